@@ -3,6 +3,7 @@
 use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 use std::fmt;
+use std::ops::Range;
 
 /// The most elements that one tensor may hold; ResNet-50's largest has 2.4 million.
 pub const MAX_ELEMENTS: usize = 1 << 27;
@@ -106,6 +107,17 @@ impl Window {
             .filter(|&coordinate| coordinate < size)
     }
 
+    /// The output coordinates along `axis` at which `tap` lies on the input.
+    pub fn reach(&self, axis: usize, tap: usize, input: Shape) -> Range<usize> {
+        let output = self.output(input, 1);
+        let (size, count) = [(input.height, output.height), (input.width, output.width)][axis];
+        let first_at = |coordinate: usize| {
+            let distance = (coordinate + self.pads[axis]).saturating_sub(tap * self.dilation[axis]);
+            distance.div_ceil(self.stride[axis]).min(count)
+        };
+        first_at(0)..first_at(size)
+    }
+
     /// Offsets within one input channel that output position `at` reads, padding left out.
     pub fn sources(&self, input: Shape, at: [usize; 2]) -> impl Iterator<Item = usize> {
         let along = move |axis: usize, size| {
@@ -147,10 +159,11 @@ impl Window {
     pub fn for_each_run(&self, input: Shape, mut visit: impl FnMut(usize, usize, usize)) {
         let output = self.output(input, 1);
         for tap_x in 0..self.kernel[1] {
-            let mut inside =
-                (0..output.width).filter_map(|x| Some((x, self.source(1, x, tap_x, input.width)?)));
-            let Some((first, from_x)) = inside.next() else { continue };
-            let length = 1 + inside.count();
+            let inside = self.reach(1, tap_x, input);
+            let (first, length) = (inside.start, inside.len());
+            let Some(from_x) = self.source(1, first, tap_x, input.width).filter(|_| length > 0) else {
+                continue;
+            };
             for channel in 0..input.channels {
                 for tap_y in 0..self.kernel[0] {
                     let row = channel * self.taps() + tap_y * self.kernel[1] + tap_x;

@@ -5,7 +5,7 @@ mod ops;
 mod ot;
 mod time;
 
-pub use digits::Digits;
+pub use digits::{Band, Digits};
 pub use ops::{OpCost, lookup_chunk, op_cost};
 pub use ot::{FerretSet, OtSource};
 pub use time::Network;

@@ -127,8 +127,7 @@ impl OpCost {
     fn linear(&mut self, linear: &Linear, operand: &Node, node: &Node) {
         match linear.method {
             Method::Ot { digit_bits } => {
-                let size = linear.algorithm.matrices(operand.shape, node.shape);
-                let digits = Digits { size, codebook: &linear.codebook, digit_bits, ring: node.ring };
+                let digits = Digits::new(linear, (operand.shape, node.shape), digit_bits, node.ring);
                 self.setup_ots = lanes(digits.count() * digit_bits as usize);
                 self.bytes.setup = digits.setup_bytes() as u64;
                 self.bytes.offline = digits.offline_bytes() as u64;

@@ -112,8 +112,8 @@ impl OtSource {
 pub(super) fn digit_work(digits: &Digits) -> Phases<f64> {
     let (count, leaves) = (digits.count() as f64, f64::from(1 << digits.digit_bits));
     let tree = DIGIT + leaves * TREE_LEAF;
-    let row = digits.row_vectors() as f64 * (leaves * STREAM_VECTOR + MESSAGE_VECTOR);
-    Phases { setup: count * tree, offline: count * (tree + row), online: clear_work(digits.size) }
+    let rows = digits.vectors() as f64 * (leaves * STREAM_VECTOR + MESSAGE_VECTOR);
+    Phases { setup: count * tree, offline: count * tree + rows, online: clear_work(digits.size) }
 }
 
 pub(crate) fn lattice_work(packing: &Packing) -> Phases<f64> {

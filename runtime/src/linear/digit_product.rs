@@ -7,113 +7,113 @@
 //! protocol of Zeng et al.
 
 use super::Layer;
-use super::digit_trees::DigitTrees;
+use super::digit_trees::{DigitTrees, Run, runs};
 use crate::kernel::{Cipher, DigitRows, Line, Side, pack, unpack};
+use crate::net::Channel;
 use crate::parallel;
 use crate::protocol::Offline;
 use anyhow::Result;
-use bytemuck::cast_slice;
+use bytemuck::{cast_slice, cast_vec};
 use multiversion::multiversion;
 use std::num::Wrapping;
 use std::ops::Range;
 use ufo_ir::cost::{Digits, packed_bytes};
-use ufo_ir::linear::Lane;
+use ufo_ir::linear::{Lane, Matrices};
 
 /// The size of a piece's rows, which then stay in the second-level cache.
 const PIECE_VECTORS: usize = 1024;
 /// Per thread, between two writes to the socket.
 const BATCH_BYTES: usize = 128 << 10;
 
+type Word = Wrapping<u64>;
+
 pub fn shares(offline: &mut Offline, layer: Layer, trees: &DigitTrees, mask: &[u64]) -> Result<Vec<u64>> {
-    match layer.ring {
-        0..=16 => shares_in::<Wrapping<u16>>(offline, layer, trees, mask),
-        17..=32 => shares_in::<Wrapping<u32>>(offline, layer, trees, mask),
-        _ => shares_in::<Wrapping<u64>>(offline, layer, trees, mask),
+    let (digits, algorithm) = (&layer.digits(), layer.linear.algorithm);
+    let mut products = vec![Word::default(); digits.size.groups * digits.size.rows * digits.size.columns];
+    let operand = layer.codes.is_none().then(|| algorithm.spread::<Word>(layer.input, cast_slice(mask)));
+    if let Some(operand) = &operand {
+        add_offsets(digits, operand, &mut products);
+    }
+    let streams = offline.domain.cipher("digit streams");
+    let product = Product { digits, trees, streams, operand: operand.as_deref() };
+    product.add_shares::<Wrapping<u64>>(offline.channel, &mut products)?;
+    product.add_shares::<Wrapping<u32>>(offline.channel, &mut products)?;
+    product.add_shares::<Wrapping<u16>>(offline.channel, &mut products)?;
+    Ok(cast_vec(algorithm.collect(layer.output, products)))
+}
+
+/// Some rows of a run, with the width of their messages.
+struct Piece<'a> {
+    run: Run<'a>,
+    rows: Range<usize>,
+    width: u32,
+}
+
+impl Piece<'_> {
+    fn elements(&self) -> usize {
+        self.rows.len() * self.run.band.columns()
     }
 }
 
-fn shares_in<L: Lane>(
-    offline: &mut Offline,
-    layer: Layer,
-    trees: &DigitTrees,
-    mask: &[u64],
-) -> Result<Vec<u64>> {
-    let (digits, algorithm) = (layer.digits(), layer.linear.algorithm);
-    let mut products = vec![L::default(); digits.size.groups * digits.size.rows * digits.size.columns];
-    let rows = layer.codes.is_none().then(|| {
-        let mut rows =
-            algorithm.spread(layer.input, &mask.iter().map(|&word| L::truncate(word)).collect::<Vec<_>>());
-        add_offsets(digits, &rows, &mut products);
-        rows.resize(rows.len() + L::PER_VECTOR, L::default());
-        rows
-    });
-    let product = Product { digits, trees, streams: offline.domain.cipher("digit streams"), rows };
-    let mut pieces = pieces(digits).peekable();
-    while pieces.peek().is_some() {
-        let (mut batch, mut bytes) = (Vec::new(), 0);
-        while let Some(piece) = pieces.next_if(|_| bytes < BATCH_BYTES * parallel::threads()) {
-            let end =
-                bytes + packed_bytes(piece.inner.len() * digits.size.columns, digits.width(piece.place));
-            batch.push((piece, std::mem::replace(&mut bytes, end)..end));
-        }
-        let heard = if product.rows.is_none() { offline.channel.receive(bytes)? } else { Vec::new() };
-        let results =
-            parallel::map(batch.len(), |at| product.run(&batch[at].0, heard.get(batch[at].1.clone())));
-        for ((piece, _), (shares, message)) in batch.iter().zip(results) {
-            offline.channel.send(&message)?;
-            accumulate(digits, piece, &shares, &mut products);
-        }
-    }
-    Ok(algorithm.collect(layer.output, products).into_iter().map(L::widen).collect())
-}
-
-/// The digits at one place of some operand rows of one group.
-struct Piece {
-    group: usize,
-    place: usize,
-    inner: Range<usize>,
-}
-
-/// Pieces start at multiples of eight rows, so that only the last of a run ends within a byte.
-fn pieces(digits: Digits) -> impl Iterator<Item = Piece> {
-    let (inner, places) = (digits.size.inner, digits.places());
-    let step = PIECE_VECTORS.div_ceil(digits.row_vectors()).next_multiple_of(8);
-    (0..digits.size.groups * places).flat_map(move |run| {
-        let piece = move |first| Piece {
-            group: run / places,
-            place: run % places,
-            inner: first..inner.min(first + step),
-        };
-        (0..inner).step_by(step).map(piece)
+/// The pieces that are computed in lanes `L`. They start at multiples of eight rows, so that only
+/// the last of a run ends within a byte.
+fn pieces<'a, L: Lane>(digits: &'a Digits) -> impl Iterator<Item = Piece<'a>> {
+    let widths = runs(digits).map(|run| (run, digits.width(run.place)));
+    widths.filter(|(_, width)| Digits::lane_bits(*width) == L::BITS).flat_map(|(run, width)| {
+        let step = PIECE_VECTORS.div_ceil(Digits::row_vectors(run.band, width)).next_multiple_of(8);
+        let piece = move |first| Piece { run, rows: first..run.band.rows.min(first + step), width };
+        (0..run.band.rows).step_by(step).map(piece)
     })
 }
 
-struct Product<'a, L> {
-    digits: Digits<'a>,
+struct Product<'a> {
+    digits: &'a Digits<'a>,
     trees: &'a DigitTrees,
     streams: Cipher,
     /// The client's operand matrices.
-    rows: Option<Vec<L>>,
+    operand: Option<&'a [Word]>,
 }
 
-impl<L: Lane> Product<'_, L> {
+impl Product<'_> {
+    /// Runs the digits whose messages fit lanes `L` and no narrower ones; those halve the AES work.
+    fn add_shares<L: Lane>(&self, channel: &mut Channel, products: &mut [Word]) -> Result<()> {
+        let mut pieces = pieces::<L>(self.digits).peekable();
+        let rows = pieces.peek().and(self.operand).map(|operand| without_padding::<L>(self.digits, operand));
+        while pieces.peek().is_some() {
+            let (mut batch, mut bytes) = (Vec::new(), 0);
+            while let Some(piece) = pieces.next_if(|_| bytes < BATCH_BYTES * parallel::threads()) {
+                let end = bytes + packed_bytes(piece.elements(), piece.width);
+                batch.push((piece, std::mem::replace(&mut bytes, end)..end));
+            }
+            let heard = if rows.is_none() { channel.receive(bytes)? } else { Vec::new() };
+            let results = parallel::map(batch.len(), |at| {
+                let (piece, message) = &batch[at];
+                self.run(piece, rows.as_deref(), heard.get(message.clone()))
+            });
+            for ((piece, _), (shares, message)) in batch.iter().zip(results) {
+                channel.send(&message)?;
+                accumulate::<L>(self.digits, piece.run, &shares, products);
+            }
+        }
+        Ok(())
+    }
+
     /// This party's shares, by vector and digit bit, and the client's message.
-    fn run(&self, piece: &Piece, heard: Option<&[u8]>) -> (Vec<Line>, Vec<u8>) {
-        let (size, width) = (self.digits.size, self.digits.width(piece.place));
-        let (columns, elements) = (size.columns, piece.inner.len() * size.columns);
+    fn run<L: Lane>(&self, piece: &Piece, rows: Option<&[L]>, heard: Option<&[u8]>) -> (Vec<Line>, Vec<u8>) {
+        let (columns, elements) = (piece.run.band.columns(), piece.elements());
         let mut masked = vec![L::default(); elements + L::PER_VECTOR];
-        heard.inspect(|heard| unpack(heard, width, &mut masked[..elements]));
-        let mut shares = vec![Line::default(); self.digits.row_vectors() * self.digits.digit_bits as usize];
+        heard.inspect(|heard| unpack(heard, piece.width, &mut masked[..elements]));
+        let vectors = Digits::row_vectors(piece.run.band, piece.width);
+        let mut shares = vec![Line::default(); vectors * self.digits.digit_bits as usize];
         let mut leaves = self.trees.leaves();
-        let first = (piece.group * self.digits.places() + piece.place) * size.inner + piece.inner.start;
-        let end = first + piece.inner.len();
+        let [first, end] = [piece.rows.start, piece.rows.end].map(|row| piece.run.first_tree + row);
         for quad in first / 4..end.div_ceil(4) {
             self.trees.expand(quad, &mut leaves);
             let trees = first.max(4 * quad)..end.min(4 * quad + 4);
             let at = (trees.start - first) * columns;
-            let side = match &self.rows {
+            let side = match rows {
                 Some(rows) => {
-                    let rows = &rows[(piece.group * size.inner + piece.inner.start) * columns + at..];
+                    let rows = &rows[piece.run.first_element + piece.rows.start * columns + at..];
                     Side::Owner { rows, masked: &mut masked[at..] }
                 }
                 None => Side::Punctured { digits: &self.trees.digits[trees.clone()], masked: &masked[at..] },
@@ -129,38 +129,60 @@ impl<L: Lane> Product<'_, L> {
         }
         let mut message = Vec::new();
         if heard.is_none() {
-            pack(&masked[..elements], width, &mut message);
+            pack(&masked[..elements], piece.width, &mut message);
         }
         (shares, message)
     }
 }
 
+/// The operand in the order `[group][band][row][column]`, and the kernel's vector of slack.
+#[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
+fn without_padding<L: Lane>(digits: &Digits, operand: &[Word]) -> Vec<L> {
+    let Matrices { inner, columns, .. } = digits.size;
+    let mut rows = Vec::with_capacity(operand.len() + L::PER_VECTOR);
+    for group in operand.chunks_exact(inner * columns) {
+        for band in &digits.bands {
+            for row in band.inner().map(|row| &group[row * columns..][..columns]) {
+                for run in band.runs() {
+                    rows.extend(row[run].iter().map(|word| L::truncate(word.0)));
+                }
+            }
+        }
+    }
+    rows.resize(rows.len() + L::PER_VECTOR, L::default());
+    rows
+}
+
 /// Adds each bit's share, times its importance, to its weight's row.
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
-fn accumulate<L: Lane>(digits: Digits, piece: &Piece, shares: &[Line], products: &mut [L]) {
-    for (position, (row, bit)) in digits.bits(piece.place).enumerate() {
-        let importance = L::truncate(i64::from(digits.codebook.importances[bit]) as u64);
-        let row = &mut products[(piece.group * digits.size.rows + row) * digits.size.columns..]
-            [..digits.size.columns];
-        let lines = shares[position..].iter().step_by(digits.digit_bits as usize);
-        for (sums, line) in row.chunks_mut(L::PER_VECTOR).zip(lines) {
-            let terms = cast_slice::<u64, L>(&line.0);
-            sums.iter_mut().zip(terms).for_each(|(sum, &term)| *sum = *sum + importance * term);
+fn accumulate<L: Lane>(digits: &Digits, run: Run, shares: &[Line], products: &mut [Word]) {
+    let (Matrices { rows, columns, .. }, mut lines) = (digits.size, Vec::new());
+    for (position, (row, bit)) in digits.bits(run.place).enumerate() {
+        let importance = Word::truncate(i64::from(digits.codebook.importances[bit]) as u64);
+        let sums = &mut products[(run.group * rows + row) * columns..][..columns];
+        lines.clear();
+        lines.extend(shares[position..].iter().step_by(digits.digit_bits as usize));
+        let terms = cast_slice::<Line, L>(&lines);
+        for (index, cells) in run.band.runs().enumerate() {
+            let terms = &terms[index * cells.len()..];
+            for (sum, term) in sums[cells].iter_mut().zip(terms) {
+                *sum += importance * Wrapping(term.widen());
+            }
         }
     }
 }
 
 /// The codebook's offset is public, so the client multiplies by it alone.
-fn add_offsets<L: Lane>(digits: Digits, rows: &[L], products: &mut [L]) {
-    let (size, offset) = (digits.size, L::truncate(i64::from(digits.codebook.offset) as u64));
+fn add_offsets(digits: &Digits, operand: &[Word], products: &mut [Word]) {
+    let (size, offset) = (digits.size, Word::truncate(i64::from(digits.codebook.offset) as u64));
     for (rows, products) in
-        rows.chunks(size.inner * size.columns).zip(products.chunks_mut(size.rows * size.columns))
+        operand.chunks(size.inner * size.columns).zip(products.chunks_mut(size.rows * size.columns))
     {
-        let mut sums = vec![L::default(); size.columns];
+        let mut sums = vec![Word::default(); size.columns];
         for row in rows.chunks_exact(size.columns) {
-            sums.iter_mut().zip(row).for_each(|(sum, &term)| *sum = *sum + term);
+            sums.iter_mut().zip(row).for_each(|(sum, term)| *sum += term);
         }
-        sums.iter_mut().for_each(|sum| *sum = *sum * offset);
+        sums.iter_mut().for_each(|sum| *sum *= offset);
         products.chunks_exact_mut(size.columns).for_each(|row| row.copy_from_slice(&sums));
     }
 }

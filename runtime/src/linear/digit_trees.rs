@@ -13,13 +13,14 @@ use crate::protocol::Offline;
 use anyhow::Result;
 use std::array::from_fn;
 use std::num::Wrapping;
-use ufo_ir::cost::{Digits, packed_bytes};
+use ufo_ir::cost::{Band, Digits, packed_bytes};
+use ufo_ir::linear::Matrices;
 
 /// Quads of trees per message. Their OTs are a multiple of 512.
 const CHUNK: usize = 2048;
 const QUADS_PER_TASK: usize = 128;
 
-/// Trees are in the order `[group][place][inner]`, four to a line.
+/// Trees are in the order `[group][band][place][row]`, four to a line.
 pub struct DigitTrees {
     cipher: Cipher,
     depth: usize,
@@ -40,7 +41,7 @@ impl DigitTrees {
         let cipher = offline.domain.cipher("digit trees");
         let delta = offline.client_sent().0.delta();
         let lines = Vec::with_capacity(if delta.is_some() { quads } else { quads * depth });
-        let cut = layer.codes.map_or(Vec::new(), |codes| cut_into_digits(digits, codes));
+        let cut = layer.codes.map_or(Vec::new(), |codes| cut_into_digits(&digits, codes));
         let mut trees = Self { cipher, depth, delta, lines, swaps: Vec::new(), digits: cut };
         for first in (0..quads).step_by(CHUNK) {
             let count = CHUNK.min(quads - first);
@@ -120,16 +121,44 @@ impl DigitTrees {
     }
 }
 
-fn cut_into_digits(digits: Digits, codes: &[u16]) -> Vec<u8> {
-    let inner = digits.size.inner;
+/// The digits at one place of one band's rows, in one group. Their trees lie side by side.
+#[derive(Clone, Copy)]
+pub struct Run<'a> {
+    pub group: usize,
+    pub band: &'a Band,
+    pub place: usize,
+    pub first_tree: usize,
+    /// Where the band starts in the operand, once its padding is left out.
+    pub first_element: usize,
+}
+
+/// All runs, in the order of their trees.
+pub fn runs<'a>(digits: &'a Digits) -> impl Iterator<Item = Run<'a>> {
+    let bands = (0..digits.size.groups).flat_map(|group| digits.bands.iter().map(move |band| (group, band)));
+    let (places, mut tree, mut element) = (digits.places(), 0, 0);
+    bands.flat_map(move |(group, band)| {
+        let (first_tree, first_element) = (tree, element);
+        (tree, element) = (tree + places * band.rows, element + band.rows * band.columns());
+        let run = move |place| Run {
+            group,
+            band,
+            place,
+            first_tree: first_tree + place * band.rows,
+            first_element,
+        };
+        (0..places).map(run)
+    })
+}
+
+fn cut_into_digits(digits: &Digits, codes: &[u16]) -> Vec<u8> {
+    let Matrices { rows, inner, .. } = digits.size;
     let mut cut = vec![0; digits.count()];
-    for (run, cut) in cut.chunks_exact_mut(inner).take(digits.size.groups * digits.places()).enumerate() {
-        let (group, place) = (run / digits.places(), run % digits.places());
-        for (position, (row, bit)) in digits.bits(place).enumerate() {
-            let codes = &codes[(group * digits.size.rows + row) * inner..][..inner];
-            cut.iter_mut()
-                .zip(codes)
-                .for_each(|(digit, code)| *digit |= (code >> bit & 1).to_le_bytes()[0] << position);
+    for run in runs(digits) {
+        for (position, (row, bit)) in digits.bits(run.place).enumerate() {
+            let codes = &codes[(run.group * rows + row) * inner..][..inner];
+            for (digit, at) in cut[run.first_tree..].iter_mut().zip(run.band.inner()) {
+                *digit |= (codes[at] >> bit & 1).to_le_bytes()[0] << position;
+            }
         }
     }
     cut

@@ -45,8 +45,7 @@ impl<'a> Layer<'a> {
         let Method::Ot { digit_bits } = self.linear.method else {
             unreachable!("only OT layers have digits")
         };
-        let size = self.linear.algorithm.matrices(self.input, self.output);
-        Digits { size, codebook: &self.linear.codebook, digit_bits, ring: self.ring }
+        Digits::new(self.linear, (self.input, self.output), digit_bits, self.ring)
     }
 }
 

@@ -3,8 +3,10 @@
 
 use crate::harness::{connected, flat, in_the_clear, securely};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
+use std::array::from_fn;
 use ufo_ir::cost::OtSource;
 use ufo_ir::format::{InputFormat, OutputFormat, Tail};
+use ufo_ir::geometry::{Shape, Window};
 use ufo_ir::program::{Adder, Op, Program};
 use ufo_ir::range::Range;
 use ufo_ir::{Network, Plan, Weights, bounds};
@@ -212,6 +214,38 @@ fn products_hold_for_every_digit_width_codebook_and_lane() {
         let (plan, weights, inputs) = convolution(&text, case as u64);
         let answers = securely(&plan, &weights, &inputs);
         assert_ne!(answers[0], answers[1]);
+    }
+}
+
+#[test]
+fn products_hold_whichever_taps_lie_in_the_padding() {
+    let rng = &mut StdRng::seed_from_u64(0);
+    // In the first, every tap does.
+    let mut cases = vec![(Shape::new(16, 1, 1), Window { stride: [2, 2], pads: [1; 4], ..Window::POINT })];
+    cases.extend((0..40).map(|_| {
+        let [size, kernel, stride, dilation] =
+            [7, 3, 3, 2].map(|most| from_fn(|_| rng.random_range(1..=most)));
+        let pads = from_fn(|_| rng.random_range(0..=3));
+        (Shape::new(18, size[0], size[1]), Window { kernel, stride, dilation, pads })
+    }));
+    for (case, (input, window)) in cases.into_iter().enumerate() {
+        let Ok(output) = window.checked_output(input, 6) else { continue };
+        let list = |numbers: &[usize]| Vec::from_iter(numbers.iter().map(usize::to_string)).join(",");
+        let text = format!(
+            "%0 = input : {input} {} ring=1 scale=1\n\
+             %1 = conv %0 kernel={} stride={} dilation={} pads={} groups={} secret=0 signed=6 digit={} : {output} [0,0] ring=1 scale=1\n\
+             %2 = reveal %1 : {output} [0,0] ring=1 scale=1",
+            // The messages of one layer then need lanes of two sizes.
+            Range::signed([8, 24][case / 2 % 2]),
+            list(&window.kernel),
+            list(&window.stride),
+            list(&window.dilation),
+            list(&window.pads),
+            1 + case % 2,
+            1 + case % 5
+        );
+        let (plan, weights, inputs) = convolution(&text, case as u64);
+        securely(&plan, &weights, &inputs);
     }
 }
 
