@@ -55,6 +55,8 @@ pub fn compile(model: &Path, options: &Options) -> Result<Compiled> {
     let course = Course::open(job, &mut notes)?;
 
     let choice = search::choose(job, &mut notes)?;
+    let time_slack = choice.time_slack.unwrap_or(options.time_slack);
+    let job = Job { options: &Options { time_slack, ..options.clone() }, ..job };
     let quantized = match &course {
         Some(course) => train::finetune(
             course,

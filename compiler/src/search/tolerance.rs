@@ -1,77 +1,62 @@
-//! Whether a plan is within `--max-drop`, judged on inputs that calibration did not use.
+//! `--max-drop`: the cheapest plan that the judge passes.
 
-use crate::evaluate::{Accuracy, Reference};
+use super::judge::Judge;
+use super::menu::Menu;
+use super::{CLOSE, Choice, MOST_TRIALS, Trial};
+use crate::assemble;
+use crate::quantize::Job;
 use anyhow::Result;
-use ufo_ir::{Plan, Weights};
+use ufo_ir::cost::Costs;
 
-/// One-sided, for 90% confidence.
-const Z_SCORE: f64 = 1.2816;
-/// Inputs are judged in growing portions, until the verdict is beyond this many standard errors.
-const DECISIVE: f64 = 3.0;
-const FIRST_PORTION: usize = 1000;
-/// To resolve a tolerance, it must amount to at least this many inputs.
-const LEAST_INPUTS_IN_TOLERANCE: f64 = 5.0;
-/// Where it does not, each point of tolerance allows this much relative error of the scores, in percent.
-const ERROR_PER_POINT: f64 = 10.0;
+/// A bit more in every weight is a fifth more bytes and a third of the loss, so the loss falls
+/// with about this power of the bytes.
+const STEEPNESS: f64 = 6.0;
+/// The share of the tolerance that a trial aims to use, since one that uses more than all is wasted.
+const AIMED_EXCESS: f64 = 0.95;
 
-pub struct Judge<'a> {
-    pub reference: Reference<'a>,
-    /// In points of top-1; for a model without classes, in percent of relative error.
-    pub tolerance: f64,
-    pub classifies: bool,
+pub fn search(job: Job, judge: &Judge, notes: &mut Vec<String>) -> Result<Choice> {
+    let menu = Menu::new(job)?;
+    let ((least, most), mut choice) = (menu.span(), Choice::default());
+    // Estimated bytes at which a plan is known to fail, and to pass.
+    let (mut failed, mut passed) = (least * 0.99, None::<f64>);
+    let mut aim = (failed * most).sqrt() * 0.8;
+    loop {
+        let order = menu.order(aim);
+        let quantized = job.quantize(&order.widths)?;
+        let plan = assemble::plan(job, &quantized)?;
+        let verdict = judge.verdict(&plan, &quantized.weights)?;
+        let (accepted, last_resort) = (verdict.excess <= 1.0, passed.is_none() && aim >= most);
+        let cold_bytes = Costs::of(&plan).bytes(1).total();
+        choice.trials.push(Trial { cold_bytes, accuracy: Some(verdict.accuracy.clone()), accepted });
+        if accepted || last_resort {
+            (choice.widths, choice.layers, choice.accuracy) =
+                (order.widths, order.layers, Some(verdict.accuracy));
+            passed = Some(aim.min(most));
+        } else {
+            failed = aim;
+        }
+        if last_resort && !accepted {
+            notes.push(format!(
+                "warning: even the widest plan was not shown to be within --max-drop {}",
+                judge.tolerance
+            ));
+            return Ok(choice);
+        }
+        let guess = aim * (verdict.excess.clamp(0.2, 30.0) / AIMED_EXCESS).powf(STEEPNESS.recip());
+        aim = match (passed, choice.trials.len() >= MOST_TRIALS) {
+            (Some(passed), spent) if spent || passed <= failed * (1.0 + 2.0 * CLOSE) => break,
+            (Some(passed), _) => inside(guess, failed, passed),
+            (None, true) => most,
+            // Each failure steps further, so that the last resort is seldom needed.
+            (None, false) => guess.max(aim * (1.0 + 3.0 * CLOSE * choice.trials.len().pow(2) as f64)),
+        };
+    }
+    notes.extend(choice.accuracy.as_ref().map(|accuracy| judge.describe(accuracy)));
+    Ok(choice)
 }
 
-pub struct Verdict {
-    pub accuracy: Accuracy,
-    /// The measured loss as a multiple of the one allowed; up to one passes.
-    pub excess: f64,
-}
-
-impl Judge<'_> {
-    pub fn verdict(&self, plan: &Plan, weights: &Weights) -> Result<Verdict> {
-        let mut answers = Vec::new();
-        loop {
-            let end = self.reference.len().min((2 * answers.len()).max(FIRST_PORTION));
-            answers.extend(self.reference.answers(plan, weights, answers.len()..end)?);
-            let accuracy = self.reference.accuracy(&answers);
-            let clear =
-                !self.classifies || (accuracy.drop - self.tolerance).abs() > DECISIVE * accuracy.drop_error;
-            if clear || end == self.reference.len() {
-                return Ok(Verdict { excess: self.excess(&accuracy), accuracy });
-            }
-        }
-    }
-
-    fn excess(&self, accuracy: &Accuracy) -> f64 {
-        let (error, tolerance) = (accuracy.relative_error.unwrap_or(0.0), self.tolerance.max(1e-9));
-        match (self.classifies, self.resolves()) {
-            (false, _) => error / tolerance,
-            (true, true) => (accuracy.drop + Z_SCORE * accuracy.drop_error) / tolerance,
-            (true, false) => (error / (ERROR_PER_POINT * tolerance))
-                .max(accuracy.drop / tolerance.max(100.0 / accuracy.samples as f64)),
-        }
-    }
-
-    fn resolves(&self) -> bool {
-        self.tolerance / 100.0 * self.reference.len() as f64 >= LEAST_INPUTS_IN_TOLERANCE
-    }
-
-    /// How sure a passing verdict is, for the user.
-    pub fn describe(&self, Accuracy { samples, drop, drop_error, top1, .. }: &Accuracy) -> String {
-        let (tolerance, bound) = (self.tolerance, drop + Z_SCORE * drop_error);
-        let lost =
-            if top1.is_some() { "top-1 drops by" } else { "without labels, disagreement bounds the drop by" };
-        match (self.classifies, self.resolves()) {
-            (false, _) => format!(
-                "the model has no classes, so the outputs' relative error was held to {tolerance}% on {samples} held-out inputs"
-            ),
-            (true, true) => format!(
-                "on {samples} held-out inputs {lost} {drop:.2} points, and by at most {bound:.2} with 90% confidence"
-            ),
-            (true, false) => format!(
-                "{samples} held-out inputs cannot show a drop of {tolerance} points, so the scores' relative error was held to {}% too; more data gives a surer, cheaper plan",
-                ERROR_PER_POINT * tolerance
-            ),
-        }
-    }
+/// The nearest to `guess` that is far enough from both known ends to teach something.
+fn inside(guess: f64, failed: f64, passed: f64) -> f64 {
+    let margin = (passed / failed).powf(0.3).min(1.0 + 3.0 * CLOSE);
+    guess.clamp(failed * margin, passed / margin)
 }

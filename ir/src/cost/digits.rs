@@ -65,7 +65,8 @@ fn bands(algorithm: Algorithm, (input, output): (Shape, Shape), size: Matrices) 
         map_width: output.width,
     };
     let padded = matches!(algorithm, Algorithm::Direct { .. }) && window.pads != [0; 4];
-    let taps = if padded && rows >= LEAST_BAND_ROWS && window.taps() <= MOST_BANDS { window.taps() } else { 0 };
+    let taps =
+        if padded && rows >= LEAST_BAND_ROWS && window.taps() <= MOST_BANDS { window.taps() } else { 0 };
     let bands: Vec<Band> = (0..taps).map(band).filter(|band| band.columns() > 0).collect();
     if bands.is_empty() {
         let (rows, cells) = (size.inner, 0..size.columns);

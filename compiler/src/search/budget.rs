@@ -1,0 +1,44 @@
+//! `--budget`: the plan with the least estimated loss that really fits.
+
+use super::menu::{Menu, Order};
+use super::{CLOSE, Choice, MOST_TRIALS, Trial};
+use crate::assemble;
+use crate::quantize::Job;
+use anyhow::{Result, bail};
+use ufo_ir::cost::Costs;
+
+pub fn search(job: Job, budget: u64) -> Result<Choice> {
+    let (menu, mut trials, mut best) = (Menu::new(job)?, Vec::new(), None::<Order>);
+    let ((least, most), mut seen) = (menu.span(), Vec::new());
+    let mut aim = budget as f64 * (1.0 - CLOSE);
+    while best.is_none() || trials.len() < MOST_TRIALS {
+        let order = menu.order(aim);
+        if seen.contains(&order.widths) && best.is_some() {
+            break;
+        }
+        seen.push(order.widths.clone());
+        let bytes = Costs::of(&assemble::plan(job, &job.quantize(&order.widths)?)?).bytes(1).total();
+        let (accepted, estimate) = (bytes <= budget, order.bytes);
+        trials.push(Trial { cold_bytes: bytes, accuracy: None, accepted });
+        if !accepted && aim <= least {
+            let smallest = (bytes as f64 / 1e3).ceil() / 1e3;
+            bail!(
+                "no plan fits {} MB; with these options the smallest budget is {smallest}MB",
+                budget as f64 / 1e6
+            );
+        }
+        if accepted && best.as_ref().is_none_or(|best| order.loss < best.loss) {
+            best = Some(order);
+        }
+        if accepted && (aim >= most || bytes as f64 >= budget as f64 * (1.0 - CLOSE)) {
+            break;
+        }
+        // Each miss aims a little lower, so the loop ends.
+        let misses = trials.iter().filter(|trial| !trial.accepted).count() as f64;
+        let corrected =
+            estimate * budget as f64 / bytes as f64 * (1.0 - CLOSE / 3.0 * misses.max(1.0).powi(2));
+        aim = if accepted { corrected } else { corrected.min(aim * (1.0 - CLOSE / 3.0)) };
+    }
+    let Some(Order { widths, layers, .. }) = best else { unreachable!("the loop ends with a plan") };
+    Ok(Choice { widths, layers, trials, ..Choice::default() })
+}
