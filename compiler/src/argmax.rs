@@ -1,8 +1,7 @@
 //! `--reveal label`: a secure argmax, so that the client learns the class alone.
 
-use crate::passes::rewrite;
-use crate::quantize::PAIRS;
-use ufo_ir::geometry::{Layout, Shape};
+use crate::rewrite::rewrite;
+use ufo_ir::geometry::{Layout, Shape, Window};
 use ufo_ir::program::{Op, Program};
 
 /// Replaces the outputs by the index of the first one's largest element. Each score carries its
@@ -20,8 +19,8 @@ pub fn reveal_label(program: &Program) -> Program {
         let row = rewriter.unary(Op::Layout(Layout::Reshape), node.operands[0], &node);
         let mut value = rewriter.unary(Op::Tag, row, &node);
         while node.shape.width > 1 {
-            node.shape = PAIRS.output(node.shape, 1);
-            value = rewriter.unary(Op::MaxPool(PAIRS), value, &node);
+            node.shape = Window::PAIRS.output(node.shape, 1);
+            value = rewriter.unary(Op::MaxPool(Window::PAIRS), value, &node);
         }
         rewriter.unary(Op::RevealLabel { classes }, value, &node)
     })

@@ -1,13 +1,15 @@
 //! From the quantized graph to a verified plan: the plain lowering, the passes, and the choice of protocols.
 
+use crate::job::Job;
 use crate::options::{Options, Reveal};
-use crate::passes::{ALL, rings};
-use crate::quantize::{Job, Quantized};
-use crate::{argmax, lower, tune};
+use crate::passes::ALL;
+use crate::quantize::Quantized;
+use crate::{argmax, lower, rings, tune};
 use anyhow::{Context, Result};
-use ufo_ir::cost::{Costs, OtSource};
+use ufo_ir::cost::Costs;
 use ufo_ir::format::{OutputFormat, Tail};
-use ufo_ir::program::{Op, Program, Scale};
+use ufo_ir::ot::OtSource;
+use ufo_ir::program::{Program, Scale};
 use ufo_ir::{Plan, Weights, bounds, verify};
 
 /// The plan as it stands after one step of the compiler. Each would run.
@@ -19,24 +21,26 @@ pub struct Stage {
 
 /// The finished plan.
 pub fn plan(job: Job, quantized: &Quantized) -> Result<Plan> {
-    let program = ALL
-        .into_iter()
-        .filter(|(pass, _)| job.options.runs(*pass))
-        .try_fold(plain(job, quantized)?, |program, (pass, run)| {
-            settle(run(&program), &quantized.weights, &pass.to_string())
-        })?;
+    let (_, program) = programs(job, quantized)?.pop().expect("there is the plain lowering");
     tuned(job, program)
 }
 
 /// The plan after the plain lowering and after each pass; the last is the finished one.
 pub fn stages(job: Job, quantized: &Quantized) -> Result<Vec<Stage>> {
-    let mut stages = vec![Stage { name: "plain".into(), plan: tuned(job, plain(job, quantized)?)? }];
-    for (pass, run) in ALL.into_iter().filter(|(pass, _)| job.options.runs(*pass)) {
-        let (name, program) = (pass.to_string(), run(&stages[stages.len() - 1].plan.program));
-        stages.push(Stage { plan: tuned(job, settle(program, &quantized.weights, &name)?)?, name });
-    }
+    let stage = |(name, program)| Ok(Stage { name, plan: tuned(job, program)? });
+    let stages: Vec<Stage> = programs(job, quantized)?.into_iter().map(stage).collect::<Result<_>>()?;
     verify::weights(&stages[stages.len() - 1].plan.program, &quantized.weights)?;
     Ok(stages)
+}
+
+/// Each step's name and result.
+fn programs(job: Job, quantized: &Quantized) -> Result<Vec<(String, Program)>> {
+    let mut steps = vec![("plain".to_owned(), plain(job, quantized)?)];
+    for (pass, run) in ALL.into_iter().filter(|(pass, _)| job.options.runs(*pass)) {
+        let (name, program) = (pass.to_string(), run(&steps[steps.len() - 1].1));
+        steps.push((name.clone(), settle(program, &quantized.weights, &name)?));
+    }
+    Ok(steps)
 }
 
 fn plain(job: Job, quantized: &Quantized) -> Result<Program> {
@@ -49,12 +53,6 @@ fn plain(job: Job, quantized: &Quantized) -> Result<Program> {
 
 /// Proves ranges and assigns rings after a step, and checks the outcome.
 fn settle(mut program: Program, weights: &Weights, step: &str) -> Result<Program> {
-    // Methods are chosen for their rings, so those of the step before no longer apply.
-    for node in &mut program.nodes {
-        if let Op::Linear(linear) = &mut node.op {
-            linear.method = tune::UNTUNED;
-        }
-    }
     bounds::infer(&mut program, weights);
     rings::assign(&mut program)?;
     verify::program(&program)

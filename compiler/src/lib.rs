@@ -12,20 +12,25 @@
 mod argmax;
 mod assemble;
 mod backward;
-mod evaluate;
+mod compare;
+mod evaluation;
 // These two are public for the tests alone.
 #[doc(hidden)]
 pub mod float;
+mod job;
 mod lower;
 #[doc(hidden)]
 pub mod onnx;
 mod options;
+mod outline;
 mod passes;
 mod pipeline;
 mod product;
 mod progress;
 mod quantize;
 mod report;
+mod rewrite;
+mod rings;
 mod samples;
 mod search;
 mod synthetic;
@@ -33,9 +38,10 @@ mod train;
 mod tune;
 mod widths;
 
-pub use evaluate::{Accuracy, LayerError};
-pub use options::{Backend, Estimator, Options, Pass, Reveal};
-pub use pipeline::{Compiled, Evaluation, compile, evaluate};
+pub use compare::{Accuracy, LayerError};
+pub use evaluation::{Evaluation, evaluate};
+pub use options::{Backend, Estimator, Options, Pass, Reveal, Training};
+pub use pipeline::{Compiled, compile};
 pub use report::Report;
-pub use train::Training;
-pub use ufo_ir::{Network, Plan, Weights};
+
+pub use ufo_ir::{Network, Phases, Plan, Weights};

@@ -3,7 +3,7 @@
 //! Every stage that sums gets an extension of its own, a requantization is a ReLU, a truncation
 //! and a clamp, and both branches of an addition are converted. The passes remove most of it.
 
-use crate::passes::{Rewriter, rewrite};
+use crate::rewrite::{Rewriter, rewrite};
 use ufo_ir::geometry::Window;
 use ufo_ir::linear::{Algorithm, Linear, winograd};
 use ufo_ir::program::{Node, Op, Program, Purpose, Saturation, Scale, Sharing, Value};

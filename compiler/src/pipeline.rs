@@ -1,12 +1,13 @@
-//! The whole compiler, and the comparison of its result with the model.
+//! The whole compiler.
 
 use crate::assemble::{self, Stage};
-use crate::evaluate::{Accuracy, LayerError, Reference, layer_errors};
+use crate::compare::{Accuracy, Reference};
 use crate::float::Graph;
+use crate::job::Job;
 use crate::options::{Options, Reveal};
-use crate::quantize::{Job, Outline};
+use crate::outline::Outline;
 use crate::report::Report;
-use crate::samples::{self, Samples};
+use crate::samples::Samples;
 use crate::train::{self, Course};
 use crate::{onnx, search, tune};
 use anyhow::{Result, ensure};
@@ -64,7 +65,7 @@ pub fn compile(model: &Path, options: &Options) -> Result<Compiled> {
             &options.training,
             &mut notes,
         )?,
-        None => job.quantize(&choice.widths)?,
+        None => choice.quantized.map_or_else(|| job.quantize(&choice.widths), Ok)?,
     };
     let stages = assemble::stages(job, &quantized)?;
 
@@ -88,41 +89,7 @@ fn held_out_accuracy(job: Job, plan: &Plan, weights: &Weights, most: usize) -> R
     Ok(Some(reference.accuracy(&reference.answers(plan, weights, 0..reference.len())?)))
 }
 
-/// A plan beside the float model, on some data.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Evaluation {
-    pub accuracy: Accuracy,
-    pub layers: Vec<LayerError>,
-    pub notes: Vec<String>,
-}
-
-/// Compares `plan` with the ONNX file that it was compiled from, on `data`.
-pub fn evaluate(plan: &Plan, weights: &Weights, model: &Path, data: &Path) -> Result<Evaluation> {
-    let normalization = (&plan.input.mean[..], &plan.input.std[..]);
-    // The model may need to be told its symbolic dimensions again.
-    let graph = import(model, None, normalization).or_else(|error| {
-        import(model, Some(&[&[1], &plan.input.dims[..]].concat()), normalization).map_err(|_| error)
-    })?;
-    let same = graph.input.dims == plan.input.dims
-        && graph.nodes[graph.outputs[0].0].shape.volume() == plan.classes();
-    ensure!(
-        same,
-        "this model is not the one that the plan was compiled from: their inputs or outputs differ"
-    );
-    let mut notes = Vec::new();
-    let data = samples::open(data, &graph, &plan.labels, &mut notes)?;
-    let layers = layer_errors(&graph, plan, weights, &data)?;
-    let rows: Vec<usize> = (0..data.len()).collect();
-    let reference = Reference::new(&graph, &data, &rows)?;
-    Ok(Evaluation {
-        accuracy: reference.accuracy(&reference.answers(plan, weights, 0..rows.len())?),
-        layers,
-        notes,
-    })
-}
-
-fn import(model: &Path, input_shape: Option<&[usize]>, (mean, std): (&[f32], &[f32])) -> Result<Graph> {
+pub fn import(model: &Path, input_shape: Option<&[usize]>, (mean, std): (&[f32], &[f32])) -> Result<Graph> {
     let mut graph = onnx::import(model, input_shape)?;
     for (given, kept) in [(mean, &mut graph.input.mean), (std, &mut graph.input.std)] {
         if !given.is_empty() {

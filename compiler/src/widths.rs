@@ -2,9 +2,8 @@
 
 use crate::float::{Conv, Graph, Node, Op};
 use crate::options::{Options, Pass};
-use crate::quantize::Outline;
+use crate::outline::Outline;
 use crate::tune::{self, Sketch};
-use ufo_ir::geometry::Window;
 use ufo_ir::linear::Algorithm;
 
 /// The least that the first and last layers get.
@@ -54,12 +53,31 @@ pub fn uniform(graph: &Graph, outline: &Outline, options: &Options, representati
     graph.nodes.iter().enumerate().map(width).collect()
 }
 
+/// Per float node, the widths at which it is read: the narrowest and the widest.
+pub fn demands(graph: &Graph, widths: &[Width]) -> Vec<(u32, u32)> {
+    let mut demands = vec![(u32::MAX, 0); widths.len()];
+    let widest = widths.iter().map(|width| width.operand_bits).max().unwrap_or(0).max(10);
+    graph.outputs.iter().for_each(|&(node, _)| demands[node] = (widest, widest));
+    for (index, node) in graph.nodes.iter().enumerate().rev() {
+        let own = (widths[index].operand_bits, widths[index].operand_bits);
+        let (low, high) = match node.op {
+            Op::Layout(_) | Op::Concat | Op::MaxPool(_) | Op::Relu | Op::Clip { .. } => demands[index],
+            _ => own,
+        };
+        for &input in &node.inputs {
+            demands[input] = (demands[input].0.min(low), demands[input].1.max(high));
+        }
+    }
+    demands
+}
+
 /// The algorithms that can compute the convolution at `index`, the direct one first.
 pub fn algorithms(graph: &Graph, index: usize, options: &Options) -> impl Iterator<Item = Algorithm> {
     let Op::Conv(conv) = &graph.nodes[index].op else { return [None, None].into_iter().flatten() };
-    let plain = conv.groups == 1 && Window { pads: [0; 4], ..conv.window } == Window::unpadded([3, 3]);
-    let winograd = (plain && conv.weights.len() <= MOST_WINOGRAD_WEIGHTS && options.runs(Pass::Winograd))
-        .then(|| conv.algorithm(true));
+    let winograd = (conv.suits_winograd()
+        && conv.weights.len() <= MOST_WINOGRAD_WEIGHTS
+        && options.runs(Pass::Winograd))
+    .then(|| conv.algorithm(true));
     [Some(conv.algorithm(false)), winograd].into_iter().flatten()
 }
 

@@ -4,7 +4,7 @@ use std::io::{self, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::LazyLock;
 use std::thread;
-use ufo_ir::cost::OtSource;
+use ufo_ir::ot::OtSource;
 use ufo_ir::format::{InputFormat, OutputFormat, Tail};
 use ufo_ir::{Network, Plan, Weights};
 use ufo_run::{Client, ClientOptions, ClientTls, Identity, Server, ServerOptions, ServerTls, Token, Trust};

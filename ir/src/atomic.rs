@@ -1,5 +1,8 @@
 //! Writing files so that each is either the earlier version or the whole new one.
 
+pub use crate::interrupt::finish_writes_before_signals;
+
+use crate::interrupt::uninterrupted;
 use anyhow::{Context, Result, bail, ensure};
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -25,6 +28,10 @@ pub fn write(path: &Path, bytes: &[u8]) -> Result<()> {
 
 /// Writes files that belong together: none is replaced until all are safely on disk.
 pub fn write_all(files: &[(&Path, &[u8], Access)]) -> Result<()> {
+    uninterrupted(|| replace_all(files))
+}
+
+fn replace_all(files: &[(&Path, &[u8], Access)]) -> Result<()> {
     let mut staged: Vec<(&Path, NamedTempFile, PathBuf)> = Vec::new();
     let mut streams = Vec::new();
     for &(path, bytes, access) in files {
@@ -50,7 +57,8 @@ pub fn write_all(files: &[(&Path, &[u8], Access)]) -> Result<()> {
 /// Fails now if writing `path` later is bound to fail. Leaves nothing behind.
 pub fn check_writable(path: &Path) -> Result<()> {
     if let Target::File(target) = Target::of(path).with_context(|| cannot_write(path))? {
-        stage(&target, &[], Access::Private).with_context(|| cannot_write(path))?;
+        uninterrupted(|| stage(&target, &[], Access::Private).map(drop))
+            .with_context(|| cannot_write(path))?;
     }
     Ok(())
 }

@@ -6,9 +6,9 @@
 use crate::geometry::Shape;
 use crate::linear::{Algorithm, Codebook, winograd};
 use crate::local::PoolFactors;
-use crate::plan::Weights;
 use crate::program::{Node, Op, Program, Saturation};
 use crate::range::{Range, index_bits};
+use crate::weights::Weights;
 use anyhow::{Result, ensure};
 use rayon::prelude::*;
 

@@ -2,9 +2,9 @@
 //! so a ring that is too narrow wraps here as it would between the parties.
 
 use crate::local;
-use crate::plan::Weights;
 use crate::program::{Node, Op, Program, Saturation, Sharing, Value};
 use crate::range::{low_bits, sign_extend};
+use crate::weights::Weights;
 use bytemuck::{cast_slice, cast_vec};
 use multiversion::multiversion;
 

@@ -2,8 +2,9 @@
 //! checksum of all that. A plan's checksum is its identity, and the weights name it.
 
 use crate::atomic::{self, Access};
-use crate::plan::{Plan, Weights};
+use crate::plan::Plan;
 use crate::verify;
+use crate::weights::Weights;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -13,7 +14,7 @@ use std::path::{Path, PathBuf};
 /// ResNet-50's plan takes under 100 KB.
 pub const MAX_PLAN_BYTES: usize = 64 << 20;
 /// ResNet-50's weights take under 80 MB.
-pub const MAX_WEIGHTS_BYTES: usize = 2047 << 20;
+const MAX_WEIGHTS_BYTES: usize = 2047 << 20;
 
 const VERSION: u32 = 1;
 const PLAN: Kind = Kind { magic: b"UFO plan", name: "plan" };
@@ -29,6 +30,7 @@ struct Kind {
 }
 
 impl Plan {
+    /// The contents of the plan's file.
     pub fn to_bytes(&self) -> Vec<u8> {
         seal(&PLAN, self)
     }
@@ -45,10 +47,12 @@ impl Plan {
         Ok(plan)
     }
 
+    #[doc(hidden)]
     pub fn id(&self) -> PlanId {
         *self.to_bytes().last_chunk().expect("a sealed file ends in its checksum")
     }
 
+    /// As [`Self::from_bytes`], from a file.
     pub fn load(path: &Path) -> Result<Self> {
         read(path, MAX_PLAN_BYTES)
             .and_then(|bytes| Self::from_bytes(&bytes))
@@ -64,6 +68,7 @@ impl Plan {
 }
 
 impl Weights {
+    /// The contents of the weights' file, which names `plan`.
     pub fn to_bytes(&self, plan: &Plan) -> Vec<u8> {
         seal(&WEIGHTS, &(plan.id(), self))
     }
@@ -80,11 +85,19 @@ impl Weights {
         Ok(weights)
     }
 
+    /// As [`Self::from_bytes`], from a file.
     pub fn load(path: &Path, plan: &Plan) -> Result<Self> {
         read(path, MAX_WEIGHTS_BYTES)
             .and_then(|bytes| Self::from_bytes(&bytes, plan))
             .with_context(|| format!("cannot load the weights {}", path.display()))
     }
+}
+
+/// The plan at `path` and its weights, which lie beside it unless `weights` names them.
+pub fn load_pair(path: &Path, weights: Option<&Path>) -> Result<(Plan, Weights)> {
+    let plan = Plan::load(path)?;
+    let weights = Weights::load(weights.unwrap_or(&weights_path(path)), &plan)?;
+    Ok((plan, weights))
 }
 
 /// Where the weights of the plan at `plan` are kept.

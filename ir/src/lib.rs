@@ -24,23 +24,34 @@ pub mod files;
 pub mod format;
 #[doc(hidden)]
 pub mod geometry;
+mod interrupt;
 #[doc(hidden)]
 pub mod lattice;
 #[doc(hidden)]
 pub mod linear;
 #[doc(hidden)]
 pub mod local;
+mod network;
+#[doc(hidden)]
+pub mod ot;
 #[doc(hidden)]
 pub mod plan;
 #[doc(hidden)]
 pub mod program;
 #[doc(hidden)]
 pub mod range;
+#[doc(hidden)]
+pub mod size;
 mod text;
 #[doc(hidden)]
 pub mod verify;
+#[doc(hidden)]
+pub mod weights;
 
 #[doc(inline)]
-pub use cost::{Network, Phases};
+pub use cost::Phases;
+pub use network::Network;
 #[doc(inline)]
-pub use plan::{Answer, Plan, Weights};
+pub use plan::{Answer, Plan};
+#[doc(inline)]
+pub use weights::Weights;

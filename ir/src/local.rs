@@ -1,10 +1,10 @@
 //! The ops that need no message. They are linear, so one routine serves shares and clear values.
 
-use crate::geometry::{Shape, Window};
+use crate::geometry::{Shape, Window, greatest_common_divisor};
 use crate::linear::winograd;
-use crate::plan::Weights;
 use crate::program::{Node, Op, Program};
 use crate::range::index_bits;
+use crate::weights::Weights;
 use bytemuck::{cast_slice, cast_vec};
 use multiversion::multiversion;
 use std::num::Wrapping;
@@ -78,10 +78,6 @@ impl PoolFactors {
         };
         along(0, &self.rows) * along(1, &self.columns)
     }
-}
-
-fn greatest_common_divisor(a: usize, b: usize) -> usize {
-    if b == 0 { a } else { greatest_common_divisor(b, a % b) }
 }
 
 fn sum_pool(window: &Window, counted: [usize; 4], input: Shape, data: &[u64]) -> Vec<u64> {

@@ -1,67 +1,27 @@
-//! The public plan and the server's secret weights.
+//! The public plan, and the translation between its integers and the user's numbers.
 
-use crate::cost::{Network, OtSource};
 use crate::format::{InputFormat, OutputFormat};
-use crate::program::{Op, Program, Scale, Secret};
+use crate::network::Network;
+use crate::ot::OtSource;
+use crate::program::{Op, Program, Scale};
 use serde::{Deserialize, Serialize};
-use std::fmt;
 
 /// Everything that both parties know. It holds no weight, bias or per-channel scale.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Plan {
+    #[doc(hidden)]
     pub program: Program,
+    #[doc(hidden)]
     pub input: InputFormat,
+    #[doc(hidden)]
     pub outputs: Vec<OutputFormat>,
     /// Class names for the first output; may be empty.
     pub labels: Vec<String>,
     /// Where OTs come from: those that the client sends, then those that the server sends.
+    #[doc(hidden)]
     pub ot: [OtSource; 2],
     /// The link that the protocols were tuned for.
     pub network: Network,
-}
-
-/// What only the server knows.
-#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Weights {
-    /// Per linear op: each weight's code in the op's codebook.
-    pub codes: Vec<Vec<u16>>,
-    /// Biases, caps and lookup tables.
-    pub constants: Vec<Vec<i64>>,
-    /// No run reads these: they let `ufoc eval` compare layers with the float model.
-    pub scales: Vec<ChannelScales>,
-}
-
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub struct ChannelScales {
-    /// The node of the imported float graph that values at these scales approximate.
-    pub float_node: Option<u32>,
-    pub scales: Vec<f32>,
-}
-
-impl Weights {
-    pub fn codes(&self, secret: Secret) -> &[u16] {
-        &self.codes[secret.0 as usize]
-    }
-
-    pub fn constants(&self, secret: Secret) -> &[i64] {
-        &self.constants[secret.0 as usize]
-    }
-
-    pub fn add_codes(&mut self, codes: Vec<u16>) -> Secret {
-        self.codes.push(codes);
-        Secret(self.codes.len() as u32 - 1)
-    }
-
-    pub fn add_constants(&mut self, constants: Vec<i64>) -> Secret {
-        self.constants.push(constants);
-        Secret(self.constants.len() as u32 - 1)
-    }
-}
-
-impl fmt::Debug for Weights {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str("Weights(..)")
-    }
 }
 
 /// What the client learns from one inference.
@@ -74,6 +34,7 @@ pub enum Answer {
 }
 
 impl Answer {
+    /// The label, or the index of the first output's largest element.
     pub fn top_class(&self) -> usize {
         match self {
             Self::Outputs(outputs) => top_class(&outputs[0]),
@@ -88,6 +49,11 @@ pub fn top_class(scores: &[f32]) -> usize {
 }
 
 impl Plan {
+    /// The shape of one input, in the model's own layout and without the batch axis.
+    pub fn input_shape(&self) -> &[usize] {
+        &self.input.dims
+    }
+
     /// The number of scores in the first output.
     pub fn classes(&self) -> usize {
         match self.program.outputs().next().map(|value| &self.program[value].op) {
@@ -103,6 +69,7 @@ impl Plan {
     }
 
     /// The input as integers within the plan's range, and how many elements were clamped into it.
+    #[doc(hidden)]
     pub fn encode(&self, row: &[f32]) -> anyhow::Result<(Vec<i64>, usize)> {
         let input = &self.program.nodes[0];
         anyhow::ensure!(
@@ -125,6 +92,7 @@ impl Plan {
     }
 
     /// The answer that the revealed integers stand for.
+    #[doc(hidden)]
     pub fn decode(&self, revealed: &[Vec<i64>]) -> Answer {
         let mut outputs = Vec::new();
         for ((value, levels), format) in self.program.outputs().zip(revealed).zip(&self.outputs) {

@@ -83,6 +83,11 @@ pub fn index_bits(count: usize) -> u32 {
     count.next_power_of_two().trailing_zeros().max(1)
 }
 
+/// The bytes of `count` elements of `bits` bits each, packed.
+pub fn packed_bytes(count: usize, bits: u32) -> usize {
+    (count * bits as usize).div_ceil(8)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -13,17 +13,18 @@ use crate::format::Tail;
 use crate::geometry::{Shape, checked_volume};
 use crate::lattice;
 use crate::linear::{Algorithm, Codebook, Linear, Method, winograd};
-use crate::plan::{Plan, Weights};
+use crate::plan::Plan;
 use crate::program::{Node, Op, Program, Scale, Sharing, Value};
 use crate::range::{MAX_RING, Range, index_bits};
+use crate::weights::Weights;
 use anyhow::{Context, Result, bail, ensure};
 
 /// ResNet-50 takes under 1,000 nodes with every pass disabled.
 pub const MAX_NODES: usize = 1 << 16;
 /// A lookup sends its whole table for every element.
-pub const MAX_LOOKUP_BITS: u32 = 12;
+const MAX_LOOKUP_BITS: u32 = 12;
 /// A max pool is one circuit over all its taps; larger pools are chains of smaller ones.
-pub const MAX_POOL_TAPS: usize = 256;
+const MAX_POOL_TAPS: usize = 256;
 pub const MAX_DIGIT_BITS: u32 = 8;
 /// Keeps a row's norm, times any range, within 128 bits.
 const MAX_IMPORTANCE: u32 = 1 << 20;

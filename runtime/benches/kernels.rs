@@ -10,8 +10,8 @@ use criterion::{BenchmarkGroup, Criterion, Throughput};
 use std::hint::black_box;
 use std::num::Wrapping;
 use std::time::Duration;
-use ufo_ir::cost::FerretSet;
 use ufo_ir::linear::Lane;
+use ufo_ir::ot::FerretSet;
 use ufo_run::kernel::{self, Block, Cipher, Code, DigitRows, Line, Side};
 
 const KEY: Block = 0x5eed;

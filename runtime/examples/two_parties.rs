@@ -40,7 +40,7 @@ fn query(address: &str, fingerprint: Fingerprint, token: Token) -> Result<Answer
     options.tls = Some(ClientTls::new(Trust::Pinned(fingerprint), None)?);
     options.token = Some(token);
     let plan = Client::fetch_plan(address, &options)?;
-    let elements = plan.input.dims.iter().product();
+    let elements = plan.input_shape().iter().product();
 
     let mut client = Client::connect(address, plan, &options)?;
     // Most of the work happens here, before the input is known.

@@ -21,6 +21,7 @@ mod parallel;
 mod party;
 mod protocol;
 mod random;
+mod role;
 mod session;
 
 // Public for `ufo-run` alone.
@@ -28,5 +29,5 @@ mod session;
 pub use net::{Disconnected, address};
 
 pub use net::{Authorities, ClientTls, Fingerprint, Identity, ServerTls, Trust};
-pub use session::{Client, ClientOptions, Event, Peer, Server, ServerOptions, Stats, Token};
+pub use session::{Client, ClientOptions, Event, LayerStats, Peer, Server, ServerOptions, Stats, Token};
 pub use ufo_ir::{Answer, Phases, Plan, Weights};

@@ -1,8 +1,5 @@
 //! Elementwise functions of one tensor.
 
-use std::f32::consts::FRAC_2_SQRT_PI;
-use std::fmt;
-
 /// An expression in one variable. It is defined and continuous for every real number.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Curve {
@@ -50,17 +47,6 @@ impl Curve {
             Self::Apply(function, of) => function.eval(of.eval(x)),
             Self::Sum(a, b) => a.eval(x) + b.eval(x),
             Self::Product(a, b) => a.eval(x) * b.eval(x),
-        }
-    }
-
-    /// The derivative; at a corner, that of one side.
-    pub fn slope(&self, x: f32) -> f32 {
-        match self {
-            Self::X => 1.0,
-            Self::Affine { scale, of, .. } => scale * of.slope(x),
-            Self::Apply(function, of) => function.slope(of.eval(x)) * of.slope(x),
-            Self::Sum(a, b) => a.slope(x) + b.slope(x),
-            Self::Product(a, b) => a.slope(x) * b.eval(x) + a.eval(x) * b.slope(x),
         }
     }
 
@@ -136,91 +122,5 @@ impl Function {
             Self::Softsign => x / (1.0 + x.abs()),
             Self::Tanh => x.tanh(),
         }
-    }
-
-    fn slope(self, x: f32) -> f32 {
-        match self {
-            Self::Clip { low, high } => f32::from(low < x && x < high),
-            Self::Leaky { .. } | Self::Elu { .. } if x >= 0.0 => 1.0,
-            Self::Leaky { alpha } => alpha,
-            Self::Elu { alpha } => alpha * x.exp(),
-            Self::Erf => FRAC_2_SQRT_PI * (-x * x).exp(),
-            Self::Exp => x.exp(),
-            Self::Sigmoid => self.eval(x) * self.eval(-x),
-            Self::Softplus => Self::Sigmoid.eval(x),
-            Self::Softsign => (1.0 + x.abs()).powi(-2),
-            Self::Tanh => 1.0 - x.tanh().powi(2),
-        }
-    }
-}
-
-impl fmt::Display for Curve {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        match self {
-            Self::X => write!(f, "x"),
-            Self::Affine { scale, shift, of } => {
-                match scale {
-                    1.0 => write!(f, "{of}")?,
-                    _ => write!(f, "{scale} * {}", Factor(of))?,
-                }
-                match shift {
-                    0.0 => Ok(()),
-                    ..0.0 => write!(f, " - {}", -shift),
-                    _ => write!(f, " + {shift}"),
-                }
-            }
-            Self::Apply(function, of) => match function {
-                Function::Clip { low, high } => write!(f, "clip({of}, {low}, {high})"),
-                Function::Leaky { alpha } => write!(f, "leaky({of}, {alpha})"),
-                Function::Elu { alpha } => write!(f, "elu({of}, {alpha})"),
-                Function::Erf => write!(f, "erf({of})"),
-                Function::Exp => write!(f, "exp({of})"),
-                Function::Sigmoid => write!(f, "sigmoid({of})"),
-                Function::Softplus => write!(f, "softplus({of})"),
-                Function::Softsign => write!(f, "softsign({of})"),
-                Function::Tanh => write!(f, "tanh({of})"),
-            },
-            Self::Sum(a, b) => write!(f, "{a} + {b}"),
-            Self::Product(a, b) => write!(f, "{} * {}", Factor(a), Factor(b)),
-        }
-    }
-}
-
-/// Prints a curve in the brackets that it needs as one side of a product.
-struct Factor<'a>(&'a Curve);
-
-impl fmt::Display for Factor<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        match self.0 {
-            Curve::X | Curve::Apply(..) | Curve::Product(..) | Curve::Affine { shift: 0.0, .. } => {
-                self.0.fmt(f)
-            }
-            Curve::Affine { .. } | Curve::Sum(..) => write!(f, "({})", self.0),
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::Function::*;
-    use super::*;
-
-    #[test]
-    fn slopes_match_finite_differences() {
-        let bent = [Clip { low: -1.0, high: 2.0 }, Leaky { alpha: 0.1 }, Elu { alpha: 0.7 }];
-        for function in bent.into_iter().chain([Erf, Exp, Sigmoid, Softplus, Softsign, Tanh]) {
-            let curve = Curve::X.affine(0.8, 0.1).then(function).times(Curve::X).plus(Curve::X);
-            for x in [-2.3, -0.6, 0.4, 1.7, 3.1] {
-                let measured = (curve.eval(x + 0.01) - curve.eval(x - 0.01)) / 0.02;
-                assert!((curve.slope(x) - measured).abs() < 0.01, "{curve} at {x}");
-            }
-        }
-    }
-
-    #[test]
-    fn prints_as_a_formula() {
-        let gate = Curve::X.affine(1.0, 3.0).then(Clip { low: 0.0, high: 6.0 });
-        let curve = Curve::X.affine(2.0, -1.0).times(gate).affine(0.5, 0.0);
-        assert_eq!(curve.to_string(), "0.5 * (2 * x - 1) * clip(x + 3, 0, 6)");
     }
 }

@@ -18,15 +18,6 @@ impl Graph {
         }
         values
     }
-
-    /// For each node, the nodes that read it, once per operand. Being an output does not count.
-    pub fn consumers(&self) -> Vec<Vec<usize>> {
-        let mut consumers = vec![Vec::new(); self.nodes.len()];
-        for (index, node) in self.nodes.iter().enumerate() {
-            node.inputs.iter().for_each(|&input| consumers[input].push(index));
-        }
-        consumers
-    }
 }
 
 impl Op {

@@ -1,4 +1,4 @@
-//! What the quantizer asks about a float graph's structure.
+//! Questions about a float graph's structure.
 
 use super::{Conv, Graph, Op};
 use ufo_ir::geometry::Window;
@@ -11,6 +11,15 @@ impl Graph {
         let Op::Conv(conv) = &node.op else { return None };
         let channels = (node.shape.channels, self.nodes[node.inputs[0]].shape.channels);
         (conv.window != Window::POINT || channels != (conv.groups, conv.groups)).then_some(conv)
+    }
+
+    /// For each node, the nodes that read it, once per operand. Being an output does not count.
+    pub fn consumers(&self) -> Vec<Vec<usize>> {
+        let mut consumers = vec![Vec::new(); self.nodes.len()];
+        for (index, node) in self.nodes.iter().enumerate() {
+            node.inputs.iter().for_each(|&input| consumers[input].push(index));
+        }
+        consumers
     }
 
     /// Per node, how many nodes and outputs read it.
@@ -52,6 +61,11 @@ impl Graph {
 }
 
 impl Conv {
+    /// Whether F(2×2, 3×3) can compute this.
+    pub fn suits_winograd(&self) -> bool {
+        self.groups == 1 && Window { pads: [0; 4], ..self.window } == Window::unpadded([3, 3])
+    }
+
     pub fn algorithm(&self, winograd: bool) -> Algorithm {
         if winograd {
             Algorithm::Winograd { pads: self.window.pads }

@@ -4,7 +4,7 @@ use super::constant::{Constant, broadcast_dims};
 use super::value::Tensor;
 use crate::float::{Conv, Curve, Node, Op};
 use anyhow::{Result, ensure};
-use ufo_ir::geometry::{Layout, Shape, Window, checked_volume};
+use ufo_ir::geometry::{Layout, Shape, Window, checked_volume, greatest_common_divisor};
 
 /// The most elements of all constants, weights and activations together; ResNet-50 has 80 million.
 const MAX_TOTAL_ELEMENTS: usize = 1 << 29;
@@ -192,8 +192,4 @@ fn is_same_step(a: &Op, b: &Op) -> bool {
         }
         _ => false,
     }
-}
-
-fn greatest_common_divisor(a: usize, b: usize) -> usize {
-    if a == 0 { b } else { greatest_common_divisor(b % a, a) }
 }

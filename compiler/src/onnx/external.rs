@@ -1,12 +1,13 @@
 //! Loads weights that are stored in files beside the model.
 
-use super::file::{MAX_BYTES, is_lfs_pointer};
+use super::file::MAX_BYTES;
 use anyhow::{Context, Result, ensure};
 use std::fs::{self, File};
 use std::io::{Read, Seek, SeekFrom};
 use std::path::{Component, Path, PathBuf};
 use tract_onnx::pb::tensor_proto::DataLocation;
 use tract_onnx::pb::{GraphProto, TensorProto};
+use ufo_ir::data::is_lfs_pointer;
 
 /// Moves all external data into `graph`, reading at most `allowance` bytes.
 pub fn load(graph: &mut GraphProto, model: &Path, mut allowance: u64) -> Result<()> {

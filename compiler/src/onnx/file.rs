@@ -7,6 +7,7 @@ use std::fs;
 use std::ops::RangeInclusive;
 use std::path::Path;
 use tract_onnx::pb::{GraphProto, ModelProto};
+use ufo_ir::data::is_lfs_pointer;
 
 /// The most bytes of a model, external weights included; ResNet-50 has 102 million.
 pub const MAX_BYTES: u64 = 2_000_000_000;
@@ -86,10 +87,6 @@ fn parse(bytes: &[u8]) -> Result<ModelProto> {
         }
     }
     ModelProto::decode(bytes).map_err(explain)
-}
-
-pub fn is_lfs_pointer(bytes: &[u8]) -> bool {
-    bytes.starts_with(b"version https://git-lfs")
 }
 
 /// Recognizes the files that get mistaken for an ONNX model.

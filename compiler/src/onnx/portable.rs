@@ -4,9 +4,8 @@
 //! quantizers are spelled out in float arithmetic. Lowering has already checked their operands.
 
 use super::constant::{Constant, Kind};
-use super::file::Model;
-
 use super::decode::{data_type, describe};
+use super::file::Model;
 use super::schedule::schedule;
 use super::value::Value;
 use anyhow::{Result, bail};

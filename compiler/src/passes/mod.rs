@@ -3,13 +3,9 @@
 mod fuse;
 mod msb;
 mod residual;
-mod rewrite;
-pub mod rings;
 
 use crate::options::Pass;
 use ufo_ir::program::Program;
-
-pub use rewrite::{Rewriter, rewrite};
 
 /// A pass takes a verified program. Its result has sound ranges, and needs its rings assigned.
 pub type Run = fn(&Program) -> Program;

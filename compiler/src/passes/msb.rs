@@ -3,7 +3,7 @@
 //! Ranges carry the sign from a ReLU to everything after it. Where a value cannot be negative, its
 //! shares have wrapped exactly if either has its top bit set: one AND in place of an adder.
 
-use super::rewrite;
+use crate::rewrite::rewrite;
 use ufo_ir::program::{Op, Program, Sharing};
 
 pub fn run(program: &Program) -> Program {

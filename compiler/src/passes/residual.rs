@@ -4,7 +4,7 @@
 //! extended once, straight into the ring in which the main branch accumulates, so neither the main
 //! branch nor the scaled skip needs a conversion.
 
-use super::rewrite;
+use crate::rewrite::rewrite;
 use ufo_ir::program::{Op, Program, Purpose};
 
 pub fn run(program: &Program) -> Program {

@@ -1,6 +1,7 @@
 //! Runs the files in `compiler/filetests`: a program, a line `; after PASS`, and what must come out.
 
-use super::{ALL, rings};
+use super::ALL;
+use crate::rings;
 use ufo_ir::program::Program;
 use ufo_ir::verify;
 

@@ -4,9 +4,10 @@ use rayon::prelude::*;
 use std::sync::Arc;
 use ufo_ir::bounds::Proof;
 use ufo_ir::geometry::Shape;
-use ufo_ir::plan::ChannelScales;
+use ufo_ir::linear::{Algorithm, Codebook, Linear, Method};
 use ufo_ir::program::{Node, Op, Program, Scale, Sharing, Value};
 use ufo_ir::range::{MAX_RING, Range};
+use ufo_ir::weights::ChannelScales;
 use ufo_ir::{Weights, clear};
 
 /// A value that later layers can read.
@@ -74,6 +75,17 @@ impl Builder {
         // Until rings are assigned, each value is exact on its own.
         self.program[value].ring = self.program[value].exact_bits().min(MAX_RING);
         value
+    }
+
+    pub fn push_linear(
+        &mut self,
+        operand: Value,
+        algorithm: Algorithm,
+        codebook: Codebook,
+        codes: Vec<u16>,
+    ) -> Value {
+        let (weights, method) = (self.weights.add_codes(codes), Method::UNTUNED);
+        self.push(Op::Linear(Linear { algorithm, weights, codebook, method }), &[operand])
     }
 
     pub fn input(&mut self, range: Range, data: Vec<Vec<i32>>) -> Tensor {

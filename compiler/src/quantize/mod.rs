@@ -7,31 +7,32 @@ mod activation;
 mod builder;
 mod cholesky;
 mod codebooks;
+mod convolution;
+mod histogram;
 mod layer;
 mod ops;
-mod outline;
+
 mod regression;
+mod skip;
 mod steps;
 mod table;
+mod weight_error;
 
 pub use builder::Tensor;
 pub use codebooks::Rounder;
-pub use layer::best_codebook;
-pub use ops::PAIRS;
-pub use outline::Outline;
+pub use weight_error::best_codebook;
+
 pub use regression::Regression;
 
 use crate::float::{Graph, Op as FloatOp};
-use crate::options::Options;
-use crate::passes::rings;
+use crate::job::Job;
+use crate::outline::{Layer, Role};
 use crate::progress;
-use crate::samples::Samples;
-use crate::widths::{EDGE_BITS, Width};
-use activation::Activation;
+use crate::rings;
+use crate::widths::{self, EDGE_BITS, Width};
+use activation::{Activation, Goal};
 use anyhow::{Result, ensure};
 use builder::{Builder, Meaning};
-use layer::Goal;
-use outline::{Layer, Role};
 use rayon::prelude::*;
 use std::collections::HashMap;
 use ufo_ir::Weights;
@@ -64,16 +65,6 @@ pub struct Latent {
 /// Is shown each convolution's float node, its input, and a way to pose it for any algorithm.
 pub type Survey<'a> = dyn FnMut(usize, &Tensor, &dyn Fn(Algorithm) -> Regression) + Sync + 'a;
 
-/// What quantizing depends on, apart from the widths.
-#[derive(Clone, Copy)]
-pub struct Job<'a> {
-    pub graph: &'a Graph,
-    pub outline: &'a Outline,
-    pub samples: &'a Samples,
-    pub labels: &'a [String],
-    pub options: &'a Options,
-}
-
 impl<'a> Job<'a> {
     /// Quantizes only to show every convolution to `survey`.
     pub fn survey(self, widths: &'a [Width], survey: &'a mut Survey<'a>) -> Result<()> {
@@ -93,7 +84,6 @@ impl<'a> Job<'a> {
 struct Quantizer<'a> {
     job: Job<'a>,
     graph: &'a Graph,
-    options: &'a Options,
     widths: &'a [Width],
     demands: Vec<(u32, u32)>,
     representative: bool,
@@ -113,9 +103,9 @@ impl<'a> Quantizer<'a> {
         Self {
             job,
             graph: job.graph,
-            options: job.options,
+
             widths,
-            demands: job.outline.demands(job.graph, widths),
+            demands: widths::demands(job.graph, widths),
             representative: job.samples.are_representative(),
             builder: Builder::default(),
             floats: Vec::new(),

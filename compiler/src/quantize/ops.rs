@@ -1,20 +1,22 @@
 //! Quantizes the ops that have no weights.
 
 use super::Quantizer;
-use super::activation::{Activation, WIDEST_INDEX};
+use super::activation::{Activation, Goal, WIDEST_INDEX};
 use super::builder::{Meaning, Tensor};
-use super::layer::Goal;
-use super::outline::Layer;
 use super::table::tabulate;
+use crate::outline::Layer;
 use ufo_ir::geometry::{Layout, Shape, Window};
 use ufo_ir::local::PoolFactors;
 use ufo_ir::program::{Op, Saturation, Sharing, Value};
 use ufo_ir::range::Range;
 
-/// One round of a tournament along a row.
-pub const PAIRS: Window = Window { stride: [1, 2], pads: [0, 0, 0, 1], ..Window::unpadded([1, 2]) };
+impl<'a> Quantizer<'a> {
+    /// The float node `index` at secret `scales`.
+    fn meaning(&self, index: usize, scales: Vec<f32>) -> Meaning<'a> {
+        let node = &self.graph.nodes[index];
+        Meaning { origin: &node.name, shape: node.shape, scales, public: false, float_node: Some(index) }
+    }
 
-impl Quantizer<'_> {
     /// The float node `source` in at most `bits` bits, shifted and clamped if it is wider.
     pub(super) fn read(&mut self, source: usize, bits: u32) -> Tensor {
         let tensor = self.tensor(source);
@@ -47,16 +49,9 @@ impl Quantizer<'_> {
         (shift, to): (u32, Saturation),
         scales: Vec<f32>,
     ) {
-        let float = &self.graph.nodes[goal.node];
-        let meaning = |scales, float_node| Meaning {
-            origin: &float.name,
-            shape: float.shape,
-            scales,
-            public: false,
-            float_node,
-        };
         let table = matches!(goal.activation, Activation::Table(_));
-        self.builder.begin(meaning(scales.clone(), (!table).then_some(goal.node)));
+        let float_node = (!table).then_some(goal.node);
+        self.builder.begin(Meaning { float_node, ..self.meaning(goal.node, scales.clone()) });
         let sharing = if table { Sharing::Xor } else { Sharing::Additive };
         let mut value =
             self.builder.push_with(Op::Requantize { shift, to, known_msb: false }, &[sum], |node| {
@@ -81,7 +76,7 @@ impl Quantizer<'_> {
             Activation::Table(_) => {
                 let (entries, scales, range) = tabulate(goal, range, &scales);
                 let secret = self.builder.weights.add_constants(entries);
-                self.builder.begin(meaning(scales, Some(goal.node)));
+                self.builder.begin(self.meaning(goal.node, scales));
                 self.builder.push_with(Op::Lookup(secret), &[value], |node| node.range = range);
             }
             _ => (),
@@ -146,7 +141,7 @@ impl Quantizer<'_> {
         let mut value =
             self.builder.push_with(Op::Layout(Layout::Reshape), &[value], |node| node.shape = row);
         while self.builder.program[value].shape.width > 1 {
-            value = self.push_max_pool(value, PAIRS);
+            value = self.push_max_pool(value, Window::PAIRS);
         }
     }
 
@@ -174,13 +169,7 @@ impl Quantizer<'_> {
         let node = &self.graph.nodes[index];
         let [left, right] = [0, 1].map(|side| self.read(node.inputs[side], self.widths[index].operand_bits));
         let scales = left.scales.iter().zip(&right.scales).map(|(left, right)| left * right).collect();
-        self.builder.begin(Meaning {
-            origin: &node.name,
-            shape: node.shape,
-            scales,
-            public: false,
-            float_node: Some(index),
-        });
+        self.builder.begin(self.meaning(index, scales));
         self.builder.push(Op::Multiply, &[left.value, right.value]);
         self.builder.finish(&[&left, &right])
     }
@@ -191,13 +180,7 @@ impl Quantizer<'_> {
         let parts: Vec<Tensor> =
             node.inputs.iter().map(|&input| self.read(input, self.demands[index].1)).collect();
         let scales = parts.iter().flat_map(|part| part.scales.clone()).collect();
-        self.builder.begin(Meaning {
-            origin: &node.name,
-            shape: node.shape,
-            scales,
-            public: false,
-            float_node: Some(index),
-        });
+        self.builder.begin(self.meaning(index, scales));
         self.builder.push(Op::Concat, &parts.iter().map(|part| part.value).collect::<Vec<_>>());
         self.builder.finish(&parts.iter().collect::<Vec<_>>())
     }
@@ -221,13 +204,7 @@ impl Quantizer<'_> {
             vec![input.scales[0]; node.shape.channels]
         });
         let scales = if input.public { vec![input.scales[0]; node.shape.channels] } else { scales };
-        self.builder.begin(Meaning {
-            origin: &node.name,
-            shape: node.shape,
-            scales,
-            public: input.public,
-            float_node: Some(index),
-        });
+        self.builder.begin(Meaning { public: input.public, ..self.meaning(index, scales) });
         self.builder.push(Op::Layout(layout.clone()), &[input.value]);
         self.builder.finish(&[&input])
     }

@@ -3,84 +3,19 @@
 //! A channel's step is the resolution of its weights, and `2^shift` steps are the resolution of its
 //! activation. So one number serves both, and is put where the two errors together are least.
 
-use super::activation::{Activation, Histogram};
-use super::codebooks::Rounder;
-use super::regression::Regression;
+use super::activation::Activation;
+use super::histogram::Histogram;
+use super::weight_error::WeightError;
 use rayon::prelude::*;
 use std::ops::RangeInclusive;
 use ufo_ir::program::Saturation;
 
 /// Steps are tried at this many per doubling.
 const PER_OCTAVE: f32 = 8.0;
-/// Clipping is tried at this many steps per halving.
-const CLIPS_PER_OCTAVE: f32 = 3.0;
 /// The shift of a layer that has no weights; it sets the precision of the skips' multipliers.
 const RESCALING_SHIFT: u32 = 8;
 /// No multiplier of a skip is larger.
 pub const LARGEST_MULTIPLIER: f32 = 32767.0;
-
-/// The variance that rounding adds to one channel, as a function of the step.
-#[derive(Clone, Default)]
-pub struct WeightError {
-    /// The least step that clips no weight.
-    pub covering: f32,
-    unit: f32,
-    /// Measured at `covering` and at ever smaller steps; empty if clipping is not allowed.
-    clipped: Vec<f32>,
-}
-
-impl WeightError {
-    pub fn measure(regression: &Regression, rounder: &Rounder, may_clip: bool) -> Vec<Self> {
-        let curve = |(low, high, unit)| Self {
-            covering: rounder.covering_step(low, high),
-            unit,
-            clipped: Vec::new(),
-        };
-        let mut curves: Vec<Self> = regression.extents().into_iter().map(curve).collect();
-        let trials = if may_clip {
-            [0, 0, 10, 8, 6, 5, 4, 3].get(rounder.codebook.bits() as usize).copied().unwrap_or(0)
-        } else {
-            0
-        };
-        for trial in 0..trials {
-            let steps: Vec<f32> = curves.iter().map(|curve| curve.trial_step(trial)).collect();
-            curves
-                .iter_mut()
-                .zip(regression.round(rounder, &steps))
-                .for_each(|(curve, rounded)| curve.clipped.push(rounded.error));
-        }
-        curves
-    }
-
-    fn trial_step(&self, trial: usize) -> f32 {
-        (self.covering * (-(trial as f32) / CLIPS_PER_OCTAVE).exp2()).max(1e-30)
-    }
-
-    /// The step that suits the weights alone, and its error.
-    pub fn best(&self) -> (f32, f32) {
-        let trials = self.clipped.iter().enumerate().map(|(trial, &error)| (self.trial_step(trial), error));
-        trials
-            .min_by(|a, b| a.1.total_cmp(&b.1))
-            .unwrap_or((self.trial_step(0), self.unit * self.covering.powi(2)))
-    }
-
-    fn least_step(&self) -> f32 {
-        self.trial_step(self.clipped.len().saturating_sub(1))
-    }
-
-    fn at(&self, step: f32) -> f32 {
-        let Some(&first) = self.clipped.first().filter(|_| self.covering > 0.0) else {
-            return self.unit * step * step;
-        };
-        let trial = (self.covering / step).log2() * CLIPS_PER_OCTAVE;
-        if trial <= 0.0 {
-            return first * (step / self.covering).powi(2);
-        }
-        let [below, above] =
-            [0, 1].map(|next| self.clipped[(trial as usize + next).min(self.clipped.len() - 1)]);
-        below + (above - below) * trial.fract()
-    }
-}
 
 /// One channel of a skip connection.
 #[derive(Clone, Copy)]

@@ -1,6 +1,6 @@
 //! An activation as a lookup table.
 
-use super::layer::Goal;
+use super::activation::Goal;
 use ufo_ir::range::{Range, low_bits, sign_extend};
 
 /// Per channel, the activation of every index in `range`: the entries, their scales and their range.

@@ -5,7 +5,7 @@ mod chart;
 mod html;
 
 use crate::assemble::Stage;
-use crate::evaluate::Accuracy;
+use crate::compare::Accuracy;
 use crate::search::{LayerOptions, Trial};
 use serde::Serialize;
 use std::path::Path;

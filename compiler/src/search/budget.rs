@@ -3,12 +3,13 @@
 use super::menu::{Menu, Order};
 use super::{CLOSE, Choice, MOST_TRIALS, Trial};
 use crate::assemble;
-use crate::quantize::Job;
+use crate::job::Job;
+use crate::quantize::Quantized;
 use anyhow::{Result, bail};
 use ufo_ir::cost::Costs;
 
 pub fn search(job: Job, budget: u64) -> Result<Choice> {
-    let (menu, mut trials, mut best) = (Menu::new(job)?, Vec::new(), None::<Order>);
+    let (menu, mut trials, mut best) = (Menu::new(job)?, Vec::new(), None::<(Order, Quantized)>);
     let ((least, most), mut seen) = (menu.span(), Vec::new());
     let mut aim = budget as f64 * (1.0 - CLOSE);
     while best.is_none() || trials.len() < MOST_TRIALS {
@@ -17,7 +18,8 @@ pub fn search(job: Job, budget: u64) -> Result<Choice> {
             break;
         }
         seen.push(order.widths.clone());
-        let bytes = Costs::of(&assemble::plan(job, &job.quantize(&order.widths)?)?).bytes(1).total();
+        let quantized = job.quantize(&order.widths)?;
+        let bytes = Costs::of(&assemble::plan(job, &quantized)?).bytes(1).total();
         let (accepted, estimate) = (bytes <= budget, order.bytes);
         trials.push(Trial { cold_bytes: bytes, accuracy: None, accepted });
         if !accepted && aim <= least {
@@ -27,8 +29,8 @@ pub fn search(job: Job, budget: u64) -> Result<Choice> {
                 budget as f64 / 1e6
             );
         }
-        if accepted && best.as_ref().is_none_or(|best| order.loss < best.loss) {
-            best = Some(order);
+        if accepted && best.as_ref().is_none_or(|(best, _)| order.loss < best.loss) {
+            best = Some((order, quantized));
         }
         if accepted && (aim >= most || bytes as f64 >= budget as f64 * (1.0 - CLOSE)) {
             break;
@@ -39,6 +41,8 @@ pub fn search(job: Job, budget: u64) -> Result<Choice> {
             estimate * budget as f64 / bytes as f64 * (1.0 - CLOSE / 3.0 * misses.max(1.0).powi(2));
         aim = if accepted { corrected } else { corrected.min(aim * (1.0 - CLOSE / 3.0)) };
     }
-    let Some(Order { widths, layers, .. }) = best else { unreachable!("the loop ends with a plan") };
-    Ok(Choice { widths, layers, trials, ..Choice::default() })
+    let Some((Order { widths, layers, .. }, quantized)) = best else {
+        unreachable!("the loop ends with a plan")
+    };
+    Ok(Choice { widths, layers, trials, quantized: Some(quantized), ..Choice::default() })
 }

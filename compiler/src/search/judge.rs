@@ -1,6 +1,6 @@
 //! Whether a plan is within `--max-drop`, judged on inputs that calibration did not use.
 
-use crate::evaluate::{Accuracy, Reference};
+use crate::compare::{Accuracy, Reference};
 use crate::float::{Graph, Op};
 use anyhow::Result;
 use ufo_ir::data::Dataset;

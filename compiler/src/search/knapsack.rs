@@ -25,7 +25,7 @@ pub fn solve(groups: &[Vec<Item>], budget: u64) -> Option<Vec<usize>> {
     Some(picks.iter().zip(&useful).map(|(&pick, group)| group[pick].0).collect())
 }
 
-pub fn total(groups: &[Vec<Item>], picks: &[usize]) -> Item {
+fn total(groups: &[Vec<Item>], picks: &[usize]) -> Item {
     let picked = || groups.iter().zip(picks).map(|(items, &pick)| items[pick]);
     Item { cost: picked().map(|item| item.cost).sum(), loss: picked().map(|item| item.loss).sum() }
 }

@@ -1,59 +1,19 @@
-//! Every layer's options, each with its estimated loss and bytes.
+//! All layers' options, and the best order from them for a number of bytes.
 
 use super::knapsack::{self, Item};
-use super::sensitivity::{self, Gradients, WeightProfile};
+use super::offers::{LayerOption, LayerOptions, convolution, skip};
+use super::sensitivity;
+use crate::job::Job;
 use crate::options::Options;
-use crate::quantize::{Job, Regression, Site, Tensor};
-use crate::tune::{self, Price};
-use crate::widths::{self, EDGE_BITS, Width};
+use crate::quantize::{Regression, Site, Tensor};
+use crate::widths::{self, Width};
 use anyhow::Result;
-use serde::Serialize;
-use std::collections::HashMap;
-use ufo_ir::geometry::Shape;
 use ufo_ir::linear::Algorithm;
-use ufo_ir::program::{Op, Saturation, Sharing};
-use ufo_ir::range::{MAX_RING, Range};
 
-const WIDTHS: [u32; 9] = [2, 3, 4, 5, 6, 7, 8, 10, 12];
 /// Of the copy that gradients are taken in. Skips are wider, so that each convolution's input is a value of its own.
 const REFERENCE: (u32, u32) = (8, 10);
 /// Bytes are told apart to this part of the budget, which bounds the solver's work.
 const RESOLUTION: f64 = 20_000.0;
-/// An activation shares its step with the weights before it, so it is seldom at its own best scale.
-const SHARED_STEP_PENALTY: f64 = 1.5;
-/// The ring that a skip is priced in; its layer's own is another group's choice.
-const SKIP_RING: u32 = 16;
-
-/// The options of one convolution or one skip connection.
-#[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
-pub struct LayerOptions {
-    /// The ONNX node.
-    pub node: String,
-    /// The average Hessian trace of a convolution's weights, in the algorithm that was taken.
-    pub hessian_trace: Option<f64>,
-    /// The estimated loss at 4 bits, or the nearest width on offer, by which layers can be ranked.
-    pub sensitivity: f64,
-    pub options: Vec<LayerOption>,
-    /// An index into `options`.
-    pub taken: usize,
-    #[serde(skip)]
-    float_node: usize,
-}
-
-#[derive(Clone, Copy, Debug, Serialize)]
-#[non_exhaustive]
-pub struct LayerOption {
-    /// Absent for a skip connection.
-    pub weight_bits: Option<u32>,
-    pub input_bits: u32,
-    pub winograd: bool,
-    /// Both are estimates.
-    pub loss: f64,
-    pub bytes: f64,
-    #[serde(skip)]
-    trace: f64,
-}
 
 pub struct Menu {
     layers: Vec<LayerOptions>,
@@ -145,125 +105,5 @@ impl Menu {
             .filter(|(node, _)| self.layers.iter().all(|layer| layer.float_node != *node));
         unlisted.for_each(|(_, width)| width.operand_bits = width.operand_bits.max(widest));
         order
-    }
-}
-
-/// The widths from `least` up, or the one that the user fixed.
-fn offered(fixed: Option<u32>, least: u32) -> Vec<u32> {
-    fixed.map_or(WIDTHS.into_iter().filter(|&bits| bits >= least).collect(), |bits| vec![bits.max(least)])
-}
-
-fn convolution(
-    job: Job,
-    (node, fine): (usize, Width),
-    input: &Tensor,
-    regress: &dyn Fn(Algorithm) -> Regression,
-    gradients: &Gradients,
-) -> LayerOptions {
-    let least = if job.outline.is_edge(node) { EDGE_BITS } else { 2 };
-    let trained = job.graph.product(node).and_then(|conv| conv.trained_bits);
-    let weight_widths = offered(job.options.weight_bits.or(trained.map(|_| fine.weight_bits)), least);
-    let operand_loss =
-        |bits| (bits, SHARED_STEP_PENALTY * gradients.operand_loss(bits, job.samples.are_representative()));
-    let operand_losses: Vec<_> = offered(job.options.act_bits, least).into_iter().map(operand_loss).collect();
-    let mut options = Vec::new();
-    for algorithm in
-        widths::algorithms(job.graph, node, job.options).take(if trained.is_some() { 1 } else { 2 })
-    {
-        let winograd = matches!(algorithm, Algorithm::Winograd { .. });
-        let mut prices = HashMap::new();
-        let mut price = |weight_bits, ring: u32| {
-            let sketch = widths::sketch(job.graph, node, Width { weight_bits, ..fine }, ring);
-            *prices.entry((weight_bits, ring)).or_insert_with(|| {
-                let priced = sketch.prices(algorithm, job.options).into_iter().map(|price| ((), price));
-                tune::best(priced, job.options.time_slack)
-                    .map(|((), price)| price.bytes + adder(sketch.output, ring, job.options).bytes)
-            })
-        };
-        if price(fine.weight_bits, 20).is_none() {
-            continue;
-        }
-        let profile = WeightProfile::new(job, regress(algorithm), input, gradients, &weight_widths);
-        for (&(weight_bits, weight_loss, norm_bits), &(input_bits, operand_loss)) in profile
-            .widths
-            .iter()
-            .flat_map(|weights| operand_losses.iter().map(move |operand| (weights, operand)))
-        {
-            // The ring is the estimate rounded up, which is half a bit more on average.
-            let ring = (norm_bits + f64::from(input_bits) + 0.5).clamp(2.0, f64::from(MAX_RING - 1));
-            let Some((below, above)) =
-                price(weight_bits, ring as u32).zip(price(weight_bits, ring as u32 + 1))
-            else {
-                continue;
-            };
-            let lifted = if input.public {
-                0.0
-            } else {
-                lift(input.shape, input_bits, ring.round() as u32, job.options).bytes
-            };
-            let bytes = below + (above - below) * ring.fract() + lifted;
-            options.push(LayerOption {
-                weight_bits: Some(weight_bits),
-                input_bits,
-                winograd,
-                loss: weight_loss + operand_loss,
-                bytes,
-                trace: profile.trace,
-            });
-        }
-    }
-    listed(job, node, options)
-}
-
-fn skip(job: Job, node: usize, terms: &[&Gradients]) -> LayerOptions {
-    let fixed = job.options.residual_bits.or(job.options.act_bits.map(|bits| bits.max(8)));
-    let option = |input_bits| LayerOption {
-        weight_bits: None,
-        input_bits,
-        winograd: false,
-        loss: terms
-            .iter()
-            .map(|term| SHARED_STEP_PENALTY * term.operand_loss(input_bits, job.samples.are_representative()))
-            .sum(),
-        bytes: terms.len() as f64
-            * lift(job.graph.nodes[node].shape, input_bits, SKIP_RING.max(input_bits + 4), job.options).bytes,
-        trace: 0.0,
-    };
-    listed(job, node, offered(fixed, 2).into_iter().map(option).collect())
-}
-
-fn listed(job: Job, node: usize, mut options: Vec<LayerOption>) -> LayerOptions {
-    options
-        .iter_mut()
-        .for_each(|option| option.loss = if option.loss.is_nan() { 0.0 } else { option.loss.min(1e100) });
-    let nearest = options
-        .iter()
-        .min_by_key(|option| option.weight_bits.unwrap_or(4).abs_diff(4) + option.input_bits.abs_diff(4));
-    let (sensitivity, name) = (nearest.map_or(0.0, |option| option.loss), job.graph.nodes[node].name.clone());
-    LayerOptions { node: name, hessian_trace: None, sensitivity, options, taken: 0, float_node: node }
-}
-
-/// Requantizing an accumulator, short of lifting the result.
-fn adder(shape: Shape, ring: u32, options: &Options) -> Price {
-    let to = Saturation { bits: 6, signed: false };
-    let op = Op::Requantize { shift: ring.saturating_sub(12), to, known_msb: false };
-    let mut program = tune::pair((shape, Range::signed(ring)), op, shape, to.range(), ring);
-    program.nodes[1].sharing = Sharing::Xor;
-    tune::price(&program, &program.nodes[1], options)
-}
-
-fn lift(shape: Shape, bits: u32, ring: u32, options: &Options) -> Price {
-    let program = tune::pair((shape, Range::unsigned(bits)), Op::Lift, shape, Range::unsigned(bits), ring);
-    tune::price(&program, &program.nodes[1], options)
-}
-
-impl std::fmt::Display for LayerOption {
-    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-        match self.weight_bits {
-            Some(bits) => {
-                write!(f, "W{bits}A{} {}", self.input_bits, if self.winograd { "winograd" } else { "direct" })
-            }
-            None => write!(f, "skip of {} bits", self.input_bits),
-        }
     }
 }

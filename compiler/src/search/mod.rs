@@ -7,15 +7,18 @@ mod budget;
 mod judge;
 mod knapsack;
 mod menu;
+mod offers;
+mod profile;
 mod sensitivity;
 mod tolerance;
 
-pub use menu::LayerOptions;
+pub use offers::LayerOptions;
 
-use crate::evaluate::Accuracy;
+use crate::compare::Accuracy;
 use crate::float::Op;
+use crate::job::Job;
 use crate::options::{Options, Reveal};
-use crate::quantize::Job;
+use crate::quantize::Quantized;
 use crate::widths::{self, Width};
 use anyhow::{Result, bail};
 use judge::Judge;
@@ -44,7 +47,8 @@ pub struct Choice {
     pub widths: Vec<Width>,
     pub layers: Vec<LayerOptions>,
     pub trials: Vec<Trial>,
-    /// Of the chosen widths, if the search measured it.
+    /// These two are of the chosen widths, if the search made them.
+    pub quantized: Option<Quantized>,
     pub accuracy: Option<Accuracy>,
     /// What the protocols must be tuned with to cost what the search found, if not the options' own.
     pub time_slack: Option<f64>,

@@ -4,7 +4,7 @@ use super::judge::Judge;
 use super::menu::Menu;
 use super::{CLOSE, Choice, MOST_TRIALS, Trial};
 use crate::assemble;
-use crate::quantize::Job;
+use crate::job::Job;
 use anyhow::Result;
 use ufo_ir::cost::Costs;
 
@@ -31,7 +31,7 @@ pub fn search(job: Job, judge: &Judge, notes: &mut Vec<String>) -> Result<Choice
         if accepted || last_resort {
             (choice.widths, choice.layers, choice.accuracy) =
                 (order.widths, order.layers, Some(verdict.accuracy));
-            passed = Some(aim.min(most));
+            (choice.quantized, passed) = (Some(quantized), Some(aim.min(most)));
         } else {
             failed = aim;
         }

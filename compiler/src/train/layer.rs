@@ -9,7 +9,8 @@ use crate::product::add_scaled;
 use crate::quantize::{Latent, Quantized};
 use ufo_ir::Weights;
 use ufo_ir::bounds::{Interval, product_bounds};
-use ufo_ir::program::{Op, Program, Secret, Value};
+use ufo_ir::program::{Op, Program, Value};
+use ufo_ir::weights::Secret;
 
 /// A bias's step, in deviations of its channel, against a weight's in gaps.
 const BIAS_PACE: f32 = 0.3;

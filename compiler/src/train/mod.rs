@@ -12,7 +12,7 @@ mod lanes;
 mod latents;
 mod layer;
 mod objective;
-mod options;
+
 mod parameters;
 mod ranges;
 mod student;
@@ -22,8 +22,8 @@ mod tests;
 mod trainer;
 
 pub use course::Course;
-pub use options::Training;
 
+use crate::options::Training;
 use crate::progress;
 use crate::quantize::{Latent, Quantized};
 use anyhow::Result;

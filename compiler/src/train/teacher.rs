@@ -4,7 +4,7 @@ use super::lanes::{LANES, interleave, lane};
 use crate::float::{Conv, Graph, Node, Op};
 use crate::product::Product;
 use std::array::from_fn;
-use ufo_ir::geometry::{Shape, Window};
+use ufo_ir::geometry::Shape;
 use ufo_ir::linear::winograd;
 
 pub struct Teacher<'a> {
@@ -60,7 +60,7 @@ impl<'a> Teacher<'a> {
 }
 
 fn fastest(conv: &Conv, input: Shape, output: Shape) -> (Product, Vec<f32>) {
-    let tiles = conv.groups == 1 && Window { pads: [0; 4], ..conv.window } == Window::unpadded([3, 3]);
+    let tiles = conv.suits_winograd();
     let product = Product { algorithm: conv.algorithm(tiles), input, output };
     if !tiles {
         return (product, conv.weights.clone());

@@ -39,8 +39,8 @@ mod tests {
     use super::*;
     use ufo_ir::geometry::{Shape, Window};
     use ufo_ir::linear::Codebook;
-    use ufo_ir::program::Secret;
     use ufo_ir::range::Range;
+    use ufo_ir::weights::Secret;
 
     /// Whether a 3×3 convolution of 32 channels goes to the lattice back end.
     fn uses_lattice(backend: Backend, groups: usize, ring: u32) -> bool {

@@ -105,16 +105,13 @@ impl Builder {
     }
 
     fn wire(&mut self, bit: Bit) -> Wire {
-        let Bit::Constant(value) = bit else { return self.index(bit) };
-        let zero = self.push(Gate::Zero, Holder::Server, 0);
-        let constant = if value { self.not(zero) } else { zero };
-        self.index(constant)
-    }
-
-    fn index(&self, bit: Bit) -> Wire {
         match bit {
             Bit::Wire(wire) => wire,
-            Bit::Constant(_) => unreachable!("constants are given gates first"),
+            Bit::Constant(value) => {
+                let zero = self.push(Gate::Zero, Holder::Server, 0);
+                let constant = if value { self.not(zero) } else { zero };
+                self.wire(constant)
+            }
         }
     }
 

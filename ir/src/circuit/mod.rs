@@ -62,7 +62,7 @@ impl Circuit {
         self.rounds.iter().map(|round| round.products.len()).sum()
     }
 
-    pub fn exchanges(&self) -> usize {
+    pub(crate) fn exchanges(&self) -> usize {
         self.rounds.iter().filter(|round| !round.products.is_empty()).count()
     }
 }

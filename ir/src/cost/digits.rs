@@ -4,9 +4,9 @@
 //! the next, and so on. It is cut into digits, each of which costs one message. A digit of high
 //! bits has a narrow message, since their importances shift its top out of the ring.
 
-use super::packed_bytes;
 use crate::geometry::Shape;
 use crate::linear::{Algorithm, Codebook, Linear, Matrices};
+use crate::range::packed_bytes;
 use std::ops::Range;
 
 /// With fewer rows, a band's messages are too short to repay being handled apart.
@@ -148,7 +148,7 @@ mod tests {
     use super::*;
     use crate::geometry::Window;
     use crate::linear::Method;
-    use crate::program::Secret;
+    use crate::weights::Secret;
 
     #[test]
     fn messages_leave_out_padding_and_the_bits_that_importances_shift_away() {

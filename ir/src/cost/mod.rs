@@ -2,23 +2,19 @@
 
 mod digits;
 mod ops;
-mod ot;
+
 mod time;
 
 pub use digits::{Band, Digits};
 pub use ops::{OpCost, lookup_chunk, op_cost};
-pub use ot::{FerretSet, OtSource};
-pub use time::Network;
-pub(crate) use time::lattice_work;
 
 use crate::lattice;
+use crate::ot::OtSource;
 use crate::plan::Plan;
 use crate::program::{Node, Op, Program};
 use serde::{Serialize, Serializer};
 use std::ops::Add;
 
-/// OTs are drawn, and circuits evaluated, this many elements at a time: one 512-bit vector.
-pub const LANES: usize = 512;
 /// The receiver acknowledges every so many bytes with one, so that a sender can tell a slow link
 /// from a dead one. Set-up, each offline phase and all online phases together have a count each.
 pub const ACK_INTERVAL: u64 = 1 << 16;
@@ -63,11 +59,6 @@ impl<T: Add<Output = T>> Add for Phases<T> {
             online: self.online + other.online,
         }
     }
-}
-
-/// The bytes of `count` elements of `bits` bits each, packed.
-pub fn packed_bytes(count: usize, bits: u32) -> usize {
-    (count * bits as usize).div_ceil(8)
 }
 
 /// What a plan costs.
@@ -154,20 +145,4 @@ fn unfolded(program: &Program, node: &Node) -> u64 {
         Op::MaxPool(window) => window.taps() as u64 * node.shape.volume() as u64,
         _ => 0,
     }
-}
-
-/// A number of bytes as users write it, such as `60MB`.
-pub fn parse_bytes(text: &str) -> Result<u64, &'static str> {
-    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
-    let unit = ["b", "kb", "mb", "gb", "tb"].iter().position(|name| unit.eq_ignore_ascii_case(name));
-    let bytes = number
-        .trim()
-        .parse::<f64>()
-        .ok()
-        .zip(unit)
-        .map(|(number, unit)| (number * 1e3f64.powi(unit as i32)).round());
-    bytes
-        .filter(|bytes| *bytes >= 1.0)
-        .map(|bytes| bytes as u64)
-        .ok_or("expected a size in B, KB, MB, GB or TB, such as 60MB")
 }

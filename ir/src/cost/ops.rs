@@ -1,10 +1,12 @@
 //! The exact cost of every op.
 
-use super::{Digits, LANES, Phases, packed_bytes};
+use super::{Digits, Phases, time};
 use crate::circuit::{self, Circuit, LiftBit};
 use crate::lattice::Packing;
 use crate::linear::{Linear, Method};
+use crate::ot::LANES;
 use crate::program::{Node, Op, Program};
+use crate::range::packed_bytes;
 
 /// What one node costs in one inference, and in set-up.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -24,7 +26,7 @@ pub struct OpCost {
 pub fn op_cost(program: &Program, node: &Node) -> OpCost {
     let mut cost = OpCost::default();
     let count = node.shape.volume();
-    cost.work.online = super::time::ELEMENT * count as f64;
+    cost.work.online = time::ELEMENT * count as f64;
     if let Some(circuit) = circuit::circuit(program, node) {
         cost.circuit(&circuit, count);
     }
@@ -80,7 +82,7 @@ impl OpCost {
         self.bytes.online += 2 * ots / 8;
         self.held_bytes += ots / 4;
         self.rounds += circuit.exchanges() as u64;
-        self.work.online += super::time::CIRCUIT_ELEMENT * count as f64 + super::time::PRODUCT * ots as f64;
+        self.work.online += time::CIRCUIT_ELEMENT * count as f64 + time::PRODUCT * ots as f64;
     }
 
     fn lift(&mut self, bits: &[LiftBit], count: usize, ring: u32) {
@@ -93,8 +95,8 @@ impl OpCost {
         }
         self.exchange(2 * packed_bytes(count, bits.len() as u32));
         self.held_bytes += (8 * (bits.len() + 1) * count) as u64;
-        self.work.offline += super::time::PAD * (bits.len() * count) as f64;
-        self.work.online += super::time::LIFTED_BIT * (bits.len() * count) as f64;
+        self.work.offline += time::PAD * (bits.len() * count) as f64;
+        self.work.online += time::LIFTED_BIT * (bits.len() * count) as f64;
     }
 
     fn multiplex(&mut self, count: usize, ring: u32) {
@@ -102,7 +104,7 @@ impl OpCost {
         self.exchange(2 * packed_bytes(count, 1));
         self.exchange(2 * packed_bytes(count, ring));
         self.held_bytes += 32 * count as u64;
-        self.work.offline += super::time::PAD * 2.0 * count as f64;
+        self.work.offline += time::PAD * 2.0 * count as f64;
     }
 
     fn multiply(&mut self, count: usize, ring: u32) {
@@ -110,7 +112,7 @@ impl OpCost {
         self.bytes.offline += (0..ring).map(|bit| packed_bytes(2 * count, ring - bit) as u64).sum::<u64>();
         self.exchange(2 * packed_bytes(2 * count, ring));
         self.held_bytes += 32 * count as u64;
-        self.work.offline += super::time::PAD * 2.0 * f64::from(ring) * count as f64;
+        self.work.offline += time::PAD * 2.0 * f64::from(ring) * count as f64;
     }
 
     fn lookup(&mut self, count: usize, index_bits: u32, entry_bits: u32) {
@@ -121,7 +123,7 @@ impl OpCost {
         for start in (0..count).step_by(chunk) {
             self.exchange(packed_bytes(chunk.min(count - start) << index_bits, entry_bits));
         }
-        self.work.online += super::time::TABLE_ENTRY * (count << index_bits) as f64;
+        self.work.online += time::TABLE_ENTRY * (count << index_bits) as f64;
     }
 
     fn linear(&mut self, linear: &Linear, operand: &Node, node: &Node) {
@@ -131,12 +133,12 @@ impl OpCost {
                 self.setup_ots = lanes(digits.count() * digit_bits as usize);
                 self.bytes.setup = digits.setup_bytes() as u64;
                 self.bytes.offline = digits.offline_bytes() as u64;
-                self.work = self.work + super::time::digit_work(&digits);
+                self.work = self.work + time::digit_work(&digits);
             }
             Method::Lattice(lattice) => {
                 let packing = Packing::new(linear.algorithm, (operand.shape, node.shape), lattice.blocks);
                 self.bytes.offline = lattice.widths.offline_bytes(&packing);
-                self.work = self.work + super::time::lattice_work(&packing);
+                self.work = self.work + time::lattice_work(&packing);
             }
         }
         self.exchange(packed_bytes(operand.shape.volume(), node.ring));

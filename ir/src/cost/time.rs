@@ -1,11 +1,10 @@
 //! Time estimates. The constants are nanoseconds on one 2.6 GHz core with 512-bit VAES.
 
-use super::{Costs, Digits, OpCost, OtSource, Phases};
-use crate::lattice::Packing;
+use super::{Costs, Digits, OpCost, Phases};
+use crate::lattice::{self, Packing};
 use crate::linear::Matrices;
-use anyhow::{Context, Result, ensure};
-use serde::{Deserialize, Serialize};
-use std::str::FromStr;
+use crate::network::Network;
+use crate::ot::OtSource;
 
 /// Per element of any op.
 pub(super) const ELEMENT: f64 = 2.0;
@@ -24,14 +23,6 @@ const MESSAGE_VECTOR: f64 = 12.0;
 const TREE_LEAF: f64 = 1.5;
 const DIGIT: f64 = 25.0;
 const MULTIPLY_ADD: f64 = 0.2;
-/// The server's work to read a lattice query and to conceal a sum, and both parties' on a reply.
-const QUERY: f64 = 60e3;
-const SUM: f64 = 80e3;
-const REPLY: f64 = 80e3;
-/// Per polynomial that is transformed and multiplies a ciphertext.
-const FACTOR: f64 = 30e3;
-const PLACED_WEIGHT: f64 = 8.0;
-const FLOODED_PRODUCT: f64 = 40.0;
 /// Per byte through a socket.
 const SOCKET_BYTE: f64 = 0.5;
 /// Per exchange, for system calls and waking up.
@@ -40,24 +31,7 @@ const BASE_OTS: f64 = 15e6;
 /// One-way trips in set-up: connecting, the handshake, base OTs, the trees and their corrections.
 const SETUP_TRIPS: f64 = 8.0;
 
-/// A link between the parties.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Network {
-    /// In each direction.
-    pub megabits: f64,
-    pub round_trip_ms: f64,
-}
-
 impl Network {
-    pub const LAN: Self = Self { megabits: 3000.0, round_trip_ms: 0.3 };
-    pub const WAN: Self = Self { megabits: 100.0, round_trip_ms: 40.0 };
-
-    pub(crate) fn check(self) -> Result<()> {
-        let sound = (1e-3..=1e9).contains(&self.megabits) && (0.0..=1e6).contains(&self.round_trip_ms);
-        ensure!(sound, "a network needs a positive bandwidth in Mbit/s and a round trip of 0 ms or more");
-        Ok(())
-    }
-
     fn transfer(self, bytes: f64) -> f64 {
         bytes * 8e3 / self.megabits
     }
@@ -69,26 +43,6 @@ impl Network {
     /// Set-up and offline messages stream while the next are computed.
     fn streamed(self, work: f64, bytes: f64) -> f64 {
         (work + SOCKET_BYTE * bytes).max(self.transfer(bytes))
-    }
-}
-
-impl FromStr for Network {
-    type Err = anyhow::Error;
-
-    fn from_str(text: &str) -> Result<Self> {
-        let numbers = || {
-            let (megabits, round_trip) = text.split_once(',')?;
-            Some(Self {
-                megabits: megabits.trim().parse().ok()?,
-                round_trip_ms: round_trip.trim().parse().ok()?,
-            })
-        };
-        let network = match text {
-            "lan" => Self::LAN,
-            "wan" => Self::WAN,
-            _ => numbers().context("expected lan, wan or MBIT,RTT_MS, such as 500,10")?,
-        };
-        network.check().map(|()| network)
     }
 }
 
@@ -116,16 +70,8 @@ pub(super) fn digit_work(digits: &Digits) -> Phases<f64> {
     Phases { setup: count * tree, offline: count * tree + rows, online: clear_work(digits.size) }
 }
 
-pub(crate) fn lattice_work(packing: &Packing) -> Phases<f64> {
-    let (size, merges) =
-        (packing.size, if packing.blocks.sums > 1 { packing.blocks.sums as f64 } else { 0.0 });
-    let [queries, sums, replies] =
-        [packing.queries(), packing.sums(), packing.replies()].map(|count| count as f64);
-    let factors =
-        (queries * sums + replies * merges) * FACTOR + (size.rows * size.inner) as f64 * PLACED_WEIGHT;
-    let patch = queries * QUERY + factors + sums * SUM + replies * REPLY;
-    let offline = packing.patches() as f64 * patch + packing.products() as f64 * FLOODED_PRODUCT;
-    Phases { setup: 0.0, offline, online: clear_work(size) }
+pub(super) fn lattice_work(packing: &Packing) -> Phases<f64> {
+    Phases { setup: 0.0, offline: lattice::offline_work(packing), online: clear_work(packing.size) }
 }
 
 /// The server's product with the masked operand.

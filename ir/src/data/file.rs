@@ -60,9 +60,12 @@ pub fn read_rest(file: File, bytes: &mut Vec<u8>, limit: u64) -> Result<()> {
     Ok(())
 }
 
+pub fn is_lfs_pointer(head: &[u8]) -> bool {
+    head.starts_with(b"version https://git-lfs")
+}
+
 pub fn refuse_lfs_pointer(head: &[u8]) -> Result<()> {
-    let is_pointer = head.starts_with(b"version https://git-lfs");
-    ensure!(!is_pointer, "it is a Git LFS pointer, not the file itself; run `git lfs pull`");
+    ensure!(!is_lfs_pointer(head), "it is a Git LFS pointer, not the file itself; run `git lfs pull`");
     Ok(())
 }
 

@@ -12,6 +12,7 @@ mod pixels;
 mod rows;
 mod tensor_proto;
 
+pub use file::is_lfs_pointer;
 pub use labels::read_labels;
 pub use npy::{npy_bytes_f32, npy_bytes_i64};
 pub use pixels::Picture;

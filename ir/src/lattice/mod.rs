@@ -4,17 +4,19 @@
 mod noise;
 mod packing;
 mod search;
+mod work;
 
-pub use noise::{Noise, Risk, check_risk};
-pub use packing::{Blocks, Packing};
+pub(crate) use noise::check_risk;
+pub use noise::{Noise, Risk};
+pub use packing::Packing;
 pub use search::choose;
+pub(crate) use work::offline_work;
 
-use crate::cost::packed_bytes;
 use crate::geometry::Shape;
-use crate::linear::{Algorithm, Linear, Method};
+use crate::linear::{Algorithm, Lattice, Linear, Method, Widths};
 use crate::program::{Node, Op, Program};
+use crate::range::packed_bytes;
 use anyhow::{Result, ensure};
-use serde::{Deserialize, Serialize};
 
 /// Polynomials are taken modulo `X^DEGREE + 1`.
 pub const DEGREE: usize = 4096;
@@ -39,26 +41,6 @@ const MAX_MERGED_RING: u32 = 31;
 const MAX_QUERY_BITS: u32 = 2 * PRIME_BITS;
 const MAX_REPLY_BITS: u32 = 62;
 const MAX_FLOOD_GAP: u32 = 32;
-
-/// One layer's parameters.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Lattice {
-    pub blocks: Blocks,
-    pub widths: Widths,
-}
-
-/// How precisely coefficients travel, and how much noise covers them.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Widths {
-    /// Bits per coefficient of a query, which is a ciphertext of the client's.
-    pub query: u32,
-    /// Bits per coefficient of a reply's random part.
-    pub reply: u32,
-    /// Bits per product of a reply's other part: those just below the plaintext.
-    pub hint: u32,
-    /// The flood is the sum of three uniform terms, each `2^-flood_gap` of a plaintext step wide.
-    pub flood_gap: u32,
-}
 
 /// The precision of merging, which is the same for all layers of a plan.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -110,7 +92,7 @@ impl Widths {
     }
 
     /// All that one layer sends in one offline phase.
-    pub fn offline_bytes(self, packing: &Packing) -> u64 {
+    pub(crate) fn offline_bytes(self, packing: &Packing) -> u64 {
         let patch = packing.queries() * self.query_bytes(packing) + packing.replies() * self.reply_bytes();
         packing.patches() as u64 * patch as u64 + packed_bytes(packing.products(), self.hint) as u64
     }

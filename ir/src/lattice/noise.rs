@@ -1,7 +1,7 @@
 //! The noise budget, from public data alone. Noise is measured as a fraction of the modulus.
 
-use super::{DEGREE, ERROR_DEVIATION, MAX_ERROR, MERGE_KEYS, MODULUS, Merging, Packing, Widths, layers};
-use crate::linear::{Algorithm, Linear};
+use super::{DEGREE, ERROR_DEVIATION, MAX_ERROR, MERGE_KEYS, MODULUS, Merging, Packing, layers};
+use crate::linear::{Algorithm, Linear, Widths};
 use crate::program::{Node, Program};
 use crate::range::Range;
 use anyhow::{Result, ensure};

@@ -8,29 +8,13 @@
 //! or several that fill each other's gaps.
 
 use super::{DEGREE, MERGE_KEYS};
-use crate::geometry::{Shape, Window};
-use crate::linear::{Algorithm, Matrices};
+use crate::geometry::{Shape, Window, greatest_common_divisor};
+use crate::linear::{Algorithm, Blocks, Matrices};
 use anyhow::{Result, ensure};
-use serde::{Deserialize, Serialize};
 use std::ops::Range;
 
 /// The server holds a patch's queries at once, in 128 kB each.
 const MAX_QUERIES: usize = 2048;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Blocks {
-    /// Packs the matrices of [`Algorithm::spread`] instead of the input: for Winograd layers, and
-    /// for windows too large for a polynomial.
-    pub unfolded: bool,
-    /// The height and width of an output tile.
-    pub tile: [usize; 2],
-    /// Per query.
-    pub planes: usize,
-    /// Per sum.
-    pub rows: usize,
-    /// Per reply. More than one takes the merge keys.
-    pub sums: usize,
-}
 
 /// One layer's layout. Only [`Self::check`] may be called on blocks that are not verified.
 #[derive(Clone, Copy, Debug)]
@@ -57,7 +41,7 @@ impl Packing {
         } else {
             (algorithm.window(), [input.height, input.width], [output.height, output.width])
         };
-        let common = |axis: usize| gcd(window.stride[axis], window.dilation[axis]);
+        let common = |axis: usize| greatest_common_divisor(window.stride[axis], window.dilation[axis]);
         let phases = [0, 1].map(|axis| window.kernel[axis].min(window.stride[axis] / common(axis)));
         let hop = [0, 1].map(|axis| window.dilation[axis] / common(axis));
         let mut packing = Self { blocks, size, algorithm, window, input, output, phases, hop, pitch: [0; 2] };
@@ -243,8 +227,4 @@ impl Packing {
 /// Block number `index` of `0..all`, cut into blocks of `length`.
 fn block(index: usize, length: usize, all: usize) -> Range<usize> {
     index * length..all.min((index + 1) * length)
-}
-
-fn gcd(a: usize, b: usize) -> usize {
-    if b == 0 { a } else { gcd(b, a % b) }
 }

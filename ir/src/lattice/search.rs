@@ -1,12 +1,12 @@
 //! The parameters that cost one layer least: mostly in bytes, with some regard for work.
 
 use super::{
-    Blocks, DEGREE, Lattice, MAX_MERGED_RING, MAX_QUERY_BITS, MAX_REPLY_BITS, MERGE_KEYS, Merging, Noise,
-    Packing, Risk, Widths,
+    DEGREE, MAX_MERGED_RING, MAX_QUERY_BITS, MAX_REPLY_BITS, MERGE_KEYS, Merging, Noise, Packing, Risk,
+    offline_work,
 };
-use crate::cost::lattice_work;
+
 use crate::geometry::Shape;
-use crate::linear::{Algorithm, Linear};
+use crate::linear::{Algorithm, Blocks, Lattice, Linear, Widths};
 use crate::program::Node;
 
 /// Packings that get widths of their own, after all are ranked at common ones.
@@ -28,9 +28,7 @@ pub fn choose(linear: &Linear, operand: &Node, node: &Node, layers: usize) -> Op
         } else {
             0
         };
-        widths.offline_bytes(packing)
-            + keys as u64
-            + (lattice_work(packing).offline / NANOSECONDS_PER_BYTE) as u64
+        widths.offline_bytes(packing) + keys as u64 + (offline_work(packing) / NANOSECONDS_PER_BYTE) as u64
     };
     let mut packings = packings(linear.algorithm, (operand.shape, node.shape));
     packings.retain(|packing| packing.blocks.sums == 1 || node.ring <= MAX_MERGED_RING);

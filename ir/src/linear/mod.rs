@@ -2,14 +2,15 @@
 
 mod codebook;
 mod kernel;
+mod method;
 pub mod winograd;
 
 pub use codebook::Codebook;
 pub use kernel::{Element, Lane};
+pub use method::{Blocks, Lattice, Method, Widths};
 
 use crate::geometry::{Shape, Window};
-use crate::lattice::Lattice;
-use crate::program::Secret;
+use crate::weights::Secret;
 use serde::{Deserialize, Serialize};
 use std::num::Wrapping;
 
@@ -34,15 +35,6 @@ pub enum Algorithm {
     },
 }
 
-/// How the parties get shares of the weights times a random mask.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Method {
-    /// One OT message for every `digit_bits` bits of weights.
-    Ot { digit_bits: u32 },
-    /// RLWE encryption, whose traffic grows with activations instead of multiplications.
-    Lattice(Lattice),
-}
-
 /// `groups` products of a `rows × inner` weight matrix and an `inner × columns` operand.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Matrices {
@@ -50,15 +42,6 @@ pub struct Matrices {
     pub rows: usize,
     pub inner: usize,
     pub columns: usize,
-}
-
-impl std::fmt::Display for Method {
-    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-        match self {
-            Self::Ot { digit_bits } => f.pad(&format!("OT, k={digit_bits}")),
-            Self::Lattice(_) => f.pad("lattice"),
-        }
-    }
 }
 
 impl Matrices {

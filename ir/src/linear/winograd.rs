@@ -12,7 +12,7 @@ pub const FEATURE: [[i8; 4]; 4] = [[1, 0, -1, 0], [0, 1, 1, 0], [0, -1, 1, 0], [
 /// `Aᵀ`, the output transform.
 pub const OUTPUT: [[i8; 4]; 2] = [[1, 1, 1, 0], [0, 1, -1, -1]];
 /// `G`, the weight transform.
-pub const WEIGHT: [[f32; 3]; 4] = [[1.0, 0.0, 0.0], [0.5, 0.5, 0.5], [0.5, -0.5, 0.5], [0.0, 0.0, 1.0]];
+const WEIGHT: [[f32; 3]; 4] = [[1.0, 0.0, 0.0], [0.5, 0.5, 0.5], [0.5, -0.5, 0.5], [0.0, 0.0, 1.0]];
 
 /// The most that a two-sided transform can magnify: the square of its largest row norm.
 pub fn gain(matrix: &[[i8; 4]]) -> i128 {
@@ -26,13 +26,13 @@ pub fn tiled(output: Shape) -> Shape {
 }
 
 /// The window that cuts the input tiles. One more cell of padding completes an odd map's last tile.
-pub fn tile_window([top, left, bottom, right]: [usize; 4]) -> Window {
+fn tile_window([top, left, bottom, right]: [usize; 4]) -> Window {
     Window { stride: [2, 2], pads: [top, left, bottom + 1, right + 1], ..Window::unpadded([4, 4]) }
 }
 
 /// `BᵀXB` for every tile, as `[position][channel][tile]`.
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
-pub fn transform_input<T: Element>(input: Shape, pads: [usize; 4], data: &[T]) -> Vec<T> {
+pub(crate) fn transform_input<T: Element>(input: Shape, pads: [usize; 4], data: &[T]) -> Vec<T> {
     let grid = tile_window(pads).output(input, input.channels);
     // Even and odd columns apart, so that the cells of neighbouring tiles are neighbours.
     let (rows, half) = (2 * grid.height + 2, grid.width + 1);
@@ -72,7 +72,7 @@ fn feature_row<T: Element>(row: usize, slices: [&[T]; 4], result: &mut [T]) {
 
 /// `AᵀMA` for every tile of `products`, which is `[position][channel][tile]`.
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
-pub fn transform_output<T: Element>(output: Shape, products: &[T]) -> Vec<T> {
+pub(crate) fn transform_output<T: Element>(output: Shape, products: &[T]) -> Vec<T> {
     let grid = tiled(output);
     let count = output.channels * grid.area();
     let position = |at: usize| &products[at * count..][..count];
@@ -113,7 +113,7 @@ pub fn transform_kernel(kernel: &[f32]) -> [f32; POSITIONS] {
 
 /// The whole tile map of one Winograd-domain kernel: for each of a tile's four outputs, the
 /// coefficients of its 16 inputs.
-pub fn tile_map(kernel: &[i64; POSITIONS]) -> [[i64; POSITIONS]; 4] {
+pub(crate) fn tile_map(kernel: &[i64; POSITIONS]) -> [[i64; POSITIONS]; 4] {
     // Along one axis: `Aᵀ·diag(w)·Bᵀ`.
     let along = |[a, b, c, d]: [i64; 4]| [[a, b - c, b + c - a, 0], [0, b + c - d, b - c, d]];
     let columns: [_; 4] = from_fn(|column| along(from_fn(|row| kernel[4 * row + column])));

@@ -1,9 +1,9 @@
 //! Ops as a name and attributes, each a key with a list of integers.
 
 use crate::geometry::{Layout, Window};
-use crate::lattice::{Blocks, Lattice, Widths};
-use crate::linear::{Algorithm, Codebook, Linear, Method};
-use crate::program::{Op, Purpose, Saturation, Secret};
+use crate::linear::{Algorithm, Blocks, Codebook, Lattice, Linear, Method, Widths};
+use crate::program::{Op, Purpose, Saturation};
+use crate::weights::Secret;
 use anyhow::{Context, Result, bail, ensure};
 
 type Attribute = (&'static str, Vec<i64>);

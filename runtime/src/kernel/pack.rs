@@ -5,9 +5,8 @@
 
 use bytemuck::{cast_slice, cast_slice_mut};
 use multiversion::multiversion;
-use ufo_ir::cost::packed_bytes;
 use ufo_ir::linear::Lane;
-use ufo_ir::range::low_bits;
+use ufo_ir::range::{low_bits, packed_bytes};
 
 const RUN: usize = 512;
 

@@ -6,7 +6,7 @@
 use super::Line;
 use bytemuck::{cast_slice, cast_slice_mut};
 use multiversion::multiversion;
-use ufo_ir::cost::LANES;
+use ufo_ir::ot::LANES;
 
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
 fn transpose(lines: &mut [Line; 64]) {

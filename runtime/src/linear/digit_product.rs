@@ -17,8 +17,9 @@ use bytemuck::{cast_slice, cast_vec};
 use multiversion::multiversion;
 use std::num::Wrapping;
 use std::ops::Range;
-use ufo_ir::cost::{Digits, packed_bytes};
+use ufo_ir::cost::Digits;
 use ufo_ir::linear::{Lane, Matrices};
+use ufo_ir::range::packed_bytes;
 
 /// The size of a piece's rows, which then stay in the second-level cache.
 const PIECE_VECTORS: usize = 1024;

@@ -13,8 +13,9 @@ use crate::protocol::Offline;
 use anyhow::Result;
 use std::array::from_fn;
 use std::num::Wrapping;
-use ufo_ir::cost::{Band, Digits, packed_bytes};
+use ufo_ir::cost::{Band, Digits};
 use ufo_ir::linear::Matrices;
+use ufo_ir::range::packed_bytes;
 
 /// Quads of trees per message. Their OTs are a multiple of 512.
 const CHUNK: usize = 2048;

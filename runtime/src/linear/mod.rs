@@ -18,8 +18,7 @@ use std::sync::Arc;
 use ufo_ir::Weights;
 use ufo_ir::cost::Digits;
 use ufo_ir::geometry::Shape;
-use ufo_ir::lattice::Lattice;
-use ufo_ir::linear::{Linear, Method};
+use ufo_ir::linear::{Lattice, Linear, Method};
 
 /// A linear op, with the server's codes on the server's side.
 #[derive(Clone, Copy)]

@@ -5,7 +5,7 @@
 //! the receiver acknowledges every [`ACK_INTERVAL`] bytes, and only a dead peer is ever silent.
 
 use super::Transport;
-use crate::protocol::Role;
+use crate::role::Role;
 use anyhow::Result;
 use bytemuck::{Pod, cast_slice, cast_slice_mut};
 use std::sync::Arc;

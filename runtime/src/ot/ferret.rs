@@ -13,7 +13,7 @@ use crate::random::Domain;
 use anyhow::Result;
 use bytemuck::{cast, cast_slice};
 use std::array::from_fn;
-use ufo_ir::cost::FerretSet;
+use ufo_ir::ot::FerretSet;
 
 pub struct Ferret {
     set: FerretSet,

@@ -16,7 +16,7 @@ use anyhow::Result;
 use bytemuck::cast_slice;
 use ferret::Ferret;
 use softspoken::SoftSpoken;
-use ufo_ir::cost::{LANES, OtSource};
+use ufo_ir::ot::{LANES, OtSource};
 
 /// OTs in one [`Line`].
 const PER_LINE: usize = 4;

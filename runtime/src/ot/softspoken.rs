@@ -11,7 +11,7 @@ use crate::random::{Domain, fresh};
 use anyhow::Result;
 use bytemuck::{cast, cast_slice_mut};
 use std::array::from_fn;
-use ufo_ir::cost::{LANES, OtSource};
+use ufo_ir::ot::{LANES, OtSource};
 
 const DEPTH: usize = OtSource::SOFTSPOKEN_DEPTH;
 const TREES: usize = base::COUNT / DEPTH;

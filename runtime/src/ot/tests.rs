@@ -2,7 +2,7 @@ use super::*;
 use crate::net::Transport;
 use std::net::{TcpListener, TcpStream};
 use std::time::Duration;
-use ufo_ir::cost::FerretSet;
+use ufo_ir::ot::FerretSet;
 
 /// Runs `party` as the sender and as the receiver.
 fn both<R: Send>(source: OtSource, party: impl Fn(&mut Ots, &mut Channel) -> R + Sync) -> [R; 2] {

@@ -9,6 +9,7 @@ use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{self, Poll, Waker};
 use ufo_ir::clear;
+use ufo_ir::program::Value;
 
 type Shares = Rc<Vec<u64>>;
 
@@ -48,7 +49,7 @@ pub fn run(
         party.online_rounds += 1;
     }
     let outputs = |states: &Vec<State>| {
-        let output = |value: ufo_ir::program::Value| {
+        let output = |value: Value| {
             let State::Done(words, _) = &states[value.index()] else { unreachable!("every node has run") };
             let mut integers = bytemuck::cast_slice(words).to_vec();
             clear::reduce(&program[value], &mut integers);
@@ -63,7 +64,7 @@ pub fn run(
 fn advance<'a>(states: &mut [State<'a>], step: &'a Step, link: &'a Link, uses: usize) {
     let (earlier, later) = states.split_at_mut(step.value.index());
     let state = &mut later[0];
-    let done = |operand: &ufo_ir::program::Value| matches!(earlier[operand.index()], State::Done(..));
+    let done = |operand: &Value| matches!(earlier[operand.index()], State::Done(..));
     if matches!(state, State::Waiting(_))
         && step.node.operands.iter().all(done)
         && let State::Waiting(material) = std::mem::replace(state, State::Done(Shares::default(), 0))

@@ -2,14 +2,16 @@
 
 use super::Model;
 use crate::linear::{self, Backend, Layer};
-use crate::protocol::{Link, Offline, Role, boolean, lift, lookup, multiplex, multiply};
+use crate::protocol::{Link, Offline, boolean, lift, lookup, multiplex, multiply};
+use crate::role::Role;
 use anyhow::Result;
 use std::fmt;
 use ufo_ir::Weights;
 use ufo_ir::circuit::{self, Circuit, LiftBit};
 use ufo_ir::local;
-use ufo_ir::program::{Node, Op, Program, Secret, Value};
+use ufo_ir::program::{Node, Op, Program, Value};
 use ufo_ir::range::low_bits;
+use ufo_ir::weights::Secret;
 
 pub struct Step<'a> {
     pub value: Value,

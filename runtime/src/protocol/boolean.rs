@@ -10,7 +10,7 @@ use crate::ot::BitProducts;
 use anyhow::Result;
 use bytemuck::{cast_slice, pod_collect_to_vec};
 use ufo_ir::circuit::{Circuit, Gate, Holder, Round};
-use ufo_ir::cost::LANES;
+use ufo_ir::ot::LANES;
 
 type Plane = Vec<Line>;
 

@@ -6,7 +6,7 @@ use crate::net::Channel;
 use anyhow::Result;
 use std::cell::RefCell;
 use std::task::Poll;
-use ufo_ir::cost::packed_bytes;
+use ufo_ir::range::packed_bytes;
 
 pub struct Link {
     pub role: Role,

@@ -14,23 +14,11 @@ use crate::kernel::{pack, unpack};
 use crate::net::Channel;
 use crate::ot::Ots;
 use crate::random::Domain;
+use crate::role::Role;
 use anyhow::Result;
 use bytemuck::{cast_slice, cast_slice_mut};
 use std::num::Wrapping;
-use ufo_ir::cost::packed_bytes;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Role {
-    Client,
-    Server,
-}
-
-impl Role {
-    /// This party's share of a public constant.
-    pub fn constant(self, value: u64) -> u64 {
-        if self == Self::Server { value } else { 0 }
-    }
-}
+use ufo_ir::range::packed_bytes;
 
 /// What one op works with during set-up or the offline phase.
 pub struct Offline<'a> {

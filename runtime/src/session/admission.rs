@@ -1,6 +1,6 @@
 //! All that a server's connections share: the count of those running, and of each client's queries.
 
-use super::handshake::Refusal;
+use super::refusal::Refusal;
 use crate::net::Fingerprint;
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv6Addr};

@@ -1,12 +1,12 @@
 //! The first two messages, whose sizes no version may change. They agree on the protocol's version,
 //! the plan and the number of inputs, and carry the nonces behind the connection's keys.
 
+use super::refusal::Refusal;
 use super::{ClientOptions, Token};
 use crate::net::Channel;
 use crate::random::{Domain, fresh};
 use anyhow::{Context, Result, bail, ensure};
 use bytemuck::{Pod, Zeroable, bytes_of, bytes_of_mut};
-use std::fmt;
 use std::time::Duration;
 use ufo_ir::Plan;
 use ufo_ir::cost::HANDSHAKE_BYTES;
@@ -50,80 +50,6 @@ struct Reply {
 
 const _: () =
     assert!(size_of::<Greeting>() == HANDSHAKE_BYTES[0] && size_of::<Reply>() == HANDSHAKE_BYTES[1]);
-
-/// Why a server turns a client away. Both show the same words.
-#[derive(Clone, Copy, Debug)]
-pub enum Refusal {
-    Version { server: u64 },
-    Plan,
-    Unencrypted,
-    Token,
-    Inputs { limit: u64 },
-    Busy,
-    Quota { left: u64 },
-}
-
-impl Refusal {
-    fn encode(self) -> (u32, u64) {
-        match self {
-            Self::Version { server } => (1, server),
-            Self::Plan => (2, 0),
-            Self::Unencrypted => (3, 0),
-            Self::Token => (4, 0),
-            Self::Inputs { limit } => (5, limit),
-            Self::Busy => (6, 0),
-            Self::Quota { left } => (7, left),
-        }
-    }
-
-    fn decode(status: u32, detail: u64) -> Option<Self> {
-        Some(match status {
-            1 => Self::Version { server: detail },
-            2 => Self::Plan,
-            3 => Self::Unencrypted,
-            4 => Self::Token,
-            5 => Self::Inputs { limit: detail },
-            6 => Self::Busy,
-            7 => Self::Quota { left: detail },
-            _ => return None,
-        })
-    }
-}
-
-impl fmt::Display for Refusal {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str("refused: ")?;
-        match self {
-            Self::Version { server } => {
-                write!(
-                    f,
-                    "the server speaks protocol version {server}, and the client another; upgrade the older"
-                )
-            }
-            Self::Plan => {
-                f.write_str("the server runs another plan; leave the plan out to take the server's")
-            }
-            Self::Unencrypted => f.write_str("the server requires TLS; pass --fingerprint or --ca"),
-            Self::Token => {
-                f.write_str("the server requires a token that it knows; pass --token-file or set UFO_TOKEN")
-            }
-            Self::Inputs { limit } => {
-                write!(f, "the server takes 1 to {limit} inputs a connection; split the data")
-            }
-            Self::Busy => {
-                f.write_str("the server is busy with as many clients as it allows; try again shortly")
-            }
-            Self::Quota { left } => {
-                write!(
-                    f,
-                    "this client has {left} queries left; send fewer inputs, or ask the server's operator"
-                )
-            }
-        }
-    }
-}
-
-impl std::error::Error for Refusal {}
 
 /// The client's side. Returns the connection's keys, and how long the server waits between steps.
 pub fn greet(channel: &mut Channel, plan: &Plan, options: &ClientOptions) -> Result<(Domain, Duration)> {

@@ -7,6 +7,7 @@ mod admission;
 mod client;
 mod handshake;
 mod listen;
+mod refusal;
 mod server;
 mod stats;
 mod token;
@@ -14,7 +15,7 @@ mod token;
 pub use client::{Client, ClientOptions};
 pub use listen::{Event, Peer};
 pub use server::{Server, ServerOptions};
-pub use stats::Stats;
+pub use stats::{LayerStats, Stats};
 pub use token::Token;
 
 use std::time::Duration;

@@ -1,7 +1,8 @@
 //! The party that owns the weights, on one connection.
 
 use super::admission::{Account, Admission, Seat};
-use super::handshake::{self, Greeting, Refusal};
+use super::handshake::{self, Greeting};
+use super::refusal::Refusal;
 use super::{DEFAULT_TIMEOUT, INFER, MAX_INFERENCES, PREPARE, Peer, QUEUE, Token, capacity};
 use crate::net::{Channel, Disconnected, Fingerprint, ServerTls, Transport, address};
 use crate::party::{Model, Party};

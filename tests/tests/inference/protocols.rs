@@ -4,9 +4,9 @@
 use crate::harness::{connected, flat, in_the_clear, securely};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use std::array::from_fn;
-use ufo_ir::cost::OtSource;
 use ufo_ir::format::{InputFormat, OutputFormat, Tail};
 use ufo_ir::geometry::{Shape, Window};
+use ufo_ir::ot::OtSource;
 use ufo_ir::program::{Adder, Op, Program};
 use ufo_ir::range::Range;
 use ufo_ir::{Network, Plan, Weights, bounds};

@@ -1,6 +1,7 @@
 //! The command line.
 
 use clap::{Parser, Subcommand};
+use clap_complete::Shell;
 use std::path::PathBuf;
 
 const EXAMPLES: &str = "\
@@ -36,6 +37,10 @@ pub struct Arguments {
     #[arg(long, value_name = "FILE", value_parser = report)]
     pub report: Option<PathBuf>,
 
+    /// Print completions for this shell
+    #[arg(long, value_name = "SHELL", exclusive = true)]
+    pub completions: Option<Shell>,
+
     #[command(flatten)]
     pub options: ufoc::Options,
 }
@@ -48,9 +53,15 @@ fn report(text: &str) -> Result<PathBuf, &'static str> {
 #[derive(Subcommand)]
 pub enum Command {
     /// Print a plan's IR and costs
-    Inspect { plan: PathBuf },
+    #[command(after_help = "Example:\n  ufoc inspect plan.bin")]
+    Inspect {
+        /// The plan that ufoc wrote
+        plan: PathBuf,
+    },
     /// Compare a plan with the float model, overall and layer by layer
+    #[command(after_help = "Example:\n  ufoc eval plan.bin --model model.onnx --data test.npz")]
     Eval {
+        /// The plan that ufoc wrote
         plan: PathBuf,
         /// The model that the plan was compiled from
         #[arg(long, value_name = "MODEL.onnx")]

@@ -5,12 +5,12 @@ mod tables;
 
 use anyhow::{Context, Result};
 use arguments::{Arguments, Command};
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use std::io::Write;
 use std::path::Path;
 use std::process::ExitCode;
 use ufo_ir::{atomic, files};
-use ufoc::{Compiled, Plan, Weights};
+use ufoc::{Compiled, Plan};
 
 fn main() -> ExitCode {
     let printed =
@@ -29,6 +29,11 @@ fn main() -> ExitCode {
 
 /// Returns what goes to stdout.
 fn run(arguments: Arguments) -> Result<String> {
+    if let Some(shell) = arguments.completions {
+        let mut script = Vec::new();
+        clap_complete::generate(shell, &mut Arguments::command(), "ufoc", &mut script);
+        return Ok(String::from_utf8(script)?);
+    }
     match &arguments.command {
         Some(Command::Inspect { plan }) => {
             let plan = Plan::load(plan)?;
@@ -39,9 +44,7 @@ fn run(arguments: Arguments) -> Result<String> {
             ))
         }
         Some(Command::Eval { plan: path, model, data, weights }) => {
-            let plan = Plan::load(path)?;
-            let weights =
-                Weights::load(&weights.clone().unwrap_or_else(|| files::weights_path(path)), &plan)?;
+            let (plan, weights) = files::load_pair(path, weights.as_deref())?;
             let evaluation = ufoc::evaluate(&plan, &weights, model, data)?;
             tell(&evaluation.notes);
             Ok(tables::layer_errors(&evaluation.layers) + &tables::accuracy(&evaluation.accuracy, "inputs"))
@@ -51,6 +54,7 @@ fn run(arguments: Arguments) -> Result<String> {
 }
 
 fn compile(arguments: &Arguments, model: &Path) -> Result<String> {
+    atomic::finish_writes_before_signals()?;
     let weights = files::weights_path(&arguments.output);
     [&arguments.output, &weights]
         .into_iter()

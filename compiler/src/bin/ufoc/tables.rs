@@ -1,7 +1,6 @@
 //! Tables for the terminal, none wider than 100 columns.
 
 use ufo_ir::cost::Costs;
-
 use ufo_ir::program::Op;
 use ufoc::{Accuracy, LayerError, Plan};
 
@@ -22,7 +21,7 @@ fn megabytes(bytes: u64) -> f64 {
 }
 
 pub fn commented(text: &str) -> String {
-    text.lines().map(|line| format!("; {line}\n")).collect()
+    text.lines().map(|line| format!("; {line}").trim_end().to_owned() + "\n").collect()
 }
 
 /// The linear layers, with their widths and bytes.

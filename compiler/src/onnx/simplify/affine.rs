@@ -91,8 +91,7 @@ impl Affine {
 }
 
 pub fn fold_backward(graph: &mut Graph) {
-    let mut uses: Vec<_> = graph.consumers().iter().map(Vec::len).collect();
-    graph.outputs.iter().for_each(|(output, _)| uses[*output] += 1);
+    let uses = graph.uses();
     for index in 1..graph.nodes.len() {
         let Some(affine) = Affine::of(&graph.nodes[index]) else { continue };
         let mut at = graph.nodes[index].inputs[0];

@@ -1,7 +1,7 @@
 //! The paper's three propositions. They rest on one fact: a conversion's cost is set by the width
 //! that it reads, hardly by the width that it gives.
 
-use crate::passes::rewrite;
+use crate::rewrite::rewrite;
 use ufo_ir::program::{Op, Program, Purpose};
 
 /// Proposition 1: a truncation is a truncate-and-reduce and an extension.

@@ -1,8 +1,7 @@
 //! ReLU, shift, clamp and extension as one op, whose narrow bits go on to max pools and lookups
 //! without becoming additive shares in between.
 
-use crate::passes::rewrite;
-
+use crate::rewrite::rewrite;
 use std::collections::HashMap;
 use ufo_ir::program::{Node, Op, Program, Saturation, Sharing};
 use ufo_ir::range::Range;

@@ -3,7 +3,7 @@
 //! As one op, the client masks the tensor instead of its four times larger transform, and the
 //! range is that of the whole tile map instead of the product of three bounds.
 
-use crate::passes::rewrite;
+use crate::rewrite::rewrite;
 use ufo_ir::geometry::Window;
 use ufo_ir::linear::{Algorithm, Linear, winograd};
 use ufo_ir::program::{Op, Program};

@@ -1,10 +1,11 @@
 //! The command line.
 
 use clap::{ArgGroup, Args, Parser, value_parser};
+use clap_complete::Shell;
 use std::fmt;
 use std::path::PathBuf;
 use std::time::Duration;
-use ufo_ir::cost::parse_bytes;
+use ufo_ir::size::parse_bytes;
 use ufo_run::Fingerprint;
 
 const EXAMPLES: &str = "\
@@ -62,6 +63,10 @@ pub struct Arguments {
     /// Threads that compute, per party [default: the cores, shared if both parties run here]
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=1024))]
     pub threads: Option<u16>,
+
+    /// Print completions for this shell
+    #[arg(long, value_name = "SHELL", exclusive = true)]
+    pub completions: Option<Shell>,
 
     #[command(flatten, next_help_heading = "Security")]
     pub security: Security,

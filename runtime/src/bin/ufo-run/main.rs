@@ -9,11 +9,10 @@ mod options;
 mod progress;
 mod results;
 mod serve;
-mod signals;
 
 use anyhow::{Context, Result};
 use arguments::{Arguments, WrongCall};
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use modes::Run;
 use std::io::Write;
 use std::process::ExitCode;
@@ -40,6 +39,11 @@ fn tell(line: impl std::fmt::Display) {
 }
 
 fn run(arguments: &Arguments) -> Result<()> {
+    if let Some(shell) = arguments.completions {
+        let mut script = Vec::new();
+        clap_complete::generate(shell, &mut Arguments::command(), "ufo-run", &mut script);
+        return finish_printing(std::io::stdout().write_all(&script));
+    }
     let both_parties = arguments.listen.is_none() && arguments.connect.is_none() && !arguments.clear;
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     // In local mode the parties share one pool, except that a lone thread each needs none.
@@ -52,6 +56,7 @@ fn run(arguments: &Arguments) -> Result<()> {
     if let Some(address) = &arguments.listen {
         return serve::listen(arguments, address);
     }
+    atomic::finish_writes_before_signals()?;
     arguments.output.iter().chain(&arguments.stats).try_for_each(|path| atomic::check_writable(path))?;
     let run = match &arguments.connect {
         Some(address) => modes::connect(arguments, address)?,
@@ -70,6 +75,11 @@ fn run(arguments: &Arguments) -> Result<()> {
     let out = &mut std::io::stdout().lock();
     let printed = results::print_answers(out, &run.plan, &run.inputs, &run.answers)
         .and_then(|()| run.stats.iter().try_for_each(|stats| results::print_costs(out, stats)));
+    finish_printing(printed)
+}
+
+/// A reader that has seen enough, such as `head`, is no failure.
+fn finish_printing(printed: std::io::Result<()>) -> Result<()> {
     match printed {
         Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => Ok(()),
         other => other.context("cannot print the results"),
@@ -84,5 +94,5 @@ fn write_files(arguments: &Arguments, run: &Run) -> Result<()> {
         files.push((path.clone(), serde_json::to_vec_pretty(stats)?));
     }
     let files: Vec<_> = files.iter().map(|(path, bytes)| (&**path, &**bytes, Access::Public)).collect();
-    signals::uninterrupted(|| atomic::write_all(&files))
+    atomic::write_all(&files)
 }

@@ -59,11 +59,7 @@ pub fn connect(arguments: &Arguments, address: &str) -> Result<Run> {
 }
 
 pub fn load(arguments: &Arguments) -> Result<(Plan, Weights)> {
-    let path = options::plan_path(arguments)?;
-    let plan = Plan::load(path)?;
-    let weights =
-        Weights::load(&arguments.weights.clone().unwrap_or_else(|| files::weights_path(path)), &plan)?;
-    Ok((plan, weights))
+    files::load_pair(options::plan_path(arguments)?, arguments.weights.as_deref())
 }
 
 fn query(address: &str, mut options: ClientOptions, plan: Plan, inputs: Inputs) -> Result<Run> {

@@ -1,12 +1,14 @@
 //! The server, for the network or for this process alone.
 
 use crate::arguments::Arguments;
-use crate::{modes, options, signals, tell};
+use crate::{modes, options, tell};
 use anyhow::{Context, Error, Result, anyhow};
+use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::flag;
 use std::io::ErrorKind;
 use std::net::TcpListener;
 use std::sync::atomic::AtomicBool;
-use std::sync::mpsc;
+use std::sync::{Arc, mpsc};
 use std::time::Duration;
 use ufo_run::{ClientOptions, Disconnected, Event, Plan, Server, ServerOptions, Token, Weights, address};
 
@@ -16,7 +18,7 @@ pub fn listen(arguments: &Arguments, address: &str) -> Result<()> {
     let address = listener.local_addr()?;
     let (options, identity) = options::server(arguments, address)?;
     let open_to_all = options.tokens.is_empty() && arguments.security.client_ca.is_none();
-    let (server, stop) = (Server::new(plan, weights, options)?, signals::stop_flag()?);
+    let (server, stop) = (Server::new(plan, weights, options)?, stop_flag()?);
     if let Some(identity) = identity {
         tell(format_args!("TLS fingerprint {}", identity.fingerprint()));
     }
@@ -29,6 +31,16 @@ pub fn listen(arguments: &Arguments, address: &str) -> Result<()> {
         #[cfg(all(target_os = "linux", target_env = "gnu"))]
         crate::allocator::unpin_arena();
     })
+}
+
+/// A flag that the first SIGTERM or Ctrl-C sets; a second ends the program at once.
+fn stop_flag() -> Result<Arc<AtomicBool>> {
+    let stop = Arc::new(AtomicBool::new(false));
+    for signal in [SIGINT, SIGTERM] {
+        flag::register_conditional_default(signal, Arc::clone(&stop))?;
+        flag::register(signal, Arc::clone(&stop))?;
+    }
+    Ok(stop)
 }
 
 fn bind(address: &str) -> Result<TcpListener> {
@@ -88,8 +100,8 @@ impl Local {
 mod tests {
     use super::*;
     use ufo_ir::Network;
-    use ufo_ir::cost::OtSource;
     use ufo_ir::format::{InputFormat, OutputFormat, Tail};
+    use ufo_ir::ot::OtSource;
     use ufo_run::Client;
 
     fn start(timeout: Option<Duration>) -> (Local, Plan) {

@@ -25,7 +25,8 @@ use crate::random::Domain;
 use anyhow::Result;
 use bytemuck::cast_vec;
 use std::num::Wrapping;
-use ufo_ir::lattice::{Lattice, Packing, Widths};
+use ufo_ir::lattice::Packing;
+use ufo_ir::linear::{Lattice, Widths};
 
 /// Polynomials per thread that are in hand at a time.
 const BATCH: usize = 8;

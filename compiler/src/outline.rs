@@ -4,7 +4,6 @@
 //! channel (skip connections), a bias, and the activation that follows.
 
 use crate::float::{Conv, Graph, Op};
-use crate::widths::Width;
 
 pub struct Outline {
     /// Per float node.
@@ -97,24 +96,6 @@ impl Outline {
     /// Whether no other convolution lies between this one and the input, or an output.
     pub fn is_edge(&self, index: usize) -> bool {
         self.edges[index]
-    }
-
-    /// Per float node, the widths at which it is read: the narrowest and the widest.
-    pub fn demands(&self, graph: &Graph, widths: &[Width]) -> Vec<(u32, u32)> {
-        let mut demands = vec![(u32::MAX, 0); widths.len()];
-        let widest = widths.iter().map(|width| width.operand_bits).max().unwrap_or(0).max(10);
-        graph.outputs.iter().for_each(|&(node, _)| demands[node] = (widest, widest));
-        for (index, node) in graph.nodes.iter().enumerate().rev() {
-            let own = (widths[index].operand_bits, widths[index].operand_bits);
-            let (low, high) = match node.op {
-                Op::Layout(_) | Op::Concat | Op::MaxPool(_) | Op::Relu | Op::Clip { .. } => demands[index],
-                _ => own,
-            };
-            for &input in &node.inputs {
-                demands[input] = (demands[input].0.min(low), demands[input].1.max(high));
-            }
-        }
-        demands
     }
 }
 

@@ -1,11 +1,14 @@
 //! What the user can ask of the compiler.
 
-use crate::train::Training;
+mod training;
+
+pub use training::Training;
+
 use clap::{Args, ValueEnum, value_parser};
 use std::fmt;
 use std::path::PathBuf;
 use ufo_ir::Network;
-use ufo_ir::cost::parse_bytes;
+use ufo_ir::size::parse_bytes;
 
 /// The options of `ufoc`. The default needs no data.
 #[derive(Args, Clone, Debug)]

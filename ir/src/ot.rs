@@ -1,7 +1,9 @@
 //! Where correlated OTs come from, and the bytes that they take.
 
-use super::LANES;
 use serde::{Deserialize, Serialize};
+
+/// OTs are drawn, and circuits evaluated, this many elements at a time: one 512-bit vector.
+pub const LANES: usize = 512;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum OtSource {
@@ -25,7 +27,7 @@ pub enum FerretSet {
 impl FerretSet {
     pub const ALL: [Self; 4] = [Self::K16, Self::K17, Self::K18, Self::K19];
     /// Trees are expanded four at a time.
-    pub const GROUP: usize = 4;
+    const GROUP: usize = 4;
 
     /// The length of the LPN secret.
     pub fn dimension(self) -> usize {
@@ -46,7 +48,7 @@ impl FerretSet {
         Self::GROUP << self.depth()
     }
 
-    pub fn group_bytes(self) -> usize {
+    fn group_bytes(self) -> usize {
         Self::GROUP * (self.depth() - 1) * 16
     }
 

@@ -1,51 +1,9 @@
-//! Shapes, sliding windows and rearrangements: where elements are, whatever they hold.
+//! The sliding window of a convolution or a pool.
 
+use super::{MAX_ELEMENTS, Shape, checked_volume};
 use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
-use std::fmt;
 use std::ops::Range;
-
-/// The most elements that one tensor may hold; ResNet-50's largest has 2.4 million.
-pub const MAX_ELEMENTS: usize = 1 << 27;
-
-/// The product of `dims`, if it is between 1 and [`MAX_ELEMENTS`].
-pub fn checked_volume(dims: &[usize]) -> Result<usize> {
-    let volume = dims.iter().fold(1usize, |all, &dim| all.saturating_mul(dim));
-    ensure!(
-        (1..=MAX_ELEMENTS).contains(&volume),
-        "a tensor of shape {dims:?} is empty or above the limit of {MAX_ELEMENTS} elements"
-    );
-    Ok(volume)
-}
-
-/// One inference's tensor, stored channel by channel, row by row. A vector is `n×1×1`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Shape {
-    pub channels: usize,
-    pub height: usize,
-    pub width: usize,
-}
-
-impl Shape {
-    pub const fn new(channels: usize, height: usize, width: usize) -> Self {
-        Self { channels, height, width }
-    }
-
-    /// Elements in one channel.
-    pub const fn area(self) -> usize {
-        self.height * self.width
-    }
-
-    pub const fn volume(self) -> usize {
-        self.channels * self.area()
-    }
-}
-
-impl fmt::Display for Shape {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "{}x{}x{}", self.channels, self.height, self.width)
-    }
-}
 
 /// A sliding window. Pairs are `[vertical, horizontal]`; pads are `[top, left, bottom, right]`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -59,6 +17,9 @@ pub struct Window {
 impl Window {
     /// The window of a dense or per-channel layer.
     pub const POINT: Self = Self::unpadded([1, 1]);
+
+    /// One round of a tournament along a row.
+    pub const PAIRS: Self = Self { stride: [1, 2], pads: [0, 0, 0, 1], ..Self::unpadded([1, 2]) };
 
     pub const fn unpadded(kernel: [usize; 2]) -> Self {
         Self { kernel, stride: [1, 1], dilation: [1, 1], pads: [0; 4] }
@@ -176,71 +137,5 @@ impl Window {
                 }
             }
         }
-    }
-}
-
-/// A public rearrangement of a tensor's elements, which are taken in storage order.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Layout {
-    /// The same elements in the same order.
-    Reshape,
-    /// Views the elements as `dims`; result axis `i` is axis `perm[i]`.
-    Transpose { dims: Vec<usize>, perm: Vec<usize> },
-    /// Views the elements as `dims` and picks along the middle axis; `None` gives zeros.
-    /// Slicing, padding, broadcasting and nearest-neighbour resizing are all of this kind.
-    Select { dims: [usize; 3], picks: Vec<Option<u32>> },
-}
-
-impl Layout {
-    /// The result's number of elements, or why this cannot apply to `input` elements.
-    pub fn checked_volume(&self, input: usize) -> Result<usize> {
-        match self {
-            Self::Reshape => Ok(input),
-            Self::Transpose { dims, perm } => {
-                let mut axes = perm.clone();
-                axes.sort_unstable();
-                ensure!(axes.into_iter().eq(0..dims.len()), "{perm:?} is not a permutation");
-                ensure!(checked_volume(dims)? == input, "{dims:?} does not hold {input} elements");
-                Ok(input)
-            }
-            Self::Select { dims, picks } => {
-                ensure!(checked_volume(dims)? == input, "{dims:?} does not hold {input} elements");
-                let inside = picks.iter().flatten().all(|&pick| (pick as usize) < dims[1]);
-                ensure!(inside, "a pick lies outside its axis of {}", dims[1]);
-                checked_volume(&[dims[0], picks.len(), dims[2]])
-            }
-        }
-    }
-
-    pub fn apply<T: Copy + Default>(&self, data: &[T]) -> Vec<T> {
-        match self {
-            Self::Reshape => data.to_vec(),
-            Self::Transpose { dims, perm } => {
-                let mut offsets = vec![0];
-                for &axis in perm {
-                    let stride: usize = dims[axis + 1..].iter().product();
-                    let along = |base: usize| (0..dims[axis]).map(move |at| base + at * stride);
-                    offsets = offsets.into_iter().flat_map(along).collect();
-                }
-                offsets.into_iter().map(|offset| data[offset]).collect()
-            }
-            Self::Select { dims: [outer, size, inner], picks } => {
-                let mut result = Vec::with_capacity(outer * picks.len() * inner);
-                for slab in data.chunks_exact(size * inner) {
-                    for pick in picks {
-                        match pick {
-                            Some(at) => result.extend_from_slice(&slab[*at as usize * inner..][..*inner]),
-                            None => result.resize(result.len() + inner, T::default()),
-                        }
-                    }
-                }
-                result
-            }
-        }
-    }
-
-    /// For each result element, the input element that it copies; `None` for a zero.
-    pub fn sources(&self, input: usize) -> Vec<Option<u32>> {
-        self.apply(&(0..input as u32).map(Some).collect::<Vec<_>>())
     }
 }

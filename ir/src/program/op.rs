@@ -1,81 +1,10 @@
-//! The protocol graph: typed values, each made by one op.
+//! The closed set of ops, and the families that passes and protocols tell apart.
 
-use crate::geometry::{Layout, Shape, Window};
+use crate::geometry::{Layout, Window};
 use crate::linear::Linear;
 use crate::range::Range;
+use crate::weights::Secret;
 use serde::{Deserialize, Serialize};
-use std::fmt;
-use std::ops::{Index, IndexMut};
-
-/// The result of the node with this index.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct Value(pub u32);
-
-impl Value {
-    pub fn index(self) -> usize {
-        self.0 as usize
-    }
-}
-
-impl fmt::Display for Value {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.pad(&format!("%{}", self.0))
-    }
-}
-
-/// An array in the server's [`Weights`](crate::Weights).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Secret(pub u32);
-
-/// Nodes in execution order; the first is the input.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Program {
-    pub nodes: Vec<Node>,
-    pub adder: Adder,
-}
-
-/// How circuits propagate carries.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Adder {
-    /// A round per bit, and the fewest bytes.
-    #[default]
-    Ripple,
-    /// Logarithmically many rounds.
-    Prefix,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Node {
-    pub op: Op,
-    pub operands: Vec<Value>,
-    pub shape: Shape,
-    pub range: Range,
-    pub sharing: Sharing,
-    /// Shares are taken modulo `2^ring`.
-    pub ring: u32,
-    pub scale: Scale,
-    /// The ONNX node that this computes, or helps to.
-    pub origin: String,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Sharing {
-    /// The shares add up to the value, in two's complement.
-    Additive,
-    /// The shares XOR to the value, which has a sign bit only if its range is partly negative.
-    Xor,
-}
-
-/// The real number that one integer step stands for.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub enum Scale {
-    Public(f32),
-    /// The server's per-channel scales number `table`, divided by `2^shift`.
-    Secret {
-        table: u32,
-        shift: u32,
-    },
-}
 
 /// The order of the variants is part of the plan format: add new ones at the end.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -231,71 +160,5 @@ impl Op {
             | Self::Requantize { known_msb, .. } => Some(known_msb),
             _ => None,
         }
-    }
-}
-
-impl Node {
-    /// The narrowest ring in which this value does not wrap.
-    pub fn exact_bits(&self) -> u32 {
-        match self.sharing {
-            Sharing::Additive => self.range.signed_bits(),
-            Sharing::Xor => self.range.packed_bits(),
-        }
-    }
-
-    /// How many low bits of `operand` this node reads.
-    pub fn bits_read(&self, operand: &Node) -> u32 {
-        match self.op {
-            Op::RevealLabel { .. } => self.ring,
-            Op::TruncateReduce { shift } => self.ring + shift,
-            Op::Relu => self.ring.max(operand.exact_bits()),
-            _ if self.op.is_modular() => self.ring,
-            _ => operand.exact_bits(),
-        }
-    }
-}
-
-impl Program {
-    pub fn push(&mut self, node: Node) -> Value {
-        self.nodes.push(node);
-        Value(self.nodes.len() as u32 - 1)
-    }
-
-    pub fn iter(&self) -> impl DoubleEndedIterator<Item = (Value, &Node)> {
-        self.nodes.iter().enumerate().map(|(index, node)| (Value(index as u32), node))
-    }
-
-    /// The first operand of `node`.
-    pub fn operand(&self, node: &Node) -> &Node {
-        &self[node.operands[0]]
-    }
-
-    /// For each value, the nodes that read it, once per use.
-    pub fn users(&self) -> Vec<Vec<Value>> {
-        let mut users = vec![Vec::new(); self.nodes.len()];
-        for (value, node) in self.iter() {
-            node.operands.iter().for_each(|operand| users[operand.index()].push(value));
-        }
-        users
-    }
-
-    /// The values that the client learns, in the order of the model's outputs.
-    pub fn outputs(&self) -> impl Iterator<Item = Value> {
-        let revealed = |node: &Node| matches!(node.op, Op::Reveal | Op::RevealLabel { .. });
-        self.iter().filter(move |(_, node)| revealed(node)).map(|(value, _)| value)
-    }
-}
-
-impl Index<Value> for Program {
-    type Output = Node;
-
-    fn index(&self, value: Value) -> &Node {
-        &self.nodes[value.index()]
-    }
-}
-
-impl IndexMut<Value> for Program {
-    fn index_mut(&mut self, value: Value) -> &mut Node {
-        &mut self.nodes[value.index()]
     }
 }

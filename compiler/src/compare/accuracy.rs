@@ -7,7 +7,6 @@ use crate::progress;
 use anyhow::Result;
 use rayon::prelude::*;
 use serde::Serialize;
-
 use std::ops::Range;
 use ufo_ir::data::Dataset;
 use ufo_ir::format::{OutputFormat, Tail};

@@ -1,0 +1,114 @@
+//! A layer's convolution: its fit, its codebook and its rounded weights.
+
+use super::activation::{Activation, Goal};
+use super::builder::Tensor;
+use super::codebooks::Rounder;
+use super::regression::Regression;
+use super::steps::SkipChannel;
+use super::weight_error::{WeightError, best_codebook};
+use super::{Latent, Quantizer};
+use crate::float::{Conv, Op as FloatOp};
+use crate::options::Pass;
+use crate::product::Product;
+use ufo_ir::linear::Codebook;
+use ufo_ir::program::Value;
+
+/// A layer's convolution, ready to be rounded.
+pub struct Weighted {
+    pub input: Tensor,
+    pub regression: Regression,
+    rounder: Rounder,
+    pub errors: Vec<WeightError>,
+    pub refitted: bool,
+}
+
+impl Quantizer<'_> {
+    pub(super) fn weighted(
+        &mut self,
+        node: usize,
+        sum: usize,
+        (skips, terms): (&[Tensor], &[Vec<SkipChannel>]),
+        goal: Goal,
+    ) -> Weighted {
+        let (width, float) = (self.widths[node], &self.graph.nodes[node]);
+        let FloatOp::Conv(conv) = &float.op else { unreachable!("a product is a convolution") };
+        let input = self.read(float.inputs[0], width.operand_bits);
+        // The product aims at the float sum less the quantized skips, and so makes up for their errors too.
+        let target = |index: usize| {
+            let mut target = self.floats[sum][index].clone();
+            for (skip, term) in skips.iter().zip(terms) {
+                let planes = target
+                    .chunks_exact_mut(float.shape.area())
+                    .zip(skip.data[index].chunks_exact(float.shape.area()));
+                for ((target, skip), channel) in planes.zip(term) {
+                    target.iter_mut().zip(skip).for_each(|(target, &x)| *target -= channel.gain * x as f32);
+                }
+            }
+            target
+        };
+        let refitted = self.representative && conv.trained_bits.is_none();
+        let regress = |algorithm| {
+            Regression::new(
+                Product { algorithm, input: input.shape, output: float.shape },
+                conv,
+                &input,
+                &target,
+                refitted,
+            )
+        };
+        if let Some(survey) = &mut self.survey {
+            survey(node, &input, &regress);
+        }
+        let regression = regress(conv.algorithm(width.winograd));
+
+        let bits = self.weight_bits(conv, width.weight_bits, &regression, goal);
+        let (rounder, errors) = best_codebook(
+            &regression,
+            bits,
+            refitted && !goal.has_one_step(),
+            self.job.options.runs(Pass::Reweight),
+        );
+        Weighted { input, regression, rounder, errors, refitted }
+    }
+
+    /// Weights that the model quantized keep their width if the accumulator's grid can be theirs.
+    /// Otherwise they get spare bits, since they are rounded a second time.
+    fn weight_bits(&self, conv: &Conv, asked: u32, regression: &Regression, goal: Goal) -> u32 {
+        if conv.trained_bits.is_none() || self.job.options.weight_bits.is_some() {
+            return asked;
+        }
+        let weights = regression.weights();
+        let exact = |bits: &u32| {
+            let Activation::Fixed { step, .. } = goal.activation else { return false };
+            let rounder = Rounder::new(Codebook::signed(*bits));
+            let covering = weights.iter().map(|&x| rounder.covering_step(x, x)).fold(1e-30, f32::max);
+            let unit = step / (step / covering * 1.000_1).log2().floor().max(0.0).exp2();
+            weights.iter().all(|x| (x / unit - rounder.nearest(x / unit)).abs() < 1e-2)
+        };
+        let spare = (asked + 4).min(12);
+        (asked..spare).find(exact).unwrap_or(spare)
+    }
+
+    pub(super) fn push_product(&mut self, weighted: &Weighted, steps: &[f32], biases: &mut [f32]) -> Value {
+        let Weighted { input, regression, rounder, .. } = weighted;
+        let rounded = regression.round(rounder, steps);
+        biases.iter_mut().zip(&rounded).for_each(|(bias, rounded)| *bias += rounded.mean_loss);
+        let codes = regression
+            .arrange(rounded.iter().map(|rounded| rounded.levels.iter().map(|&level| rounder.code(level))));
+        let value = self.builder.push_linear(
+            input.value,
+            regression.product.algorithm,
+            rounder.codebook.clone(),
+            codes,
+        );
+        if self.keeps_latents {
+            let features = regression.product.size().weights() / steps.len();
+            let steps = regression.arrange(steps.iter().map(|&step| std::iter::repeat_n(step, features)));
+            self.latents.push(Latent {
+                value,
+                levels: regression.weights().iter().zip(steps).map(|(weight, step)| weight / step).collect(),
+            });
+        }
+        value
+    }
+}

@@ -1,0 +1,57 @@
+//! A layer's skips, each of which joins the sum as a secret integer multiple per channel.
+
+use super::Quantizer;
+use super::builder::Tensor;
+use super::steps::{LARGEST_MULTIPLIER, SkipChannel};
+use rayon::prelude::*;
+use ufo_ir::geometry::Window;
+use ufo_ir::linear::{Algorithm, Codebook};
+use ufo_ir::program::Value;
+use ufo_ir::range::Range;
+
+impl Quantizer<'_> {
+    pub(super) fn push_skip(
+        &mut self,
+        skip: &Tensor,
+        term: &[SkipChannel],
+        steps: &[f32],
+        biases: &mut [f32],
+    ) -> Value {
+        let multiplier = |((channel, step), bias): ((&SkipChannel, &f32), &mut f32)| {
+            let multiplier = (channel.gain / step).round().clamp(-LARGEST_MULTIPLIER, LARGEST_MULTIPLIER);
+            // A large multiplier is nearly exact, and then zero should stay zero.
+            if multiplier.abs() < 256.0 {
+                *bias += (channel.gain - multiplier * step) * channel.mean;
+            }
+            multiplier as i64
+        };
+        let multipliers: Vec<i64> = term.iter().zip(steps).zip(biases).map(multiplier).collect();
+        let range = multipliers
+            .iter()
+            .fold(Range::default(), |range, &x| range.hull(Range::spanning(x.into(), x.into())));
+        let codebook = if range.low < 0 { Codebook::signed } else { Codebook::unsigned }(range.packed_bits());
+        let codes =
+            multipliers.iter().map(|multiplier| (multiplier - i64::from(codebook.offset)) as u16).collect();
+        self.builder.push_linear(
+            skip.value,
+            Algorithm::Direct { window: Window::POINT, groups: steps.len() },
+            codebook,
+            codes,
+        )
+    }
+}
+
+pub fn skip_channels(skip: &Tensor, gains: &[f32]) -> Vec<SkipChannel> {
+    let area = skip.shape.area();
+    let channel = |channel: usize| {
+        let values = skip.data.iter().take(64).flat_map(|row| &row[channel * area..][..area]);
+        let (count, sum, squares) = values.fold((0.0, 0.0, 0.0), |(count, sum, squares), &x| {
+            (count + 1.0, sum + f64::from(x), squares + f64::from(x).powi(2))
+        });
+        let (mean, magnitude) = (sum / count, skip.range.magnitude() as f32);
+        // The floor keeps a channel that happened to be quiet from being dropped.
+        let variance = ((squares / count - mean * mean) as f32).max((magnitude / 32.0).powi(2));
+        SkipChannel { gain: gains[channel] * skip.scales[channel], mean: mean as f32, variance, magnitude }
+    };
+    (0..skip.shape.channels).into_par_iter().map(channel).collect()
+}

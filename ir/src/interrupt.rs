@@ -1,0 +1,32 @@
+//! Holds SIGTERM and Ctrl-C back while a temporary file exists. A second signal is not held.
+
+use anyhow::Result;
+use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::{flag, low_level};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Arc, LazyLock};
+
+/// Whether a signal ends the program at once.
+static FATAL: LazyLock<Arc<AtomicBool>> = LazyLock::new(|| Arc::new(true.into()));
+/// The signal that was held back, or zero.
+static HELD: LazyLock<Arc<AtomicUsize>> = LazyLock::new(Arc::default);
+
+/// For a program to call once. A library's callers keep their own handling of signals.
+pub fn finish_writes_before_signals() -> Result<()> {
+    for signal in [SIGINT, SIGTERM] {
+        flag::register_conditional_default(signal, Arc::clone(&FATAL))?;
+        flag::register(signal, Arc::clone(&FATAL))?;
+        flag::register_usize(signal, Arc::clone(&HELD), signal as usize)?;
+    }
+    Ok(())
+}
+
+pub fn uninterrupted(write: impl FnOnce() -> Result<()>) -> Result<()> {
+    FATAL.store(false, Ordering::SeqCst);
+    let written = write();
+    FATAL.store(true, Ordering::SeqCst);
+    match HELD.load(Ordering::SeqCst) {
+        0 => written,
+        signal => written.and_then(|()| Ok(low_level::emulate_default_handler(signal as i32)?)),
+    }
+}
