@@ -101,12 +101,18 @@ impl Folder {
         serde_json::from_slice(&self.read(name)).unwrap()
     }
 
-    /// Runs a command line whose first word is `ufoc` or `ufo-run`.
-    pub fn call(&self, line: &str) -> Output {
+    /// A command line whose first word is `ufoc` or `ufo-run`.
+    pub fn command(&self, line: &str) -> Command {
         let mut words = line.split_whitespace();
         let program =
             std::env::current_exe().unwrap().parent().unwrap().with_file_name(words.next().unwrap());
-        Command::new(program).args(words).current_dir(self.0.path()).output().unwrap()
+        let mut command = Command::new(program);
+        command.args(words).current_dir(self.0.path());
+        command
+    }
+
+    pub fn call(&self, line: &str) -> Output {
+        self.command(line).output().unwrap()
     }
 
     /// The stdout of a call that must succeed.

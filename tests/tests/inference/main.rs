@@ -5,6 +5,7 @@ mod overflow;
 mod programs;
 mod protocols;
 mod random;
+mod readme;
 mod report;
 mod search;
 #[path = "../../../compiler/tests/support/mod.rs"]

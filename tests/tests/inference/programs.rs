@@ -2,6 +2,9 @@
 
 use crate::harness::{Folder, bundled};
 use std::os::unix::fs::PermissionsExt;
+use std::os::unix::process::ExitStatusExt;
+use std::process::Command;
+use std::time::Duration;
 
 const FIXED: &str = "ufoc digits.onnx --calib digits_calibration.npz --weight-bits 5 --act-bits 6";
 
@@ -12,15 +15,6 @@ fn a_model_compiles_with_no_options_and_classifies_privately() {
     assert_eq!(std::fs::metadata(folder.path("plan.weights")).unwrap().permissions().mode() & 0o777, 0o600);
     assert!(folder.succeed("ufo-run plan.bin --input seven.png").starts_with("seven.png: class 7 "));
     assert!(folder.succeed("ufo-run plan.bin").starts_with("random input: class "));
-}
-
-#[test]
-fn the_readmes_first_command_classifies_its_picture() {
-    let (folder, readme) = (Folder::new(), std::fs::read_to_string(bundled("../README.md")).unwrap());
-    let steps = readme.lines().filter_map(|line| line.trim().strip_prefix("target/release/"));
-    let in_folder = |step: &str| step.trim_end_matches("&&").replace("models/", "").replace("target/", "");
-    let printed: Vec<String> = steps.map(|step| folder.succeed(&in_folder(step))).collect();
-    assert!(printed.len() == 2 && printed[1].starts_with("seven.png: seven "), "{printed:?}");
 }
 
 #[test]
@@ -63,6 +57,52 @@ fn outputs_stats_dumps_and_tables_are_as_documented() {
     assert!(errors.len() > 3 && errors.iter().all(|error| (0.1..25.0).contains(error)), "{evaluated}");
     printed += &[evaluated, folder.succeed("ufoc --help"), folder.succeed("ufo-run --help")].concat();
     assert_eq!(printed.lines().find(|line| line.chars().count() > 100), None);
+}
+
+#[test]
+fn both_programs_tell_their_version_and_complete_their_options() {
+    let folder = Folder::new();
+    for (program, typed, completed) in
+        [("ufoc", "--weight-b", "--weight-bits"), ("ufo-run", "--fi", "--fingerprint")]
+    {
+        assert_eq!(
+            folder.succeed(&format!("{program} --version")),
+            format!("{program} {}\n", env!("CARGO_PKG_VERSION"))
+        );
+        for shell in ["zsh", "fish", "powershell"] {
+            assert!(folder.succeed(&format!("{program} --completions {shell}")).contains(&completed[2..]));
+        }
+        let script = format!(
+            "{}\nCOMP_WORDS=({program} {typed}); COMP_CWORD=1\n\
+ $(complete -p {program} | sed 's/.*-F //') {typed} {program}; echo $COMPREPLY",
+            folder.succeed(&format!("{program} --completions bash"))
+        );
+        let output = Command::new("bash").args(["-c", &script]).output().unwrap();
+        assert_eq!(String::from_utf8(output.stdout).unwrap().trim(), completed);
+    }
+}
+
+#[test]
+fn a_signal_waits_for_the_files_and_leaves_no_temporary_one() {
+    let folder = Folder::new();
+    // Writing to a pipe blocks, which holds the program between making its files and naming them.
+    assert!(Command::new("mkfifo").arg(folder.path("plan.bin")).status().unwrap().success());
+    let temporary = || {
+        let names = std::fs::read_dir(folder.path("")).unwrap().map(|entry| entry.unwrap());
+        names
+            .filter(|entry| entry.file_name().to_string_lossy().starts_with(".ufo-"))
+            .any(|entry| entry.metadata().is_ok_and(|file| file.len() > 0))
+    };
+    let mut compiler = folder.command(FIXED).spawn().unwrap();
+    while !temporary() {
+        assert_eq!(compiler.try_wait().unwrap(), None);
+        std::thread::sleep(Duration::from_millis(20));
+    }
+    assert!(Command::new("sh").args(["-c", &format!("kill {}", compiler.id())]).status().unwrap().success());
+    // Opened for both directions, a pipe waits for no one.
+    let _pipe = std::fs::File::options().read(true).write(true).open(folder.path("plan.bin")).unwrap();
+    assert_eq!(compiler.wait().unwrap().signal(), Some(15));
+    assert!(!temporary() && folder.path("plan.weights").exists());
 }
 
 #[test]
