@@ -8,6 +8,7 @@ import shlex
 import shutil
 import subprocess
 import tempfile
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -73,7 +74,9 @@ class Programs:
         if not (plan.exists() and plan.with_suffix(".weights").exists()):
             names = (part.name if isinstance(part, Path) else part for part in parts[1:])
             progress(f"compiling {' '.join(names)}")
+            start = time.monotonic()
             call(self.ufoc, model, *options, "-o", plan)
+            progress(f"compiled in {time.monotonic() - start:.0f} s")
         return plan
 
     def run(self, plan: Path, inputs: Path) -> Stats:

@@ -50,7 +50,9 @@ class Study:
         training = ["--finetune", given.train, f"--epochs={given.epochs}"] if given.epochs else []
         options = options + shlex.split(given.ufoc_options)
         plan = self.tools.compile(given.model, [*data, *training, *options])
-        cold_bytes = self.tools.run(plan, self.one_input)["bytes"]["total"]
+        stats = self.tools.run(plan, self.one_input)
+        cold_bytes = stats["bytes"]["total"]
+        progress(f"one cold inference took {stats['seconds']['total']:.2f} s")
         scores = np.load(self.tools.clear(plan, self.test_set))
         answers = [int(row.argmax()) for row in scores]
         self.record(series, " ".join([*options, *training[2:]]), cold_bytes, answers)
@@ -65,10 +67,12 @@ class Study:
 
 def measure(arguments: argparse.Namespace) -> None:
     with programs.opened(arguments) as tools:
-        if not (arguments.budgets or arguments.widths or arguments.reweighting):
-            raise BenchmarkError("give --budgets, --widths or --reweighting")
+        if not (arguments.drops or arguments.budgets or arguments.widths or arguments.reweighting):
+            raise BenchmarkError("give --drops, --budgets, --widths or --reweighting")
         study = Study(tools, arguments)
         study.measure_float()
+        for drop in arguments.drops:
+            study.measure_plan(arguments.series or "Widths by tolerance", [f"--max-drop={drop}"])
         for budget in arguments.budgets:
             study.measure_plan(arguments.series or "Widths by budget", [f"--budget={budget}"])
         for options in arguments.widths:
@@ -136,6 +140,7 @@ def add_measure_arguments(parser: argparse.ArgumentParser) -> None:
     add("--test-rows", type=programs.positive, metavar="N", help="default: all")
     add("--mean", default="0", metavar="A,B,C")
     add("--std", default="1", metavar="A,B,C")
+    add("--drops", nargs="+", default=[], metavar="POINTS")
     add("--budgets", nargs="+", default=[], metavar="60MB")
     add("--widths", nargs="+", default=[], type=width_options, metavar="W4A6")
     add("--reweighting", nargs="+", default=[], type=width_options, metavar="W2A6")
