@@ -1,9 +1,7 @@
 //! The search's plans as points in an SVG.
 
-use crate::search::Trial;
-
 /// The plot's left, right, bottom and top edges.
-const FRAME: [f64; 4] = [64.0, 700.0, 220.0, 12.0];
+const FRAME: [f64; 4] = [64.0, 540.0, 220.0, 12.0];
 
 /// A range with round ends, and the ticks in it.
 struct Axis(Vec<f64>);
@@ -18,7 +16,7 @@ impl Axis {
             .into_iter()
             .find(|step| *step >= rough)
             .unwrap_or(10.0 * power);
-        let ticks = (low / step - 0.01).floor() as i64..=(high / step + 0.01).ceil() as i64;
+        let ticks = (low / step).floor() as i64..=(high / step + 0.01).ceil() as i64;
         Self(ticks.map(|tick| (tick as f64 * step * 1e6).round() / 1e6).collect())
     }
 
@@ -27,21 +25,23 @@ impl Axis {
     }
 }
 
-/// `None` if no trial was measured.
-pub fn accuracy_against_bytes(trials: &[Trial]) -> Option<String> {
-    let measured = trials
-        .iter()
-        .filter_map(|trial| Some((trial.cold_bytes as f64 / 1e6, trial.accuracy.as_ref()?, trial.accepted)));
-    let points: Vec<_> = measured.collect();
-    let lost =
-        if points.first()?.1.top1.is_some() { "points of top-1 lost" } else { "disagreement with float, %" };
-    let across = Axis::covering(points.iter().map(|point| point.0));
-    let up = Axis::covering(
-        points.iter().flat_map(|(_, at, _)| [0.0, at.drop - at.drop_error, at.drop + at.drop_error]),
-    );
+/// One plan.
+pub struct Point {
+    pub megabytes: f64,
+    pub loss: f64,
+    /// The ends of its whisker.
+    pub span: [f64; 2],
+    /// How it is drawn: passed, failed or chosen.
+    pub class: &'static str,
+}
+
+/// `lost` names the vertical axis. There must be a point.
+pub fn loss_against_bytes(lost: &str, points: &[Point]) -> String {
+    let across = Axis::covering(points.iter().map(|point| point.megabytes));
+    let up = Axis::covering(points.iter().flat_map(|point| point.span).chain([0.0]));
     let [left, right, bottom, top] = FRAME;
     let (x, y) = (|value| across.place(value, left, right), |value| up.place(value, bottom, top));
-    let mut svg = format!("<svg viewBox='0 0 720 264' role=img aria-label='{lost} against megabytes'>");
+    let mut svg = format!("<svg viewBox='0 0 560 264' role=img aria-label='{lost} against megabytes'>");
     for &tick in &up.0 {
         let at = y(tick);
         svg += &format!(
@@ -52,20 +52,15 @@ pub fn accuracy_against_bytes(trials: &[Trial]) -> Option<String> {
     svg.extend(
         across.0.iter().map(|&tick| format!("<text x={:.1} y=238 text-anchor=middle>{tick}</text>", x(tick))),
     );
-    for (megabytes, at, accepted) in points {
-        let (x, class) = (x(megabytes), if accepted { "passed" } else { "failed" });
+    for &Point { megabytes, loss, span, class } in points {
+        let (x, [low, high], at) = (x(megabytes), span.map(y), y(loss));
         svg += &format!(
-            "<path class=whisker d='M{x:.1} {:.1}V{:.1}'/><circle class={class} cx={x:.1} cy={:.1} r=5><title>{megabytes:.1} MB, {:.2}</title></circle>",
-            y(at.drop - at.drop_error),
-            y(at.drop + at.drop_error),
-            y(at.drop),
-            at.drop
+            "<path class=whisker d='M{x:.1} {low:.1}V{high:.1}'/><circle class={class} cx={x:.1} cy={at:.1} r=5>\
+             <title>{megabytes:.1} MB, {loss:.2}</title></circle>"
         );
     }
-    Some(
-        svg + &format!(
-            "<text x=382 y=258 text-anchor=middle>MB on a fresh connection</text>\
+    svg + &format!(
+        "<text x=302 y=258 text-anchor=middle>MB on a fresh connection</text>\
          <text transform='translate(14 116) rotate(-90)' text-anchor=middle>{lost}</text></svg>"
-        ),
     )
 }

@@ -1,7 +1,9 @@
 //! The report as one page, with no script and no other file.
 
-use super::{Layer, Report, chart};
-use crate::search::LayerOptions;
+use super::chart::{self, Point};
+use super::{Layer, Report};
+use crate::compare::Accuracy;
+use crate::search::{LayerOptions, Trial};
 use ufo_ir::Phases;
 
 const STYLE: &str = include_str!("style.css");
@@ -32,6 +34,11 @@ fn text(raw: &str) -> String {
         _ => letter.into(),
     };
     raw.chars().map(escape).collect()
+}
+
+/// A long name wraps at its slashes.
+fn name(raw: &str) -> String {
+    format!("<span class=name>{}</span>", text(raw).replace('/', "/<wbr>"))
 }
 
 fn megabytes(bytes: u64) -> String {
@@ -83,6 +90,10 @@ fn summary(report: &Report) -> String {
             format!("{top1:.2}%"),
             format!("top-1 on {} held-out inputs; float {float:.2}%", accuracy.samples),
         ),
+        None if !report.classifies => (
+            format!("{:.2}%", accuracy.relative_error.unwrap_or_default()),
+            format!("error of the outputs on {} held-out inputs", accuracy.samples),
+        ),
         None => (
             format!("{:.2}%", accuracy.agreement),
             format!("agreement with float on {} held-out inputs", accuracy.samples),
@@ -95,12 +106,37 @@ fn summary(report: &Report) -> String {
 }
 
 fn trials(report: &Report) -> String {
-    chart::accuracy_against_bytes(&report.trials).map_or(String::new(), |chart| {
-        format!(
-            "<h2>Accuracy against bytes</h2><p class=aside>Every plan that the search built and ran on held-out inputs. \
-             Filled points are within the tolerance; whiskers are one standard error.</p>{chart}"
-        )
-    })
+    let chosen = report.trials.iter().rfind(|trial| trial.accepted).map(|trial| trial.cold_bytes);
+    let chart = |lost: &str, measure: &dyn Fn(&Accuracy) -> Option<(f64, [f64; 2])>| {
+        let point = |trial: &Trial| {
+            let (loss, span) = measure(trial.accuracy.as_ref()?)?;
+            let class = match trial.accepted {
+                true if Some(trial.cold_bytes) == chosen => "chosen",
+                true => "passed",
+                false => "failed",
+            };
+            Some(Point { megabytes: trial.cold_bytes as f64 / 1e6, loss, span, class })
+        };
+        let points: Vec<Point> = report.trials.iter().filter_map(point).collect();
+        (!points.is_empty()).then(|| chart::loss_against_bytes(lost, &points))
+    };
+    let whisker = |at: &Accuracy, least: f64| {
+        (at.drop, [(at.drop - at.drop_error).max(least), at.drop + at.drop_error])
+    };
+    let charts = [
+        chart("points of top-1 lost", &|at| at.top1.map(|_| whisker(at, f64::MIN))),
+        chart("disagreement with float, %", &|at| {
+            (at.top1.is_none() && report.classifies).then(|| whisker(at, 0.0))
+        }),
+        chart("error of the outputs, %", &|at| at.relative_error.map(|error| (error, [error; 2]))),
+    ];
+    match String::from_iter(charts.into_iter().flatten()) {
+        charts if charts.is_empty() => charts,
+        charts => format!(
+            "<h2>Accuracy against bytes</h2><p class=aside>Every plan that the search ran on held-out inputs. Filled \
+             points are within the tolerance, and the orange one was taken. Whiskers are one standard error.</p>{charts}"
+        ),
+    }
 }
 
 fn passes(report: &Report) -> String {
@@ -122,7 +158,11 @@ fn passes(report: &Report) -> String {
     });
     let headings =
         ["after", "#MB saved", "#of them online", "#rounds", "#set-up MB", "#offline MB", "#online MB", ""];
-    format!("<h2>What each pass saved</h2>{LEGEND}{}", table(&headings, rows))
+    format!(
+        "<h2>What each pass saved</h2><p class=aside>Protocols are chosen again after each pass, so one may cost a \
+         little in one phase.</p>{LEGEND}{}",
+        table(&headings, rows)
+    )
 }
 
 fn layers(layers: &[Layer]) -> String {
@@ -130,8 +170,8 @@ fn layers(layers: &[Layer]) -> String {
     let rows = layers.iter().map(|layer| {
         let cells = vec![
             layer.value.clone(),
-            format!("<span class=name>{}</span>", text(&layer.node)),
-            [layer.op].into_iter().chain(layer.method.as_deref()).collect::<Vec<_>>().join(", "),
+            name(&layer.node),
+            [layer.kind].into_iter().chain(layer.method.as_deref()).collect::<Vec<_>>().join(", "),
             layer.shape.clone(),
             layer.weight_bits.map_or(String::new(), |bits| bits.to_string()),
             layer.activation_bits.to_string(),
@@ -162,7 +202,7 @@ fn choices(layers: &[LayerOptions]) -> String {
             .iter()
             .map(|option| format!("<li>{option}: {:.3} MB, loss {:.1e}", option.bytes / 1e6, option.loss));
         vec![
-            format!("<span class=name>{}</span>", text(&layer.node)),
+            name(&layer.node),
             format!("{:.1e}", layer.sensitivity),
             bar(&[("offline", layer.sensitivity / highest)]),
             format!("<details><summary>{taken}</summary><ul>{}</ul></details>", options.collect::<String>()),

@@ -32,6 +32,8 @@ pub struct Report {
     passes: Vec<Step>,
     choices: Vec<LayerOptions>,
     trials: Vec<Trial>,
+    #[serde(skip)]
+    classifies: bool,
 }
 
 /// An op that sends messages.
@@ -40,6 +42,8 @@ struct Layer {
     value: String,
     node: String,
     op: &'static str,
+    #[serde(skip)]
+    kind: &'static str,
     shape: String,
     weight_bits: Option<u32>,
     /// Of a linear op's input, or another op's result.
@@ -83,6 +87,7 @@ impl Report {
             passes: stages.iter().map(step).collect(),
             choices,
             trials,
+            classifies: plan.classes() > 1 && (plan.outputs[0].holds_scores() || plan.outputs[0].dims == [1]),
         }
     }
 
@@ -125,6 +130,7 @@ fn layers(plan: &Plan, costs: &Costs) -> Vec<Layer> {
             value: value.to_string(),
             node: node.origin.clone(),
             op: node.op.name(),
+            kind: plan.program.kind(node),
             shape: node.shape.to_string(),
             weight_bits: linear.map(|linear| linear.codebook.bits()),
             activation_bits: linear.map_or(node, |_| plan.program.operand(node)).range.level_bits(),

@@ -62,7 +62,7 @@ pub fn lattice_hint(plan: &Plan, options: &Options) -> Option<String> {
     let left = bytes - plan.program.nodes.iter().filter_map(saving).sum::<f64>();
     (left < bytes / 2.0).then(|| {
         format!(
-            "--linear auto would send about {:.0} MB instead of {:.0}, resting on RLWE as well",
+            "--linear auto would send about {:.0} MB instead of {:.0}, by adding lattice encryption",
             left / 1e6,
             bytes / 1e6
         )

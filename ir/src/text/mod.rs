@@ -65,6 +65,19 @@ impl fmt::Display for Program {
     }
 }
 
+impl Program {
+    /// What tables call `node`'s op. The IR has one name for all direct products.
+    pub fn kind(&self, node: &Node) -> &'static str {
+        let Op::Linear(linear) = &node.op else { return node.op.name() };
+        let size = linear.algorithm.matrices(self.operand(node).shape, node.shape);
+        match (size.rows * size.inner, size.columns) {
+            (1, _) => "scale",
+            (_, 1) => "dense",
+            _ => node.op.name(),
+        }
+    }
+}
+
 /// Follows the ring's width to the node that asks for it.
 fn ring_reason(program: &Program, node: &Node, users: &[Value]) -> String {
     let widest = users.iter().find(|&&user| program[user].bits_read(node) == node.ring);

@@ -27,7 +27,9 @@ fn the_page_is_self_contained_and_names_are_text() {
         "model owner's",
         "What each pass saved",
         "Accuracy against bytes",
-        "<circle",
+        "<circle class=chosen",
+        "error of the outputs",
+        "dense, OT",
         "widths chosen",
         "&#60;script&#62;",
     ] {
@@ -60,7 +62,7 @@ fn a_browser_shows_the_names_as_they_are() {
         .arg(&file)
         .output()
         .unwrap();
-    let document = String::from_utf8(output.stdout).unwrap();
+    let document = String::from_utf8(output.stdout).unwrap().replace("<wbr>", "");
     let as_text = NAME.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
     assert_eq!(document.matches(&format!("<span class=\"name\">{as_text}</span>")).count(), 2, "{document}");
     assert_eq!(document.matches("<table>").count(), 3);

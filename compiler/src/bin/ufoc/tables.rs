@@ -32,13 +32,7 @@ pub fn layers(plan: &Plan) -> String {
     );
     for ((value, node), cost) in plan.program.iter().zip(Costs::of(plan).ops) {
         let Op::Linear(linear) = &node.op else { continue };
-        let operand = plan.program.operand(node);
-        let size = linear.algorithm.matrices(operand.shape, node.shape);
-        let kind = match (size.rows * size.inner, size.columns) {
-            (1, _) => "scale",
-            (_, 1) => "dense",
-            _ => node.op.name(),
-        };
+        let (operand, kind) = (plan.program.operand(node), plan.program.kind(node));
         table += &format!(
             "{value:<6}{:<NAME_WIDTH$} {kind:<9}{:>7}{:>6}{:>5} {:<10}{:>9.3}\n",
             short(&node.origin),
