@@ -28,7 +28,9 @@ pub fn write(path: &Path, bytes: &[u8]) -> Result<()> {
 
 /// Writes files that belong together: none is replaced until all are safely on disk.
 pub fn write_all(files: &[(&Path, &[u8], Access)]) -> Result<()> {
-    uninterrupted(|| replace_all(files))
+    // A stream may block for good, and leaves nothing to clean up.
+    let only_streams = files.iter().all(|file| matches!(Target::of(file.0), Ok(Target::Stream(_))));
+    if only_streams { replace_all(files) } else { uninterrupted(|| replace_all(files)) }
 }
 
 fn replace_all(files: &[(&Path, &[u8], Access)]) -> Result<()> {

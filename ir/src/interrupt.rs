@@ -14,9 +14,10 @@ static HELD: LazyLock<Arc<AtomicUsize>> = LazyLock::new(Arc::default);
 /// For a program to call once. A library's callers keep their own handling of signals.
 pub fn finish_writes_before_signals() -> Result<()> {
     for signal in [SIGINT, SIGTERM] {
+        // In this order, a write that ends between two of them still sees the signal.
+        flag::register_usize(signal, Arc::clone(&HELD), signal as usize)?;
         flag::register_conditional_default(signal, Arc::clone(&FATAL))?;
         flag::register(signal, Arc::clone(&FATAL))?;
-        flag::register_usize(signal, Arc::clone(&HELD), signal as usize)?;
     }
     Ok(())
 }

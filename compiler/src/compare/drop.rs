@@ -36,9 +36,11 @@ pub fn from_classes(floats: &[usize], classes: &[usize], truth: &[usize]) -> Est
 pub fn margin(scores: &[f32], label: usize, tail: Tail) -> f64 {
     let others = scores.iter().enumerate().filter(|(class, _)| *class != label);
     let rival = others.fold(f32::MIN, |rival, (_, &score)| rival.max(score));
-    // Probabilities crowd at the two ends, so their logarithms are compared.
+    // Probabilities crowd at the two ends, so the tail is undone.
+    let log = |share: f32| f64::from(share.max(f32::MIN_POSITIVE)).ln();
     let spread = |score: f32| match tail {
-        Tail::Softmax { .. } | Tail::Sigmoid => f64::from(score.max(f32::MIN_POSITIVE)).ln(),
+        Tail::Softmax { .. } => log(score),
+        Tail::Sigmoid => log(score) - log((1.0 - score).max(f32::EPSILON / 4.0)),
         Tail::LogSoftmax { .. } | Tail::None => f64::from(score),
     };
     spread(scores[label]) - spread(rival)
@@ -91,6 +93,12 @@ mod tests {
         assert_eq!(from_margins(&[[0.0, 0.0], [2.0, 2.0], [-1.0, -1.0]]).points, 0.0);
         assert_eq!(from_margins(&[[1.0, 1.0], [2.0, 2.0], [3.0, 3.0], [0.1, -0.1]]).points, 25.0);
         assert_eq!(margin(&[1.0, 4.0, 2.5], 2, Tail::None), -1.5);
-        assert_eq!(margin(&[1.0, 0.0], 0, Tail::Sigmoid), -f64::from(f32::MIN_POSITIVE).ln());
+        for tail in [Tail::Sigmoid, Tail::Softmax { size: 2, inner: 1 }] {
+            let mut scores = [12.0, 10.0];
+            tail.apply(&mut scores);
+            assert!(
+                (margin(&scores, 0, tail) - 2.0).abs() < 0.02 && margin(&[1.0, 0.0], 0, tail).is_finite()
+            );
+        }
     }
 }

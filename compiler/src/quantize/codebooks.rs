@@ -1,5 +1,5 @@
 //! The codebooks that a layer may use. The protocol multiplies by bits and then by each bit's
-//! importance, so every one of a width costs the same messages.
+//! importance, so every one of a width takes as many messages.
 
 use ufo_ir::linear::Codebook;
 

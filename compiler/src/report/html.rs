@@ -105,9 +105,12 @@ fn summary(report: &Report) -> String {
     format!("<div class=cards>{cards}</div><ul class=aside>{notes}</ul>")
 }
 
+/// A trial's loss and the ends of its whisker, if it has that kind of loss.
+type Measure<'a> = dyn Fn(&Accuracy) -> Option<(f64, [f64; 2])> + 'a;
+
 fn trials(report: &Report) -> String {
-    let chosen = report.trials.iter().rfind(|trial| trial.accepted).map(|trial| trial.cold_bytes);
-    let chart = |lost: &str, measure: &dyn Fn(&Accuracy) -> Option<(f64, [f64; 2])>| {
+    let chosen = report.trials.iter().filter(|trial| trial.accepted).map(|trial| trial.cold_bytes).min();
+    let chart = |lost: &str, measure: &Measure| {
         let point = |trial: &Trial| {
             let (loss, span) = measure(trial.accuracy.as_ref()?)?;
             let class = match trial.accepted {

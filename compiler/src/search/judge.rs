@@ -17,14 +17,20 @@ const DECISIVE: f64 = 3.0;
 const FIRST_PORTION: usize = 1000;
 /// To resolve a tolerance, it must amount to at least this many inputs.
 const LEAST_INPUTS_IN_TOLERANCE: f64 = 5.0;
-/// Where it does not, each point of tolerance allows this much relative error of the scores, in percent.
+/// Where it does not, or there are no labels, each point of tolerance allows this much relative error of the scores, in percent.
 const ERROR_PER_POINT: f64 = 10.0;
 
 pub struct Judge<'a> {
     reference: Reference<'a>,
+    pub standard: Standard,
+}
+
+/// What a plan must show.
+pub struct Standard {
     /// In points of top-1; for a model without classes, in percent of relative error.
     pub tolerance: f64,
     classifies: bool,
+    inputs: usize,
 }
 
 pub struct Verdict {
@@ -42,7 +48,8 @@ impl<'a> Judge<'a> {
         let affordable = (MULTIPLICATIONS / products.sum::<usize>().max(1) as f64) as usize;
         let rows = &rows[..affordable.clamp(FEWEST_INPUTS, MOST_INPUTS).min(rows.len())];
         let classifies = graph.outputs[0].1.holds_scores();
-        Ok(Self { reference: Reference::new(graph, data, rows)?, tolerance, classifies })
+        let standard = Standard { tolerance, classifies, inputs: rows.len() };
+        Ok(Self { reference: Reference::new(graph, data, rows)?, standard })
     }
 
     pub fn verdict(&self, plan: &Plan, weights: &Weights) -> Result<Verdict> {
@@ -51,29 +58,36 @@ impl<'a> Judge<'a> {
             let end = self.reference.len().min((2 * answers.len()).max(FIRST_PORTION));
             answers.extend(self.reference.answers(plan, weights, answers.len()..end)?);
             let accuracy = self.reference.accuracy(&answers);
-            let clear =
-                !self.classifies || (accuracy.drop - self.tolerance).abs() > DECISIVE * accuracy.drop_error;
-            if clear || end == self.reference.len() {
-                return Ok(Verdict { excess: self.excess(&accuracy), accuracy });
+            if self.standard.is_decided(&accuracy) || end == self.reference.len() {
+                return Ok(Verdict { excess: self.standard.excess(&accuracy), accuracy });
             }
         }
+    }
+}
+
+impl Standard {
+    /// Whether more inputs could hardly change the verdict.
+    fn is_decided(&self, accuracy: &Accuracy) -> bool {
+        let sure = (accuracy.drop - self.tolerance).abs() > DECISIVE * accuracy.drop_error;
+        let agreed = (accuracy.drop <= self.tolerance) == (counted_drop(accuracy) <= self.tolerance);
+        !self.classifies || sure && agreed
     }
 
     fn excess(&self, accuracy: &Accuracy) -> f64 {
         let (error, tolerance) = (accuracy.relative_error.unwrap_or(0.0), self.tolerance.max(1e-9));
-        // The counted drop is noisier than the estimate, but it is the one that the user is shown.
-        let counted =
-            accuracy.float_top1.zip(accuracy.top1).map_or(accuracy.drop, |(float, plan)| float - plan);
+        let (counted, error_excess) = (counted_drop(accuracy), error / (ERROR_PER_POINT * tolerance));
+        let drop_excess = (accuracy.drop + Z_SCORE * accuracy.drop_error).max(counted) / tolerance;
         match (self.classifies, self.resolves()) {
             (false, _) => error / tolerance,
-            (true, true) => (accuracy.drop + Z_SCORE * accuracy.drop_error).max(counted) / tolerance,
-            (true, false) => (error / (ERROR_PER_POINT * tolerance))
-                .max(counted / tolerance.max(100.0 / accuracy.samples as f64)),
+            (true, true) if accuracy.top1.is_some() => drop_excess,
+            // Without labels the vector may be no scores at all, but a box or some other regression.
+            (true, true) => drop_excess.max(error_excess),
+            (true, false) => error_excess.max(counted / tolerance.max(100.0 / accuracy.samples as f64)),
         }
     }
 
     fn resolves(&self) -> bool {
-        self.tolerance / 100.0 * self.reference.len() as f64 >= LEAST_INPUTS_IN_TOLERANCE
+        self.tolerance / 100.0 * self.inputs as f64 >= LEAST_INPUTS_IN_TOLERANCE
     }
 
     /// How sure a passing verdict is, for the user.
@@ -95,6 +109,37 @@ impl<'a> Judge<'a> {
                 "{samples} held-out inputs cannot show a drop of {tolerance} points, so the scores' relative error was held to {}% too; more data gives a surer, cheaper plan",
                 ERROR_PER_POINT * tolerance
             ),
+        }
+    }
+}
+
+/// Noisier than the estimate, but it is what the user is shown. A hair less, so that a count right
+/// at a limit passes however the percentages were rounded.
+fn counted_drop(accuracy: &Accuracy) -> f64 {
+    accuracy.float_top1.zip(accuracy.top1).map_or(accuracy.drop, |(float, plan)| float - plan) - 1e-9
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_kind_of_evidence_can_fail_a_plan() {
+        let passes = |samples: usize, counts: Option<[f64; 2]>, drop: f64, error: f64| {
+            let [float_top1, top1] =
+                [0, 1].map(|side| counts.map(|counts| 100.0 * counts[side] / samples as f64));
+            let relative_error = Some(error);
+            let accuracy =
+                Accuracy { samples, top1, float_top1, agreement: 0.0, drop, drop_error: 0.1, relative_error };
+            Standard { tolerance: 0.5, classifies: true, inputs: samples }.excess(&accuracy) <= 1.0
+        };
+        assert!(passes(2000, Some([1800.0, 1790.0]), 0.3, 20.0));
+        assert!(!passes(2000, Some([1800.0, 1789.0]), 0.3, 1.0), "counted");
+        assert!(!passes(2000, Some([1800.0, 1800.0]), 0.4, 1.0), "estimated");
+        assert!(passes(2000, None, 0.0, 4.0) && !passes(2000, None, 0.0, 6.0), "a regression");
+        for right in (100..150).map(f64::from) {
+            assert!(passes(150, Some([right, right - 1.0]), 0.0, 4.0));
+            assert!(!passes(150, Some([right, right - 2.0]), 0.0, 4.0));
         }
     }
 }

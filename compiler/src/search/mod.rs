@@ -3,6 +3,7 @@
 //! The integer program works on estimates. Each of its answers is then really quantized, costed
 //! exactly and, for a tolerance, run, and the estimate's budget is moved until the real plan is right.
 
+mod bracket;
 mod budget;
 mod judge;
 mod knapsack;
@@ -25,7 +26,7 @@ use judge::Judge;
 use serde::Serialize;
 
 const DEFAULT_TOLERANCE: f64 = 0.5;
-/// Plans that one search may build, once it has one that is acceptable.
+/// Plans that a search builds, unless it needs more to find an acceptable one.
 const MOST_TRIALS: usize = 5;
 /// A plan this close below its budget, or to the cheapest within its tolerance, is good enough.
 const CLOSE: f64 = 0.015;

@@ -9,6 +9,7 @@ pub use digits::{Band, Digits};
 pub use ops::{OpCost, lookup_chunk, op_cost};
 
 use crate::lattice;
+use crate::linear::Method;
 use crate::ot::OtSource;
 use crate::plan::Plan;
 use crate::program::{Node, Op, Program};
@@ -135,14 +136,32 @@ impl Costs {
     }
 }
 
-/// The elements that `node` reads, counted once per window.
+/// The elements that `node` works on besides its values: those that it reads, once per window.
 fn unfolded(program: &Program, node: &Node) -> u64 {
     match &node.op {
         Op::Linear(linear) => {
             let size = linear.algorithm.matrices(program.operand(node).shape, node.shape);
-            (size.groups * size.inner * size.columns) as u64
+            let operand = (size.groups * size.inner * size.columns) as u64;
+            match linear.method {
+                // It also holds them without padding, masked and packed, and a row of shares per digit bit.
+                Method::Ot { digit_bits } => 4 * operand + u64::from(digit_bits + 2) * size.columns as u64,
+                Method::Lattice(_) => operand,
+            }
         }
         Op::MaxPool(window) => window.taps() as u64 * node.shape.volume() as u64,
         _ => 0,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn memory_counts_the_shares_of_every_digit_bit() {
+        let text = "%0 = input : 1x1x1 [0,1] ring=62 scale=1
+            %1 = conv %0 pads=0,0,0,999999 secret=0 signed=8 digit=8 : 1x1x1000000 [-128,127] ring=62 scale=1";
+        let memory = Costs::new(&text.parse().unwrap(), [OtSource::SoftSpoken; 2]).memory_bytes(1);
+        assert!((128e6..130e6).contains(&(memory as f64)), "{memory}");
     }
 }

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 /// A code stands for `offset` plus the importances of its set bits. The protocol multiplies by
-/// bits, so every such codebook of one width costs the same.
+/// bits, so every such codebook of one width takes as many messages.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Codebook {
     pub importances: Vec<i32>,
