@@ -1,8 +1,8 @@
 //! `ufoc eval`: a finished plan beside the model that it came from.
 
 use crate::compare::{Accuracy, LayerError, Reference, layer_errors};
-use crate::pipeline::import;
-use crate::samples;
+use crate::pipeline::prepare;
+use crate::{normalization, onnx, samples};
 use anyhow::{Result, ensure};
 use std::path::Path;
 use ufo_ir::{Plan, Weights};
@@ -18,10 +18,9 @@ pub struct Evaluation {
 
 /// Compares `plan` with the ONNX file that it was compiled from, on `data`.
 pub fn evaluate(plan: &Plan, weights: &Weights, model: &Path, data: &Path) -> Result<Evaluation> {
-    let normalization = (&plan.input.mean[..], &plan.input.std[..]);
     // The model may need to be told its symbolic dimensions again.
-    let graph = import(model, None, normalization).or_else(|error| {
-        import(model, Some(&[&[1], &plan.input.dims[..]].concat()), normalization).map_err(|_| error)
+    let graph = onnx::import(model, None).or_else(|error| {
+        onnx::import(model, Some(&[&[1], plan.input_shape()].concat())).map_err(|_| error)
     })?;
     let same = graph.input.dims == plan.input.dims
         && graph.nodes[graph.outputs[0].0].shape.volume() == plan.classes();
@@ -29,14 +28,12 @@ pub fn evaluate(plan: &Plan, weights: &Weights, model: &Path, data: &Path) -> Re
         same,
         "this model is not the one that the plan was compiled from: their inputs or outputs differ"
     );
-    let mut notes = Vec::new();
+    let (graph, mut notes) = (prepare(graph, &plan.input.mean, &plan.input.std)?, Vec::new());
     let data = samples::open(data, &graph, &plan.labels, &mut notes)?;
     let layers = layer_errors(&graph, plan, weights, &data)?;
     let rows: Vec<usize> = (0..data.len()).collect();
     let reference = Reference::new(&graph, &data, &rows)?;
-    Ok(Evaluation {
-        accuracy: reference.accuracy(&reference.answers(plan, weights, 0..rows.len())?),
-        layers,
-        notes,
-    })
+    let accuracy = reference.accuracy(&reference.answers(plan, weights, 0..rows.len())?);
+    notes.extend(normalization::at_chance(&accuracy, plan.classes()));
+    Ok(Evaluation { accuracy, layers, notes })
 }

@@ -19,6 +19,7 @@ mod evaluation;
 pub mod float;
 mod job;
 mod lower;
+mod normalization;
 #[doc(hidden)]
 pub mod onnx;
 mod options;

@@ -9,7 +9,7 @@ use crate::outline::Outline;
 use crate::report::Report;
 use crate::samples::Samples;
 use crate::train::{self, Course};
-use crate::{onnx, search, tune};
+use crate::{normalization, onnx, search, tune};
 use anyhow::{Result, ensure};
 use std::path::Path;
 use ufo_ir::program::Program;
@@ -42,7 +42,7 @@ pub fn compile(model: &Path, options: &Options) -> Result<Compiled> {
     options.check()?;
     let options = &options.completed();
     let mut notes = Vec::new();
-    let graph = import(model, options.input_shape.as_deref(), (&options.mean, &options.std))?;
+    let graph = prepare(onnx::import(model, options.input_shape.as_deref())?, &options.mean, &options.std)?;
     let output = &graph.outputs[0].1;
     ensure!(
         options.reveal == Reveal::Output || output.holds_scores(),
@@ -76,6 +76,8 @@ pub fn compile(model: &Path, options: &Options) -> Result<Compiled> {
         known => known,
     };
 
+    notes.extend(normalization::doubt(job).map(String::from));
+    notes.extend(accuracy.as_ref().and_then(|accuracy| normalization::at_chance(accuracy, plan.classes())));
     notes.extend(tune::lattice_hint(&plan, options));
     let report = Report::new(model, &stages, accuracy, (choice.layers, choice.trials), notes);
     Ok(Compiled { plan, weights: quantized.weights, report, quantized: quantized.program, stages })
@@ -89,8 +91,8 @@ fn held_out_accuracy(job: Job, plan: &Plan, weights: &Weights, most: usize) -> R
     Ok(Some(reference.accuracy(&reference.answers(plan, weights, 0..reference.len())?)))
 }
 
-pub fn import(model: &Path, input_shape: Option<&[usize]>, (mean, std): (&[f32], &[f32])) -> Result<Graph> {
-    let mut graph = onnx::import(model, input_shape)?;
+/// The imported graph as the quantizer takes it, with the normalization that was given.
+pub fn prepare(mut graph: Graph, mean: &[f32], std: &[f32]) -> Result<Graph> {
     for (given, kept) in [(mean, &mut graph.input.mean), (std, &mut graph.input.std)] {
         if !given.is_empty() {
             *kept = given.to_vec();

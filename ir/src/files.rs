@@ -96,7 +96,14 @@ impl Weights {
 /// The plan at `path` and its weights, which lie beside it unless `weights` names them.
 pub fn load_pair(path: &Path, weights: Option<&Path>) -> Result<(Plan, Weights)> {
     let plan = Plan::load(path)?;
-    let weights = Weights::load(weights.unwrap_or(&weights_path(path)), &plan)?;
+    let beside = weights_path(path);
+    ensure!(
+        weights.is_some() || beside.exists(),
+        "the server's weights {} are missing; copy them beside the plan or name them with --weights. A client \
+         needs none, and uses --connect",
+        beside.display()
+    );
+    let weights = Weights::load(weights.unwrap_or(&beside), &plan)?;
     Ok((plan, weights))
 }
 

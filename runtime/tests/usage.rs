@@ -11,6 +11,8 @@ fn wrong_calls_end_with_status_2() {
         ("plan.bin --listen 127.0.0.1:0 --max-clients 0", "--max-clients"),
         ("plan.bin --listen 127.0.0.1:0 --timeout 0", "number of seconds"),
         ("plan.bin --tls", "--listen"),
+        ("plan.bin cat.png", "inputs follow --input"),
+        ("plan.bin --mean .5", "an option of ufoc"),
         ("plan.bin --max-queries 5", "--listen"),
         ("plan.bin --connect 127.0.0.1:0", "--input"),
         ("--connect 127.0.0.1:0 --input x.npy --fingerprint abc", "64 hexadecimal digits"),

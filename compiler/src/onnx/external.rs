@@ -74,7 +74,7 @@ fn resolve(model: &Path, location: &str) -> Result<PathBuf> {
     let descends = |part| matches!(part, Component::Normal(_) | Component::CurDir);
     ensure!(Path::new(location).components().all(descends), outside());
     let folder = std::path::absolute(model)?.with_file_name("").canonicalize()?;
-    let path = folder.join(location).canonicalize().with_context(|| {
+    let path = folder.join(location).canonicalize().ok().with_context(|| {
         format!("the external weight file {location:?} is missing; copy it into {}", folder.display())
     })?;
     // Download caches link the model and its weights into one other folder.

@@ -22,6 +22,7 @@ pub struct Options {
         long,
         value_name = "A,B,C",
         value_delimiter = ',',
+        value_parser = mean,
         allow_hyphen_values = true,
         help_heading = "Data"
     )]
@@ -31,6 +32,7 @@ pub struct Options {
         long,
         value_name = "A,B,C",
         value_delimiter = ',',
+        value_parser = deviation,
         allow_hyphen_values = true,
         help_heading = "Data"
     )]
@@ -55,7 +57,7 @@ pub struct Options {
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(2..=12), help_heading = "Widths")]
     pub residual_bits: Option<u32>,
 
-    /// The most accurate plan whose cold inference sends at most this much
+    /// The most accurate plan whose first inference sends at most this much; excludes --max-drop
     #[arg(long, value_name = "60MB", value_parser = parse_bytes, conflicts_with = "max_drop", help_heading = "Widths")]
     pub budget: Option<u64>,
     /// The cheapest plan that loses at most this much top-1 [default with --calib: 0.5]
@@ -174,6 +176,15 @@ pub enum Backend {
 pub enum Reveal {
     Output,
     Label,
+}
+
+fn mean(text: &str) -> Result<f32, &'static str> {
+    let mean = text.trim().parse().ok().filter(|mean: &f32| mean.is_finite());
+    mean.ok_or("expected numbers with commas and nothing else between them, such as .485,.456,.406")
+}
+
+fn deviation(text: &str) -> Result<f32, &'static str> {
+    Some(mean(text)?).filter(|&deviation| deviation > 0.0).ok_or("expected numbers above 0")
 }
 
 fn points(text: &str) -> Result<f64, &'static str> {

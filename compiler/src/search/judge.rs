@@ -106,7 +106,7 @@ impl Standard {
                 "on {samples} held-out inputs {lost} {drop:.2} points, and by at most {bound:.2} with 90% confidence"
             ),
             (true, false) => format!(
-                "{samples} held-out inputs cannot show a drop of {tolerance} points, so the scores' relative error was held to {}% too; more data gives a surer, cheaper plan",
+                "{samples} held-out inputs are too few to show a {tolerance}-point drop; the output error was held to {}%",
                 ERROR_PER_POINT * tolerance
             ),
         }

@@ -69,6 +69,11 @@ impl InputFormat {
         })
     }
 
+    /// Whether inputs that span `range` can be pixels that were only divided by 255.
+    pub fn fits_plain_pixels((low, high): (f32, f32)) -> bool {
+        low > -0.25 && high < 2.0
+    }
+
     /// The input for one picture, given as height × width × channels with values from 0 to 255.
     pub fn input_from_pixels(&self, pixels: &[f32]) -> Vec<f32> {
         match self.channel_layout() {

@@ -16,7 +16,7 @@ use std::ops::Range;
 /// The server holds a patch's queries at once, in 128 kB each.
 const MAX_QUERIES: usize = 2048;
 
-/// One layer's layout. Only [`Self::check`] may be called on blocks that are not verified.
+/// One layer's layout. Only `check` may be called on blocks that are not verified.
 #[derive(Clone, Copy, Debug)]
 pub struct Packing {
     pub blocks: Blocks,

@@ -1,4 +1,4 @@
-//! The hot loops. Those that use AES are written once, over [`simd::Simd`], and run on the widest
+//! The hot loops. Those that use AES are written once, over the trait `Simd`, and run on the widest
 //! instructions that the processor has; the others are compiled for each vector extension.
 
 mod fold;

@@ -130,7 +130,12 @@ impl Server {
         if let Some(tls) = self.options.tls.as_ref().filter(|_| speaks_tls) {
             channel.transport.encrypt(tls.connection()?)?;
         }
-        let greeting = Greeting::receive(channel)?;
+        let greeting = Greeting::receive(channel).map_err(|error| match (speaks_tls, &self.options.tls) {
+            (true, None) => {
+                error.context("the peer tried TLS, which on loopback this server needs --tls for")
+            }
+            _ => error,
+        })?;
         channel.transport.set_deadline(None);
         if self.options.tls.is_some() && !speaks_tls {
             return Err(handshake::refuse(channel, Refusal::Unencrypted));

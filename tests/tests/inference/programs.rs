@@ -114,6 +114,8 @@ fn the_same_inputs_give_the_same_files_and_weights_fit_one_plan() {
         folder.read("a.bin") == folder.read("b.bin") && folder.read("a.weights") == folder.read("b.weights")
     );
     folder.succeed(&format!("{FIXED} -o label.bin --reveal label"));
+    std::fs::remove_file(folder.path("b.weights")).unwrap();
+    assert!(folder.fail(1, "ufo-run b.bin").contains("beside the plan"));
     assert!(folder.fail(1, "ufo-run a.bin --weights label.weights").contains("another plan"));
     assert!(
         folder
@@ -136,6 +138,9 @@ fn wrong_calls_and_bad_files_are_told_apart_and_write_nothing() {
         (2, "ufoc digits.onnx --input-range 1,-1", "the lower first"),
         (2, "ufoc digits.onnx --disable everything", "winograd"),
         (2, "ufoc digits.onnx --report report.txt", ".html"),
+        (2, "ufoc digits.onnx --mean 0.4, 0.5", "without spaces"),
+        (2, "ufoc digits.onnx --mean [0.4]", "such as .485"),
+        (2, "ufoc digits.onnx --std 0", "above 0"),
         (1, "ufoc absent.onnx", "absent.onnx"),
         (1, "ufoc seven.png", "seven.png"),
         (1, "ufoc digits.onnx --mean 1,2,3", "mean"),
@@ -184,4 +189,26 @@ fn doubtful_data_gets_a_warning() {
     );
     assert!(warnings("ufoc digits.onnx --calib seven.png").contains("too few"));
     assert!(warnings("ufo-run plan.bin --clear --input flat.npy").contains("were clamped"));
+}
+
+#[test]
+fn a_forgotten_or_wrong_normalization_is_pointed_out() {
+    let folder = Folder::new();
+    let remarks = |line: &str| String::from_utf8(folder.call(line).stderr).unwrap();
+    assert_eq!(remarks(FIXED) + &remarks("ufo-run plan.bin --clear --input seven.png"), "");
+    let unscaled = remarks(&format!("{FIXED} --mean 33 --std 78"));
+    assert!(
+        unscaled.contains("divide both by 255") && unscaled.contains("even the float model"),
+        "{unscaled}"
+    );
+    assert!(
+        remarks("ufoc eval plan.bin --model digits.onnx --data digits_calibration.npz")
+            .contains("even the float")
+    );
+    assert!(remarks("ufoc digits.onnx --calib seven.png").contains("scaled to 0..1"));
+
+    let normalized = Vec::from_iter((0..60 * 784).map(|at| (at % 13) as f32 / 4.0 - 0.5));
+    std::fs::write(folder.path("x.npy"), ufo_ir::data::npy_bytes_f32(&[60, 1, 28, 28], &normalized)).unwrap();
+    assert!(remarks("ufoc digits.onnx --calib x.npy --act-bits 6").contains("add --mean and --std"));
+    assert!(remarks("ufo-run plan.bin --clear --input seven.png").contains("compile with --mean and --std"));
 }

@@ -1,6 +1,7 @@
 //! The command line.
 
-use clap::{Parser, Subcommand};
+use clap::error::{ContextKind, ErrorKind};
+use clap::{CommandFactory, Parser, Subcommand};
 use clap_complete::Shell;
 use std::path::PathBuf;
 
@@ -43,6 +44,22 @@ pub struct Arguments {
 
     #[command(flatten)]
     pub options: ufoc::Options,
+}
+
+impl Arguments {
+    /// Parses the call, or ends the program.
+    pub fn read() -> Self {
+        Self::try_parse().unwrap_or_else(|error| match error.get(ContextKind::InvalidSubcommand) {
+            // clap takes any stray word for a subcommand.
+            Some(word) if error.kind() == ErrorKind::ArgumentConflict => {
+                let advice = "name one model, and write lists without spaces, such as .485,.456,.406";
+                Self::command()
+                    .error(ErrorKind::UnknownArgument, format!("unexpected '{word}'; {advice}"))
+                    .exit()
+            }
+            _ => error.exit(),
+        })
+    }
 }
 
 fn report(text: &str) -> Result<PathBuf, &'static str> {

@@ -5,7 +5,7 @@ mod tables;
 
 use anyhow::{Context, Result};
 use arguments::{Arguments, Command};
-use clap::{CommandFactory, Parser};
+use clap::CommandFactory;
 use std::io::Write;
 use std::path::Path;
 use std::process::ExitCode;
@@ -14,7 +14,7 @@ use ufoc::{Compiled, Plan};
 
 fn main() -> ExitCode {
     let printed =
-        run(Arguments::parse()).and_then(|text| match std::io::stdout().write_all(text.as_bytes()) {
+        run(Arguments::read()).and_then(|text| match std::io::stdout().write_all(text.as_bytes()) {
             Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => Ok(()),
             other => other.context("cannot print the results"),
         });

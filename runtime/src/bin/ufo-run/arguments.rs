@@ -1,5 +1,6 @@
 //! The command line.
 
+use clap::error::{ContextKind, ContextValue, ErrorKind};
 use clap::{ArgGroup, Args, Parser, value_parser};
 use clap_complete::Shell;
 use std::fmt;
@@ -75,10 +76,28 @@ pub struct Arguments {
     pub limits: Limits,
 }
 
+impl Arguments {
+    /// Parses the call, or ends the program.
+    pub fn read() -> Self {
+        Self::try_parse().unwrap_or_else(|mut error| {
+            let word = error.get(ContextKind::InvalidArg).map(ToString::to_string).unwrap_or_default();
+            let tip = match (error.kind(), word.as_str()) {
+                (ErrorKind::UnknownArgument, "--mean" | "--std" | "--labels") => {
+                    "it is an option of ufoc, and the plan keeps it"
+                }
+                (ErrorKind::UnknownArgument, word) if !word.starts_with('-') => "inputs follow --input",
+                _ => error.exit(),
+            };
+            error.insert(ContextKind::Suggested, ContextValue::StyledStrs(vec![tip.into()]));
+            error.exit()
+        })
+    }
+}
+
 #[derive(Args)]
 #[group(requires = "remote")]
 pub struct Security {
-    /// Server: use TLS on a loopback address too
+    /// Server: use TLS on a loopback address too; a client gives --fingerprint or --ca instead
     #[arg(long, conflicts_with = "connect")]
     pub tls: bool,
 

@@ -4,6 +4,7 @@ use anyhow::Result;
 use std::path::Path;
 use ufo_ir::Plan;
 use ufo_ir::data::Dataset;
+use ufo_ir::format::InputFormat;
 
 pub enum Inputs {
     Given(Box<Dataset>),
@@ -23,6 +24,12 @@ impl Inputs {
         };
         let data = Dataset::open(path, &plan.input)?.with_class_names(&plan.labels);
         data.notes().iter().for_each(|note| crate::tell(format_args!("note: {note}")));
+        let plain = plan.input.pixel_range() == (0.0, 1.0);
+        if data.is_pixels() && plain && !InputFormat::fits_plain_pixels(plan.input_range()) {
+            crate::tell(
+                "note: pixels are scaled to 0..1; if training normalized them, compile with --mean and --std",
+            );
+        }
         Ok(Self::Given(Box::new(data)))
     }
 

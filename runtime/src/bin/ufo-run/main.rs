@@ -12,14 +12,14 @@ mod serve;
 
 use anyhow::{Context, Result};
 use arguments::{Arguments, WrongCall};
-use clap::{CommandFactory, Parser};
+use clap::CommandFactory;
 use modes::Run;
 use std::io::Write;
 use std::process::ExitCode;
 use ufo_ir::atomic::{self, Access};
 
 fn main() -> ExitCode {
-    let arguments = Arguments::parse();
+    let arguments = Arguments::read();
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
     if arguments.listen.is_some() {
         allocator::restart_with_settings();
