@@ -4,9 +4,8 @@ use std::io::{self, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::LazyLock;
 use std::thread;
-use ufo_ir::ot::OtSource;
-use ufo_ir::format::{InputFormat, OutputFormat, Tail};
-use ufo_ir::{Network, Plan, Weights};
+use ufo_ir::program::Program;
+use ufo_ir::{ Plan, Weights};
 use ufo_run::{Client, ClientOptions, ClientTls, Identity, Server, ServerOptions, ServerTls, Token, Trust};
 
 const PLAIN_SERVER: u8 = 0;
@@ -17,15 +16,9 @@ const CLIENT: u8 = 4;
 const TLS_CLIENT: u8 = 5;
 
 /// It draws no OTs, so that arbitrary bytes get past set-up to the steps that follow.
-static PLAN: LazyLock<Plan> = LazyLock::new(|| Plan {
-    program: "%0 = input : 2x1x1 [0,7] ring=4 scale=1\n%1 = reveal %0 : 2x1x1 [0,7] ring=4 scale=1"
-        .parse()
-        .unwrap(),
-    input: InputFormat { dims: vec![2], channels_last: false, mean: vec![0.0], std: vec![1.0] },
-    outputs: vec![OutputFormat { name: String::new(), dims: vec![2], tail: Tail::None }],
-    labels: Vec::new(),
-    ot: [OtSource::SoftSpoken; 2],
-    network: Network::LAN,
+static PLAN: LazyLock<Plan> = LazyLock::new(|| {
+    let text = "%0 = input : 2x1x1 [0,7] ring=4 scale=1\n%1 = reveal %0 : 2x1x1 [0,7] ring=4 scale=1";
+    text.parse::<Program>().unwrap().into()
 });
 static IDENTITY: LazyLock<Identity> =
     LazyLock::new(|| Identity::load_or_create("corpus/server.key".as_ref()).unwrap());

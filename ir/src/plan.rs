@@ -1,9 +1,9 @@
 //! The public plan, and the translation between its integers and the user's numbers.
 
-use crate::format::{InputFormat, OutputFormat};
+use crate::format::{InputFormat, OutputFormat, Tail};
 use crate::network::Network;
 use crate::ot::OtSource;
-use crate::program::{Op, Program, Scale};
+use crate::program::{Op, Program, Scale, Value};
 use serde::{Deserialize, Serialize};
 
 /// Everything that both parties know. It holds no weight, bias or per-channel scale.
@@ -105,6 +105,26 @@ impl Plan {
             outputs.push(reals);
         }
         Answer::Outputs(outputs)
+    }
+}
+
+/// For a program that was written as text: its input and outputs are flat, and nothing is tuned.
+#[doc(hidden)]
+impl From<Program> for Plan {
+    fn from(program: Program) -> Self {
+        let dims = |value: Value| vec![program[value].shape.volume()];
+        let input =
+            InputFormat { dims: dims(Value(0)), channels_last: false, mean: vec![0.0], std: vec![1.0] };
+        let output = |value| OutputFormat { name: String::new(), dims: dims(value), tail: Tail::None };
+        let outputs = program.outputs().map(output).collect();
+        Self {
+            program,
+            input,
+            outputs,
+            labels: Vec::new(),
+            ot: [OtSource::SoftSpoken; 2],
+            network: Network::LAN,
+        }
     }
 }
 

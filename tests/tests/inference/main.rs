@@ -1,6 +1,7 @@
 //! From ONNX files and IR text to answers: the compiler, the cleartext run and the two parties.
 
 mod harness;
+mod lattice;
 mod overflow;
 mod programs;
 mod protocols;

@@ -4,28 +4,11 @@
 use crate::harness::{connected, flat, in_the_clear, securely};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use std::array::from_fn;
-use ufo_ir::format::{InputFormat, OutputFormat, Tail};
 use ufo_ir::geometry::{Shape, Window};
 use ufo_ir::ot::OtSource;
 use ufo_ir::program::{Adder, Op, Program};
 use ufo_ir::range::Range;
-use ufo_ir::{Network, Plan, Weights, bounds};
-
-fn plan(program: Program) -> Plan {
-    let input = InputFormat {
-        dims: vec![program.nodes[0].shape.volume()],
-        channels_last: false,
-        mean: vec![0.0],
-        std: vec![1.0],
-    };
-    let output = |value| OutputFormat {
-        name: String::new(),
-        dims: vec![program[value].shape.volume()],
-        tail: Tail::None,
-    };
-    let outputs = program.outputs().map(output).collect();
-    Plan { program, input, outputs, labels: Vec::new(), ot: [OtSource::SoftSpoken; 2], network: Network::LAN }
-}
+use ufo_ir::{Plan, Weights, bounds};
 
 /// Checks `ops`, each an op and its ring, applied in turn to `%2`: random shares, in a ring of `ring`
 /// bits, of integers in `range`. `expected` gives each element's result.
@@ -67,7 +50,7 @@ fn check(
     program[output].ring = program[output].exact_bits();
     let weights = Weights { codes: vec![vec![1]], constants: vec![constants.to_vec()], scales: Vec::new() };
     for adder in [Adder::Ripple, Adder::Prefix] {
-        let plan = plan(Program { adder, ..program.clone() });
+        let plan = Plan::from(Program { adder, ..program.clone() });
         let answers = securely(&plan, &weights, &[values.iter().map(|&x| x as f32).collect()]);
         let expected: Vec<f32> = (0..values.len()).map(|at| expected(&values, at) as f32).collect();
         assert!(flat(&answers[0]) == expected, "wrong values from\n{}", plan.program);
@@ -195,7 +178,7 @@ fn convolution(text: &str, seed: u64) -> (Plan, Weights, Vec<Vec<f32>>) {
     let inputs = (0..3)
         .map(|_| (0..volume).map(|_| rng.random_range(range.low..=range.high) as f32).collect())
         .collect();
-    (plan(program), weights, inputs)
+    (program.into(), weights, inputs)
 }
 
 #[test]

@@ -9,10 +9,8 @@ use std::thread::{self, JoinHandle};
 use tempfile::TempDir;
 use ufo_ir::cost::Costs;
 use ufo_ir::data::npy_bytes_f32;
-use ufo_ir::format::{InputFormat, OutputFormat, Tail};
-use ufo_ir::ot::OtSource;
-use ufo_ir::program::{Program, Value};
-use ufo_ir::{Answer, Network, Phases, Plan, Weights, clear};
+use ufo_ir::program::Program;
+use ufo_ir::{Answer, Phases, Plan, Weights, clear};
 use ufo_run::{Client, ClientOptions, Server, ServerOptions};
 
 pub struct Model {
@@ -62,22 +60,7 @@ impl Model {
     }
 
     fn new(text: &str, weights: Weights) -> Self {
-        let program: Program = text.parse().unwrap();
-        let dims = |value: Value| vec![program[value].shape.volume()];
-        let output = |value| OutputFormat { name: String::new(), dims: dims(value), tail: Tail::None };
-        let plan = Plan {
-            input: InputFormat {
-                dims: dims(Value(0)),
-                channels_last: false,
-                mean: vec![0.0],
-                std: vec![1.0],
-            },
-            outputs: program.outputs().map(output).collect(),
-            labels: Vec::new(),
-            ot: [OtSource::SoftSpoken; 2],
-            network: Network::LAN,
-            program,
-        };
+        let plan = text.parse::<Program>().unwrap().into();
         let model = Self { plan, weights, folder: TempDir::new().unwrap() };
         model.plan.save(&model.weights, &model.path("plan.bin")).unwrap();
         model.write_inputs("x.npy", 2);

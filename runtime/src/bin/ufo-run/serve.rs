@@ -99,21 +99,12 @@ impl Local {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use ufo_ir::Network;
-    use ufo_ir::format::{InputFormat, OutputFormat, Tail};
-    use ufo_ir::ot::OtSource;
+    use ufo_ir::program::Program;
     use ufo_run::Client;
 
     fn start(timeout: Option<Duration>) -> (Local, Plan) {
         let text = "%0 = input : 1x1x1 [0,7] ring=4 scale=1\n%1 = reveal %0 : 1x1x1 [0,7] ring=4 scale=1";
-        let plan = Plan {
-            program: text.parse().unwrap(),
-            input: InputFormat { dims: vec![1], channels_last: false, mean: vec![0.0], std: vec![1.0] },
-            outputs: vec![OutputFormat { name: "y".into(), dims: vec![1], tail: Tail::None }],
-            labels: Vec::new(),
-            ot: [OtSource::SoftSpoken; 2],
-            network: Network::LAN,
-        };
+        let plan = Plan::from(text.parse::<Program>().unwrap());
         (Local::start(plan.clone(), Weights::default(), timeout).unwrap(), plan)
     }
 

@@ -1,20 +1,17 @@
 //! The lattice back end between two parties, and the verifier's checks of its parameters.
 
+use crate::harness::securely;
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
-use std::net::TcpListener;
 use ufo_ir::cost::Costs;
-use ufo_ir::format::{InputFormat, OutputFormat, Tail};
 use ufo_ir::geometry::{Shape, Window};
 use ufo_ir::lattice::{self, Merging, Risk};
 use ufo_ir::linear::{Algorithm, Blocks, Codebook, Lattice, Linear, Method};
-use ufo_ir::ot::OtSource;
 use ufo_ir::program::{Node, Op, Program, Scale, Sharing, Value};
 use ufo_ir::range::Range;
-use ufo_ir::weights::Secret;
-use ufo_ir::{Network, Plan, Weights, bounds, clear, verify};
-use ufo_run::{Client, ClientOptions, Server, ServerOptions};
+use ufo_ir::{Network, Plan, Weights, bounds, verify};
+use ufo_run::{Server, ServerOptions};
 
 /// A model whose layers all read the input, and are all revealed.
 struct Model {
@@ -39,7 +36,7 @@ impl Model {
         let output = algorithm.window().output(input, channels);
         let codes = (0..algorithm.matrices(input, output).weights())
             .map(|_| rng.random::<u16>() >> (16 - codebook.bits()));
-        let weights: Secret = self.weights.add_codes(codes.collect());
+        let weights = self.weights.add_codes(codes.collect());
         let linear = Linear { algorithm, weights, codebook, method: Method::Ot { digit_bits: 2 } };
         let product = self.program.push(node(Op::Linear(linear), &[Value(0)], output));
         let revealed = self.program.push(node(Op::Reveal, &[product], output));
@@ -67,21 +64,7 @@ impl Model {
     }
 
     fn plan(&self) -> Plan {
-        let dims = |value: Value| vec![self.program[value].shape.volume()];
-        let output = |value| OutputFormat { name: String::new(), dims: dims(value), tail: Tail::None };
-        Plan {
-            program: self.program.clone(),
-            input: InputFormat {
-                dims: dims(Value(0)),
-                channels_last: false,
-                mean: vec![0.0],
-                std: vec![1.0],
-            },
-            outputs: self.program.outputs().map(output).collect(),
-            labels: Vec::new(),
-            ot: [OtSource::SoftSpoken; 2],
-            network: Network::LAN,
-        }
+        self.program.clone().into()
     }
 
     /// Runs two inferences, and holds their answers and bytes to the clear run and the cost model.
@@ -90,22 +73,7 @@ impl Model {
         assert_eq!(self.program.to_string().parse::<Program>().unwrap(), self.program);
         let mut draw = |_| rng.random_range(input.range.low..=input.range.high) as f32;
         let inputs: [Vec<f32>; 2] = [(); 2].map(|()| (0..input.shape.volume()).map(&mut draw).collect());
-        let server = Server::new(plan.clone(), self.weights.clone(), ServerOptions::default()).unwrap();
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let (answers, stats) = std::thread::scope(|scope| {
-            scope.spawn(|| server.serve(listener.accept().unwrap().0).unwrap());
-            let mut options = ClientOptions::default();
-            options.inferences = 2;
-            let address = listener.local_addr().unwrap().to_string();
-            let mut client = Client::connect(&address, plan.clone(), &options).unwrap();
-            (client.infer(&inputs).unwrap(), client.stats())
-        });
-        for (input, answer) in inputs.iter().zip(answers) {
-            let expected = clear::run(&self.program, &self.weights, &plan.encode(input).unwrap().0);
-            assert!(answer == plan.decode(&expected), "{}", self.program);
-        }
-        assert_eq!(stats.bytes, stats.predicted_bytes, "{}", self.program);
-        assert!(stats.layers.iter().all(|layer| layer.bytes == layer.predicted_bytes));
+        securely(&plan, &self.weights, &inputs);
     }
 }
 
