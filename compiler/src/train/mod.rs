@@ -5,6 +5,7 @@
 
 mod adam;
 mod augment;
+mod best;
 mod checkpoint;
 mod course;
 mod kernel;
@@ -35,7 +36,7 @@ use trainer::{Grade, Trainer};
 /// The most work that an interruption loses.
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(20);
 
-/// Trains `start`, and returns it unchanged if that did not make it better on the held-out rows.
+/// Trains `start`, and returns it unchanged if no epoch made it better on the held-out rows.
 pub fn finetune(
     course: &Course,
     (start, latents): (Quantized, Vec<Latent>),
@@ -54,20 +55,23 @@ pub fn finetune(
     );
     let first_step = checkpoint.as_ref().map_or(Ok(0), |checkpoint| resume(&mut trainer, checkpoint))?;
     let after = run(course, &mut trainer, first_step, checkpoint.as_ref())?;
-    if !after.improves_on(before) {
+    let Some((epoch, network)) = trainer.into_best() else {
         notes.push(format!(
             "warning: fine-tuning went from {before} to {after} on held-out inputs, so the plan keeps the \
              weights from before it; more data or more --epochs may help"
         ));
         return Ok(start);
+    };
+    if epoch < course.epochs {
+        notes.push(format!("the plan has the weights after epoch {epoch}, the best on held-out inputs"));
     }
-    ranges::prove(trainer.network)
+    ranges::prove(network)
 }
 
 /// Returns the number of steps that are already taken.
 fn resume(trainer: &mut Trainer, checkpoint: &Checkpoint) -> Result<usize> {
     let path = checkpoint.path.display();
-    match checkpoint.restore(&mut trainer.parameters.state())? {
+    match checkpoint.restore(&mut trainer.state())? {
         Found::Nothing => (),
         Found::Unusable => {
             eprintln!("warning: {path} is damaged, or is for another model, data or options; starting over");
@@ -97,16 +101,20 @@ fn run(
         for step in steps.clone() {
             trainer.step(step)?;
             bar.inc(BATCH as u64);
-            let is_due = saved.elapsed() >= CHECKPOINT_INTERVAL || step + 1 == steps.end;
-            if let Some(checkpoint) = checkpoint.filter(|_| is_due) {
-                checkpoint.save(step + 1, &trainer.parameters.state())?;
+            // Graded before it is saved, so that a resumed run misses no epoch's grade.
+            let ends = step + 1 == steps.end;
+            if ends {
+                grade = Some(trainer.conclude(epoch + 1)?);
+            }
+            if let Some(checkpoint) = checkpoint.filter(|_| ends || saved.elapsed() >= CHECKPOINT_INTERVAL) {
+                checkpoint.save(step + 1, &trainer.state())?;
                 saved = Instant::now();
             }
         }
         let speed = (steps.len() * BATCH) as f64 / began.elapsed().as_secs_f64();
-        let reached = grade.insert(trainer.grade()?);
+
         bar.finish_and_clear();
-        eprintln!("{name}: {reached}, {speed:.0} inputs a second");
+        grade.inspect(|reached| eprintln!("{name}: {reached}, {speed:.0} inputs a second"));
     }
     grade.map_or_else(|| trainer.grade(), Ok)
 }

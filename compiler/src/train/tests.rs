@@ -90,6 +90,19 @@ fn training_lowers_the_loss_and_widens_no_range() {
         let mut trainer = Trainer::new(course, &start, &latents).unwrap();
         let grade = run(course, &mut trainer, 0, None).unwrap();
         assert!(grade.loss < 0.8, "{grade}");
+        // A last epoch that goes wrong loses only itself, also across an interruption.
+        trainer.parameters.state().into_iter().for_each(|array| array.fill(0.0));
+        trainer.parameters.write(&mut trainer.network);
+        assert!(trainer.conclude(4).unwrap().loss > 1.0);
+        let mut resumed = Trainer::new(course, &start, &latents).unwrap();
+        resumed
+            .state()
+            .into_iter()
+            .zip(trainer.state())
+            .for_each(|(slot, saved)| slot.copy_from_slice(saved));
+        let (epoch, network) = resumed.into_best().unwrap();
+        trainer.network = network;
+        assert!(epoch < 4 && trainer.grade().unwrap().loss < 0.9);
         let trained = ranges::prove(trainer.network).unwrap();
         assert!(trained.weights.codes != start.weights.codes);
         for (before, after) in start.program.nodes.iter().zip(&trained.program.nodes) {
@@ -130,7 +143,7 @@ fn a_resumed_run_on_other_threads_ends_with_the_same_weights() {
         let checkpoint = Checkpoint { path: &path, fingerprint: course.fingerprint(&start).unwrap() };
         let mut whole = Trainer::new(course, &start, &latents).unwrap();
         (0..4).for_each(|step| whole.step(step).unwrap());
-        checkpoint.save(4, &whole.parameters.state()).unwrap();
+        checkpoint.save(4, &whole.state()).unwrap();
         (4..6).for_each(|step| whole.step(step).unwrap());
 
         let mut resumed = rayon::ThreadPoolBuilder::new().num_threads(3).build().unwrap().install(|| {
@@ -174,8 +187,10 @@ fn a_run_that_ends_worse_returns_its_start() {
     options.training.checkpoint_beside(&folder.path().join("plan.bin"));
     with_digits(&options, BATCH, |_, course, start, latents| {
         // A finished run whose every level is zero.
-        let mut ruined = Trainer::new(course, &start, &latents).unwrap().parameters;
-        ruined.state().into_iter().for_each(|array| array.fill(0.0));
+        let mut ruined = Trainer::new(course, &start, &latents).unwrap();
+        ruined.parameters.state().into_iter().for_each(|array| array.fill(0.0));
+        ruined.parameters.write(&mut ruined.network);
+        ruined.conclude(1).unwrap();
         let path = options.training.checkpoint.as_deref().unwrap();
         let checkpoint = Checkpoint { path, fingerprint: course.fingerprint(&start).unwrap() };
         checkpoint.save(course.steps(), &ruined.state()).unwrap();

@@ -1,6 +1,7 @@
 //! Steps of training, and the judgement of a network on the held-out rows.
 
 use super::adam::Pace;
+use super::best::Best;
 use super::course::{BATCH, Course};
 use super::lanes::{LANES, lane};
 use super::objective::{self, Target};
@@ -26,6 +27,7 @@ pub struct Trainer<'a> {
     teacher: Teacher<'a>,
     targets: Vec<Target>,
     pub parameters: Parameters,
+    best: Best,
     pub network: Quantized,
     /// How the network did before the first step.
     pub first_grade: Grade,
@@ -44,9 +46,10 @@ impl<'a> Trainer<'a> {
     pub fn new(course: &'a Course<'a>, start: &Quantized, latents: &[Latent]) -> Result<Self> {
         let targets = objective::targets(course.graph, start, course.classifies);
         let teacher = Teacher::new(course.graph, targets.iter().map(|target| target.float_node));
-        let (parameters, network) = (Parameters::new(start, latents, &targets), start.clone());
+        let (mut parameters, network) = (Parameters::new(start, latents, &targets), start.clone());
+        let best = Best::none(&mut parameters);
         let mut trainer =
-            Self { course, teacher, targets, parameters, network, first_grade: Grade::default() };
+            Self { course, teacher, targets, parameters, best, network, first_grade: Grade::default() };
         let (losses, top1) = trainer.examine()?;
         for (target, loss) in trainer.targets.iter_mut().zip(losses) {
             target.normalize(loss);
@@ -120,6 +123,27 @@ impl<'a> Trainer<'a> {
         Ok((values, floats))
     }
 
+    /// Grades the network after `epoch`, and keeps it if it is the best that improves on the start.
+    pub fn conclude(&mut self, epoch: usize) -> Result<Grade> {
+        let grade = self.grade()?;
+        if grade.improves_on(self.first_grade) {
+            self.best.offer(epoch, grade.loss, &mut self.parameters);
+        }
+        Ok(grade)
+    }
+
+    /// The best epoch and its network, unless none improved on the start.
+    pub fn into_best(mut self) -> Option<(usize, Quantized)> {
+        let epoch = self.best.restore(&mut self.parameters)?;
+        self.parameters.write(&mut self.network);
+        Some((epoch, self.network))
+    }
+
+    /// All that a checkpoint must hold.
+    pub fn state(&mut self) -> Vec<&mut [f32]> {
+        self.parameters.state().into_iter().chain(self.best.state()).collect()
+    }
+
     pub fn grade(&self) -> Result<Grade> {
         let (losses, top1) = self.examine()?;
         let outputs = &losses[..self.course.graph.outputs.len()];
@@ -151,7 +175,7 @@ impl<'a> Trainer<'a> {
 }
 
 impl Grade {
-    pub fn improves_on(self, other: Self) -> bool {
+    fn improves_on(self, other: Self) -> bool {
         self.loss < other.loss && self.top1 >= other.top1
     }
 }
