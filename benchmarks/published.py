@@ -22,6 +22,7 @@ END_TO_END = {"resnet20": (366.0, 92.57), "resnet32": (525.0, 69.26)}
 # Cold MB of peers that compute at full fixed-point precision: SPU 0.9.5 (Cheetah protocol) and
 # OpenCheetah, from earlier runs of their own code.
 PEER_MB = {
+    "minionn": {"SPU": 49.5},
     "resnet20": {"SPU": 58.0, "OpenCheetah": 45.0},
     "resnet32": {"SPU": 81.0, "OpenCheetah": 70.0},
 }
