@@ -26,7 +26,7 @@ use judge::Judge;
 use serde::Serialize;
 
 const DEFAULT_TOLERANCE: f64 = 0.5;
-/// Plans that a search builds, unless it needs more to find an acceptable one.
+/// Plans that a search builds, unless none is acceptable yet or the answer is still far off.
 const MOST_TRIALS: usize = 5;
 /// A plan this close below its budget, or to the cheapest within its tolerance, is good enough.
 const CLOSE: f64 = 0.015;

@@ -13,7 +13,6 @@ mod lanes;
 mod latents;
 mod layer;
 mod objective;
-
 mod parameters;
 mod ranges;
 mod student;
@@ -112,7 +111,6 @@ fn run(
             }
         }
         let speed = (steps.len() * BATCH) as f64 / began.elapsed().as_secs_f64();
-
         bar.finish_and_clear();
         grade.inspect(|reached| eprintln!("{name}: {reached}, {speed:.0} inputs a second"));
     }
