@@ -15,11 +15,11 @@ import numpy as np
 import onnx
 from numpy.typing import NDArray
 
-import node_cases
-import programs
-from markdown import paragraph, section, table
-from node_cases import Case
-from programs import Argument, BenchmarkError, Programs
+from harness import programs
+from harness.programs import Argument, BenchmarkError, Programs
+from networks import node_cases
+from networks.node_cases import Case
+from results.markdown import paragraph, section, table
 
 BITS = 10
 WIDTHS = [f"--{kind}-bits={BITS}" for kind in ("weight", "act", "residual")]

@@ -5,14 +5,12 @@ import statistics
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-import attribution
-import programs
-import published
-import subjects
-from architectures import NETWORKS, lone_convolution
-from markdown import megabytes, paragraph, ratio, section, table
-from programs import Programs, Stats, call
-from subjects import Subject
+from harness import programs, subjects
+from harness.programs import Programs, Stats, call
+from harness.subjects import Subject
+from networks.architectures import NETWORKS, lone_convolution
+from results import attribution, published
+from results.markdown import megabytes, paragraph, ratio, section, table
 
 EXPERIMENTS = ("convolutions", "residual", "ablation")
 PASSES = ("fuse", "residual", "msb")

@@ -8,18 +8,16 @@ from dataclasses import astuple
 from functools import partial
 from pathlib import Path
 
-import figures
-import link
-import programs
-import spu_peer
-import subjects
-from architectures import NETWORKS
-from deployment import Deployment
-from figures import Figures
-from link import Link
-from markdown import megabytes, paragraph, progress, ratio, section, table
-from programs import Programs, positive
-from subjects import Subject
+from harness import link, programs, subjects
+from harness.deployment import Deployment
+from harness.link import Link
+from harness.programs import Programs, positive
+from harness.subjects import Subject
+from networks.architectures import NETWORKS
+from results import figures
+from results.figures import Figures
+from results.markdown import megabytes, paragraph, progress, ratio, section, table
+from rivals import spu_peer
 
 SPU = "SPU"
 

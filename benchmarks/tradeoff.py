@@ -8,12 +8,11 @@ from pathlib import Path
 import numpy as np
 import onnxruntime
 
-import points
-import programs
-import tradeoff_plot
-from markdown import progress, section, table
-from points import FLOAT, Point
-from programs import Argument, BenchmarkError, Programs
+from harness import programs
+from harness.programs import Argument, BenchmarkError, Programs
+from results import points, tradeoff_plot
+from results.markdown import progress, section, table
+from results.points import FLOAT, Point
 
 REWEIGHTED, NOT_REWEIGHTED = "With re-weighting", "Without re-weighting"
 

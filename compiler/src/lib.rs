@@ -9,38 +9,23 @@
 
 #![deny(unsafe_code)]
 
-mod argmax;
-mod assemble;
-mod backward;
-mod compare;
-mod evaluation;
-// These two are public for the tests alone.
+mod backend;
+mod calibrate;
+// Public for the tests alone.
 #[doc(hidden)]
-pub mod float;
-mod job;
-mod lower;
-mod normalization;
-#[doc(hidden)]
-pub mod onnx;
+pub mod frontend;
+mod measure;
+mod numeric;
 mod options;
-mod outline;
-mod passes;
 mod pipeline;
-mod product;
 mod progress;
 mod quantize;
 mod report;
-mod rewrite;
-mod rings;
-mod samples;
 mod search;
-mod synthetic;
 mod train;
-mod tune;
-mod widths;
 
-pub use compare::{Accuracy, LayerError};
-pub use evaluation::{Evaluation, evaluate};
+pub use measure::compare::{Accuracy, LayerError};
+pub use measure::evaluation::{Evaluation, evaluate};
 pub use options::{Backend, Estimator, Options, Pass, Reveal, Training};
 pub use pipeline::{Compiled, compile};
 pub use report::Report;

@@ -1,19 +1,25 @@
 //! The whole compiler.
 
-use crate::assemble::{self, Stage};
-use crate::compare::{Accuracy, Reference};
-use crate::float::Graph;
-use crate::job::Job;
+use crate::backend::assemble::{self, Stage};
+use crate::backend::tune;
+use crate::calibrate::Task;
+use crate::calibrate::samples::Samples;
+use crate::frontend::float::Graph;
+use crate::frontend::onnx;
+use crate::frontend::prepare;
+use crate::measure::compare::{Accuracy, Reference};
+use crate::measure::normalization;
 use crate::options::{Options, Reveal};
-use crate::outline::Outline;
+use crate::quantize::outline::Outline;
+use crate::quantize::{Job, Mode};
 use crate::report::Report;
-use crate::samples::Samples;
+use crate::search;
 use crate::train::{self, Course};
-use crate::{normalization, onnx, search, tune};
 use anyhow::{Result, ensure};
 use std::path::Path;
+use ufo_io::data;
 use ufo_ir::program::Program;
-use ufo_ir::{Plan, Weights, data};
+use ufo_ir::{Plan, Weights};
 
 /// Held-out inputs behind the accuracy that is reported for given widths.
 const JUDGED_INPUTS: usize = 1000;
@@ -52,12 +58,13 @@ pub fn compile(model: &Path, options: &Options) -> Result<Compiled> {
     let labels = class_names(&graph, options)?;
     let samples = Samples::draw(&graph, options, &labels, &mut notes)?;
     let outline = Outline::new(&graph);
-    let job = Job { graph: &graph, outline: &outline, samples: &samples, labels: &labels, options };
+    let mode = Mode::of(&graph, &samples, options)?;
+    let task = Task::of(&graph, samples.data.as_ref().map(|(data, _)| data), &labels, options);
+    let job =
+        Job { graph: &graph, outline: &outline, samples: &samples, labels: &labels, options, mode, task };
     let course = Course::open(job, &mut notes)?;
 
     let choice = search::choose(job, &mut notes)?;
-    let time_slack = choice.time_slack.unwrap_or(options.time_slack);
-    let job = Job { options: &Options { time_slack, ..options.clone() }, ..job };
     let quantized = match &course {
         Some(course) => train::finetune(
             course,
@@ -67,7 +74,7 @@ pub fn compile(model: &Path, options: &Options) -> Result<Compiled> {
         )?,
         None => choice.quantized.map_or_else(|| job.quantize(&choice.widths), Ok)?,
     };
-    let stages = assemble::stages(job, &quantized)?;
+    let stages = assemble::stages(job.target(), &quantized.program, &quantized.weights)?;
 
     let plan = stages[stages.len() - 1].plan.clone();
     let unseen = course.as_ref().map_or(usize::MAX, Course::untouched_rows);
@@ -78,29 +85,17 @@ pub fn compile(model: &Path, options: &Options) -> Result<Compiled> {
 
     notes.extend(normalization::doubt(job).map(String::from));
     notes.extend(accuracy.as_ref().and_then(|accuracy| normalization::at_chance(accuracy, plan.classes())));
-    notes.extend(tune::lattice_hint(&plan, options));
-    let report = Report::new(model, &stages, accuracy, (choice.layers, choice.trials), notes);
+    notes.extend(tune::lattice_hint(&plan, job.tuning()));
+    let report = Report::new(model, task, &stages, accuracy, (choice.layers, choice.trials), notes);
     Ok(Compiled { plan, weights: quantized.weights, report, quantized: quantized.program, stages })
 }
 
 fn held_out_accuracy(job: Job, plan: &Plan, weights: &Weights, most: usize) -> Result<Option<Accuracy>> {
-    let Some((data, rows)) = job.samples.data.as_ref().filter(|(_, rows)| !rows.is_empty()) else {
+    let Some((data, rows)) = job.samples.held_out() else {
         return Ok(None);
     };
     let reference = Reference::new(job.graph, data, &rows[..rows.len().min(most)])?;
     Ok(Some(reference.accuracy(&reference.answers(plan, weights, 0..reference.len())?)))
-}
-
-/// The imported graph as the quantizer takes it, with the normalization that was given.
-pub fn prepare(mut graph: Graph, mean: &[f32], std: &[f32]) -> Result<Graph> {
-    for (given, kept) in [(mean, &mut graph.input.mean), (std, &mut graph.input.std)] {
-        if !given.is_empty() {
-            *kept = given.to_vec();
-        }
-    }
-    graph.input.check_normalization()?;
-    graph.clamp_before_pooling();
-    Ok(graph)
 }
 
 fn class_names(graph: &Graph, options: &Options) -> Result<Vec<String>> {

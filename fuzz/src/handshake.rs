@@ -5,7 +5,7 @@ use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::LazyLock;
 use std::thread;
 use ufo_ir::program::Program;
-use ufo_ir::{ Plan, Weights};
+use ufo_ir::{Plan, Weights};
 use ufo_run::{Client, ClientOptions, ClientTls, Identity, Server, ServerOptions, ServerTls, Token, Trust};
 
 const PLAIN_SERVER: u8 = 0;

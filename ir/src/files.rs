@@ -1,7 +1,6 @@
 //! `plan.bin` and `plan.weights`: a magic string, a format version, a bincode body and a BLAKE3
 //! checksum of all that. A plan's checksum is its identity, and the weights name it.
 
-use crate::atomic::{self, Access};
 use crate::plan::Plan;
 use crate::verify;
 use crate::weights::Weights;
@@ -10,6 +9,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::io::Read;
 use std::path::{Path, PathBuf};
+use ufo_io::atomic::{self, Access};
 
 /// ResNet-50's plan takes under 100 KB.
 pub const MAX_PLAN_BYTES: usize = 64 << 20;
@@ -23,6 +23,8 @@ const HEADER_BYTES: usize = 12;
 
 /// The checksum of a plan's file.
 pub type PlanId = [u8; 32];
+
+type Parse = fn(&[u8], &Plan) -> Result<Weights>;
 
 struct Kind {
     magic: &'static [u8; 8],
@@ -75,26 +77,43 @@ impl Weights {
 
     /// Reads weights, and proves that under `plan` they cannot overflow.
     pub fn from_bytes(bytes: &[u8], plan: &Plan) -> Result<Self> {
+        let weights = Self::unproven(bytes, plan)?;
+        verify::weights(&plan.program, &weights).map(|()| weights)
+    }
+
+    fn unproven(bytes: &[u8], plan: &Plan) -> Result<Self> {
         let (id, weights): (PlanId, Self) =
             decode::<_, MAX_WEIGHTS_BYTES>(&WEIGHTS, unseal(&WEIGHTS, bytes)?)?;
         ensure!(
             id == plan.id(),
             "these weights belong to another plan; use the pair that one ufoc run wrote"
         );
-        verify::weights(&plan.program, &weights)?;
         Ok(weights)
     }
 
     /// As [`Self::from_bytes`], from a file.
     pub fn load(path: &Path, plan: &Plan) -> Result<Self> {
+        Self::load_by(Self::from_bytes, path, plan)
+    }
+
+    fn load_by(parse: Parse, path: &Path, plan: &Plan) -> Result<Self> {
         read(path, MAX_WEIGHTS_BYTES)
-            .and_then(|bytes| Self::from_bytes(&bytes, plan))
+            .and_then(|bytes| parse(&bytes, plan))
             .with_context(|| format!("cannot load the weights {}", path.display()))
     }
 }
 
 /// The plan at `path` and its weights, which lie beside it unless `weights` names them.
 pub fn load_pair(path: &Path, weights: Option<&Path>) -> Result<(Plan, Weights)> {
+    load_pair_by(Weights::from_bytes, path, weights)
+}
+
+/// As [`load_pair`], for a server, which proves the weights itself.
+pub fn load_unproven_pair(path: &Path, weights: Option<&Path>) -> Result<(Plan, Weights)> {
+    load_pair_by(Weights::unproven, path, weights)
+}
+
+fn load_pair_by(parse: Parse, path: &Path, weights: Option<&Path>) -> Result<(Plan, Weights)> {
     let plan = Plan::load(path)?;
     let beside = weights_path(path);
     ensure!(
@@ -103,7 +122,7 @@ pub fn load_pair(path: &Path, weights: Option<&Path>) -> Result<(Plan, Weights)>
          needs none, and uses --connect",
         beside.display()
     );
-    let weights = Weights::load(weights.unwrap_or(&beside), &plan)?;
+    let weights = Weights::load_by(parse, weights.unwrap_or(&beside), &plan)?;
     Ok((plan, weights))
 }
 

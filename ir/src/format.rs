@@ -1,18 +1,6 @@
-//! What the model takes and gives, in the terms of its ONNX file. All of it is public.
+//! What the model gives, in the terms of its ONNX file. All of it is public.
 
 use serde::{Deserialize, Serialize};
-
-/// The model's input, and how pixels become it.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct InputFormat {
-    /// One inference's shape in the model's own layout, without the batch axis.
-    pub dims: Vec<usize>,
-    /// Whether the last of `dims` is the channel axis (NHWC), rather than the first.
-    pub channels_last: bool,
-    /// A pixel means `(pixel / 255 - mean) / std`. Each holds one value, or one per channel.
-    pub mean: Vec<f32>,
-    pub std: Vec<f32>,
-}
 
 /// One of the model's outputs.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

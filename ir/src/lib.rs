@@ -1,13 +1,11 @@
 //! What `ufoc` and `ufo-run` share: plans, their verifier, their meaning in the clear, their exact
-//! cost, and the files that hold plans, weights and data.
+//! cost, and the files that hold plans and weights.
 //!
 //! The items at this level are the stable interface. The hidden modules serve the two programs
 //! and may change with any release.
 
 #![forbid(unsafe_code)]
 
-#[doc(hidden)]
-pub mod atomic;
 #[doc(hidden)]
 pub mod bounds;
 #[doc(hidden)]
@@ -17,14 +15,11 @@ pub mod clear;
 #[doc(hidden)]
 pub mod cost;
 #[doc(hidden)]
-pub mod data;
-#[doc(hidden)]
 pub mod files;
 #[doc(hidden)]
 pub mod format;
 #[doc(hidden)]
 pub mod geometry;
-mod interrupt;
 #[doc(hidden)]
 pub mod lattice;
 #[doc(hidden)]
@@ -40,8 +35,6 @@ pub mod plan;
 pub mod program;
 #[doc(hidden)]
 pub mod range;
-#[doc(hidden)]
-pub mod size;
 mod text;
 #[doc(hidden)]
 pub mod verify;

@@ -1,10 +1,11 @@
 //! The public plan, and the translation between its integers and the user's numbers.
 
-use crate::format::{InputFormat, OutputFormat, Tail};
+use crate::format::{OutputFormat, Tail};
 use crate::network::Network;
 use crate::ot::OtSource;
 use crate::program::{Op, Program, Scale, Value};
 use serde::{Deserialize, Serialize};
+use ufo_io::InputFormat;
 
 /// Everything that both parties know. It holds no weight, bias or per-channel scale.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

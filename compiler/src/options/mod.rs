@@ -7,8 +7,8 @@ pub use training::Training;
 use clap::{Args, ValueEnum, value_parser};
 use std::fmt;
 use std::path::PathBuf;
+use ufo_io::size::parse_bytes;
 use ufo_ir::Network;
-use ufo_ir::size::parse_bytes;
 
 /// The options of `ufoc`. The default needs no data.
 #[derive(Args, Clone, Debug)]
@@ -66,9 +66,6 @@ pub struct Options {
     /// How --budget and --max-drop estimate what a layer's rounding costs
     #[arg(long, value_enum, default_value_t = Estimator::GaussNewton, help_heading = "Widths")]
     pub sensitivity: Estimator,
-    /// A protocol may take this many times the best predicted time if it sends fewer bytes.
-    #[arg(skip = 1.5)]
-    pub(crate) time_slack: f64,
 
     /// What to tune protocols for: lan (3000,0.3), wan (100,40) or MBIT,RTT_MS
     #[arg(long, value_name = "NETWORK", default_value = "lan", help_heading = "Protocols")]

@@ -4,7 +4,7 @@ use anyhow::{Context, Result, ensure};
 use clap::{Args, value_parser};
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
-use ufo_ir::atomic;
+use ufo_io::atomic;
 
 const MOST_EPOCHS: u32 = 100_000;
 

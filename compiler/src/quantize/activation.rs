@@ -1,6 +1,6 @@
 //! What follows an accumulator.
 
-use crate::float::Op;
+use crate::frontend::float::Op;
 use ufo_ir::geometry::Shape;
 use ufo_ir::program::Saturation;
 

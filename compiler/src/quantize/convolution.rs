@@ -7,9 +7,9 @@ use super::regression::Regression;
 use super::steps::SkipChannel;
 use super::weight_error::{WeightError, best_codebook};
 use super::{Latent, Quantizer};
-use crate::float::{Conv, Op as FloatOp};
+use crate::frontend::float::{Conv, Op as FloatOp};
+use crate::numeric::product::Product;
 use crate::options::Pass;
-use crate::product::Product;
 use ufo_ir::linear::Codebook;
 use ufo_ir::program::Value;
 

@@ -6,7 +6,7 @@ use super::histogram::Histogram;
 use super::skip::skip_channels;
 use super::steps::{Channel, Problem, SkipChannel, Steps};
 use super::{Quantizer, Site};
-use crate::outline::Layer;
+use crate::quantize::outline::Layer;
 use ufo_ir::program::Op;
 
 /// For a value that is only rescaled.

@@ -9,36 +9,39 @@ mod cholesky;
 mod codebooks;
 mod convolution;
 mod histogram;
+mod job;
 mod layer;
+mod mode;
 mod ops;
-
+pub mod outline;
 mod regression;
 mod skip;
 mod steps;
 mod table;
 mod weight_error;
+pub mod widths;
 
 pub use builder::Tensor;
 pub use codebooks::Rounder;
+pub use job::Job;
+pub use mode::Mode;
+pub use regression::Regression;
 pub use weight_error::best_codebook;
 
-pub use regression::Regression;
-
-use crate::float::{Graph, Op as FloatOp};
-use crate::job::Job;
-use crate::outline::{Layer, Role};
+use crate::backend::rings;
+use crate::frontend::float::{Graph, Op as FloatOp};
 use crate::progress;
-use crate::rings;
-use crate::widths::{self, EDGE_BITS, Width};
 use activation::{Activation, Goal};
 use anyhow::{Result, ensure};
 use builder::{Builder, Meaning};
+use outline::{Layer, Role};
 use rayon::prelude::*;
 use std::collections::HashMap;
 use ufo_ir::Weights;
 use ufo_ir::linear::Algorithm;
 use ufo_ir::program::{Op, Program, Value};
 use ufo_ir::range::Range;
+use widths::{EDGE_BITS, Width};
 
 /// The quantized graph: one node per linear op, requantization or pool, and no conversions yet.
 #[derive(Clone)]

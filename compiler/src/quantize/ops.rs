@@ -4,7 +4,7 @@ use super::Quantizer;
 use super::activation::{Activation, Goal, WIDEST_INDEX};
 use super::builder::{Meaning, Tensor};
 use super::table::tabulate;
-use crate::outline::Layer;
+use crate::quantize::outline::Layer;
 use ufo_ir::geometry::{Layout, Shape, Window};
 use ufo_ir::local::PoolFactors;
 use ufo_ir::program::{Op, Saturation, Sharing, Value};

@@ -7,8 +7,8 @@
 use super::builder::Tensor;
 use super::cholesky::Cholesky;
 use super::codebooks::Rounder;
-use crate::float::Conv;
-use crate::product::Product;
+use crate::frontend::float::Conv;
+use crate::numeric::product::Product;
 use ndarray::linalg::general_mat_mul;
 use ndarray::{Array1, Array2, ArrayView2, Axis, concatenate, s};
 use rayon::prelude::*;

@@ -2,7 +2,7 @@
 
 use super::chart::{self, Point};
 use super::{Layer, Report};
-use crate::compare::Accuracy;
+use crate::measure::compare::Accuracy;
 use crate::search::{LayerOptions, Trial};
 use ufo_ir::Phases;
 

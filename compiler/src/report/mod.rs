@@ -4,8 +4,9 @@
 mod chart;
 mod html;
 
-use crate::assemble::Stage;
-use crate::compare::Accuracy;
+use crate::backend::assemble::Stage;
+use crate::calibrate::Task;
+use crate::measure::compare::Accuracy;
 use crate::search::{LayerOptions, Trial};
 use serde::Serialize;
 use std::path::Path;
@@ -64,6 +65,7 @@ struct Step {
 impl Report {
     pub(crate) fn new(
         model: &Path,
+        task: Task,
         stages: &[Stage],
         accuracy: Option<Accuracy>,
         (choices, trials): (Vec<LayerOptions>, Vec<Trial>),
@@ -87,7 +89,7 @@ impl Report {
             passes: stages.iter().map(step).collect(),
             choices,
             trials,
-            classifies: plan.classes() > 1 && (plan.outputs[0].holds_scores() || plan.outputs[0].dims == [1]),
+            classifies: task.may_classify(),
         }
     }
 

@@ -2,8 +2,8 @@
 
 use super::menu::{Menu, Order};
 use super::{CLOSE, Choice, MOST_TRIALS, Trial};
-use crate::assemble;
-use crate::job::Job;
+use crate::backend::assemble;
+use crate::quantize::Job;
 use crate::quantize::Quantized;
 use anyhow::{Result, bail};
 use ufo_ir::cost::Costs;
@@ -19,7 +19,9 @@ pub fn search(job: Job, budget: u64) -> Result<Choice> {
         }
         seen.push(order.widths.clone());
         let quantized = job.quantize(&order.widths)?;
-        let bytes = Costs::of(&assemble::plan(job, &quantized)?).bytes(1).total();
+        let bytes = Costs::of(&assemble::plan(job.trial_target(), &quantized.program, &quantized.weights)?)
+            .bytes(1)
+            .total();
         let (accepted, estimate) = (bytes <= budget, order.bytes);
         trials.push(Trial { cold_bytes: bytes, accuracy: None, accepted });
         if !accepted && aim <= least {

@@ -1,9 +1,9 @@
 //! Whether a plan is within `--max-drop`, judged on inputs that calibration did not use.
 
-use crate::compare::{Accuracy, Reference};
-use crate::float::{Graph, Op};
-use anyhow::Result;
-use ufo_ir::data::Dataset;
+use crate::frontend::float::Op;
+use crate::measure::compare::{Accuracy, Reference};
+use crate::quantize::Job;
+use anyhow::{Context, Result};
 use ufo_ir::{Plan, Weights};
 
 /// Held-out inputs: as many as take this many multiplications, within these limits.
@@ -40,14 +40,15 @@ pub struct Verdict {
 }
 
 impl<'a> Judge<'a> {
-    pub fn new(graph: &Graph, data: &'a Dataset, rows: &'a [usize], tolerance: f64) -> Result<Self> {
+    pub fn new(job: Job<'a>, tolerance: f64) -> Result<Self> {
+        let (graph, (data, rows)) = (job.graph, job.samples.held_out().context("no input is held out")?);
         let products = graph.nodes.iter().map(|node| match &node.op {
             Op::Conv(conv) => conv.weights.len() * node.shape.area(),
             _ => 0,
         });
         let affordable = (MULTIPLICATIONS / products.sum::<usize>().max(1) as f64) as usize;
         let rows = &rows[..affordable.clamp(FEWEST_INPUTS, MOST_INPUTS).min(rows.len())];
-        let classifies = graph.outputs[0].1.holds_scores();
+        let classifies = job.task.may_classify();
         let standard = Standard { tolerance, classifies, inputs: rows.len() };
         Ok(Self { reference: Reference::new(graph, data, rows)?, standard })
     }

@@ -3,10 +3,10 @@
 use super::knapsack::{self, Item};
 use super::offers::{LayerOption, LayerOptions, convolution, skip};
 use super::sensitivity;
-use crate::job::Job;
 use crate::options::Options;
+use crate::quantize::Job;
+use crate::quantize::widths::{self, Width};
 use crate::quantize::{Regression, Site, Tensor};
-use crate::widths::{self, Width};
 use anyhow::Result;
 use ufo_ir::linear::Algorithm;
 
@@ -36,7 +36,7 @@ impl Menu {
             Some(REFERENCE.1 + 2 * u32::from(!representative)),
         );
         let options = Options { weight_bits: None, act_bits, residual_bits, ..job.options.clone() };
-        let mut fine = widths::uniform(job.graph, job.outline, &options, representative);
+        let mut fine = widths::uniform(Job { options: &options, ..job });
         fine.iter_mut().for_each(|width| width.winograd = false);
         let reference = job.quantize(&fine)?;
         let gradients = sensitivity::gradients(job, &reference);
@@ -62,7 +62,7 @@ impl Menu {
         readers.dedup();
         layers.extend(readers.into_iter().map(|node| skip(job, node, &at(node, true).collect::<Vec<_>>())));
         layers.sort_by_key(|layer| layer.float_node);
-        Ok(Self { layers, fixed: widths::uniform(job.graph, job.outline, job.options, representative) })
+        Ok(Self { layers, fixed: widths::uniform(job) })
     }
 
     /// The least and the most that an order's estimated bytes can be.

@@ -2,11 +2,10 @@
 
 use super::profile::WeightProfile;
 use super::sensitivity::Gradients;
-use crate::job::Job;
-use crate::options::Options;
+use crate::backend::tune::{self, Price, Tuning};
+use crate::quantize::Job;
+use crate::quantize::widths::{self, EDGE_BITS, Width};
 use crate::quantize::{Regression, Tensor};
-use crate::tune::{self, Price};
-use crate::widths::{self, EDGE_BITS, Width};
 use serde::Serialize;
 use std::collections::HashMap;
 use ufo_ir::geometry::Shape;
@@ -78,9 +77,9 @@ pub fn convolution(
         let mut price = |weight_bits, ring: u32| {
             let sketch = widths::sketch(job.graph, node, Width { weight_bits, ..fine }, ring);
             *prices.entry((weight_bits, ring)).or_insert_with(|| {
-                let priced = sketch.prices(algorithm, job.options).into_iter().map(|price| ((), price));
-                tune::best(priced, job.options.time_slack)
-                    .map(|((), price)| price.bytes + adder(sketch.output, ring, job.options).bytes)
+                let priced = sketch.prices(algorithm, job.tuning()).into_iter().map(|price| ((), price));
+                tune::best(priced, job.tuning().time_slack)
+                    .map(|((), price)| price.bytes + adder(sketch.output, ring, job.tuning()).bytes)
             })
         };
         if price(fine.weight_bits, 20).is_none() {
@@ -102,7 +101,7 @@ pub fn convolution(
             let lifted = if input.public {
                 0.0
             } else {
-                lift(input.shape, input_bits, ring.round() as u32, job.options).bytes
+                lift(input.shape, input_bits, ring.round() as u32, job.tuning()).bytes
             };
             let bytes = below + (above - below) * ring.fract() + lifted;
             options.push(LayerOption {
@@ -129,7 +128,8 @@ pub fn skip(job: Job, node: usize, terms: &[&Gradients]) -> LayerOptions {
             .map(|term| SHARED_STEP_PENALTY * term.operand_loss(input_bits, job.samples.are_representative()))
             .sum(),
         bytes: terms.len() as f64
-            * lift(job.graph.nodes[node].shape, input_bits, SKIP_RING.max(input_bits + 4), job.options).bytes,
+            * lift(job.graph.nodes[node].shape, input_bits, SKIP_RING.max(input_bits + 4), job.tuning())
+                .bytes,
         trace: 0.0,
     };
     listed(job, node, offered(fixed, 2).into_iter().map(option).collect())
@@ -147,17 +147,17 @@ fn listed(job: Job, node: usize, mut options: Vec<LayerOption>) -> LayerOptions 
 }
 
 /// Requantizing an accumulator, short of lifting the result.
-fn adder(shape: Shape, ring: u32, options: &Options) -> Price {
+fn adder(shape: Shape, ring: u32, tuning: Tuning) -> Price {
     let to = Saturation { bits: 6, signed: false };
     let op = Op::Requantize { shift: ring.saturating_sub(12), to, known_msb: false };
     let mut program = tune::pair((shape, Range::signed(ring)), op, shape, to.range(), ring);
     program.nodes[1].sharing = Sharing::Xor;
-    tune::price(&program, &program.nodes[1], options)
+    tune::price(&program, &program.nodes[1], tuning)
 }
 
-fn lift(shape: Shape, bits: u32, ring: u32, options: &Options) -> Price {
+fn lift(shape: Shape, bits: u32, ring: u32, tuning: Tuning) -> Price {
     let program = tune::pair((shape, Range::unsigned(bits)), Op::Lift, shape, Range::unsigned(bits), ring);
-    tune::price(&program, &program.nodes[1], options)
+    tune::price(&program, &program.nodes[1], tuning)
 }
 
 impl std::fmt::Display for LayerOption {

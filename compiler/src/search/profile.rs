@@ -2,9 +2,9 @@
 //! output, and the others are scaled from it.
 
 use super::sensitivity::Gradients;
-use crate::job::Job;
+use crate::numeric::product::Product;
 use crate::options::{Estimator, Pass};
-use crate::product::Product;
+use crate::quantize::Job;
 use crate::quantize::{Regression, Rounder, Tensor, best_codebook};
 use rayon::prelude::*;
 use ufo_ir::bounds;

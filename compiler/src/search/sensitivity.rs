@@ -6,9 +6,9 @@
 //! gradients are then Hutchinson samples of the Gauss-Newton Hessian, which within one layer of a
 //! piecewise linear network is the Hessian itself.
 
-use crate::backward;
-use crate::job::Job;
+use crate::numeric::backward;
 use crate::options::Estimator;
+use crate::quantize::Job;
 use crate::quantize::{Quantized, Site};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use rayon::prelude::*;

@@ -4,9 +4,9 @@ use super::bracket::Bracket;
 use super::judge::Judge;
 use super::menu::Menu;
 use super::{Choice, Trial};
-use crate::assemble;
-use crate::job::Job;
-use crate::widths::Width;
+use crate::backend::assemble;
+use crate::quantize::Job;
+use crate::quantize::widths::Width;
 use anyhow::Result;
 use ufo_ir::cost::Costs;
 
@@ -21,7 +21,7 @@ pub fn search(job: Job, judge: &Judge, notes: &mut Vec<String>) -> Result<Choice
             Some(excess) => excess,
             None => {
                 let quantized = job.quantize(&order.widths)?;
-                let plan = assemble::plan(job, &quantized)?;
+                let plan = assemble::plan(job.trial_target(), &quantized.program, &quantized.weights)?;
                 let verdict = judge.verdict(&plan, &quantized.weights)?;
                 let (accepted, cold_bytes) = (verdict.excess <= 1.0, Costs::of(&plan).bytes(1).total());
                 choice.trials.push(Trial { cold_bytes, accuracy: Some(verdict.accuracy.clone()), accepted });

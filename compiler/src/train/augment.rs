@@ -2,8 +2,8 @@
 //! that changes a picture's meaning teaches nothing wrong.
 
 use rand::{RngExt, rngs::StdRng};
-use ufo_ir::data::Picture;
-use ufo_ir::format::InputFormat;
+use ufo_io::InputFormat;
+use ufo_io::Picture;
 
 /// A shift reaches at most this fraction of a side.
 const SHIFT_DIVISOR: usize = 8;

@@ -5,7 +5,7 @@ use anyhow::{Context, Result, ensure};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::ErrorKind;
 use std::path::Path;
-use ufo_ir::atomic::{self, Access};
+use ufo_io::atomic::{self, Access};
 
 const MAGIC: &[u8; 8] = b"UFO ckpt";
 

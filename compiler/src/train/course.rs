@@ -5,17 +5,18 @@
 use super::augment::Augmentation;
 use super::checkpoint::{digest, digest_floats};
 use super::lanes::{LANES, interleave};
-use crate::float::{Graph, Op};
-use crate::job::Job;
-use crate::options::Reveal;
+use crate::calibrate::Task;
+use crate::calibrate::samples;
+use crate::frontend::float::{Graph, Op};
+use crate::progress;
+use crate::quantize::Job;
 use crate::quantize::Quantized;
-use crate::{progress, samples};
 use anyhow::{Result, ensure};
 use rand::seq::SliceRandom;
 use rand::{SeedableRng, rngs::StdRng};
 use rayon::prelude::*;
 use std::path::Path;
-use ufo_ir::data::Dataset;
+use ufo_io::data::Dataset;
 
 pub const BATCH: usize = 32;
 /// One row in this many is held out, up to a limit.
@@ -55,7 +56,7 @@ impl Source<'_> {
 impl<'a> Course<'a> {
     /// `None` unless the options ask for fine-tuning.
     pub fn open(job: Job<'a>, notes: &mut Vec<String>) -> Result<Option<Self>> {
-        let (Job { graph, labels, options, .. }, Some(path)) = (job, &job.options.training.finetune) else {
+        let (Job { graph, task, options, .. }, Some(path)) = (job, &job.options.training.finetune) else {
             return Ok(None);
         };
         let (source, mut training) = shuffled_rows(job, path, notes)?;
@@ -70,10 +71,8 @@ impl<'a> Course<'a> {
         let count = (data.len() / HELD_OUT_DIVISOR).min(MOST_HELD_OUT) / LANES * LANES;
         let held_out = training.drain(..count).collect();
 
-        let (dims, is_vector) = (&graph.outputs[0].1.dims, graph.outputs[0].1.holds_scores());
-        let is_class = |label: &usize| *label < dims.iter().product();
-        let labelled = is_vector && data.labels().is_some_and(|labels| labels.iter().all(is_class));
-        let classifies = labelled || is_vector && (!labels.is_empty() || options.reveal == Reveal::Label);
+        let labelled = Task::has_classes(graph, data);
+        let classifies = labelled || task == Task::Classes;
         let augmentation =
             Augmentation::new(&graph.input).filter(|_| data.is_pixels() && !options.training.no_augment);
         let (epochs, seed) = (options.training.epochs as usize, options.seed);

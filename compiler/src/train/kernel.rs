@@ -5,7 +5,7 @@
 
 use super::adam::{Adam, Pace};
 use super::latents::Latents;
-use crate::product::{Product, add_scaled};
+use crate::numeric::product::{Product, add_scaled};
 use crate::quantize::{Quantized, Rounder};
 use ndarray::aview1;
 use ufo_ir::linear::Linear;

@@ -5,7 +5,7 @@
 use super::adam::{Adam, Pace};
 use super::kernel::Kernel;
 use super::lanes::LANES;
-use crate::product::add_scaled;
+use crate::numeric::product::add_scaled;
 use crate::quantize::{Latent, Quantized};
 use ufo_ir::Weights;
 use ufo_ir::bounds::{Interval, product_bounds};

@@ -2,7 +2,7 @@
 
 use super::lanes::{LANES, interleave, lane};
 use super::student::public_scale;
-use crate::float::Graph;
+use crate::frontend::float::Graph;
 use crate::quantize::Quantized;
 use rand::{RngExt, rngs::StdRng};
 use std::array::from_fn;

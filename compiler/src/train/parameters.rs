@@ -4,7 +4,7 @@ use super::adam::{Adam, Pace};
 use super::layer::Layer;
 use super::objective::Target;
 use super::student::public_scale;
-use crate::product::add_scaled;
+use crate::numeric::product::add_scaled;
 use crate::quantize::{Latent, Quantized};
 use rayon::prelude::*;
 use ufo_ir::program::{Program, Scale, Value};

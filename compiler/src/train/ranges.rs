@@ -1,7 +1,7 @@
 //! Proves the ranges of a trained network again. None has grown, but some may have shrunk.
 
+use crate::backend::rings;
 use crate::quantize::Quantized;
-use crate::rings;
 use anyhow::Result;
 use ufo_ir::bounds;
 use ufo_ir::program::Op;

@@ -4,8 +4,8 @@
 //! products give the interpreter's very bits. Wider networks run on the interpreter itself.
 
 use super::lanes::{LANES, interleave, lane};
-use crate::backward::{self, accumulate};
-use crate::product::{Product, add_scaled};
+use crate::numeric::backward::{self, accumulate};
+use crate::numeric::product::{Product, add_scaled};
 use crate::quantize::Quantized;
 use std::array::from_fn;
 use ufo_ir::linear::{Algorithm, winograd};

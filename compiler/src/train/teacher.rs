@@ -1,8 +1,8 @@
 //! The float model on interleaved inputs, with Winograd's algorithm wherever it applies.
 
 use super::lanes::{LANES, interleave, lane};
-use crate::float::{Conv, Graph, Node, Op};
-use crate::product::Product;
+use crate::frontend::float::{Conv, Graph, Node, Op};
+use crate::numeric::product::Product;
 use std::array::from_fn;
 use ufo_ir::geometry::Shape;
 use ufo_ir::linear::winograd;

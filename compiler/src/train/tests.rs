@@ -4,11 +4,14 @@ use super::lanes::{LANES, lane};
 use super::student::Student;
 use super::teacher::Teacher;
 use super::*;
-use crate::job::Job;
+use crate::backend::assemble;
+use crate::calibrate::Task;
+use crate::calibrate::samples::Samples;
+use crate::frontend::onnx;
 use crate::options::Options;
-use crate::outline::Outline;
-use crate::samples::Samples;
-use crate::{assemble, onnx, widths};
+use crate::quantize::outline::Outline;
+use crate::quantize::widths;
+use crate::quantize::{Job, Mode};
 use std::path::{Path, PathBuf};
 use ufo_ir::program::Op;
 use ufo_ir::{Weights, clear};
@@ -31,11 +34,18 @@ fn with_digits(options: &Options, rows: usize, test: impl FnOnce(Job, &Course, Q
     let mut samples = Samples::draw(&graph, options, &[], &mut Vec::new()).unwrap();
     samples.calibration.truncate(64);
     let outline = Outline::new(&graph);
-    let job = Job { graph: &graph, outline: &outline, samples: &samples, labels: &[], options };
+    let job = Job {
+        graph: &graph,
+        outline: &outline,
+        samples: &samples,
+        labels: &[],
+        options,
+        mode: Mode::Fixed,
+        task: Task::Classes,
+    };
     let mut course = Course::open(job, &mut Vec::new()).unwrap().unwrap();
     course.training.truncate(rows);
-    let (start, latents) =
-        job.quantize_with_latents(&widths::uniform(&graph, &outline, options, true)).unwrap();
+    let (start, latents) = job.quantize_with_latents(&widths::uniform(job)).unwrap();
     test(job, &course, start, latents);
 }
 
@@ -48,7 +58,8 @@ fn the_forward_pass_is_the_interpreter_bit_for_bit() {
             trainer.step(0).unwrap();
             let (network, student) = (&trainer.network, Student::new(&trainer.network));
             assert_eq!(student.fits_floats, fits_floats);
-            let stages = assemble::stages(job, &ranges::prove(network.clone()).unwrap());
+            let proven = ranges::prove(network.clone()).unwrap();
+            let stages = assemble::stages(job.target(), &proven.program, &proven.weights);
             let plan = stages.unwrap().pop().unwrap().plan;
             let inputs = course.inputs(&[0, 1, 2, 3], Some([0, 0])).unwrap();
             let values = student.forward(&inputs);

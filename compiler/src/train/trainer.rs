@@ -8,7 +8,7 @@ use super::objective::{self, Target};
 use super::parameters::{Gradients, Parameters};
 use super::student::Student;
 use super::teacher::Teacher;
-use crate::product::add_scaled;
+use crate::numeric::product::add_scaled;
 use crate::quantize::{Latent, Quantized};
 use anyhow::{Result, ensure};
 use rayon::prelude::*;

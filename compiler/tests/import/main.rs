@@ -12,8 +12,8 @@ mod support;
 use std::path::Path;
 use support::Model;
 use ufo_ir::geometry::Layout;
-use ufoc::float::{Graph, Op};
-use ufoc::onnx;
+use ufoc::frontend::float::{Graph, Op};
+use ufoc::frontend::onnx;
 
 fn import(model: &Model) -> Graph {
     onnx::import(model.save().path(), None).unwrap()

@@ -5,7 +5,7 @@ use crate::{assert_refused, checked, evaluate, import, is_close, ops};
 use tract_onnx::pb::tensor_proto::DataType;
 use tract_onnx::prelude::f16;
 use ufo_ir::format::Tail;
-use ufoc::onnx;
+use ufoc::frontend::onnx;
 
 #[test]
 fn gemm_honours_its_flags() {

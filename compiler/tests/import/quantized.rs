@@ -4,7 +4,7 @@ use crate::support::{INPUT, Model};
 use crate::{assert_refused, checked, evaluate, import, ops};
 use tract_onnx::pb::tensor_proto::DataType;
 use ufo_ir::format::Tail;
-use ufoc::float::{Graph, Op};
+use ufoc::frontend::float::{Graph, Op};
 
 fn int8(model: &mut Model, value: i8) -> String {
     model.raw(&[], DataType::Int8, vec![value as u8])

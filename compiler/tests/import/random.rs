@@ -7,8 +7,8 @@ use rayon::prelude::*;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use tract_onnx::pb::GraphProto;
 use ufo_ir::geometry::Layout;
-use ufoc::float::{Graph, Op};
-use ufoc::onnx;
+use ufoc::frontend::float::{Graph, Op};
+use ufoc::frontend::onnx;
 
 const SEEDS: u64 = 200;
 

@@ -4,24 +4,11 @@ mod layout;
 mod window;
 
 pub use layout::Layout;
+pub use ufo_io::shape::{MAX_ELEMENTS, checked_volume};
 pub use window::Window;
 
-use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 use std::fmt;
-
-/// The most elements that one tensor may hold; ResNet-50's largest has 2.4 million.
-pub const MAX_ELEMENTS: usize = 1 << 27;
-
-/// The product of `dims`, if it is between 1 and [`MAX_ELEMENTS`].
-pub fn checked_volume(dims: &[usize]) -> Result<usize> {
-    let volume = dims.iter().fold(1usize, |all, &dim| all.saturating_mul(dim));
-    ensure!(
-        (1..=MAX_ELEMENTS).contains(&volume),
-        "a tensor of shape {dims:?} is empty or above the limit of {MAX_ELEMENTS} elements"
-    );
-    Ok(volume)
-}
 
 pub fn greatest_common_divisor(a: usize, b: usize) -> usize {
     if b == 0 { a } else { greatest_common_divisor(b, a % b) }

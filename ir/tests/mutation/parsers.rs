@@ -3,8 +3,9 @@
 //! Files are given without their checksum, which is added here, so that a mutation reaches the
 //! decoder, the verifier and all that relies on them. Each check says whether its input was accepted.
 
+use ufo_io::InputFormat;
 use ufo_ir::cost::Costs;
-use ufo_ir::format::{InputFormat, OutputFormat, Tail};
+use ufo_ir::format::{OutputFormat, Tail};
 use ufo_ir::linear::Method;
 use ufo_ir::ot::{FerretSet, OtSource};
 use ufo_ir::program::{Node, Op, Program};

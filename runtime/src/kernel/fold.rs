@@ -3,7 +3,8 @@
 //! The streams never leave the registers.
 
 use super::Line;
-use super::simd::{Cipher, Kernel, Simd};
+use super::cipher::Cipher;
+use super::simd::{Kernel, Simd};
 use bytemuck::{bytes_of, cast_slice, cast_slice_mut, pod_read_unaligned};
 use std::ops::Range;
 use ufo_ir::linear::Lane;

@@ -1,6 +1,7 @@
 //! Streams, and the hashes that turn correlated OTs into random ones.
 
-use super::simd::{Cipher, Kernel, Simd};
+use super::cipher::Cipher;
+use super::simd::{Kernel, Simd};
 use super::{Block, Line};
 
 /// The lines that hold 512 OTs.

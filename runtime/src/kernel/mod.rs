@@ -1,6 +1,7 @@
 //! The hot loops. Those that use AES are written once, over the trait `Simd`, and run on the widest
 //! instructions that the processor has; the others are compiled for each vector extension.
 
+mod cipher;
 mod fold;
 mod hash;
 mod lpn;
@@ -13,10 +14,10 @@ mod tree;
 #[allow(unsafe_code)]
 mod x86;
 
+pub use cipher::Cipher;
 pub use fold::{DigitRows, Side};
 pub use lpn::Code;
 pub use pack::{pack, unpack};
-pub use simd::Cipher;
 pub use transpose::{from_planes, to_planes, transpose_rows};
 
 use bytemuck::{Pod, Zeroable};

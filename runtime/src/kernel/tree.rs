@@ -5,7 +5,8 @@
 //! given word, by swapping children under a mask; the party that lacks a leaf uses that leaf's
 //! index, so its gap is always leaf 0 and no address or branch depends on a secret.
 
-use super::simd::{Cipher, Kernel, Simd};
+use super::cipher::Cipher;
+use super::simd::{Kernel, Simd};
 use super::{Block, Line};
 
 impl Cipher {

@@ -1,6 +1,8 @@
 //! Certificates with their keys, and fingerprints of certificates.
 
 use anyhow::{Context, Result, anyhow, ensure};
+use rustls::crypto::CryptoProvider;
+use rustls::crypto::ring::cipher_suite::TLS13_AES_128_GCM_SHA256;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::CertifiedKey;
@@ -55,7 +57,7 @@ impl Identity {
         // The parser's own errors quote the file, which is secret.
         let secret = PrivateKeyDer::from_pem_slice(&read_small_file(key)?)
             .map_err(|_| anyhow!("{} holds no unencrypted private key in PEM form", key.display()))?;
-        let pair = CertifiedKey::from_der(chain, secret, &super::tls::provider()).with_context(|| {
+        let pair = CertifiedKey::from_der(chain, secret, &provider()).with_context(|| {
             format!("the key {} does not fit the certificate {}", key.display(), certificates.display())
         })?;
         Ok(Self(Arc::new(pair)))
@@ -81,6 +83,14 @@ impl fmt::Debug for Identity {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "Identity({})", self.fingerprint())
     }
+}
+
+/// AES-128 comes first: it matches the protocols' security level, and is the fastest.
+#[allow(deprecated, reason = "it lacks post-quantum key exchange, as the base OTs do")]
+pub(super) fn provider() -> Arc<CryptoProvider> {
+    let mut provider = rustls::crypto::ring::default_provider();
+    provider.cipher_suites.sort_by_key(|suite| *suite != TLS13_AES_128_GCM_SHA256);
+    Arc::new(provider)
 }
 
 fn create(path: &Path) -> Result<()> {

@@ -1,11 +1,10 @@
 //! Who trusts whom under TLS 1.3. Sessions are never resumed, so connections share no state.
 
-use super::identity::{Fingerprint, Identity, read_certificates};
+use super::identity::{Fingerprint, Identity, provider, read_certificates};
 use anyhow::{Context, Result, anyhow};
 use rustls::client::Resumption;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::ring::cipher_suite::TLS13_AES_128_GCM_SHA256;
-use rustls::crypto::{CryptoProvider, WebPkiSupportedAlgorithms, verify_tls13_signature};
+use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls13_signature};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
 use rustls::sign::SingleCertAndKey;
@@ -96,14 +95,6 @@ impl ClientTls {
             .with_context(|| format!("{host:?} is not a name that a certificate can hold"))?;
         Ok(ClientConnection::new(Arc::clone(&self.0), name)?.into())
     }
-}
-
-/// AES-128 comes first: it matches the protocols' security level, and is the fastest.
-#[allow(deprecated, reason = "it lacks post-quantum key exchange, as the base OTs do")]
-pub(super) fn provider() -> Arc<CryptoProvider> {
-    let mut provider = rustls::crypto::ring::default_provider();
-    provider.cipher_suites.sort_by_key(|suite| *suite != TLS13_AES_128_GCM_SHA256);
-    Arc::new(provider)
 }
 
 /// A TLS failure, with its remedy.

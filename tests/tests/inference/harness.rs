@@ -4,7 +4,8 @@ use crate::support::Model;
 use std::net::TcpListener;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
-use ufo_ir::{Answer, Plan, Weights, clear, data};
+use ufo_io::data;
+use ufo_ir::{Answer, Plan, Weights, clear};
 use ufo_run::{Client, ClientOptions, Server, ServerOptions, Stats};
 use ufoc::{Compiled, Options};
 

@@ -2,11 +2,13 @@
 
 mod harness;
 mod lattice;
+mod layering;
 mod overflow;
 mod programs;
 mod protocols;
 mod random;
 mod readme;
+mod released;
 mod report;
 mod search;
 #[path = "../../../compiler/tests/support/mod.rs"]

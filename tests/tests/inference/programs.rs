@@ -156,18 +156,6 @@ fn wrong_calls_and_bad_files_are_told_apart_and_write_nothing() {
 }
 
 #[test]
-fn the_files_of_format_version_1_still_give_their_answer() {
-    let (folder, fixtures) = (Folder::new(), bundled("../tests/fixtures/v1"));
-    for mode in ["", "--clear"] {
-        folder.succeed(&format!(
-            "ufo-run {}/plan.bin {mode} --input seven.png --output y.npy",
-            fixtures.display()
-        ));
-        assert_eq!(folder.read("y.npy"), std::fs::read(fixtures.join("seven.npy")).unwrap());
-    }
-}
-
-#[test]
 fn a_softmax_of_coarse_scores_is_refused() {
     let mut model = crate::support::Model::new(&[1, 4]);
     let shares = model.op("Softmax", &[crate::support::INPUT]);
@@ -181,7 +169,7 @@ fn a_softmax_of_coarse_scores_is_refused() {
 fn doubtful_data_gets_a_warning() {
     let folder = Folder::new();
     let warnings = |line| String::from_utf8(folder.call(line).stderr).unwrap();
-    std::fs::write(folder.path("flat.npy"), ufo_ir::data::npy_bytes_f32(&[60, 1, 28, 28], &[9.0; 60 * 784]))
+    std::fs::write(folder.path("flat.npy"), ufo_io::data::npy_bytes_f32(&[60, 1, 28, 28], &[9.0; 60 * 784]))
         .unwrap();
     assert!(
         warnings("ufoc digits.onnx --calib flat.npy --act-bits 6")
@@ -208,7 +196,7 @@ fn a_forgotten_or_wrong_normalization_is_pointed_out() {
     assert!(remarks("ufoc digits.onnx --calib seven.png").contains("scaled to 0..1"));
 
     let normalized = Vec::from_iter((0..60 * 784).map(|at| (at % 13) as f32 / 4.0 - 0.5));
-    std::fs::write(folder.path("x.npy"), ufo_ir::data::npy_bytes_f32(&[60, 1, 28, 28], &normalized)).unwrap();
+    std::fs::write(folder.path("x.npy"), ufo_io::data::npy_bytes_f32(&[60, 1, 28, 28], &normalized)).unwrap();
     assert!(remarks("ufoc digits.onnx --calib x.npy --act-bits 6").contains("add --mean and --std"));
     assert!(remarks("ufo-run plan.bin --clear --input seven.png").contains("compile with --mean and --std"));
 }

@@ -51,7 +51,8 @@ fn ten_bit_plans_follow_tract() {
         let mut model = random_model(1000 + seed);
         let compiled = compile(&mut model, widths(10, 10));
         let inputs = model.random_inputs(4);
-        let expected = ufoc::onnx::reference(model.save().path(), None, &inputs).unwrap().concat().concat();
+        let expected =
+            ufoc::frontend::onnx::reference(model.save().path(), None, &inputs).unwrap().concat().concat();
         let found: Vec<f32> =
             in_the_clear(&compiled.plan, &compiled.weights, &inputs).iter().flat_map(flat).collect();
         let norm = |values: &mut dyn Iterator<Item = f32>| values.map(|x| x * x).sum::<f32>().sqrt();
@@ -85,7 +86,7 @@ fn a_quantized_model_needs_no_data_keeps_its_widths_and_is_exact() {
     let compiled = ufoc::compile(file.path(), &ufoc::Options::default()).unwrap();
     let found: Vec<f32> =
         securely(&compiled.plan, &compiled.weights, &inputs).iter().flat_map(flat).collect();
-    assert_eq!(found, ufoc::onnx::reference(file.path(), None, &inputs).unwrap().concat().concat());
+    assert_eq!(found, ufoc::frontend::onnx::reference(file.path(), None, &inputs).unwrap().concat().concat());
     assert!(compiled.plan.program.to_string().contains(" signed=3 digit="), "{}", compiled.plan.program);
 }
 

@@ -9,7 +9,8 @@ use clap::CommandFactory;
 use std::io::Write;
 use std::path::Path;
 use std::process::ExitCode;
-use ufo_ir::{atomic, files};
+use ufo_io::atomic;
+use ufo_ir::files;
 use ufoc::{Compiled, Plan};
 
 fn main() -> ExitCode {

@@ -6,7 +6,7 @@ use clap_complete::Shell;
 use std::fmt;
 use std::path::PathBuf;
 use std::time::Duration;
-use ufo_ir::size::parse_bytes;
+use ufo_io::size::parse_bytes;
 use ufo_run::Fingerprint;
 
 const EXAMPLES: &str = "\

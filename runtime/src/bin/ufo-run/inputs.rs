@@ -2,9 +2,9 @@
 
 use anyhow::Result;
 use std::path::Path;
+use ufo_io::InputFormat;
+use ufo_io::data::Dataset;
 use ufo_ir::Plan;
-use ufo_ir::data::Dataset;
-use ufo_ir::format::InputFormat;
 
 pub enum Inputs {
     Given(Box<Dataset>),

@@ -16,7 +16,7 @@ use clap::CommandFactory;
 use modes::Run;
 use std::io::Write;
 use std::process::ExitCode;
-use ufo_ir::atomic::{self, Access};
+use ufo_io::atomic::{self, Access};
 
 fn main() -> ExitCode {
     let arguments = Arguments::read();

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use ufo_ir::cost::Costs;
 use ufo_ir::{clear, files};
-use ufo_run::{Answer, Client, ClientOptions, Plan, Stats, Weights};
+use ufo_run::{Answer, Client, ClientOptions, Plan, Stats};
 
 pub struct Run {
     pub plan: Plan,
@@ -21,7 +21,7 @@ pub struct Run {
 }
 
 pub fn clear(arguments: &Arguments) -> Result<Run> {
-    let (plan, weights) = load(arguments)?;
+    let (plan, weights) = files::load_pair(options::plan_path(arguments)?, arguments.weights.as_deref())?;
     let (inputs, done) = (Inputs::open(arguments.input.as_deref(), &plan)?, AtomicU64::new(0));
     let answer = |index| {
         let (levels, clamped) = plan.encode(&inputs.row(index)?)?;
@@ -37,7 +37,7 @@ pub fn clear(arguments: &Arguments) -> Result<Run> {
 }
 
 pub fn local(arguments: &Arguments) -> Result<Run> {
-    let (plan, weights) = load(arguments)?;
+    let (plan, weights) = serve::load(arguments)?;
     let inputs = Inputs::open(arguments.input.as_deref(), &plan)?;
     let server = serve::Local::start(plan.clone(), weights, arguments.timeout)?;
     query(&server.address, server.client_options.clone(), plan, inputs).map_err(|error| server.cause(error))
@@ -56,10 +56,6 @@ pub fn connect(arguments: &Arguments, address: &str) -> Result<Run> {
     };
     let inputs = Inputs::open(arguments.input.as_deref(), &plan)?;
     query(address, options, plan, inputs)
-}
-
-pub fn load(arguments: &Arguments) -> Result<(Plan, Weights)> {
-    files::load_pair(options::plan_path(arguments)?, arguments.weights.as_deref())
 }
 
 fn query(address: &str, mut options: ClientOptions, plan: Plan, inputs: Inputs) -> Result<Run> {

@@ -3,7 +3,7 @@
 use crate::inputs::Inputs;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
-use ufo_ir::data::{npy_bytes_f32, npy_bytes_i64};
+use ufo_io::data::{npy_bytes_f32, npy_bytes_i64};
 use ufo_run::{Answer, Plan, Stats};
 
 /// Longer runs are summarized; `--output` has every row.

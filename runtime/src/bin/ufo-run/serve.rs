@@ -1,7 +1,7 @@
 //! The server, for the network or for this process alone.
 
 use crate::arguments::Arguments;
-use crate::{modes, options, tell};
+use crate::{options, tell};
 use anyhow::{Context, Error, Result, anyhow};
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::flag;
@@ -13,7 +13,7 @@ use std::time::Duration;
 use ufo_run::{ClientOptions, Disconnected, Event, Plan, Server, ServerOptions, Token, Weights, address};
 
 pub fn listen(arguments: &Arguments, address: &str) -> Result<()> {
-    let (plan, weights) = modes::load(arguments)?;
+    let (plan, weights) = load(arguments)?;
     let listener = bind(address).with_context(|| format!("cannot listen on {address}"))?;
     let address = listener.local_addr()?;
     let (options, identity) = options::server(arguments, address)?;
@@ -31,6 +31,11 @@ pub fn listen(arguments: &Arguments, address: &str) -> Result<()> {
         #[cfg(all(target_os = "linux", target_env = "gnu"))]
         crate::allocator::unpin_arena();
     })
+}
+
+/// The plan, and weights that [`Server::new`] has yet to prove.
+pub fn load(arguments: &Arguments) -> Result<(Plan, Weights)> {
+    ufo_ir::files::load_unproven_pair(options::plan_path(arguments)?, arguments.weights.as_deref())
 }
 
 /// A flag that the first SIGTERM or Ctrl-C sets; a second ends the program at once.

@@ -1,0 +1,1 @@
+"""Starts, meters and checks the programs under test."""

@@ -1,0 +1,91 @@
+"""The model that a benchmark compiles: the user's trained one, or else a generated one."""
+
+import argparse
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from harness.programs import Argument, BenchmarkError, Programs, positive
+from networks.architectures import NETWORKS, Network
+from networks.onnx_export import export
+
+
+@dataclass(frozen=True)
+class Subject:
+    name: str
+    model: Path
+    # The calibration data and its normalization.
+    options: tuple[Argument, ...]
+    side: int
+    channels: int
+    is_trained: bool
+
+    def compile(self, programs: Programs, *options: str) -> Path:
+        return programs.compile(self.model, [*self.options, *options])
+
+    def inputs(self, folder: Path, count: int = 1) -> Path:
+        """What a secure run costs does not depend on its input."""
+        path = folder / f"{self.name}-inputs-{count}.npy"
+        save_pictures(path, count, self.side, self.channels)
+        return path
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--trained",
+        nargs=5,
+        action="append",
+        default=[],
+        metavar=("NAME", "MODEL.onnx", "DATA", "MEAN", "STD"),
+        help="a trained model and its calibration data, in place of random weights; repeatable",
+    )
+    parser.add_argument(
+        "--calib-rows",
+        type=positive,
+        default=96,
+        metavar="N",
+        help="rows to take from .npz data, or to generate (default: %(default)s)",
+    )
+
+
+def named(name: str, arguments: argparse.Namespace, folder: Path) -> Subject:
+    trained = {given[0]: given[1:] for given in arguments.trained}
+    if unknown := trained.keys() - NETWORKS.keys():
+        raise BenchmarkError(f"--trained names {min(unknown)}; known are {', '.join(NETWORKS)}")
+    network = NETWORKS[name]()
+    if name not in trained:
+        return generated(name, network, arguments.calib_rows, folder)
+    model, data, mean, std = trained[name]
+    calibration = Path(data)
+    if calibration.suffix == ".npz":
+        calibration = folder / f"{name}-calibration.npy"
+        rows = np.load(data)["x"]
+        np.save(calibration, np.random.default_rng(0).permutation(rows)[: arguments.calib_rows])
+    options = ("--calib", calibration, f"--mean={mean}", f"--std={std}")
+    return Subject(name, Path(model), options, network.side, network.channels, is_trained=True)
+
+
+def generated(name: str, network: Network, rows: int, folder: Path) -> Subject:
+    model, calibration = folder / f"{name}.onnx", folder / f"{name}-calibration.npy"
+    export(network, model)
+    save_pictures(calibration, rows, network.side, network.channels)
+    options = ("--calib", calibration, "--mean=0.5", "--std=0.25")
+    return Subject(name, model, options, network.side, network.channels, is_trained=False)
+
+
+def save_pictures(path: Path, count: int, side: int, channels: int) -> None:
+    """Noisy patches of colour: as in photos, neighbouring pixels are alike."""
+    random, patch = np.random.default_rng(count), 4
+    colours = random.normal(128, 56, (count, side // patch, side // patch, channels))
+    pixels = colours.repeat(patch, axis=1).repeat(patch, axis=2)
+    np.save(path, random.normal(pixels, 24).clip(0, 255).astype(np.uint8))
+
+
+def provenance(subject: Subject) -> str:
+    if subject.is_trained:
+        return f"{subject.name} is the trained `{subject.model.name}`."
+    return (
+        f"{subject.name} has seeded random weights, so its ring widths and bytes differ a little "
+        "from a trained model's."
+    )

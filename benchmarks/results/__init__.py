@@ -1,0 +1,1 @@
+"""Measured and published figures, as tables and plots."""

@@ -1,0 +1,1 @@
+"""The systems that UFO is run beside."""

@@ -1,0 +1,110 @@
+//! From the quantized graph to a verified plan: the plain lowering, the passes, and the choice of protocols.
+
+use super::tune::Tuning;
+use crate::backend::argmax;
+use crate::backend::lower;
+use crate::backend::passes::ALL;
+use crate::backend::rings;
+use crate::backend::tune;
+use crate::frontend::float::Graph;
+use crate::options::{Options, Reveal};
+use anyhow::{Context, Result};
+use ufo_ir::cost::Costs;
+use ufo_ir::format::{OutputFormat, Tail};
+use ufo_ir::ot::OtSource;
+use ufo_ir::program::{Program, Scale};
+use ufo_ir::{Plan, Weights, bounds, verify};
+
+/// What a plan is for.
+#[derive(Clone, Copy)]
+pub struct Target<'a> {
+    pub graph: &'a Graph,
+    pub labels: &'a [String],
+    pub options: &'a Options,
+    /// Tried in turn, until the plan fits the options' budget.
+    pub time_slacks: &'a [f64],
+}
+
+/// The plan as it stands after one step of the compiler. Each would run.
+#[derive(Clone, Debug)]
+pub struct Stage {
+    pub name: String,
+    pub plan: Plan,
+}
+
+/// The finished plan.
+pub fn plan(target: Target, quantized: &Program, weights: &Weights) -> Result<Plan> {
+    let (_, program) = programs(target, quantized, weights)?.pop().expect("there is the plain lowering");
+    tuned(target, program)
+}
+
+/// The plan after the plain lowering and after each pass; the last is the finished one.
+pub fn stages(target: Target, quantized: &Program, weights: &Weights) -> Result<Vec<Stage>> {
+    let stage = |(name, program)| Ok(Stage { name, plan: tuned(target, program)? });
+    let stages: Vec<Stage> =
+        programs(target, quantized, weights)?.into_iter().map(stage).collect::<Result<_>>()?;
+    verify::weights(&stages[stages.len() - 1].plan.program, weights)?;
+    Ok(stages)
+}
+
+/// Each step's name and result.
+fn programs(target: Target, quantized: &Program, weights: &Weights) -> Result<Vec<(String, Program)>> {
+    let mut steps = vec![("plain".to_owned(), plain(target, quantized, weights)?)];
+    for (pass, run) in ALL.into_iter().filter(|(pass, _)| target.options.runs(*pass)) {
+        let (name, program) = (pass.to_string(), run(&steps[steps.len() - 1].1));
+        steps.push((name.clone(), settle(program, weights, &name)?));
+    }
+    Ok(steps)
+}
+
+fn plain(target: Target, quantized: &Program, weights: &Weights) -> Result<Program> {
+    let program = match target.options.reveal {
+        Reveal::Output => lower::plain(quantized),
+        Reveal::Label => lower::plain(&argmax::reveal_label(quantized)),
+    };
+    settle(program, weights, "plain")
+}
+
+/// Proves ranges and assigns rings after a step, and checks the outcome.
+fn settle(mut program: Program, weights: &Weights, step: &str) -> Result<Program> {
+    bounds::infer(&mut program, weights);
+    rings::assign(&mut program)?;
+    verify::program(&program)
+        .with_context(|| format!("the plan fails verification after the step {step:?}"))?;
+    Ok(program)
+}
+
+/// Chooses the protocols. Under a budget, speed is given up only as far as the bytes require.
+fn tuned(target: Target, program: Program) -> Result<Plan> {
+    let mut outputs: Vec<OutputFormat> =
+        target.graph.outputs.iter().map(|(_, format)| format.clone()).collect();
+    if target.options.reveal == Reveal::Label {
+        outputs = vec![OutputFormat { name: outputs[0].name.clone(), dims: vec![1], tail: Tail::None }];
+    }
+    check_resolution(&program, &outputs)?;
+    let (input, labels, network) =
+        (target.graph.input.clone(), target.labels.to_vec(), target.options.network);
+    let mut plan = Plan { program, input, outputs, labels, ot: [OtSource::SoftSpoken; 2], network };
+    for &time_slack in target.time_slacks {
+        plan.ot = tune::protocols(&mut plan.program, Tuning::new(target.options, time_slack));
+        if target.options.budget.is_none_or(|budget| Costs::of(&plan).bytes(1).total() <= budget) {
+            break;
+        }
+    }
+    verify::plan(&plan).context("the plan fails verification after its protocols are chosen")?;
+    Ok(plan)
+}
+
+/// A softmax or sigmoid turns a step of one half into a factor of 1.6, which no one would call rounding.
+fn check_resolution(program: &Program, outputs: &[OutputFormat]) -> Result<()> {
+    for (value, format) in program.outputs().zip(outputs).filter(|(_, format)| format.tail != Tail::None) {
+        if let Scale::Public(step @ 0.5..) = program[value].scale {
+            anyhow::bail!(
+                "the scores behind the output {:?} come in steps of {step}, too coarse for its softmax or sigmoid; \
+                 narrow --input-range, or normalize the inputs",
+                format.name
+            );
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,9 @@
+//! From the quantized graph to a plan: `argmax`, `lower`, `passes`, `rings` and `tune`, in the order of `assemble`.
+
+mod argmax;
+pub mod assemble;
+mod lower;
+mod passes;
+mod rewrite;
+pub mod rings;
+pub mod tune;

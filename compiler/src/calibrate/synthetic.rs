@@ -1,0 +1,67 @@
+//! Inputs for calibrating without data: flat shapes of all sizes that hide one another, over a
+//! smooth background. Such "dead leaves" have the edges and the spectrum of natural images.
+
+use crate::frontend::float::Graph;
+use rand::RngExt;
+use rand::rngs::StdRng;
+
+/// `count` inputs within `range`. If that is unknown, they are normalized pictures and pictures
+/// in 0 to 1 by turns.
+pub fn inputs(graph: &Graph, range: Option<(f32, f32)>, count: usize, rng: &mut StdRng) -> Vec<Vec<f32>> {
+    let input = |index: usize| {
+        let (low, high) = range.unwrap_or(if index % 4 == 3 { (0.0, 1.0) } else { (-2.2, 2.6) });
+        let (size, channels_last) = layout(graph);
+        let mut picture = dead_leaves(size, rng);
+        picture.iter_mut().for_each(|x| *x = low + (high - low) * x.clamp(0.0, 1.0));
+        if !channels_last {
+            return picture;
+        }
+        let area = size[1] * size[2];
+        (0..picture.len()).map(|at| picture[at % size[0] * area + at / size[0]]).collect()
+    };
+    (0..count).map(input).collect()
+}
+
+/// The input as channels, height and width, and whether the channels come last.
+fn layout(graph: &Graph) -> ([usize; 3], bool) {
+    let volume = graph.nodes[0].shape.volume();
+    match (&graph.input.dims[..], graph.input.channels_last) {
+        (&[height, width, channels], true) => ([channels, height, width], true),
+        (&[length, channels], true) => ([channels, 1, length], true),
+        (&[channels, height, width], false) => ([channels, height, width], false),
+        (&[rows, length], false) if length > 1 => ([1, rows, length], false),
+        _ if volume.isqrt().pow(2) == volume => ([1, volume.isqrt(), volume.isqrt()], false),
+        _ => ([1, 1, volume], false),
+    }
+}
+
+fn dead_leaves([channels, height, width]: [usize; 3], rng: &mut StdRng) -> Vec<f32> {
+    let (brightness, contrast) = (rng.random_range(0.2..0.8), rng.random_range(0.2..0.8));
+    let (saturation, grain) = (rng.random_range(0.0..0.35f32), rng.random_range(0.0..0.3f32).powi(2));
+    let (side, leaves) = (height.max(width) as f32, rng.random_range(4..24 + 4 * height.max(width).min(256)));
+    let mut picture = vec![0.0; channels * height * width];
+    for leaf in 0..leaves {
+        // The first covers everything; later ones shrink, so that every scale is seen.
+        let size = if leaf == 0 { 4.0 * side } else { 0.7 * side / (leaf as f32).sqrt() };
+        let radii = [0; 2].map(|_| (size * rng.random_range(0.3..1.0f32)).max(0.7));
+        let centre = [height, width].map(|length| rng.random_range(0.0..length as f32));
+        let (skew, shade) = (rng.random_range(-0.8..0.8f32), rng.random_range(-0.3..0.3f32));
+        let grey = brightness + contrast * rng.random_range(-1.0..1.0f32);
+        let span = |axis: usize, length: usize| {
+            (centre[axis] - 2.0 * radii[axis]).max(0.0) as usize
+                ..length.min((centre[axis] + 2.0 * radii[axis]) as usize + 1)
+        };
+        for plane in picture.chunks_exact_mut(height * width) {
+            let colour = grey + saturation * rng.random_range(-1.0..1.0f32);
+            for (y, x) in span(0, height).flat_map(|y| span(1, width).map(move |x| (y, x))) {
+                let (down, across) = ((y as f32 - centre[0]) / radii[0], (x as f32 - centre[1]) / radii[1]);
+                let distance = (down * down + across * across + skew * down * across).sqrt();
+                let cover = ((1.0 - distance) * radii[0].min(radii[1]) + 0.5).clamp(0.0, 1.0);
+                let cell = &mut plane[y * width + x];
+                *cell += cover * (colour + shade * down - *cell);
+            }
+        }
+    }
+    picture.iter_mut().for_each(|x| *x += grain * rng.random_range(-1.0..1.0f32));
+    picture
+}

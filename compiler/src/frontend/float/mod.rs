@@ -1,0 +1,76 @@
+//! The float graph: the model after import, with every ONNX quirk gone.
+//!
+//! Nodes are in execution order, node 0 is the input, and every node reaches an output. Operands
+//! of `Add` and `Mul` have the result's shape: broadcasting is an explicit `Layout`.
+
+mod curve;
+mod execute;
+mod structure;
+
+pub use curve::{Curve, Function};
+use ufo_io::InputFormat;
+use ufo_ir::format::OutputFormat;
+use ufo_ir::geometry::{Layout, Shape, Window};
+
+#[derive(Clone, Debug)]
+pub struct Graph {
+    pub nodes: Vec<Node>,
+    pub input: InputFormat,
+    /// Each output's node holds its elements in the model's own order, before the tail.
+    pub outputs: Vec<(usize, OutputFormat)>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Node {
+    /// The ONNX node that this came from.
+    pub name: String,
+    pub op: Op,
+    pub inputs: Vec<usize>,
+    pub shape: Shape,
+}
+
+#[derive(Clone, Debug)]
+pub enum Op {
+    /// The input's elements in the model's own order.
+    Input,
+    Conv(Conv),
+    Add,
+    Mul,
+    Relu,
+    /// Either bound may be infinite.
+    Clip {
+        low: f32,
+        high: f32,
+    },
+    /// The model's own quantizer: `clamp(round(x / step), low, high) * step`.
+    Quantize {
+        step: f32,
+        low: i32,
+        high: i32,
+    },
+    /// Any other elementwise function.
+    Curve(Curve),
+    /// Every window holds at least one input element.
+    MaxPool(Window),
+    /// See [`Window::counts`] for `counted`.
+    AveragePool {
+        window: Window,
+        counted: [usize; 4],
+    },
+    Layout(Layout),
+    /// The operands' channels, one after another.
+    Concat,
+}
+
+/// Every affine map with learnt constants: a dense layer has a point window, and a per-channel
+/// scale and shift is a point window with one group per channel.
+#[derive(Clone, Debug)]
+pub struct Conv {
+    pub window: Window,
+    pub groups: usize,
+    /// `[output channel][input channel within its group][tap]`.
+    pub weights: Vec<f32>,
+    pub bias: Vec<f32>,
+    /// The width at which the model itself quantized these weights, if it did.
+    pub trained_bits: Option<u32>,
+}

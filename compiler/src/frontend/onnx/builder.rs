@@ -1,0 +1,195 @@
+//! Appends nodes to the float graph, leaving out those that earlier nodes make redundant.
+
+use super::constant::{Constant, broadcast_dims};
+use super::value::Tensor;
+use crate::frontend::float::{Conv, Curve, Node, Op};
+use anyhow::{Result, ensure};
+use ufo_ir::geometry::{Layout, Shape, Window, checked_volume, greatest_common_divisor};
+
+/// The most elements of all constants, weights and activations together; ResNet-50 has 80 million.
+const MAX_TOTAL_ELEMENTS: usize = 1 << 29;
+
+/// The most nodes before simplification; one operator may need several.
+const MAX_STEPS: usize = 100_000;
+
+pub struct Builder {
+    pub nodes: Vec<Node>,
+    /// The ONNX node that is being lowered.
+    pub name: String,
+    consumers: Vec<Vec<usize>>,
+    elements: usize,
+}
+
+impl Builder {
+    pub fn new(name: &str, input: Shape) -> Self {
+        let input = Node { name: name.to_owned(), op: Op::Input, inputs: Vec::new(), shape: input };
+        Self { nodes: vec![input], name: name.to_owned(), consumers: vec![Vec::new()], elements: 0 }
+    }
+
+    /// Counts `elements` towards the limit on the whole model.
+    pub fn charge(&mut self, elements: usize) -> Result<()> {
+        self.elements += elements;
+        ensure!(
+            self.elements <= MAX_TOTAL_ELEMENTS,
+            "the model's tensors together are above the limit of {MAX_TOTAL_ELEMENTS} elements"
+        );
+        Ok(())
+    }
+
+    pub fn shape(&self, node: usize) -> Shape {
+        self.nodes[node].shape
+    }
+
+    pub fn push(&mut self, op: Op, inputs: Vec<usize>, shape: Shape) -> Result<usize> {
+        let is_twin =
+            |node: &Node| node.inputs == inputs && node.shape == shape && is_same_step(&node.op, &op);
+        if let Some(&twin) = self.consumers[inputs[0]].iter().find(|&&node| is_twin(&self.nodes[node])) {
+            return Ok(twin);
+        }
+        let weights = if let Op::Conv(conv) = &op { conv.weights.len() } else { 0 };
+        self.charge(weights + checked_volume(&[shape.channels, shape.height, shape.width])?)?;
+        let index = self.nodes.len();
+        ensure!(index < MAX_STEPS, "the model takes more steps than the limit of {MAX_STEPS}");
+        self.consumers[inputs[0]].push(index);
+        self.consumers.push(Vec::new());
+        self.nodes.push(Node { name: self.name.clone(), op, inputs, shape });
+        Ok(index)
+    }
+
+    pub fn reshaped(&mut self, node: usize, shape: Shape) -> Result<usize> {
+        if self.shape(node) == shape {
+            return Ok(node);
+        }
+        self.push(Op::Layout(Layout::Reshape), vec![node], shape)
+    }
+
+    fn elementwise(&mut self, op: Op, x: &Tensor) -> Result<Tensor> {
+        Ok(x.at(self.push(op, vec![x.node], self.shape(x.node))?))
+    }
+
+    /// A straight line stays a curve until it is clear whether it is part of an activation.
+    pub fn curve(&mut self, x: &Tensor, curve: Curve) -> Result<Tensor> {
+        if curve == Curve::X { Ok(x.clone()) } else { self.elementwise(Op::Curve(curve), x) }
+    }
+
+    /// `min(max(x, low), high)`.
+    pub fn clip(&mut self, x: &Tensor, low: f32, high: f32) -> Result<Tensor> {
+        let (source, bounds) = self.unclipped(x);
+        match bounds.map(|bound| bound.max(low).min(high)) {
+            [f32::NEG_INFINITY, f32::INFINITY] => Ok(source),
+            [0.0, f32::INFINITY] => self.elementwise(Op::Relu, &source),
+            [low, high] => {
+                ensure!(low < f32::INFINITY && high > f32::NEG_INFINITY, "its result is infinite");
+                self.elementwise(Op::Clip { low, high }, &source)
+            }
+        }
+    }
+
+    /// A tensor and the bounds that clip it to `x`.
+    fn unclipped(&self, x: &Tensor) -> (Tensor, [f32; 2]) {
+        let node = &self.nodes[x.node];
+        match node.op {
+            Op::Relu => (x.at(node.inputs[0]), [0.0, f32::INFINITY]),
+            Op::Clip { low, high } => (x.at(node.inputs[0]), [low, high]),
+            _ => (x.clone(), [f32::NEG_INFINITY, f32::INFINITY]),
+        }
+    }
+
+    /// The quantizer takes over a clip or a quantizer of the same step that comes before it.
+    pub fn quantize(&mut self, x: &Tensor, step: f32, low: i32, high: i32) -> Result<Tensor> {
+        let maker = &self.nodes[self.origin(x.node)];
+        let (source, levels) = match maker.op {
+            Op::Quantize { step: same, low: from, high: to } if same == step => {
+                // Padding on the way may have added zeros.
+                if low <= from.min(0) && to.max(0) <= high {
+                    return Ok(x.clone());
+                }
+                match &self.nodes[x.node] {
+                    Node { op: Op::Quantize { .. }, inputs, .. } => (x.at(inputs[0]), [from, to]),
+                    _ => (x.clone(), [low, high]),
+                }
+            }
+            _ => {
+                let (source, bounds) = self.unclipped(x);
+                (source, bounds.map(|bound| (bound / step).round_ties_even() as i32))
+            }
+        };
+        let [low, high] = levels.map(|level| level.max(low).min(high));
+        self.elementwise(Op::Quantize { step, low, high }, &source)
+    }
+
+    /// The node that computed the values which `node` holds, apart from zeros.
+    fn origin(&self, mut node: usize) -> usize {
+        while let Op::Layout(_) | Op::MaxPool(_) = self.nodes[node].op {
+            node = self.nodes[node].inputs[0];
+        }
+        node
+    }
+
+    pub fn is_never_negative(&self, node: usize) -> bool {
+        matches!(
+            self.nodes[self.origin(node)].op,
+            Op::Relu | Op::Clip { low: 0.0.., .. } | Op::Quantize { low: 0.., .. }
+        )
+    }
+
+    /// `x * scale + shift`, with broadcasting, as a convolution with one group per channel.
+    pub fn scale_and_shift(&mut self, x: &Tensor, scale: &Constant, shift: &Constant) -> Result<Tensor> {
+        let dims = broadcast_dims(&scale.dims, &shift.dims)?;
+        x.ensure_rows_apart(dims.len() < x.rank() || dims.first() == Some(&1))?;
+        let x = self.broadcast(x, &broadcast_dims(&x.dims(), &dims)?, None)?;
+        let spread =
+            |constant: &Constant| anyhow::Ok(x.view.store(&constant.broadcast(&x.view.dims)?.floats()));
+        let (scale, shift) = (spread(scale)?, spread(shift)?);
+        // Constants that vary within a channel split it into as few channels as they need.
+        let mut shape = self.shape(x.node);
+        let changes = (1..scale.len()).filter(|&at| (scale[at], shift[at]) != (scale[at - 1], shift[at - 1]));
+        let run = changes.fold(shape.area(), greatest_common_divisor);
+        if run < shape.area() {
+            shape = Shape::new(shape.volume() / run, 1, run);
+        }
+        let [weights, bias] = [scale, shift].map(|values| values.into_iter().step_by(run).collect());
+        let source = self.reshaped(x.node, shape)?;
+        Ok(x.at(self.push(per_channel(weights, bias), vec![source], shape)?))
+    }
+
+    /// Adds or multiplies two secret tensors, with broadcasting.
+    pub fn join(&mut self, op: Op, a: &Tensor, b: &Tensor) -> Result<Tensor> {
+        let dims = broadcast_dims(&a.dims(), &b.dims())?;
+        // The larger operand stays as it is stored; of equals, one that is computed.
+        let weight = |x: &Tensor| {
+            let node = &self.nodes[x.node];
+            (node.shape.volume(), !matches!(node.op, Op::Input | Op::Layout(_)), x.node)
+        };
+        let swapped = weight(b) > weight(a);
+        let (major, minor) = if swapped { (b, a) } else { (a, b) };
+        let (mut major, mut minor) = (self.broadcast(major, &dims, None)?, minor.clone());
+        if minor.dims() != dims || !minor.view.is_stored_like(&major.view) {
+            let order;
+            (major, order) = self.aligned(&major)?;
+            minor = self.broadcast(&minor, &dims, Some(&order))?;
+        }
+        let shape = self.shape(major.node);
+        let minor = self.reshaped(minor.node, shape)?;
+        let inputs = if swapped { vec![minor, major.node] } else { vec![major.node, minor] };
+        Ok(major.at(self.push(op, inputs, shape)?))
+    }
+}
+
+/// A scale and a shift for each channel.
+pub fn per_channel(weights: Vec<f32>, bias: Vec<f32>) -> Op {
+    Op::Conv(Conv { window: Window::POINT, groups: bias.len(), weights, bias, trained_bits: None })
+}
+
+/// Whether two ops are the same, among those that lowering tends to repeat.
+fn is_same_step(a: &Op, b: &Op) -> bool {
+    match (a, b) {
+        (Op::Relu, Op::Relu) => true,
+        (Op::Layout(a), Op::Layout(b)) => a == b,
+        (Op::Clip { low, high }, Op::Clip { low: from, high: to }) => (low, high) == (from, to),
+        (Op::Quantize { step, low, high }, Op::Quantize { step: other, low: from, high: to }) => {
+            (step, low, high) == (other, from, to)
+        }
+        _ => false,
+    }
+}

@@ -1,0 +1,35 @@
+//! The ONNX frontend: a file in, a float graph out. Opset and exporter quirks stop here.
+//!
+//! Each operator, attribute and operand is either understood or refused by name.
+
+mod builder;
+mod call;
+mod constant;
+mod decode;
+mod external;
+mod file;
+mod lower;
+mod ops;
+mod portable;
+mod rearrange;
+mod reference;
+mod schedule;
+mod signature;
+mod simplify;
+mod value;
+mod view;
+
+pub use reference::reference;
+
+use crate::frontend::float::Graph;
+use anyhow::{Context, Result};
+use std::path::Path;
+
+/// Reads the model at `path`. `input_shape`, with its batch axis, fixes symbolic dimensions.
+pub fn import(path: &Path, input_shape: Option<&[usize]>) -> Result<Graph> {
+    let import = || {
+        let graph = lower::lower(&file::read(path)?, input_shape)?.graph;
+        simplify::simplify(graph)
+    };
+    import().with_context(|| format!("cannot import {}", path.display()))
+}

@@ -1,0 +1,130 @@
+//! Elementwise arithmetic with broadcasting, on any mix of constants and secret tensors.
+
+use crate::frontend::float::{Curve, Op};
+use crate::frontend::onnx::builder::Builder;
+use crate::frontend::onnx::call::Call;
+use crate::frontend::onnx::constant::{Constant, Kind, broadcast_dims};
+use crate::frontend::onnx::value::{Tensor, Value};
+use anyhow::{Result, bail, ensure};
+
+const MAX_EXPONENT: f64 = 8.0;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Binary {
+    Add,
+    Sub,
+    Mul,
+    Div,
+    Max,
+    Min,
+}
+
+impl Binary {
+    pub fn pair(self, builder: &mut Builder, call: &Call) -> Result<Value> {
+        self.apply(builder, call.value(0)?, call.value(1)?)
+    }
+
+    pub fn all(self, builder: &mut Builder, call: &Call) -> Result<Value> {
+        let values = call.values()?;
+        values[1..].iter().try_fold(values[0].clone(), |all, next| self.apply(builder, &all, next))
+    }
+
+    pub fn apply(self, builder: &mut Builder, a: &Value, b: &Value) -> Result<Value> {
+        let (zero, one) = (Constant::scalar(0.0), Constant::scalar(1.0));
+        let tensor = match (self, a, b) {
+            (_, Value::Known(a), Value::Known(b)) => return Ok(self.fold(a, b)?.into()),
+            (Self::Div, _, Value::Secret(..)) => {
+                bail!(
+                    "it divides by a tensor that depends on the input; only constant divisors are supported"
+                )
+            }
+            (Self::Div, _, Value::Known(divisor)) => {
+                ensure!(!divisor.data.contains(&0.0), "it divides by zero");
+                affine(builder, a.real()?, &divisor.map(Kind::Float, f64::recip), &zero)?
+            }
+            (Self::Sub, ..) => {
+                let negated = negate(builder, b)?;
+                return Self::Add.apply(builder, a, &negated);
+            }
+            (_, Value::Known(_), _) => return self.apply(builder, b, a),
+            (Self::Add, _, Value::Known(shift)) => affine(builder, a.real()?, &one, shift)?,
+            (Self::Mul, _, Value::Known(scale)) => affine(builder, a.real()?, scale, &zero)?,
+            (Self::Add, ..) => builder.join(Op::Add, a.real()?, b.real()?)?,
+            (Self::Mul, ..) => builder.join(Op::Mul, a.real()?, b.real()?)?,
+            (Self::Max | Self::Min, ..) => return self.extreme(builder, a, b),
+        };
+        Ok(tensor.into())
+    }
+
+    fn fold(self, a: &Constant, b: &Constant) -> Result<Constant> {
+        ensure!(self != Self::Div || !b.data.contains(&0.0), "it divides by zero");
+        a.zip(b, a.kind, |a, b| match self {
+            Self::Add => a + b,
+            Self::Sub => a - b,
+            Self::Mul => a * b,
+            Self::Div => a / b,
+            Self::Max => a.max(b),
+            Self::Min => a.min(b),
+        })
+    }
+
+    /// The maximum or minimum of the secret `a` and `b`.
+    fn extreme(self, builder: &mut Builder, a: &Value, b: &Value) -> Result<Value> {
+        if let Value::Known(bound) = b
+            && let [value] = bound.data[..]
+        {
+            let x = builder.broadcast(a.real()?, &broadcast_dims(&a.dims(), &bound.dims)?, None)?;
+            let (low, high) = match self {
+                Self::Max => (value as f32, f32::INFINITY),
+                _ => (f32::NEG_INFINITY, value as f32),
+            };
+            return Ok(builder.clip(&x, low, high)?.into());
+        }
+        let difference = Self::Sub.apply(builder, a, b)?;
+        let excess = builder.clip(difference.real()?, 0.0, f32::INFINITY)?.into();
+        match self {
+            Self::Max => Self::Add.apply(builder, b, &excess),
+            _ => Self::Sub.apply(builder, a, &excess),
+        }
+    }
+}
+
+/// `x * scale + shift`. Single numbers may be part of an activation, so they make a curve.
+fn affine(builder: &mut Builder, x: &Tensor, scale: &Constant, shift: &Constant) -> Result<Tensor> {
+    let finite = scale.data.iter().chain(shift.data.iter()).all(|&value| (value as f32).is_finite());
+    ensure!(finite, "its constant is infinite; export a sound checkpoint");
+    if let ([factor], [offset]) = (&scale.data[..], &shift.data[..]) {
+        let dims = broadcast_dims(&x.dims(), &broadcast_dims(&scale.dims, &shift.dims)?)?;
+        return builder.curve(&x.reshape(&dims)?, Curve::X.affine(*factor as f32, *offset as f32));
+    }
+    builder.scale_and_shift(x, scale, shift)
+}
+
+fn negate(builder: &mut Builder, x: &Value) -> Result<Value> {
+    Binary::Mul.apply(builder, x, &Value::scalar(-1.0))
+}
+
+pub fn neg(builder: &mut Builder, call: &Call) -> Result<Value> {
+    negate(builder, call.value(0)?)
+}
+
+pub fn mean(builder: &mut Builder, call: &Call) -> Result<Value> {
+    let sum = Binary::Add.all(builder, call)?;
+    Binary::Div.apply(builder, &sum, &Value::scalar(call.node.input.len() as f32))
+}
+
+pub fn pow(builder: &mut Builder, call: &Call) -> Result<Value> {
+    let (base, exponent) = (call.value(0)?, call.constant(1)?);
+    if let Value::Known(base) = base {
+        return Ok(base.zip(exponent, base.kind, f64::powf)?.into());
+    }
+    let power = exponent.item()?;
+    ensure!(
+        power.fract() == 0.0 && (1.0..=MAX_EXPONENT).contains(&power),
+        "the exponent {power} is not supported; use a whole number from 1 to {MAX_EXPONENT}"
+    );
+    let base = base.real()?.reshape(&broadcast_dims(&base.dims(), &exponent.dims)?)?;
+    let product =
+        (1..power as usize).try_fold(base.clone(), |product, _| builder.join(Op::Mul, &product, &base));
+    Ok(product?.into())
+}

@@ -1,0 +1,149 @@
+//! Operators with learnt weights. All of them become convolutions.
+
+use super::arithmetic::Binary;
+use super::reshape::permute;
+use super::window::Sliding;
+use crate::frontend::float::{Conv, Op};
+use crate::frontend::onnx::builder::Builder;
+use crate::frontend::onnx::call::Call;
+use crate::frontend::onnx::constant::{Constant, Kind, permuted, sizes};
+use crate::frontend::onnx::value::{Tensor, Value};
+use crate::frontend::onnx::view::{View, inverse, planes};
+use anyhow::{Result, bail, ensure};
+use ufo_ir::geometry::{Shape, Window};
+
+pub fn conv(builder: &mut Builder, call: &Call) -> Result<Value> {
+    let (x, weights) = (call.tensor(0)?, call.constant(1)?);
+    let &[channels @ (1..), per_group, ref kernel @ ..] = &weights.dims[..] else {
+        bail!("its weights have the shape {:?}, which is no set of filters", weights.dims);
+    };
+    if let Some(declared) = call.ints("kernel_shape")? {
+        ensure!(
+            sizes(&declared)? == kernel,
+            "its kernel_shape {declared:?} contradicts its weights' {kernel:?}"
+        );
+    }
+    let (sliding, _) = Sliding::read(builder, call, x, kernel)?.over_padding(builder)?;
+    let groups = sizes(&[call.int("group")?.unwrap_or(1)])?[0];
+    ensure!(
+        groups * per_group == sliding.input.channels && channels % groups == 0,
+        "weights of shape {:?} in {groups} groups do not fit a tensor of shape {:?}",
+        weights.dims,
+        x.dims()
+    );
+    let bias = call.optional_constant(2)?.map_or_else(|| vec![0.0; channels], Constant::floats);
+    ensure!(bias.len() == channels, "it has {} biases for {channels} filters", bias.len());
+    let trained_bits = weights.trained_bits;
+    let conv = Conv { window: sliding.window, groups, weights: weights.floats(), bias, trained_bits };
+    Ok(sliding.emit(builder, Op::Conv(conv), channels)?.into())
+}
+
+pub fn gemm(builder: &mut Builder, call: &Call) -> Result<Value> {
+    let (mut a, mut b) = (call.value(0)?.clone(), call.value(1)?.clone());
+    ensure!(
+        a.dims().len() == 2 && b.dims().len() == 2,
+        "{:?} and {:?} are not both matrices",
+        a.dims(),
+        b.dims()
+    );
+    if call.flag("transA", false)? {
+        a = flip(builder, &a)?;
+    }
+    if !call.flag("transB", false)? {
+        b = flip(builder, &b)?;
+    }
+    let [alpha, beta] =
+        ["alpha", "beta"].map(|name| anyhow::Ok(Value::scalar(call.float(name)?.unwrap_or(1.0))));
+    let product = row_products(builder, &a, &b)?;
+    let product = Binary::Mul.apply(builder, &product, &alpha?)?;
+    let beta = beta?;
+    let Some(c) = call.optional(2) else { return Ok(product) };
+    let c = Binary::Mul.apply(builder, c, &beta)?;
+    Binary::Add.apply(builder, &product, &c)
+}
+
+pub fn mat_mul(builder: &mut Builder, call: &Call) -> Result<Value> {
+    let b = flip(builder, call.value(1)?)?;
+    row_products(builder, call.value(0)?, &b)
+}
+
+/// Swaps the last two axes, if there are two.
+fn flip(builder: &mut Builder, x: &Value) -> Result<Value> {
+    let mut perm = Vec::from_iter(0..x.dims().len());
+    if let [.., rows, columns] = &mut perm[..] {
+        std::mem::swap(rows, columns);
+    }
+    permute(builder, x, &perm)
+}
+
+/// The product of each row of `a` with each row of `b`.
+fn row_products(builder: &mut Builder, a: &Value, b: &Value) -> Result<Value> {
+    match (a, b) {
+        (_, Value::Known(weights)) => Ok(dense(builder, a.real()?, weights)?.into()),
+        (Value::Known(weights), _) => {
+            let product = dense(builder, b.real()?, weights)?.into();
+            if weights.dims.len() == 2 && b.dims().len() >= 2 { flip(builder, &product) } else { Ok(product) }
+        }
+        _ => bail!("both factors depend on the input, as in attention; one must be constant weights"),
+    }
+}
+
+/// Multiplies the last axis of `x` with each row of `weights`, which is a matrix or one row.
+fn dense(builder: &mut Builder, x: &Tensor, weights: &Constant) -> Result<Tensor> {
+    x.ensure_rows_apart(x.rank() > 1)?;
+    let (&[depth] | &[(1..), depth]) = &weights.dims[..] else {
+        bail!("its weights must be a matrix or a vector, but have {} axes or are empty", weights.dims.len());
+    };
+    ensure!(
+        x.view.dims.last() == Some(&depth),
+        "weights for {depth} values do not fit the shape {:?}",
+        x.dims()
+    );
+    let (last, channels) = (x.rank() - 1, weights.data.len() / depth);
+    let mut dims = x.view.dims.clone();
+    dims[last] = channels;
+    let mut matrix = weights.floats();
+    let (node, input, view) = if builder.shape(x.node).volume() == depth {
+        // Reordering the weights spares reordering the secret.
+        if x.view.transposition().is_some() {
+            matrix = matrix.chunks(depth).flat_map(|row| x.view.store(row)).collect();
+        }
+        (x.node, Shape::new(depth, 1, 1), View::plain(dims))
+    } else {
+        let (x, order) = builder.aligned(x)?;
+        let order = x.view.leading(last, &order);
+        let input = planes(&permuted(&x.view.dims, &order), inverse(&order)[last] + 1);
+        (builder.arrange(&x, &order)?.node, input, View::ordered(dims, &order))
+    };
+    let (bias, trained_bits) = (vec![0.0; channels], weights.trained_bits);
+    let conv = Conv { window: Window::POINT, groups: 1, weights: matrix, bias, trained_bits };
+    let source = builder.reshaped(node, input)?;
+    let product = x.with(builder.push(Op::Conv(conv), vec![source], Shape { channels, ..input })?, view);
+    if weights.dims.len() == 1 { product.reshape(&product.dims()[..last]) } else { Ok(product) }
+}
+
+pub fn batch_normalization(builder: &mut Builder, call: &Call) -> Result<Value> {
+    let x = call.tensor(0)?;
+    let keeps_statistics = call.node.output.iter().skip(1).any(|output| !output.is_empty());
+    ensure!(
+        !call.flag("training_mode", false)? && !keeps_statistics,
+        "it is in training mode; call model.eval() before exporting"
+    );
+    call.without_effect(&["momentum"]);
+    let epsilon = f64::from(call.float("epsilon")?.unwrap_or(1e-5));
+    ensure!(x.rank() >= 2, "a tensor of shape {:?} has no channels", x.dims());
+    let mut dims = x.view.dims[1..].to_vec();
+    if call.flag("spatial", true)? {
+        dims[1..].fill(1);
+    }
+    let [gain, bias, mean, variance] = [1, 2, 3, 4].map(|index| call.constant(index)?.reshape(&dims));
+    let variance = variance?;
+    ensure!(
+        variance.data.iter().all(|variance| variance + epsilon > 0.0),
+        "a variance is not positive; export a sound checkpoint"
+    );
+    let scale = gain?.zip(&variance, Kind::Float, |gain, variance| gain / (variance + epsilon).sqrt())?;
+    let centre = mean?.zip(&scale, Kind::Float, |mean, scale| mean * scale)?;
+    let shift = bias?.zip(&centre, Kind::Float, |bias, centre| bias - centre)?;
+    Ok(builder.scale_and_shift(x, &scale, &shift)?.into())
+}

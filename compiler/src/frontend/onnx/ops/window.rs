@@ -1,0 +1,145 @@
+//! The sliding window of a convolution or pool, with `auto_pad` and `ceil_mode` worked out.
+
+use crate::frontend::float::Op;
+use crate::frontend::onnx::builder::Builder;
+use crate::frontend::onnx::call::Call;
+use crate::frontend::onnx::constant::{sizes, with_rank};
+use crate::frontend::onnx::value::Tensor;
+use crate::frontend::onnx::view::{View, planes};
+use anyhow::{Context, Result, ensure};
+use ufo_ir::geometry::{Shape, Window, checked_volume};
+
+/// A window on a node. A 1-D operator works on a single row.
+pub struct Sliding {
+    pub node: usize,
+    pub input: Shape,
+    pub window: Window,
+    operand: Tensor,
+    /// Whether height and width are swapped against the operator's.
+    turned: bool,
+}
+
+impl Sliding {
+    pub fn read(builder: &mut Builder, call: &Call, x: &Tensor, kernel: &[usize]) -> Result<Self> {
+        let rank = kernel.len();
+        ensure!(matches!(rank, 1 | 2), "its kernel has {rank} axes, but only 1-D and 2-D are supported");
+        ensure!(x.rank() == rank + 2, "a {rank}-D kernel does not fit a tensor of shape {:?}", x.dims());
+        ensure!(x.view.dims[0] == 1, "it takes {} images at once; export with batch 1", x.view.dims[0]);
+        let list = |name, length, default| {
+            let values = call.ints(name)?.map_or(Ok(vec![default; length]), |values| sizes(&values))?;
+            ensure!(values.len() == length, "its {name} has {} values, not {length}", values.len());
+            Ok(values)
+        };
+        let pair = |values: &[usize]| {
+            ensure!(!values.contains(&0), "a kernel size, stride or dilation is zero");
+            let values = with_rank(values, 2);
+            Ok([values[0], values[1]])
+        };
+        let pads = match list("pads", 2 * rank, 0)?[..] {
+            [top, left, bottom, right] => [top, left, bottom, right],
+            ref ends => [0, ends[0], 0, ends[1]],
+        };
+        let (stride, dilation) = (pair(&list("strides", rank, 1)?)?, pair(&list("dilations", rank, 1)?)?);
+        let window = Window { kernel: pair(kernel)?, stride, dilation, pads };
+        let input = planes(&x.view.dims, 2);
+        let operand = builder.plain(x)?;
+        let mut sliding = Self { node: operand.node, input, window, operand, turned: false };
+        sliding
+            .pad_automatically(call.choice("auto_pad", &["NOTSET", "VALID", "SAME_UPPER", "SAME_LOWER"])?)?;
+        sliding.turn_towards(builder.shape(sliding.node));
+        sliding.node = builder.reshaped(sliding.node, sliding.input)?;
+        Ok(sliding)
+    }
+
+    /// Exporters give a 1-D signal to one operator as a row and to the next as a column. Turning
+    /// the window spares the reshapes; the taps of a row and a column are in the same order.
+    fn turn_towards(&mut self, stored: Shape) {
+        let is_line = self.input.height == 1 || self.input.width == 1;
+        self.turned = is_line
+            && self.window.kernel.contains(&1)
+            && stored != self.input
+            && stored == turned(self.input);
+        if self.turned {
+            let Window { kernel, stride, dilation, pads } = &mut self.window;
+            [kernel, stride, dilation].into_iter().for_each(|pair| pair.reverse());
+            pads.chunks_mut(2).for_each(<[usize]>::reverse);
+            self.input = stored;
+        }
+    }
+
+    /// The input's size and the window's along `axis`.
+    fn extents(&self, axis: usize) -> (usize, usize) {
+        let span = (self.window.kernel[axis] - 1) * self.window.dilation[axis] + 1;
+        ([self.input.height, self.input.width][axis], span)
+    }
+
+    fn pad_automatically(&mut self, mode: &str) -> Result<()> {
+        if mode == "NOTSET" {
+            return Ok(());
+        }
+        let mut pads = [0; 4];
+        for axis in (0..2).filter(|_| mode != "VALID") {
+            let ((size, span), stride) = (self.extents(axis), self.window.stride[axis]);
+            let total = ((size - 1) / stride * stride + span).saturating_sub(size);
+            pads[axis] = if mode == "SAME_UPPER" { total / 2 } else { total.div_ceil(2) };
+            pads[axis + 2] = total - pads[axis];
+        }
+        ensure!(
+            [[0; 4], pads].contains(&self.window.pads),
+            "its pads contradict its auto_pad; keep one of them"
+        );
+        self.window.pads = pads;
+        Ok(())
+    }
+
+    /// Pads the far ends to fit a last, partial window, unless that would start in the padding.
+    pub fn round_up(&mut self) {
+        for axis in 0..2 {
+            let ((size, span), stride) = (self.extents(axis), self.window.stride[axis]);
+            let end = self.window.pads[axis] + size;
+            let padded = end + self.window.pads[axis + 2];
+            let start = padded.saturating_sub(span).next_multiple_of(stride);
+            if start < end && span < padded + stride {
+                self.window.pads[axis + 2] += start + span - padded;
+            }
+        }
+    }
+
+    /// The same window on the node inside any zero padding that came before, and those pads.
+    pub fn over_padding(&self, builder: &mut Builder) -> Result<(Self, [usize; 4])> {
+        let (node, pads) = builder.unpadded(self.node, self.input)?;
+        let window =
+            Window { pads: std::array::from_fn(|side| self.window.pads[side] + pads[side]), ..self.window };
+        Ok((Self { node, input: builder.shape(node), window, operand: self.operand.clone(), ..*self }, pads))
+    }
+
+    /// The result's shape, if the window fits and the work is within the limits.
+    pub fn output(&self, channels: usize) -> Result<Shape> {
+        let output = self.window.checked_output(self.input, channels)?;
+        checked_volume(&[self.input.channels, self.window.taps(), output.area()])
+            .context("its windows together are too large")?;
+        Ok(output)
+    }
+
+    /// Whether every window holds an input element or a `counted` cell of padding.
+    pub fn is_never_empty(&self, counted: [usize; 4]) -> Result<bool> {
+        self.output(1)?;
+        Ok((0..2).all(|axis| !self.window.counts(axis, self.input, counted).contains(&0)))
+    }
+
+    pub fn emit(self, builder: &mut Builder, op: Op, channels: usize) -> Result<Tensor> {
+        let output = self.output(channels)?;
+        let Shape { height, width, .. } = if self.turned { turned(output) } else { output };
+        let dims = match self.operand.rank() {
+            3 => vec![1, channels, width],
+            _ => vec![1, channels, height, width],
+        };
+        let does_nothing = self.window == Window::POINT && !matches!(op, Op::Conv(_));
+        let node = if does_nothing { self.node } else { builder.push(op, vec![self.node], output)? };
+        Ok(self.operand.with(node, View::plain(dims)))
+    }
+}
+
+fn turned(shape: Shape) -> Shape {
+    Shape::new(shape.channels, shape.width, shape.height)
+}

@@ -1,0 +1,38 @@
+//! Removes nodes from the lowered graph, since each one costs cryptography.
+//!
+//! A pass removes a node by turning it into a reshape to the same shape, or by leaving it unread.
+
+mod affine;
+mod curves;
+mod tidy;
+
+use crate::frontend::float::{Graph, Op};
+use anyhow::{Result, ensure};
+
+pub fn simplify(mut graph: Graph) -> Result<Graph> {
+    // Biases go into their convolutions first, or a curve would take them for its own constants.
+    for pass in [affine::fold_backward, curves::collapse, affine::fold_forward] {
+        tidy::tidy(&mut graph);
+        pass(&mut graph);
+    }
+    tidy::tidy(&mut graph);
+    ensure_finite(&graph)?;
+    Ok(graph)
+}
+
+fn ensure_finite(graph: &Graph) -> Result<()> {
+    for node in &graph.nodes {
+        let finite = match &node.op {
+            Op::Conv(conv) => conv.weights.iter().chain(&conv.bias).all(|x| x.is_finite()),
+            Op::Curve(curve) => curve.eval(0.0).is_finite(),
+            _ => true,
+        };
+        ensure!(
+            finite,
+            "the weights of node {:?}, with the constants next to it, are infinite or NaN; export a \
+             sound checkpoint",
+            node.name
+        );
+    }
+    Ok(())
+}

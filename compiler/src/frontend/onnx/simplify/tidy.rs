@@ -1,0 +1,89 @@
+//! Merges layouts, and drops the nodes that do nothing or that nothing reads.
+
+use crate::frontend::float::{Graph, Node, Op};
+use ufo_ir::geometry::Layout;
+
+pub fn tidy(graph: &mut Graph) {
+    merge_layouts(graph);
+    prune(graph);
+    reshape_input(graph);
+    merge_layouts(graph);
+    prune(graph);
+}
+
+/// The input has no shape of its own to keep, so it takes the one in which it is first needed.
+fn reshape_input(graph: &mut Graph) {
+    let consumers = graph.consumers();
+    let mut chain = vec![0];
+    while let [only] = consumers[chain[chain.len() - 1]][..] {
+        match graph.nodes[only].op {
+            Op::Relu | Op::Clip { .. } | Op::Quantize { .. } | Op::Curve(_) => chain.push(only),
+            Op::Layout(Layout::Reshape) => {
+                let shape = graph.nodes[only].shape;
+                return chain.into_iter().for_each(|node| graph.nodes[node].shape = shape);
+            }
+            _ => return,
+        }
+    }
+}
+
+fn is_reshape(node: &Node) -> bool {
+    matches!(node.op, Op::Layout(Layout::Reshape))
+}
+
+fn merge_layouts(graph: &mut Graph) {
+    for index in 1..graph.nodes.len() {
+        let (earlier, rest) = graph.nodes.split_at_mut(index);
+        let node = &mut rest[0];
+        let is_layout = matches!(node.op, Op::Layout(_));
+        for input in &mut node.inputs {
+            let operand = &earlier[*input];
+            if is_reshape(operand) && (is_layout || earlier[operand.inputs[0]].shape == operand.shape) {
+                *input = operand.inputs[0];
+            }
+        }
+        let operand = &earlier[node.inputs[0]];
+        if let (Op::Layout(first), Op::Layout(second)) = (&operand.op, &node.op)
+            && !(is_reshape(node) && operand.shape == node.shape)
+            && let Some(merged) = merged(first, second, node.shape.volume())
+        {
+            (node.op, node.inputs) = (Op::Layout(merged), operand.inputs.clone());
+        }
+    }
+    for (output, _) in &mut graph.outputs {
+        while is_reshape(&graph.nodes[*output]) {
+            *output = graph.nodes[*output].inputs[0];
+        }
+    }
+}
+
+/// One layout for two in a row, if there is one.
+fn merged(first: &Layout, second: &Layout, volume: usize) -> Option<Layout> {
+    match (first, second) {
+        (_, Layout::Reshape) => Some(first.clone()),
+        (Layout::Transpose { .. }, Layout::Transpose { .. }) => {
+            let cancel = second.apply(&first.sources(volume)).into_iter().eq((0..volume as u32).map(Some));
+            cancel.then_some(Layout::Reshape)
+        }
+        _ => None,
+    }
+}
+
+fn prune(graph: &mut Graph) {
+    let mut live = vec![false; graph.nodes.len()];
+    graph.outputs.iter().for_each(|(output, _)| live[*output] = true);
+    for (index, node) in graph.nodes.iter().enumerate().rev() {
+        if live[index] {
+            node.inputs.iter().for_each(|&input| live[input] = true);
+        }
+    }
+    let mut renamed = vec![0; live.len()];
+    for (index, mut node) in std::mem::take(&mut graph.nodes).into_iter().enumerate() {
+        if live[index] {
+            renamed[index] = graph.nodes.len();
+            node.inputs.iter_mut().for_each(|input| *input = renamed[*input]);
+            graph.nodes.push(node);
+        }
+    }
+    graph.outputs.iter_mut().for_each(|(output, _)| *output = renamed[*output]);
+}

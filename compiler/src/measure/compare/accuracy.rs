@@ -1,0 +1,129 @@
+//! A plan's answers beside the float model's.
+
+use super::Deviation;
+use super::drop::{self, Estimate};
+use crate::frontend::float::Graph;
+use crate::progress;
+use anyhow::Result;
+use rayon::prelude::*;
+use serde::Serialize;
+use std::ops::Range;
+use ufo_io::data::Dataset;
+use ufo_ir::format::{OutputFormat, Tail};
+use ufo_ir::plan::top_class;
+use ufo_ir::{Answer, Plan, Weights, clear};
+
+/// The float model's answers on some rows of a data set.
+pub struct Reference<'a> {
+    data: &'a Dataset,
+    rows: &'a [usize],
+    /// Per row, each output, tail included.
+    outputs: Vec<Vec<Vec<f32>>>,
+    /// Of the first output.
+    tail: Tail,
+}
+
+/// How close a plan comes to the float model. Shares are in percent.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Accuracy {
+    pub samples: usize,
+    /// These two need labels.
+    pub top1: Option<f64>,
+    pub float_top1: Option<f64>,
+    /// How often the two pick the same class.
+    pub agreement: f64,
+    /// An estimate of the points of top-1 lost, steadier than the difference of the two above.
+    /// Without labels, the disagreement, which bounds them.
+    pub drop: f64,
+    /// The standard error of `drop`.
+    pub drop_error: f64,
+    /// The L2 norm of the outputs' error, relative to the float outputs; unknown if only a label is revealed.
+    pub relative_error: Option<f64>,
+}
+
+impl<'a> Reference<'a> {
+    pub fn new(graph: &Graph, data: &'a Dataset, rows: &'a [usize]) -> Result<Self> {
+        let bar = progress::bar("running the float model", rows.len());
+        let outputs = |&row: &usize| {
+            let values = graph.run(&data.row(row)?);
+            bar.inc(1);
+            let output = |(node, format): &(usize, OutputFormat)| {
+                let mut output = values[*node].clone();
+                format.tail.apply(&mut output);
+                output
+            };
+            Ok(graph.outputs.iter().map(output).collect())
+        };
+        let outputs = rows.par_iter().map(outputs).collect::<Result<_>>()?;
+        Ok(Self { data, rows, outputs, tail: graph.outputs[0].1.tail })
+    }
+
+    pub fn len(&self) -> usize {
+        self.rows.len()
+    }
+
+    /// The plan's answers on a `part` of the rows.
+    pub fn answers(&self, plan: &Plan, weights: &Weights, part: Range<usize>) -> Result<Vec<Answer>> {
+        let bar = progress::bar("running the plan", part.len());
+        let answer = |&row: &usize| {
+            let (levels, _) = plan.encode(&self.data.row(row)?)?;
+            bar.inc(1);
+            Ok(plan.decode(&clear::run(&plan.program, weights, &levels)))
+        };
+        self.rows[part].par_iter().map(answer).collect()
+    }
+
+    /// The rows' labels, if the data has them and they are the model's classes.
+    fn labels(&self) -> Option<Vec<usize>> {
+        let labels: Vec<usize> =
+            self.data.labels().map(|labels| self.rows.iter().map(|&row| labels[row]).collect())?;
+        labels.iter().all(|&label| label < self.outputs[0][0].len()).then_some(labels)
+    }
+
+    /// For the `answers` to the first rows.
+    pub fn accuracy(&self, answers: &[Answer]) -> Accuracy {
+        let floats: Vec<usize> =
+            self.outputs[..answers.len()].iter().map(|outputs| top_class(&outputs[0])).collect();
+        let classes: Vec<usize> = answers.iter().map(Answer::top_class).collect();
+        let same = |a: &[usize], b: &[usize]| {
+            100.0 * a.iter().zip(b).filter(|(a, b)| a == b).count() as f64 / a.len() as f64
+        };
+        let mut error = Deviation::default();
+        for (answer, floats) in answers.iter().zip(&self.outputs) {
+            if let Answer::Outputs(outputs) = answer {
+                outputs
+                    .iter()
+                    .flatten()
+                    .zip(floats.iter().flatten())
+                    .for_each(|(&x, &float)| error.add(x, float));
+            }
+        }
+        let labels = self.labels();
+        let smoothed = labels.as_ref().and_then(|labels| self.margins(answers, labels));
+        let Estimate { points, error: drop_error } = match smoothed {
+            Some(margins) => drop::from_margins(&margins),
+            None => drop::from_classes(&floats, &classes, labels.as_ref().unwrap_or(&floats)),
+        };
+        Accuracy {
+            drop: points,
+            drop_error,
+            samples: answers.len(),
+            top1: labels.as_ref().map(|labels| same(&classes, labels)),
+            float_top1: labels.as_ref().map(|labels| same(&floats, labels)),
+            agreement: same(&classes, &floats),
+            relative_error: matches!(answers[0], Answer::Outputs(_)).then(|| error.relative()),
+        }
+    }
+
+    /// Per row, the float model's margin and the plan's; `None` if the plan shows no scores.
+    fn margins(&self, answers: &[Answer], labels: &[usize]) -> Option<Vec<[f64; 2]>> {
+        let pair = |((answer, floats), &label): ((&Answer, &Vec<Vec<f32>>), &usize)| match answer {
+            Answer::Outputs(outputs) if floats[0].len() > 1 => {
+                Some([&floats[0], &outputs[0]].map(|scores| drop::margin(scores, label, self.tail)))
+            }
+            _ => None,
+        };
+        answers.iter().zip(&self.outputs).zip(labels).map(pair).collect()
+    }
+}

@@ -1,0 +1,92 @@
+//! Each activation's error and saturation, by which a user finds the layer that hurts.
+
+use super::Deviation;
+use crate::frontend::float::Graph;
+use anyhow::Result;
+use rayon::prelude::*;
+use serde::Serialize;
+use std::collections::BTreeMap;
+use ufo_io::data::Dataset;
+use ufo_ir::program::{Op, Scale, Value};
+use ufo_ir::{Plan, Weights, clear};
+
+/// One activation against the float model's. Shares are in percent.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct LayerError {
+    /// As the IR spells it.
+    pub value: String,
+    /// The ONNX node.
+    pub node: String,
+    pub bits: u32,
+    /// The L2 norm of the error, which includes that of all earlier layers, relative to the float values.
+    pub relative_error: f64,
+    /// Elements at an end of the range, other than zero.
+    pub saturated: f64,
+}
+
+/// The error of every requantized activation of `plan` on the first rows of `data`.
+pub fn layer_errors(
+    graph: &Graph,
+    plan: &Plan,
+    weights: &Weights,
+    data: &Dataset,
+) -> Result<Vec<LayerError>> {
+    let probes = probes(graph, plan, weights)?;
+    let one = |row: usize| {
+        let input = data.row(row)?;
+        let (floats, mut errors) = (graph.run(&input), vec![Deviation::default(); probes.len()]);
+        clear::trace(&plan.program, weights, &plan.encode(&input)?.0, |value, integers| {
+            let Some(at) = probes.iter().position(|probe| probe.0 == value) else { return };
+            let (node, (_, float_node, scales)) = (&plan.program[value], probes[at]);
+            for (index, (&x, &float)) in integers.iter().zip(&floats[float_node]).enumerate() {
+                errors[at].add(x as f32 * scales[index / node.shape.area()], float);
+                errors[at].saturated += u64::from(x != 0 && (x == node.range.high || x == node.range.low));
+            }
+        });
+        Ok(errors)
+    };
+    let rows: Vec<Vec<Deviation>> =
+        (0..data.len().min(256)).into_par_iter().map(one).collect::<Result<_>>()?;
+    let layer = |(at, &(value, ..)): (usize, &(Value, usize, &[f32]))| {
+        let (node, error) =
+            (&plan.program[value], rows.iter().fold(Deviation::default(), |sum, row| sum.join(row[at])));
+        let (bits, saturated) =
+            (node.range.packed_bits(), 100.0 * error.saturated as f64 / error.count as f64);
+        LayerError {
+            value: value.to_string(),
+            node: node.origin.clone(),
+            bits,
+            relative_error: error.relative(),
+            saturated,
+        }
+    };
+    Ok(probes.iter().enumerate().map(layer).collect())
+}
+
+/// For each table of scales that belongs to an activation: its finished value, float node and scales.
+fn probes<'a>(graph: &Graph, plan: &Plan, weights: &'a Weights) -> Result<Vec<(Value, usize, &'a [f32])>> {
+    let mut probes = BTreeMap::new();
+    for (value, node) in plan.program.iter() {
+        let Scale::Secret { table, shift: 0 } = node.scale else { continue };
+        let Some((float_node, scales)) = weights
+            .scales
+            .get(table as usize)
+            .and_then(|table| Some((table.float_node? as usize, &table.scales[..])))
+        else {
+            continue;
+        };
+        let activation = node.op.yields_bits()
+            || matches!(node.op, Op::Relu | Op::Truncate { .. } | Op::TruncateReduce { .. });
+        if activation || probes.contains_key(&table) && matches!(node.op, Op::Offset(_)) {
+            probes.insert(table, (value, float_node, scales));
+        }
+    }
+    let fits = |&(value, node, scales): &(Value, usize, &[f32])| {
+        graph.nodes.get(node).is_some_and(|node| {
+            node.shape == plan.program[value].shape && scales.len() == node.shape.channels
+        })
+    };
+    anyhow::ensure!(probes.values().all(fits), "this model is not the one that the plan was compiled from");
+    Ok(probes.into_values().collect())
+}

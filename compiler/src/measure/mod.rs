@@ -1,0 +1,5 @@
+//! A plan beside the float model, and what the user should be told of it.
+
+pub mod compare;
+pub mod evaluation;
+pub mod normalization;

@@ -1,0 +1,4 @@
+//! The quantized graph on real numbers: products and gradients.
+
+pub mod backward;
+pub mod product;

@@ -1,0 +1,147 @@
+//! How the float graph's nodes group into integer layers. It does not depend on bit widths.
+//!
+//! A layer is one accumulator: at most one convolution, any number of terms that are scaled per
+//! channel (skip connections), a bias, and the activation that follows.
+
+use crate::frontend::float::{Conv, Graph, Op};
+
+pub struct Outline {
+    /// Per float node.
+    pub roles: Vec<Role>,
+    /// Per float node: whether only rearrangements lie between it and an output, its only use.
+    pub is_final: Vec<bool>,
+    edges: Vec<bool>,
+}
+
+pub enum Role {
+    /// It is computed as part of a later node.
+    Absorbed,
+    /// It ends a layer.
+    Layer(Layer),
+    Alone,
+}
+
+#[derive(Clone, Default)]
+pub struct Layer {
+    /// The float node that the accumulator approximates.
+    pub sum: usize,
+    /// The convolution's node.
+    pub product: Option<usize>,
+    pub skips: Vec<Skip>,
+    /// The nodes after the sum that the layer's clamp computes.
+    pub activations: Vec<usize>,
+    /// The float biases, added up.
+    pub bias: Vec<f32>,
+}
+
+#[derive(Clone)]
+pub struct Skip {
+    pub source: usize,
+    /// The node whose width the skip has; without one, it keeps its own.
+    pub reader: Option<usize>,
+    pub gains: Vec<f32>,
+}
+
+impl Layer {
+    /// A layer that only rescales `source`.
+    pub fn rescaling(graph: &Graph, source: usize, reader: Option<usize>) -> Self {
+        let channels = graph.nodes[source].shape.channels;
+        let skips = vec![Skip { source, reader, gains: vec![1.0; channels] }];
+        Self { sum: source, skips, bias: vec![0.0; channels], ..Self::default() }
+    }
+}
+
+impl Outline {
+    pub fn new(graph: &Graph) -> Self {
+        let uses = graph.uses();
+        let mut roles: Vec<Role> = Vec::new();
+        for (index, node) in graph.nodes.iter().enumerate() {
+            // The layer that ends at an operand can grow, if nothing else reads it.
+            let mut absorb = |operand: usize, fits: &dyn Fn(&Layer) -> bool| match &roles[operand] {
+                Role::Layer(layer) if uses[operand] == 1 && fits(layer) => {
+                    let layer = layer.clone();
+                    roles[operand] = Role::Absorbed;
+                    Some(layer)
+                }
+                _ => None,
+            };
+            let layer = match &node.op {
+                Op::Conv(conv) => Some(convolution(graph, index, conv)),
+                Op::Add => Some(addition(graph, index, &mut absorb)),
+                Op::Relu | Op::Clip { .. } | Op::Curve(_) | Op::Quantize { .. } => {
+                    let quantizes = matches!(node.op, Op::Quantize { .. });
+                    let clamps =
+                        |&earlier: &usize| matches!(graph.nodes[earlier].op, Op::Relu | Op::Clip { .. });
+                    let fits =
+                        |layer: &Layer| layer.activations.iter().all(|earlier| quantizes && clamps(earlier));
+                    absorb(node.inputs[0], &fits).map(|layer| Layer {
+                        activations: [layer.activations.clone(), vec![index]].concat(),
+                        ..layer
+                    })
+                }
+                _ => None,
+            };
+            roles.push(layer.map_or(Role::Alone, Role::Layer));
+        }
+        let mut is_final = vec![false; roles.len()];
+        graph.outputs.iter().for_each(|&(node, _)| is_final[node] = uses[node] == 1);
+        for (index, node) in graph.nodes.iter().enumerate().rev() {
+            if is_final[index] && matches!(node.op, Op::Layout(_)) {
+                is_final[node.inputs[0]] = uses[node.inputs[0]] == 1;
+            }
+        }
+        Self { roles, is_final, edges: edges(graph) }
+    }
+
+    /// Whether no other convolution lies between this one and the input, or an output.
+    pub fn is_edge(&self, index: usize) -> bool {
+        self.edges[index]
+    }
+}
+
+fn convolution(graph: &Graph, index: usize, conv: &Conv) -> Layer {
+    let mut layer = Layer { sum: index, bias: conv.bias.clone(), ..Layer::default() };
+    match graph.product(index) {
+        Some(_) => layer.product = Some(index),
+        None => layer.skips.push(Skip {
+            source: graph.nodes[index].inputs[0],
+            reader: Some(index),
+            gains: conv.weights.clone(),
+        }),
+    }
+    layer
+}
+
+type Absorb<'a> = dyn FnMut(usize, &dyn Fn(&Layer) -> bool) -> Option<Layer> + 'a;
+
+fn addition(graph: &Graph, index: usize, absorb: &mut Absorb) -> Layer {
+    let mut sum =
+        Layer { sum: index, bias: vec![0.0; graph.nodes[index].shape.channels], ..Layer::default() };
+    // The main branch takes the accumulator: that of the deeper operand, which has the larger kernel or comes later.
+    let taps = |operand: usize| graph.product(operand).map_or(0, |conv| conv.window.taps());
+    let mut operands = graph.nodes[index].inputs.clone();
+    operands.sort_by_key(|&operand| std::cmp::Reverse((taps(operand), operand)));
+    for operand in operands {
+        let fits = |layer: &Layer| {
+            layer.activations.is_empty() && (layer.product.is_none() || sum.product.is_none())
+        };
+        let term = absorb(operand, &fits).unwrap_or_else(|| Layer::rescaling(graph, operand, Some(index)));
+        sum.product = sum.product.or(term.product);
+        sum.skips.extend(term.skips);
+        sum.bias.iter_mut().zip(term.bias).for_each(|(sum, bias)| *sum += bias);
+    }
+    sum
+}
+
+fn edges(graph: &Graph) -> Vec<bool> {
+    let count = graph.nodes.len();
+    let (mut after, mut before) = (vec![false; count], vec![false; count]);
+    for (index, node) in graph.nodes.iter().enumerate() {
+        after[index] = node.inputs.iter().any(|&input| after[input] || graph.product(input).is_some());
+    }
+    for (index, node) in graph.nodes.iter().enumerate().rev() {
+        let shields = before[index] || graph.product(index).is_some();
+        node.inputs.iter().for_each(|&input| before[input] |= shields);
+    }
+    (0..count).map(|index| !after[index] || !before[index]).collect()
+}

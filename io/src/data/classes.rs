@@ -1,0 +1,124 @@
+//! The class of each row, from an array `y` or from the names of subfolders.
+
+use super::array::Array;
+use super::show_some;
+use crate::shape::show_dims;
+use anyhow::{Result, ensure};
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+
+#[derive(Default)]
+pub struct Classes {
+    pub labels: Option<Vec<usize>>,
+    pub note: Option<String>,
+}
+
+impl Classes {
+    /// From class indices or one-hot rows. Other targets, as in regression, give no labels.
+    pub fn of_array(y: &Array, rows: usize) -> Result<Self> {
+        let long_axes = y.dims.iter().filter(|&&dim| dim != 1).count();
+        ensure!(
+            y.dims.first() == Some(&rows) || y.volume() == rows && long_axes <= 1 || is_lone_row(y, rows),
+            "`x` has {rows} row(s), but `y` has shape {}; give one label per row",
+            show_dims(&y.dims)
+        );
+        let labels = (0..rows).map(|row| class_of_row(y, row, y.volume() / rows));
+        Ok(match labels.collect::<Option<Vec<_>>>().filter(|_| long_axes <= 2) {
+            Some(labels) => Self { labels: Some(labels), note: None },
+            None => Self::unlabelled("`y` holds neither class indices from 0 nor one-hot rows"),
+        })
+    }
+
+    /// From the subfolders of sorted relative paths. `names` are the model's classes, if known.
+    pub fn of_files(files: &[PathBuf], names: &[String]) -> Self {
+        let groups: Vec<_> = files.chunk_by(|a, b| a.parent() == b.parent()).collect();
+        let folders: Vec<String> = groups.iter().filter_map(|group| top_folder(&group[0])).collect();
+        if folders.is_empty() {
+            return Self::default();
+        }
+        if folders.len() < groups.len() {
+            return Self::unlabelled("some pictures are outside the class subfolders");
+        }
+        if let Some([folder, _]) = folders.array_windows().find(|[a, b]| a == b) {
+            return Self::unlabelled(&format!(
+                "`{folder}` has pictures in several folders, so it is no class"
+            ));
+        }
+        let Self { labels, note } = Self::of_folders(&folders, names);
+        let spread = |classes: Vec<usize>| {
+            groups.iter().zip(classes).flat_map(|(group, class)| vec![class; group.len()]).collect()
+        };
+        Self { labels: labels.map(spread), note }
+    }
+
+    /// One label per folder: by name, else by number, else by sorted order.
+    fn of_folders(folders: &[String], names: &[String]) -> Self {
+        let index = NameIndex::new(names);
+        let by_name: Option<Vec<usize>> = folders.iter().map(|folder| index.find(folder)).collect();
+        let number = |folder: &String| folder.parse().ok().filter(|&n| names.is_empty() || n < names.len());
+        if let Some(labels) = by_name.or_else(|| folders.iter().map(number).collect()) {
+            return Self { labels: Some(labels), note: None };
+        }
+        let unknown: Vec<_> = folders.iter().filter(|folder| index.find(folder).is_none()).collect();
+        let all_numbers = folders.iter().all(|folder| folder.parse::<usize>().is_ok());
+        if !names.is_empty() && (unknown.len() < folders.len() || names.len() != folders.len() || all_numbers)
+        {
+            let (unknown, names) = (show_some(unknown), show_some(names));
+            return Self::unlabelled(&format!("subfolders {unknown} are not among the classes {names}"));
+        }
+        if let [only] = folders {
+            return Self::unlabelled(&format!("the only subfolder, `{only}`, is not a class index"));
+        }
+        let order =
+            show_some(folders.iter().enumerate().map(|(class, folder)| format!("{folder} = {class}")));
+        let note = format!("subfolders are taken as classes in sorted order: {order}");
+        Self { labels: Some((0..folders.len()).collect()), note: Some(note) }
+    }
+
+    fn unlabelled(reason: &str) -> Self {
+        Self { labels: None, note: Some(format!("{reason}; the data is used without labels")) }
+    }
+}
+
+/// Whether `y` is the one-hot row of a single input, saved without the batch axis.
+fn is_lone_row(y: &Array, rows: usize) -> bool {
+    rows == 1 && y.dims.len() == 1 && class_of_row(y, 0, y.volume()).is_some()
+}
+
+fn class_of_row(y: &Array, row: usize, width: usize) -> Option<usize> {
+    if width == 1 {
+        let value = y.get(row);
+        return (f64::from(value as u32) == value).then_some(value as usize);
+    }
+    let value = |class: usize| y.get(row * width + class);
+    let mut set = (0..width).filter(|&class| value(class) != 0.0);
+    set.next().filter(|&class| value(class) == 1.0 && set.next().is_none())
+}
+
+fn top_folder(file: &Path) -> Option<String> {
+    Some(file.parent()?.iter().next()?.to_string_lossy().into_owned())
+}
+
+/// Finds a class by its exact name or, failing that, by a looser spelling. `None` marks a
+/// spelling that several classes share.
+struct NameIndex([HashMap<String, Option<usize>>; 2]);
+
+impl NameIndex {
+    fn new(names: &[String]) -> Self {
+        let mut maps = [HashMap::new(), HashMap::new()];
+        for (class, name) in names.iter().enumerate() {
+            for (map, key) in maps.iter_mut().zip(Self::spellings(name)) {
+                map.entry(key).and_modify(|found| *found = None).or_insert(Some(class));
+            }
+        }
+        Self(maps)
+    }
+
+    fn find(&self, folder: &str) -> Option<usize> {
+        self.0.iter().zip(Self::spellings(folder)).find_map(|(map, key)| *map.get(&key)?)
+    }
+
+    fn spellings(name: &str) -> [String; 2] {
+        [name.into(), name.to_lowercase().replace(['_', '-', '/'], " ")]
+    }
+}

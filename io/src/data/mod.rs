@@ -1,0 +1,154 @@
+//! Users' data: arrays, pictures, folders of pictures and label files, as docs/data.md lists them.
+
+mod array;
+mod classes;
+mod file;
+mod folder;
+mod labels;
+mod npy;
+mod npz;
+mod picture;
+mod rows;
+mod tensor_proto;
+
+pub use file::is_lfs_pointer;
+pub use labels::read_labels;
+pub use npy::{npy_bytes_f32, npy_bytes_i64};
+
+use crate::InputFormat;
+use crate::shape::checked_volume;
+use anyhow::{Context, Result, ensure};
+use array::Array;
+use classes::Classes;
+use file::Kind;
+use folder::Folder;
+use rows::Rows;
+use std::fmt;
+use std::path::{Path, PathBuf};
+
+/// Inputs for one model, one row per inference, with their classes where the data has them.
+pub struct Dataset {
+    path: PathBuf,
+    format: InputFormat,
+    source: Source,
+    classes: Classes,
+    /// Notes on the inputs, then the note on the classes, if there is one.
+    notes: Vec<String>,
+}
+
+enum Source {
+    Array(Rows),
+    /// One decoded picture, height × width × channels, from 0 to 255.
+    Picture(Vec<f32>),
+    Folder(Folder),
+}
+
+impl Dataset {
+    /// Opens a file, which is known by its content, or a folder of pictures.
+    pub fn open(path: &Path, format: &InputFormat) -> Result<Self> {
+        checked_volume(&format.dims)?;
+        format.check_normalization()?;
+        let mut notes = Vec::new();
+        let open = if path.is_dir() { open_folder } else { open_file };
+        let (source, classes) =
+            open(path, format, &mut notes).with_context(|| format!("cannot use {}", path.display()))?;
+        notes.extend(classes.note.clone());
+        Ok(Self { path: path.into(), format: format.clone(), source, classes, notes })
+    }
+
+    /// Matches a folder's class subfolders with the model's class names. Other data is unchanged.
+    #[must_use]
+    pub fn with_class_names(mut self, names: &[String]) -> Self {
+        if let Source::Folder(folder) = &self.source {
+            self.notes.retain(|note| Some(note) != self.classes.note.as_ref());
+            self.classes = Classes::of_files(&folder.files, names);
+            self.notes.extend(self.classes.note.clone());
+        }
+        self
+    }
+
+    #[expect(clippy::len_without_is_empty, reason = "a dataset is never empty")]
+    pub fn len(&self) -> usize {
+        match &self.source {
+            Source::Array(rows) => rows.count,
+            Source::Picture(_) => 1,
+            Source::Folder(folder) => folder.files.len(),
+        }
+    }
+
+    /// One input, normalized and in the model's own layout. A folder's pictures are decoded here.
+    pub fn row(&self, index: usize) -> Result<Vec<f32>> {
+        ensure!(index < self.len(), "{} has {} rows, so no row {index}", self.path.display(), self.len());
+        Ok(match &self.source {
+            Source::Array(rows) => rows.row(index, &self.format),
+            Source::Picture(pixels) => self.format.input_from_pixels(pixels),
+            Source::Folder(folder) => self.format.input_from_pixels(&folder.pixels(index)?),
+        })
+    }
+
+    /// Each row's class. The data decides them: they may exceed the model's number of classes.
+    pub fn labels(&self) -> Option<&[usize]> {
+        self.classes.labels.as_deref()
+    }
+
+    /// What to call a row in print: its picture's file name, or its number.
+    pub fn name(&self, index: usize) -> String {
+        let file = match &self.source {
+            Source::Array(_) => None,
+            Source::Picture(_) => self.path.file_name().map(Path::new),
+            Source::Folder(folder) => folder.files.get(index).map(PathBuf::as_path),
+        };
+        file.map_or_else(|| format!("row {index}"), |file| file.display().to_string())
+    }
+
+    /// Whether rows come from pixels, and so lie within [`InputFormat::pixel_range`].
+    pub fn is_pixels(&self) -> bool {
+        match &self.source {
+            Source::Array(rows) => rows.is_pixels(),
+            Source::Picture(_) | Source::Folder(_) => true,
+        }
+    }
+
+    /// What was changed, assumed or left out, for the program to tell its user.
+    pub fn notes(&self) -> &[String] {
+        &self.notes
+    }
+}
+
+/// The inputs are the client's secret, so they are not shown.
+impl fmt::Debug for Dataset {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.debug_struct("Dataset").field("path", &self.path).field("len", &self.len()).finish_non_exhaustive()
+    }
+}
+
+fn open_folder(path: &Path, format: &InputFormat, notes: &mut Vec<String>) -> Result<(Source, Classes)> {
+    let folder = Folder::open(path, format.picture_for_files(notes)?, notes)?;
+    let classes = Classes::of_files(&folder.files, &[]);
+    Ok((Source::Folder(folder), classes))
+}
+
+fn open_file(path: &Path, format: &InputFormat, notes: &mut Vec<String>) -> Result<(Source, Classes)> {
+    let (kind, bytes) = file::read(path)?;
+    let (x, y): (Array, Option<Array>) = match kind {
+        Kind::Npy => (npy::read(bytes.as_slice())?, None),
+        Kind::Npz => npz::read(&bytes, notes)?,
+        Kind::TensorProto => (tensor_proto::read(&bytes)?, None),
+        Kind::Picture => {
+            let target = format.picture_for_files(notes)?;
+            notes.extend(picture::notes(&[picture::inspect(&bytes)?], target));
+            return Ok((Source::Picture(picture::decode(&bytes, target)?), Classes::default()));
+        }
+    };
+    let rows = Rows::new(x, format, notes)?;
+    let classes = y.map(|y| Classes::of_array(&y, rows.count)).transpose()?.unwrap_or_default();
+    Ok((Source::Array(rows), classes))
+}
+
+/// The first few of `items`, for a message.
+fn show_some(items: impl IntoIterator<Item = impl fmt::Display>) -> String {
+    let mut items = items.into_iter();
+    let mut shown: Vec<String> = items.by_ref().take(4).map(|item| item.to_string()).collect();
+    shown.extend(items.next().map(|_| "...".into()));
+    shown.join(", ")
+}

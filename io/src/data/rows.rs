@@ -1,0 +1,140 @@
+//! An array as a model's inputs: how many rows it holds and what its values mean.
+
+use super::array::{Array, Element};
+use crate::InputFormat;
+use crate::shape::show_dims;
+use anyhow::{Result, bail};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Meaning {
+    /// The model's input as it is.
+    Values,
+    /// Pixels, height × width × channels.
+    Pictures,
+    /// Pixels in the model's own layout.
+    LaidOutPixels,
+}
+
+pub struct Rows {
+    array: Array,
+    meaning: Meaning,
+    pub count: usize,
+}
+
+impl Rows {
+    pub fn new(array: Array, format: &InputFormat, notes: &mut Vec<String>) -> Result<Self> {
+        let is_pixels = array.element == Element::PIXEL;
+        let as_pictures = picture_dims(format).and_then(|row| count_rows(&array.dims, &row));
+        let (meaning, count) = match (as_pictures, count_rows(&array.dims, &format.dims)) {
+            (Some(count), _) if is_pixels => (Meaning::Pictures, count),
+            (_, Some(count)) if is_pixels => (Meaning::LaidOutPixels, count),
+            (_, Some(count)) => (Meaning::Values, count),
+            _ => bail!(mismatch(&array, format)),
+        };
+        let rows = Self { array, meaning, count };
+        rows.check_finite()?;
+        notes.extend(rows.note(format));
+        Ok(rows)
+    }
+
+    pub fn is_pixels(&self) -> bool {
+        self.meaning != Meaning::Values
+    }
+
+    pub fn row(&self, index: usize, format: &InputFormat) -> Vec<f32> {
+        let length = self.row_length();
+        let values: Vec<f32> = (0..length).map(|at| self.array.get(index * length + at) as f32).collect();
+        match self.meaning {
+            Meaning::Values => values,
+            Meaning::Pictures => format.input_from_pixels(&values),
+            Meaning::LaidOutPixels => format.normalize_in_place(values),
+        }
+    }
+
+    fn row_length(&self) -> usize {
+        self.array.volume() / self.count
+    }
+
+    fn check_finite(&self) -> Result<()> {
+        let is_bad = |&at: &usize| !(self.array.get(at) as f32).is_finite();
+        if self.array.element.is_float()
+            && let Some(at) = (0..self.array.volume()).find(is_bad)
+        {
+            bail!(
+                "expected finite float32 values, but element {} of row {} is {:e}; fix or remove that row",
+                at % self.row_length(),
+                at / self.row_length(),
+                self.array.get(at)
+            );
+        }
+        Ok(())
+    }
+
+    fn note(&self, format: &InputFormat) -> Option<String> {
+        let element = self.array.element;
+        match self.meaning {
+            Meaning::Pictures => format.flattening_note(),
+            Meaning::LaidOutPixels if format.picture().is_none() => Some(
+                "uint8 values are taken as pixels and normalized; save them as float32 to pass them unchanged"
+                    .into(),
+            ),
+            Meaning::Values if !element.is_float() && format.picture().is_some() => Some(format!(
+                "{element} values are taken as they are, not normalized; save them as uint8 if they are pixels"
+            )),
+            Meaning::LaidOutPixels | Meaning::Values => None,
+        }
+    }
+}
+
+fn picture_dims(format: &InputFormat) -> Option<[usize; 3]> {
+    format.picture().map(|picture| [picture.height, picture.width, picture.channels])
+}
+
+/// How many rows of shape `row` an array holds. Axes of length 1 move no element, so they are ignored.
+fn count_rows(dims: &[usize], row: &[usize]) -> Option<usize> {
+    let is_row =
+        |dims: &[usize]| dims.iter().filter(|&&dim| dim != 1).eq(row.iter().filter(|&&dim| dim != 1));
+    match dims {
+        _ if is_row(dims) => Some(1),
+        [count, rest @ ..] if is_row(rest) => Some(*count),
+        _ => None,
+    }
+}
+
+fn mismatch(array: &Array, format: &InputFormat) -> String {
+    let pictures = picture_dims(format).filter(|_| array.element == Element::PIXEL);
+    let (expected, axes) = match &pictures {
+        Some(dims) => (&dims[..], "rows, height, width, channels"),
+        None => (&format.dims[..], "the model's own layout"),
+    };
+    let mut remedy = remedy(&array.dims, expected);
+    if pictures.is_some() {
+        remedy += ", or give picture files, which are resized to fit";
+    } else if picture_dims(format).is_some_and(|row| count_rows(&array.dims, &row).is_some()) {
+        remedy += ", or save pixels as uint8, which are normalized and laid out for the model";
+    }
+    format!(
+        "expected shape Nx{} ({axes}), but the array is {} of shape {}; {remedy}",
+        show_dims(expected),
+        array.element,
+        show_dims(&array.dims)
+    )
+}
+
+fn remedy(dims: &[usize], expected: &[usize]) -> String {
+    if let [a, b, c] = *expected {
+        for (found, shift) in [([b, c, a], "-1, -3"), ([c, a, b], "-3, -1")] {
+            if count_rows(dims, &found).is_some() {
+                return format!("move its channel axis with numpy.moveaxis(x, {shift})");
+            }
+        }
+    }
+    let volume = |dims: &[usize]| dims.iter().product::<usize>();
+    match (dims, expected) {
+        (_, &[a, b]) if count_rows(dims, &[b, a]).is_some() => "swap its axes with x.swapaxes(-1, -2)".into(),
+        ([_, row @ ..], _) if [volume(dims), volume(row)].contains(&volume(expected)) => {
+            "reshape it if its elements are in that order".into()
+        }
+        _ => "check that the data is meant for this model".into(),
+    }
+}

@@ -1,0 +1,169 @@
+//! How pixels become a model's input: which picture it is, its layout and its normalization.
+
+use crate::shape::show_dims;
+use anyhow::{Context, Result, ensure};
+use serde::{Deserialize, Serialize};
+use std::fmt;
+
+/// Where only its size suggests that an input is a picture, smaller sides are taken as chance.
+const MIN_GUESSED_SIDE: usize = 8;
+
+/// The model's input, and how pixels become it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct InputFormat {
+    /// One inference's shape in the model's own layout, without the batch axis.
+    pub dims: Vec<usize>,
+    /// Whether the last of `dims` is the channel axis (NHWC), rather than the first.
+    pub channels_last: bool,
+    /// A pixel means `(pixel / 255 - mean) / std`. Each holds one value, or one per channel.
+    pub mean: Vec<f32>,
+    pub std: Vec<f32>,
+}
+
+/// The picture that a model takes: grey, RGB or RGBA.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Picture {
+    pub channels: usize,
+    pub height: usize,
+    pub width: usize,
+}
+
+impl fmt::Display for Picture {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let colour = match self.channels {
+            1 => "grey",
+            3 => "RGB",
+            _ => "RGBA",
+        };
+        write!(f, "{}x{} {colour}", self.height, self.width)
+    }
+}
+
+impl InputFormat {
+    /// The picture that the input holds, if it can be one. A flat input can be a square picture.
+    pub fn picture(&self) -> Option<Picture> {
+        self.picture_layout().map(|(picture, _)| picture)
+    }
+
+    /// Checks `mean` and `std`, which [`Self::normalize`] relies on.
+    pub fn check_normalization(&self) -> Result<()> {
+        let (channels, _) = self.channel_layout();
+        for (option, values) in [("--mean", &self.mean), ("--std", &self.std)] {
+            ensure!(
+                values.len() == 1 || values.len() == channels,
+                "{option} has {} values, but the model's {} input has {channels} channel(s); \
+                 give one value, or one per channel",
+                values.len(),
+                show_dims(&self.dims)
+            );
+            ensure!(values.iter().all(|value| value.is_finite()), "{option} must be finite, not {values:?}");
+        }
+        ensure!(self.std.iter().all(|&std| std > 0.0), "--std must be above 0, not {:?}", self.std);
+        let (low, high) = self.pixel_range();
+        ensure!(
+            (high - low).is_finite() && low < high,
+            "--mean and --std map pixels to {low}..{high}; they apply to pixel/255, so expect values near 0 to 1"
+        );
+        Ok(())
+    }
+
+    /// The input value for a `pixel` from 0 to 255.
+    pub fn normalize(&self, pixel: f32, channel: usize) -> f32 {
+        let of_channel = |values: &[f32]| values[if values.len() == 1 { 0 } else { channel }];
+        (pixel / 255.0 - of_channel(&self.mean)) / of_channel(&self.std)
+    }
+
+    /// The lowest and highest input that any pixel of any channel gives.
+    pub fn pixel_range(&self) -> (f32, f32) {
+        let channels = 0..self.mean.len().max(self.std.len());
+        channels.fold((f32::INFINITY, f32::NEG_INFINITY), |(low, high), channel| {
+            (low.min(self.normalize(0.0, channel)), high.max(self.normalize(255.0, channel)))
+        })
+    }
+
+    /// Whether inputs that span `range` can be pixels that were only divided by 255.
+    pub fn fits_plain_pixels((low, high): (f32, f32)) -> bool {
+        low > -0.25 && high < 2.0
+    }
+
+    /// The input for one picture, given as height × width × channels with values from 0 to 255.
+    pub fn input_from_pixels(&self, pixels: &[f32]) -> Vec<f32> {
+        match self.channel_layout() {
+            (_, true) => self.normalize_in_place(pixels.to_vec()),
+            (channels, false) => {
+                let plane = |channel| pixels.iter().skip(channel).step_by(channels).copied();
+                self.normalize_in_place((0..channels).flat_map(plane).collect())
+            }
+        }
+    }
+
+    /// The input for pixels that are in the model's own layout already.
+    pub(crate) fn normalize_in_place(&self, mut pixels: Vec<f32>) -> Vec<f32> {
+        let (channels, interleaved) = self.channel_layout();
+        let run = if interleaved { 1 } else { (pixels.len() / channels).max(1) };
+        for (pixels, channel) in pixels.chunks_mut(run).zip((0..channels).cycle()) {
+            pixels.iter_mut().for_each(|pixel| *pixel = self.normalize(*pixel, channel));
+        }
+        pixels
+    }
+
+    /// The picture that files are decoded to.
+    pub(crate) fn picture_for_files(&self, notes: &mut Vec<String>) -> Result<Picture> {
+        let picture = self.picture().with_context(|| {
+            format!("the model's {} input is not a picture; give a .npy or .npz array", show_dims(&self.dims))
+        })?;
+        notes.extend(self.flattening_note());
+        Ok(picture)
+    }
+
+    /// A flat input does not show the order of its colours, so the user is told which is assumed.
+    pub(crate) fn flattening_note(&self) -> Option<String> {
+        let (picture, interleaved) = self.picture_layout()?;
+        let order = if interleaved { "pixel by pixel" } else { "one colour after another" };
+        let is_guess = picture.channels > 1 && self.flat_length().is_some();
+        is_guess.then(|| format!("the model's input is flat; {picture} pictures are laid out {order}"))
+    }
+
+    /// The number of channels, and whether they are the innermost axis.
+    fn channel_layout(&self) -> (usize, bool) {
+        match (self.picture_layout(), self.dims.as_slice()) {
+            (Some((picture, interleaved)), _) => (picture.channels, interleaved),
+            (None, &[_, .., last]) if self.channels_last => (last.max(1), true),
+            (None, &[first, _, ..]) => (first.max(1), false),
+            (None, _) => (1, false),
+        }
+    }
+
+    /// The picture, and whether its channels are the innermost axis.
+    fn picture_layout(&self) -> Option<(Picture, bool)> {
+        if let Some(length) = self.flat_length() {
+            let square = |channels: usize| {
+                let side = (length / channels).isqrt();
+                let fits = side >= MIN_GUESSED_SIDE && side * side * channels == length;
+                fits.then_some((Picture { channels, height: side, width: side }, self.channels_last))
+            };
+            return square(1).or_else(|| square(3));
+        }
+        match *self.dims {
+            [channels @ (1 | 3 | 4), height, width] if !self.channels_last => {
+                Some((Picture { channels, height, width }, false))
+            }
+            // A model without convolutions does not show where its channels are, but its shape does.
+            [height, width, channels @ (1 | 3 | 4)]
+                if self.channels_last || height.min(width) >= MIN_GUESSED_SIDE =>
+            {
+                Some((Picture { channels, height, width }, true))
+            }
+            [height, width] if height == width && width >= MIN_GUESSED_SIDE => {
+                Some((Picture { channels: 1, height, width }, false))
+            }
+            _ => None,
+        }
+    }
+
+    /// The length of the only axis that is longer than 1.
+    fn flat_length(&self) -> Option<usize> {
+        let mut long = self.dims.iter().copied().filter(|&dim| dim != 1);
+        long.next().filter(|_| long.next().is_none())
+    }
+}

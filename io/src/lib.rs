@@ -1,0 +1,15 @@
+//! Users' files, for `ufoc` and `ufo-run`: their data comes in, and results go out whole or not at all.
+//!
+//! Nothing here is a stable interface.
+
+#![forbid(unsafe_code)]
+#![doc(hidden)]
+
+pub mod atomic;
+pub mod data;
+mod input;
+mod interrupt;
+pub mod shape;
+pub mod size;
+
+pub use input::{InputFormat, Picture};

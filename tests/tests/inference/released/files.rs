@@ -1,0 +1,70 @@
+//! Plans and weights that a release wrote, with the answers that it gave.
+
+use crate::harness::{Folder, bundled};
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+use ufo_ir::Plan;
+use ufo_ir::program::Op;
+
+const VERSION_1: [&str; 8] =
+    ["fused", "winograd", "unfused", "known_msb", "prefix", "lattice", "label", "prequantized"];
+
+fn fixture(name: &str) -> PathBuf {
+    bundled("../tests/fixtures/v1").join(name)
+}
+
+/// Runs a plan in the clear and between two parties; every output must equal that in `answers`.
+fn gives(plan: &str, input: PathBuf, answers: &str) {
+    for mode in ["--clear", "--stats stats.json"] {
+        let (folder, plan) = (Folder::new(), fixture(plan));
+        folder.succeed(&format!(
+            "ufo-run {} {mode} --input {} --output y.npy",
+            plan.display(),
+            input.display()
+        ));
+        for ending in ["npy", "1.npy"] {
+            let found = std::fs::read(folder.path("y").with_extension(ending)).ok();
+            assert!(found == std::fs::read(fixture(answers).with_extension(ending)).ok(), "{plan:?} {mode}");
+        }
+        if mode != "--clear" {
+            let stats = folder.json("stats.json");
+            assert_eq!(stats["bytes"], stats["predicted_bytes"], "{plan:?}");
+        }
+    }
+}
+
+#[test]
+fn the_files_of_version_1_give_their_answers() {
+    gives("plan.bin", bundled("seven.png"), "seven");
+    VERSION_1.iter().for_each(|name| gives(&format!("{name}.bin"), fixture("inputs.npy"), name));
+}
+
+#[test]
+fn between_them_they_hold_every_op_and_protocol_of_version_1() {
+    let mut held = BTreeSet::new();
+    for name in VERSION_1 {
+        let plan = Plan::load(&fixture(&format!("{name}.bin"))).unwrap();
+        held.insert(format!("{:?}", plan.program.adder));
+        held.extend(plan.ot.map(|source| format!("{source:?}")));
+        for node in &plan.program.nodes {
+            held.insert(node.op.name().into());
+            if let Op::Linear(linear) = &node.op {
+                held.extend(linear.method.to_string().split(',').next().map(String::from));
+            }
+        }
+    }
+    let all = "input reveal reveal_label reshape transpose select concat add offset bias sum_pool winograd_in \
+        winograd_out tag conv winograd multiply lookup extend truncate truncate_reduce relu clamp requantize cap \
+        max_pool lift break_ties OT lattice Ripple Prefix SoftSpoken Ferret(K16) Ferret(K17) Ferret(K18) Ferret(K19)";
+    assert_eq!(held, all.split(' ').map(String::from).collect());
+}
+
+#[test]
+fn a_pair_that_is_saved_again_opens_again() {
+    let folder = Folder::new();
+    for name in VERSION_1 {
+        let (plan, weights) = ufo_ir::files::load_pair(&fixture(&format!("{name}.bin")), None).unwrap();
+        plan.save(&weights, &folder.path("again.bin")).unwrap();
+        assert!(ufo_ir::files::load_pair(&folder.path("again.bin"), None).unwrap() == (plan, weights));
+    }
+}
