@@ -66,9 +66,9 @@ fn streams(criterion: &mut Criterion) {
     let (cipher, mut lines) = (Cipher::new(KEY), random_lines(CACHED_LINES));
     let bytes = size_of_val(&lines[..]);
     group.measure("stream", bytes, || cipher.stream(0, black_box(&mut lines)));
-    group.measure("hash", bytes, || cipher.hash(KEY, black_box(&mut lines)));
+    group.measure("hash", bytes, || cipher.hash(0, KEY, black_box(&mut lines)));
     let plane = lines.first_chunk().expect("a plane takes 128 lines");
-    group.measure("hashed bits", size_of_val(plane), || cipher.hashed_bits(KEY, black_box(plane)));
+    group.measure("hashed bits", size_of_val(plane), || cipher.hashed_bits(0, None, black_box(plane)));
     group.measure("SoftSpoken fold", bytes, || cipher.fold_bits(black_box(&lines), 0, 0));
 }
 
@@ -79,10 +79,10 @@ fn trees(criterion: &mut Criterion) {
         let (mut levels, mut leaves) = (random_lines(depth), random_lines(1 << depth));
         let (roots, paths, bytes) = (levels[0], [1, 2, 3, 4], size_of_val(&leaves[..]));
         group.measure(&format!("owned, depth {depth}"), bytes, || {
-            cipher.expand(roots, KEY, paths, &mut levels[1..], black_box(&mut leaves));
+            cipher.expand((0, roots), KEY, paths, &mut levels[1..], black_box(&mut leaves));
         });
         group.measure(&format!("punctured, depth {depth}"), bytes, || {
-            cipher.expand_punctured(&levels, paths, black_box(&mut leaves));
+            cipher.expand_punctured(0, &levels, paths, black_box(&mut leaves));
         });
     }
 }
@@ -97,6 +97,7 @@ fn digit_products<L: Lane>(criterion: &mut Criterion) {
         let mut multiply = |side: Side<L>| {
             let shares = black_box(&mut shares);
             cipher.multiply_digits(DigitRows {
+                quad: 0,
                 leaves: &leaves,
                 trees: 0..TREES,
                 columns: COLUMNS,

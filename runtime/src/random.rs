@@ -3,6 +3,7 @@
 use crate::kernel::{Block, Cipher, Line};
 use anyhow::{Result, anyhow};
 use bytemuck::{Pod, bytes_of_mut, cast_slice};
+use zeroize::Zeroizing;
 
 /// Fresh bytes from the operating system.
 pub fn fresh<T: Pod>() -> Result<T> {
@@ -14,12 +15,16 @@ pub fn fresh<T: Pod>() -> Result<T> {
 
 /// `count` random words: an AES stream under a fresh key, which is used for nothing else.
 pub fn words(count: usize) -> Result<Vec<u64>> {
-    let mut lines = vec![Line::default(); count.div_ceil(8)];
-    Cipher::new(fresh()?).stream(0, &mut lines);
-    Ok(cast_slice(&lines)[..count].to_vec())
+    let (cipher, mut words) = (Cipher::new(fresh()?), Vec::with_capacity(count));
+    let mut lines = Zeroizing::new([Line::default(); 64]);
+    for first in (0..count).step_by(8 * lines.len()) {
+        cipher.stream(first as u64 / 8, &mut *lines);
+        words.extend(cast_slice::<_, u64>(&*lines).iter().take(count - first));
+    }
+    Ok(words)
 }
 
-/// Names one use of fixed-key AES. Both parties' nonces go into the root, so no two connections
+/// Names one family of AES keys. Both parties' nonces go into the root, so no two connections
 /// share a key, and within a connection every purpose has its own.
 #[derive(Clone, Copy)]
 pub struct Domain([u8; 32]);

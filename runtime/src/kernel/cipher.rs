@@ -3,16 +3,19 @@
 use super::Block;
 use super::portable::Portable;
 use super::simd::Kernel;
-use aes::Aes128;
-use aes::cipher::KeyInit;
+use zeroize::Zeroizing;
 
-/// AES-128 under one key, on the fastest instructions that this processor has.
-pub struct Cipher(Backend);
+/// AES-128 on the fastest instructions that this processor has. A stream runs under `key` itself.
+/// Hashes run under a family of keys, `key ⊕ number`, so that each key meets few hidden inputs.
+pub struct Cipher {
+    key: Zeroizing<Block>,
+    backend: Backend,
+}
 
 enum Backend {
-    Portable(Box<Aes128>),
+    Portable,
     #[cfg(target_arch = "x86_64")]
-    X86(super::x86::RoundKeys),
+    X86(super::x86::Detected),
 }
 
 impl Cipher {
@@ -22,19 +25,18 @@ impl Cipher {
 
     /// Every implementation that this processor can run, the fastest first.
     pub fn every(key: Block) -> impl Iterator<Item = Self> {
-        let portable = move || Backend::Portable(Box::new(Aes128::new(&key.to_le_bytes().into())));
-        let backends = std::iter::once_with(portable);
+        let backends = std::iter::once(Backend::Portable);
         #[cfg(target_arch = "x86_64")]
-        let backends = super::x86::RoundKeys::supported(key).map(Backend::X86).chain(backends);
-        backends.map(Self)
+        let backends = super::x86::Detected::all().map(Backend::X86).chain(backends);
+        backends.map(move |backend| Self { key: Zeroizing::new(key), backend })
     }
 
     #[inline]
     pub(super) fn run<K: Kernel>(&self, kernel: K) -> K::Output {
-        match &self.0 {
-            Backend::Portable(aes) => kernel.run(&Portable(aes)),
+        match &self.backend {
+            Backend::Portable => kernel.run(&Portable(&self.key)),
             #[cfg(target_arch = "x86_64")]
-            Backend::X86(keys) => keys.run(kernel),
+            Backend::X86(detected) => detected.run(&self.key, kernel),
         }
     }
 }

@@ -2,14 +2,16 @@
 //! stream, and the streams are added up in all, and by each bit of the leaf's index.
 //! The streams never leave the registers.
 
-use super::Line;
 use super::cipher::Cipher;
 use super::simd::{Kernel, Simd};
+use super::{Block, Line, key_number};
 use bytemuck::{bytes_of, cast_slice, cast_slice_mut, pod_read_unaligned};
 use std::ops::Range;
 use ufo_ir::linear::Lane;
 
 const MAX_DEPTH: usize = 8;
+/// Each vector of a digit's row puts one hidden input under each of four keys, which a quad's trees share.
+const VECTORS_PER_KEY: usize = 32;
 
 /// One vector of the streams of tree number `tree`. Returns their sum, and leaves in `by_bit[b]`
 /// the sum of those whose index has bit `b`. The lowest `FAST` bits are summed in registers.
@@ -18,7 +20,7 @@ fn fold<S: Simd, const FAST: usize>(
     simd: &S,
     lane_bits: usize,
     (leaves, tree): (&[Line], usize),
-    counters: S::Vector,
+    (keys, counters): (&S::Keys, S::Vector),
     by_bit: &mut [S::Vector; MAX_DEPTH],
 ) -> S::Vector {
     let zero = simd.splat(&0);
@@ -26,7 +28,8 @@ fn fold<S: Simd, const FAST: usize>(
     for (group, leaves) in leaves.chunks_exact(1 << FAST).enumerate() {
         let mut sums = [zero; 8];
         for leaf in 0..1 << FAST {
-            sums[leaf] = simd.scramble(simd.xor(simd.splat(&leaves[leaf].blocks()[tree % 4]), counters));
+            sums[leaf] =
+                simd.scramble(keys, simd.xor(simd.splat(&leaves[leaf].blocks()[tree % 4]), counters));
         }
         for (bit, low) in low.iter_mut().enumerate() {
             for pair in 0..1 << (FAST - 1 - bit) {
@@ -60,6 +63,7 @@ pub enum Side<'a, L> {
 
 /// Digits of one quad of trees, each multiplying one row of `columns` elements.
 pub struct DigitRows<'a, L> {
+    pub quad: usize,
     pub leaves: &'a [Line],
     /// Which of the four trees take part.
     pub trees: Range<usize>,
@@ -79,7 +83,8 @@ impl Cipher {
     }
 
     /// Vector number `index` of one depth-8 tree's streams, over GF(2): their sum, and their sums by bit.
-    pub fn fold_bits(&self, leaves: &[Line], tree: usize, index: u64) -> (Line, [Line; MAX_DEPTH]) {
+    /// `leaves` are those of the tree's quad. Every hidden input has a key to itself.
+    pub fn fold_bits(&self, leaves: &[Line], tree: usize, index: usize) -> (Line, [Line; MAX_DEPTH]) {
         self.run(Bits { leaves, tree, index })
     }
 }
@@ -91,13 +96,18 @@ impl<L: Lane, const FAST: usize> Kernel for Product<'_, L, FAST> {
 
     #[inline(always)]
     fn run(self, simd: &impl Simd) {
-        let DigitRows { leaves, trees, columns, mut side, shares } = self.0;
+        let DigitRows { quad, leaves, trees, columns, mut side, shares } = self.0;
         let depth = if FAST < 3 { FAST } else { leaves.len().ilog2() as usize };
         let mut by_bit = [simd.splat(&0); MAX_DEPTH];
+        let (mut keys, mut due) = (simd.keys(key_number(quad, 0)), 0);
         for (row, tree) in trees.enumerate() {
             for (index, shares) in shares.chunks_exact_mut(depth).enumerate() {
-                let total =
-                    fold::<_, FAST>(simd, L::BITS, (leaves, tree), simd.counters(index as u64), &mut by_bit);
+                if index / VECTORS_PER_KEY != due {
+                    due = index / VECTORS_PER_KEY;
+                    keys = simd.keys(key_number(quad, due));
+                }
+                let stream = (&keys, simd.counters(index as Block));
+                let total = fold::<_, FAST>(simd, L::BITS, (leaves, tree), stream, &mut by_bit);
                 let at = row * columns + index * L::PER_VECTOR;
                 match &mut side {
                     Side::Owner { rows, masked } => {
@@ -132,7 +142,7 @@ fn read<L: Lane>(lanes: &[L], at: usize) -> Line {
 struct Bits<'a> {
     leaves: &'a [Line],
     tree: usize,
-    index: u64,
+    index: usize,
 }
 
 impl Kernel for Bits<'_> {
@@ -141,7 +151,8 @@ impl Kernel for Bits<'_> {
     #[inline(always)]
     fn run(self, simd: &impl Simd) -> Self::Output {
         let mut by_bit = [simd.splat(&0); MAX_DEPTH];
-        let total = fold::<_, 3>(simd, 1, (self.leaves, self.tree), simd.counters(self.index), &mut by_bit);
+        let stream = (&simd.keys(key_number(self.index, self.tree)), simd.splat(&0));
+        let total = fold::<_, 3>(simd, 1, (self.leaves, self.tree % 4), stream, &mut by_bit);
         let mut lines = [Line::default(); MAX_DEPTH];
         for (line, sum) in lines.iter_mut().zip(by_bit) {
             *line = simd.store(sum);

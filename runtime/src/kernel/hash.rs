@@ -1,11 +1,16 @@
 //! Streams, and the hashes that turn correlated OTs into random ones.
+//!
+//! Lines to be hashed are numbered. A block's key follows from its line's number and its place in
+//! that line, so a key meets at most [`LINES_PER_KEY`] hidden inputs.
 
 use super::cipher::Cipher;
 use super::simd::{Kernel, Simd};
 use super::{Block, Line};
+use bytemuck::cast;
 
 /// The lines that hold 512 OTs.
 const LINES_PER_PLANE: usize = 128;
+const LINES_PER_KEY: usize = 128;
 
 impl Cipher {
     /// Fills `lines` with this key's stream, from its vector number `start`.
@@ -13,20 +18,65 @@ impl Cipher {
         self.run(Stream { start, lines });
     }
 
-    /// Replaces each block `x` by the hash of `x ⊕ offset`.
-    pub fn hash(&self, offset: Block, lines: &mut [Line]) {
-        self.run(Hash { offset, lines });
+    /// Replaces each block `x` by the hash of `x ⊕ offset`. The lines are numbered from `first`.
+    pub fn hash(&self, first: usize, offset: Block, lines: &mut [Line]) {
+        self.run(Hash { first, offset, lines });
     }
 
-    /// For 512 blocks `x`, the low bits of the hashes of `x ⊕ offset`.
-    pub fn hashed_bits(&self, offset: Block, lines: &[Line; LINES_PER_PLANE]) -> Line {
-        self.run(LowBits::<true> { offset, lines })
+    /// Hashes four blocks as [`Self::hash`] would at the given places, which count blocks.
+    pub fn hash_at(&self, places: [usize; 4], line: Line) -> Line {
+        let numbers = places.map(|place| (place / (4 * LINES_PER_KEY) * 4 + place % 4) as Block);
+        self.run(Scattered { numbers: cast(numbers), line })
     }
 
-    /// The low bits of 512 blocks, in the order of [`Self::hashed_bits`].
-    pub fn low_bits(&self, lines: &[Line; LINES_PER_PLANE]) -> Line {
-        self.run(LowBits::<false> { offset: 0, lines })
+    /// The low word of each block's hash. Beside it stands the same for `x ⊕ delta` or, without
+    /// `delta`, the block's low bit.
+    pub fn hashed_words(&self, first: usize, delta: Option<Block>, lines: &[Line], words: &mut [[u64; 2]]) {
+        self.run(Words { first, delta, lines, words });
     }
+
+    /// As [`Self::hashed_words`] for the low bits of 512 blocks, as two planes.
+    pub fn hashed_bits(
+        &self,
+        first: usize,
+        delta: Option<Block>,
+        lines: &[Line; LINES_PER_PLANE],
+    ) -> [Line; 2] {
+        self.run(Bits { first, delta, lines })
+    }
+}
+
+/// The keys of a run of numbered lines, scheduled as they come due.
+struct Rota<S: Simd> {
+    keys: S::Keys,
+    number: usize,
+}
+
+impl<S: Simd> Rota<S> {
+    #[inline(always)]
+    fn new(simd: &S, line: usize) -> Self {
+        let number = line / LINES_PER_KEY;
+        Self { keys: simd.keys(number as Block), number }
+    }
+
+    #[inline(always)]
+    fn at(&mut self, simd: &S, line: usize) -> &S::Keys {
+        if line / LINES_PER_KEY != self.number {
+            *self = Self::new(simd, line);
+        }
+        &self.keys
+    }
+}
+
+/// The hashes of both of a sender's blocks, or a receiver's hash and choice.
+#[inline(always)]
+fn both<S: Simd>(simd: &S, keys: &S::Keys, delta: &Option<Block>, line: Line) -> [S::Vector; 2] {
+    let vector = simd.load(line);
+    let second = match delta {
+        Some(delta) => simd.scramble(keys, simd.xor(vector, simd.splat(delta))),
+        None => simd.and(vector, simd.splat(&1)),
+    };
+    [simd.scramble(keys, vector), second]
 }
 
 struct Stream<'a> {
@@ -39,13 +89,15 @@ impl Kernel for Stream<'_> {
 
     #[inline(always)]
     fn run(self, simd: &impl Simd) {
+        let keys = simd.schedule(simd.family());
         for (index, line) in (self.start..).zip(self.lines) {
-            *line = simd.store(simd.scramble(simd.counters(index)));
+            *line = simd.store(simd.scramble(&keys, simd.counters(index.into())));
         }
     }
 }
 
 struct Hash<'a> {
+    first: usize,
     offset: Block,
     lines: &'a mut [Line],
 }
@@ -55,34 +107,74 @@ impl Kernel for Hash<'_> {
 
     #[inline(always)]
     fn run(self, simd: &impl Simd) {
-        let offset = simd.splat(&self.offset);
-        for line in self.lines {
-            *line = simd.store(simd.scramble(simd.xor(simd.load(*line), offset)));
+        let (offset, mut rota) = (simd.splat(&self.offset), Rota::new(simd, self.first));
+        for (number, line) in (self.first..).zip(self.lines) {
+            *line = simd.store(simd.scramble(rota.at(simd, number), simd.xor(simd.load(*line), offset)));
         }
     }
 }
 
-struct LowBits<'a, const HASHED: bool> {
-    offset: Block,
-    lines: &'a [Line; LINES_PER_PLANE],
+struct Scattered {
+    numbers: Line,
+    line: Line,
 }
 
-impl<const HASHED: bool> Kernel for LowBits<'_, HASHED> {
+impl Kernel for Scattered {
     type Output = Line;
 
     #[inline(always)]
     fn run(self, simd: &impl Simd) -> Line {
-        let (offset, one) = (simd.splat(&self.offset), simd.splat(&1));
-        let mut words = [simd.splat(&0); 2];
-        for pair in self.lines.as_chunks::<2>().0 {
-            for half in 0..2 {
-                let mut vector = simd.xor(simd.load(pair[half]), offset);
-                if HASHED {
-                    vector = simd.scramble(vector);
+        let keys = simd.schedule(simd.xor(simd.family(), simd.load(self.numbers)));
+        simd.store(simd.scramble(&keys, simd.load(self.line)))
+    }
+}
+
+struct Words<'a> {
+    first: usize,
+    delta: Option<Block>,
+    lines: &'a [Line],
+    words: &'a mut [[u64; 2]],
+}
+
+impl Kernel for Words<'_> {
+    type Output = ();
+
+    #[inline(always)]
+    fn run(self, simd: &impl Simd) {
+        let (low, mut rota) = (simd.splat(&u64::MAX.into()), Rota::new(simd, self.first));
+        for ((number, line), words) in (self.first..).zip(self.lines).zip(self.words.as_chunks_mut::<4>().0) {
+            let [first, second] = both(simd, rota.at(simd, number), &self.delta, *line);
+            *words =
+                cast(simd.store(simd.xor(simd.and(first, low), simd.swap_halves(simd.and(second, low)))));
+        }
+    }
+}
+
+struct Bits<'a> {
+    first: usize,
+    delta: Option<Block>,
+    lines: &'a [Line; LINES_PER_PLANE],
+}
+
+impl Kernel for Bits<'_> {
+    type Output = [Line; 2];
+
+    #[inline(always)]
+    fn run(self, simd: &impl Simd) -> [Line; 2] {
+        let (one, mut rota) = (simd.splat(&1), Rota::new(simd, self.first));
+        let mut planes = [simd.splat(&0); 2];
+        for (half, lines) in self.lines.chunks_exact(64).enumerate() {
+            let mut words = [simd.splat(&0); 2];
+            for (number, line) in (self.first + 64 * half..).zip(lines) {
+                let hashes = both(simd, rota.at(simd, number), &self.delta, *line);
+                for (word, hash) in words.iter_mut().zip(hashes) {
+                    *word = simd.xor(simd.add(64, *word, *word), simd.and(hash, one));
                 }
-                words[half] = simd.xor(simd.add(64, words[half], words[half]), simd.and(vector, one));
+            }
+            for (plane, word) in planes.iter_mut().zip(words) {
+                *plane = simd.xor(simd.swap_halves(*plane), word);
             }
         }
-        simd.store(simd.xor(words[0], simd.swap_halves(words[1])))
+        [simd.store(planes[0]), simd.store(planes[1])]
     }
 }

@@ -30,11 +30,19 @@ compile_error!("messages are the memory of little-endian words");
 /// An AES block: a seed, a key or one OT.
 pub type Block = u128;
 
+/// Names a key of a family by a thing and one of its parts.
+#[inline(always)]
+fn key_number(thing: usize, part: usize) -> Block {
+    (thing as Block) << 62 | part as Block
+}
+
 /// A cache line, and the unit of every kernel: four blocks, or one bit of 512 elements.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Pod, Zeroable)]
 #[cfg_attr(test, derive(Debug))]
 #[repr(C, align(64))]
 pub struct Line(pub [u64; 8]);
+
+impl zeroize::DefaultIsZeroes for Line {}
 
 impl Line {
     #[inline(always)]

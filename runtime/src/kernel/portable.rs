@@ -3,11 +3,11 @@
 use super::simd::Simd;
 use super::{Block, Line};
 use aes::Aes128;
-use aes::cipher::BlockCipherEncrypt;
+use aes::cipher::{BlockCipherEncrypt, KeyInit};
 use bytemuck::{Pod, cast};
 use std::array::from_fn;
 
-pub(super) struct Portable<'a>(pub &'a Aes128);
+pub(super) struct Portable<'a>(pub &'a Block);
 
 fn lanewise<T: Pod, const N: usize>(a: Line, b: Line, operation: fn(T, T) -> T) -> Line {
     let (a, b): ([T; N], [T; N]) = (cast(a), cast(b));
@@ -16,6 +16,15 @@ fn lanewise<T: Pod, const N: usize>(a: Line, b: Line, operation: fn(T, T) -> T) 
 
 impl Simd for Portable<'_> {
     type Vector = Line;
+    type Keys = [Aes128; 4];
+
+    fn family(&self) -> Line {
+        Line::splat(*self.0)
+    }
+
+    fn schedule(&self, keys: Line) -> Self::Keys {
+        keys.blocks().map(|key| Aes128::new(&key.to_le_bytes().into()))
+    }
 
     fn load(&self, line: Line) -> Line {
         line
@@ -62,9 +71,9 @@ impl Simd for Portable<'_> {
         Line(from_fn(|at| vector.0[at ^ 1]))
     }
 
-    fn scramble(&self, vector: Line) -> Line {
+    fn scramble(&self, keys: &Self::Keys, vector: Line) -> Line {
         let mut blocks = cast::<Line, [[u8; 16]; 4]>(vector).map(aes::Block::from);
-        self.0.encrypt_blocks(&mut blocks);
+        keys.iter().zip(&mut blocks).for_each(|(key, block)| key.encrypt_block(block));
         vector ^ cast(blocks.map(<[u8; 16]>::from))
     }
 }

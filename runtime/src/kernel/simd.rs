@@ -2,10 +2,16 @@
 
 use super::{Block, Line};
 
-/// Operations on 64-byte vectors, with one AES key. Kernels avoid closures, which would not
+/// Operations on 64-byte vectors, with one family of AES keys. Kernels avoid closures, which would not
 /// inherit the caller's instruction set.
 pub(super) trait Simd {
     type Vector: Copy;
+    /// The round keys of four AES keys, one for each block of a vector.
+    type Keys;
+
+    /// The key that the family's numbers are XORed into, in every block.
+    fn family(&self) -> Self::Vector;
+    fn schedule(&self, keys: Self::Vector) -> Self::Keys;
 
     fn load(&self, line: Line) -> Self::Vector;
     fn store(&self, vector: Self::Vector) -> Line;
@@ -21,19 +27,25 @@ pub(super) trait Simd {
     /// Exchanges the halves of each block.
     fn swap_halves(&self, vector: Self::Vector) -> Self::Vector;
     /// `π(x) ⊕ x` on each block, with AES as `π`: correlation robust (Guo et al., S&P 2020).
-    fn scramble(&self, vector: Self::Vector) -> Self::Vector;
+    fn scramble(&self, keys: &Self::Keys, vector: Self::Vector) -> Self::Vector;
+
+    /// The family's keys `4·number ..`.
+    #[inline(always)]
+    fn keys(&self, number: Block) -> Self::Keys {
+        self.schedule(self.xor(self.family(), self.counters(number)))
+    }
 
     /// `π(σ(x)) ⊕ σ(x)` with the orthomorphism `σ(a, b) = (a ⊕ b, a)`: circular correlation robust.
     #[inline(always)]
-    fn hash(&self, vector: Self::Vector) -> Self::Vector {
+    fn hash(&self, keys: &Self::Keys, vector: Self::Vector) -> Self::Vector {
         let high = self.and(vector, self.splat(&(Block::MAX << 64)));
-        self.scramble(self.xor(self.swap_halves(vector), high))
+        self.scramble(keys, self.xor(self.swap_halves(vector), high))
     }
 
     /// The counters `4·index ..` of a stream's vector number `index`.
     #[inline(always)]
-    fn counters(&self, index: u64) -> Self::Vector {
-        self.xor(self.splat(&(Block::from(index) << 2)), self.load(Line([0, 0, 1, 0, 2, 0, 3, 0])))
+    fn counters(&self, index: Block) -> Self::Vector {
+        self.xor(self.splat(&(index << 2)), self.load(Line([0, 0, 1, 0, 2, 0, 3, 0])))
     }
 }
 

@@ -15,8 +15,8 @@ fn every_backend_computes_the_fips_197_example() {
     let plain = block(0x0011_2233_4455_6677_8899_aabb_ccdd_eeff);
     for cipher in Cipher::every(block(0x0001_0203_0405_0607_0809_0a0b_0c0d_0e0f)) {
         let mut line = [Line::splat(plain)];
-        cipher.hash(0, &mut line);
-        assert_eq!(line[0], Line::splat(plain ^ block(0x69c4_e0d8_6a7b_0430_d8cd_b780_70b4_c55a)));
+        cipher.hash(0, 0, &mut line);
+        assert_eq!(line[0].blocks()[0], plain ^ block(0x69c4_e0d8_6a7b_0430_d8cd_b780_70b4_c55a));
     }
 }
 
@@ -27,14 +27,47 @@ fn vector_kernels_equal_their_portable_twin() {
         let (mut stream, mut sums, mut leaves) = (lines(rng, 128), lines(rng, 7), lines(rng, 256));
         cipher.stream(5, &mut stream);
         let plane = stream.first_chunk().unwrap();
-        let bits = vec![cipher.hashed_bits(9, plane), cipher.low_bits(plane)];
-        cipher.expand(stream[0], 77, [0, 3, 200, 255], &mut sums, &mut leaves);
+        let mut bits = [None, Some(9)].map(|delta| cipher.hashed_bits(128, delta, plane)).concat();
+        bits.push(cipher.hash_at([0, 513, 7, 1 << 40], plane[0]));
+        for delta in [None, Some(9)] {
+            let mut words = [Line::default(); 128];
+            cipher.hashed_words(100, delta, plane, cast_slice_mut(&mut words));
+            bits.extend(words);
+        }
+        cipher.expand((6, stream[0]), 77, [0, 3, 200, 255], &mut sums, &mut leaves);
         let (total, by_bit) = cipher.fold_bits(&leaves, 2, 11);
         [stream, bits, sums, leaves, vec![total], by_bit.to_vec()].concat()
     };
     let mut all: Vec<_> = Cipher::every(42).map(outputs).collect();
     let portable = all.pop().unwrap();
     assert!(all.iter().all(|lines| *lines == portable));
+}
+
+/// Equal inputs give equal hashes exactly where they share a key.
+#[test]
+fn no_key_hashes_more_than_128_blocks() {
+    let (cipher, mut lines) = (Cipher::new(3), vec![Line::splat(5); 1000]);
+    cipher.hash(70, 0, &mut lines);
+    let mut hashes = cast_slice::<_, Block>(&lines).to_vec();
+    let places = [0, 231, 1026, 3999];
+    let scattered = cipher.hash_at(places.map(|place| 4 * 70 + place), Line::splat(5));
+    assert_eq!(*scattered.blocks(), places.map(|place| hashes[place]));
+    hashes.sort_unstable();
+    assert_eq!(hashes.chunk_by(Block::eq).map(<[_]>::len).max(), Some(128));
+}
+
+#[test]
+fn equal_seeds_grow_apart_in_every_tree_and_stream() {
+    let (cipher, mut seen) = (Cipher::new(3), std::collections::HashSet::<Block>::new());
+    let same = vec![Line::splat(5); 256];
+    let mut only_first = vec![Line::default(); 256];
+    only_first[0] = same[0];
+    for number in 0..8 {
+        let mut leaves = [Line::default(); 8];
+        cipher.expand((number, same[0]), 9, [0; 4], &mut [Line::default(); 2], &mut leaves);
+        let streams = (0..16).map(|tree| cipher.fold_bits(&only_first, tree, number).0);
+        assert!(streams.chain(leaves).flat_map(|line| *line.blocks()).all(|block| seen.insert(block)));
+    }
 }
 
 /// The two parties run on different backends, so this also holds each to the portable twin.
@@ -44,20 +77,28 @@ fn digits_multiply_rows<L: Lane>(owner: &Cipher, other: &Cipher, depth: usize, d
     let paths = from_fn(|tree| low_bits((flips[tree] ^ u32::from(digits[tree])).into(), depth as u32) as u32);
     let (mut known, mut leaves, mut punctured) =
         (vec![roots; depth], lines(rng, 1 << depth), lines(rng, 1 << depth));
-    owner.expand(roots, delta, flips, &mut known[1..], &mut leaves);
+    owner.expand((5, roots), delta, flips, &mut known[1..], &mut leaves);
     for (level, line) in known.iter_mut().enumerate() {
         *line ^= bytemuck::cast(paths.map(|path| if path >> level & 1 == 0 { delta } else { 0 }));
     }
-    other.expand_punctured(&known, paths, &mut punctured);
+    other.expand_punctured(5, &known, paths, &mut punctured);
 
     let columns = L::PER_VECTOR + 3;
     let rows: Vec<L> = (0..5 * columns).map(|_| L::truncate(rng.random())).collect();
     let mut masked = rows.clone();
     let mut shares = [0; 2].map(|_| vec![Line::default(); 2 * depth]);
     let side = Side::Owner { rows: &rows, masked: &mut masked };
-    owner.multiply_digits(DigitRows { leaves: &leaves, trees: 0..4, columns, side, shares: &mut shares[0] });
+    owner.multiply_digits(DigitRows {
+        quad: 5,
+        leaves: &leaves,
+        trees: 0..4,
+        columns,
+        side,
+        shares: &mut shares[0],
+    });
     let side = Side::Punctured { digits: &digits, masked: &masked };
     other.multiply_digits(DigitRows {
+        quad: 5,
         leaves: &punctured,
         trees: 0..4,
         columns,

@@ -4,22 +4,34 @@
 //! Bit `l` of a leaf's index is the side taken at level `l`. Each tree's indices are XORed with a
 //! given word, by swapping children under a mask; the party that lacks a leaf uses that leaf's
 //! index, so its gap is always leaf 0 and no address or branch depends on a secret.
+//!
+//! Each tree has its own keys, for which quads are numbered. A level has one hidden input.
 
 use super::cipher::Cipher;
 use super::simd::{Kernel, Simd};
-use super::{Block, Line};
+use super::{Block, Line, key_number};
+
+/// The first levels are too small to repay a key each, so they share one.
+const SHARING_LEVELS: usize = 5;
 
 impl Cipher {
     /// Expands the trees whose first level is `roots` and `roots ⊕ delta`. `sums` receives the
     /// XOR of the unswapped left children of each later level.
-    pub fn expand(&self, roots: Line, delta: Block, swaps: [u32; 4], sums: &mut [Line], leaves: &mut [Line]) {
-        self.run(Owned { roots, delta, swaps, sums, leaves });
+    pub fn expand(
+        &self,
+        (quad, roots): (usize, Line),
+        delta: Block,
+        swaps: [u32; 4],
+        sums: &mut [Line],
+        leaves: &mut [Line],
+    ) {
+        self.run(Owned { quad, roots, delta, swaps, sums, leaves });
     }
 
     /// Expands all but the leaves at `paths`, from the XOR of each level's side that is off the
     /// path. Leaf `i` is the owner's leaf `i ⊕ path`, and leaf 0 is meaningless.
-    pub fn expand_punctured(&self, known: &[Line], paths: [u32; 4], leaves: &mut [Line]) {
-        self.run(Punctured { known, paths, leaves });
+    pub fn expand_punctured(&self, quad: usize, known: &[Line], paths: [u32; 4], leaves: &mut [Line]) {
+        self.run(Punctured { quad, known, paths, leaves });
     }
 }
 
@@ -41,6 +53,7 @@ impl<S: Simd> Swaps<S> {
 }
 
 struct Owned<'a> {
+    quad: usize,
     roots: Line,
     delta: Block,
     swaps: [u32; 4],
@@ -56,12 +69,16 @@ impl Kernel for Owned<'_> {
         let (mut swaps, delta) = (Swaps::new(simd, self.swaps), simd.splat(&self.delta));
         let first = simd.xor(simd.load(self.roots), simd.and(delta, swaps.next(simd)));
         (self.leaves[0], self.leaves[1]) = (simd.store(first), simd.store(simd.xor(first, delta)));
+        let mut keys = simd.keys(key_number(self.quad, 0));
         for (level, slot) in (1..).zip(self.sums) {
             let (swap, mut sum) = (swaps.next(simd), simd.splat(&0));
+            if level > SHARING_LEVELS {
+                keys = simd.keys(key_number(self.quad, level));
+            }
             let (lower, upper) = self.leaves.split_at_mut(1 << level);
             for (first, second) in lower.iter_mut().zip(upper) {
                 let parent = simd.load(*first);
-                let left = simd.hash(parent);
+                let left = simd.hash(&keys, parent);
                 let child = simd.xor(left, simd.and(parent, swap));
                 (*first, *second) = (simd.store(child), simd.store(simd.xor(child, parent)));
                 sum = simd.xor(sum, left);
@@ -72,6 +89,7 @@ impl Kernel for Owned<'_> {
 }
 
 struct Punctured<'a> {
+    quad: usize,
     known: &'a [Line],
     paths: [u32; 4],
     leaves: &'a mut [Line],
@@ -83,13 +101,18 @@ impl Kernel for Punctured<'_> {
     #[inline(always)]
     fn run(self, simd: &impl Simd) {
         let mut swaps = Swaps::new(simd, self.paths);
-        self.leaves[0] = Line::default();
-        for (level, known) in self.known.iter().enumerate() {
+        (self.leaves[0], self.leaves[1]) = (Line::default(), self.known[0]);
+        swaps.next(simd);
+        let mut keys = simd.keys(key_number(self.quad, 0));
+        for (level, known) in self.known.iter().enumerate().skip(1) {
+            if level > SHARING_LEVELS {
+                keys = simd.keys(key_number(self.quad, level));
+            }
             let (swap, mut sibling) = (swaps.next(simd), simd.load(*known));
             let (lower, upper) = self.leaves.split_at_mut(1 << level);
             for (first, second) in lower.iter_mut().zip(upper.iter_mut()).skip(1) {
                 let parent = simd.load(*first);
-                let child = simd.xor(simd.hash(parent), simd.and(parent, swap));
+                let child = simd.xor(simd.hash(&keys, parent), simd.and(parent, swap));
                 let other = simd.xor(child, parent);
                 (*first, *second) = (simd.store(child), simd.store(other));
                 sibling = simd.xor(sibling, other);

@@ -1,6 +1,6 @@
 //! The vector operations on AES-NI and on 256- and 512-bit VAES. All of the project's `unsafe` is here.
 //!
-//! Safety: a [`RoundKeys`] exists only for a width whose instructions were detected, and each
+//! Safety: a [`Detected`] exists only for a width whose instructions were detected, and each
 //! `Simd` type below is made only inside a function that is compiled for those instructions.
 //! Transmutes are between plain data of one size.
 
@@ -16,72 +16,78 @@ enum Width {
     AesNi,
 }
 
-pub(super) struct RoundKeys {
-    keys: [__m128i; 11],
-    width: Width,
-}
+pub(super) struct Detected(Width);
 
-impl RoundKeys {
-    pub fn supported(key: Block) -> impl Iterator<Item = Self> {
-        let aes = is_x86_feature_detected!("aes");
+impl Detected {
+    pub fn all() -> impl Iterator<Item = Self> {
+        let aes = is_x86_feature_detected!("aes") && is_x86_feature_detected!("ssse3");
         let vaes = aes && is_x86_feature_detected!("vaes") && is_x86_feature_detected!("avx2");
         let wide = vaes && is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("avx512bw");
         let detected = [(wide, Width::Vaes512), (vaes, Width::Vaes256), (aes, Width::AesNi)];
-        detected
-            .into_iter()
-            .filter(|entry| entry.0)
-            .map(move |(_, width)| Self { keys: unsafe { schedule(key) }, width })
+        detected.into_iter().filter(|entry| entry.0).map(|(_, width)| Self(width))
     }
 
     #[inline]
-    pub fn run<K: Kernel>(&self, kernel: K) -> K::Output {
-        match self.width {
-            Width::Vaes512 => unsafe { Vaes512::run(&self.keys, kernel) },
-            Width::Vaes256 => unsafe { Vaes256::run(&self.keys, kernel) },
-            Width::AesNi => unsafe { AesNi::run(&self.keys, kernel) },
+    pub fn run<K: Kernel>(&self, family: &Block, kernel: K) -> K::Output {
+        match self.0 {
+            Width::Vaes512 => unsafe { Vaes512::run(family, kernel) },
+            Width::Vaes256 => unsafe { Vaes256::run(family, kernel) },
+            Width::AesNi => unsafe { AesNi::run(family, kernel) },
         }
     }
 }
 
-#[target_feature(enable = "aes")]
-fn schedule(key: Block) -> [__m128i; 11] {
-    let mut keys = [_mm_set_epi64x((key >> 64) as i64, key as i64); 11];
-    macro_rules! rounds {
-        ($($round:literal: $constant:literal),*) => {$(
-            let mut next = keys[$round - 1];
-            let word = _mm_shuffle_epi32::<0xff>(_mm_aeskeygenassist_si128::<$constant>(next));
-            next = _mm_xor_si128(next, _mm_slli_si128::<4>(next));
-            next = _mm_xor_si128(next, _mm_slli_si128::<8>(next));
-            keys[$round] = _mm_xor_si128(next, word);
-        )*};
+/// The key schedule's round constants, in every word.
+const ROUND_CONSTANTS: [Block; 10] = {
+    let (mut constants, mut round) = ([1, 2, 4, 8, 16, 32, 64, 128, 0x1b, 0x36], 0);
+    while round < 10 {
+        constants[round] *= Block::MAX / u32::MAX as Block;
+        round += 1;
     }
-    rounds!(1: 1, 2: 2, 3: 4, 4: 8, 5: 16, 6: 32, 7: 64, 8: 128, 9: 0x1b, 10: 0x36);
-    keys
-}
+    constants
+};
+/// Copies a block's last word, rotated, to all four. A last AES round then only substitutes bytes.
+const ROTATED_LAST_WORD: Block = 0x0c0f_0e0d * (Block::MAX / u32::MAX as Block);
 
 /// Implements `Simd` on vectors made of the registers numbered `$part`.
 macro_rules! implement {
     (
         $name:ident, $features:literal, $register:ty, $count:literal, [$($part:literal),*],
         $broadcast:path, $xor:ident, $and:ident, $shift:ident, $shuffle:ident, $round:ident, $last:ident,
+        $bytes:ident, $raise:ident,
         [$add16:ident, $add32:ident, $add64:ident], [$sub16:ident, $sub32:ident, $sub64:ident]
     ) => {
-        struct $name([$register; 11]);
+        struct $name(Block);
 
         impl $name {
             #[target_feature(enable = $features)]
-            fn run<K: Kernel>(keys: &[__m128i; 11], kernel: K) -> K::Output {
-                let mut simd = Self([$broadcast(keys[0]); 11]);
-                for round in 1..11 {
-                    simd.0[round] = $broadcast(keys[round]);
-                }
-                kernel.run(&simd)
+            fn run<K: Kernel>(family: &Block, kernel: K) -> K::Output {
+                kernel.run(&Self(*family))
             }
         }
 
         #[allow(unused_unsafe)]
         impl Simd for $name {
             type Vector = [$register; $count];
+            type Keys = [Self::Vector; 11];
+
+            #[inline(always)]
+            fn family(&self) -> Self::Vector {
+                self.splat(&self.0)
+            }
+
+            #[inline(always)]
+            fn schedule(&self, keys: Self::Vector) -> Self::Keys {
+                let (mut rounds, rotation) = ([keys; 11], self.splat(&ROTATED_LAST_WORD)[0]);
+                for round in 0..10 {
+                    let (mut next, constant) = (rounds[round], self.splat(&ROUND_CONSTANTS[round])[0]);
+                    let word = unsafe { [$($last($bytes(next[$part], rotation), constant)),*] };
+                    next = self.xor(next, unsafe { [$($raise::<4>(next[$part])),*] });
+                    next = self.xor(next, unsafe { [$($raise::<8>(next[$part])),*] });
+                    rounds[round + 1] = self.xor(next, word);
+                }
+                rounds
+            }
 
             #[inline(always)]
             fn load(&self, line: Line) -> Self::Vector {
@@ -138,12 +144,12 @@ macro_rules! implement {
             }
 
             #[inline(always)]
-            fn scramble(&self, vector: Self::Vector) -> Self::Vector {
-                let mut state = self.xor(vector, [self.0[0]; $count]);
+            fn scramble(&self, keys: &Self::Keys, vector: Self::Vector) -> Self::Vector {
+                let mut state = self.xor(vector, keys[0]);
                 for round in 1..10 {
-                    state = unsafe { [$($round(state[$part], self.0[round])),*] };
+                    state = unsafe { [$($round(state[$part], keys[round][$part])),*] };
                 }
-                unsafe { [$($last(state[$part], $xor(vector[$part], self.0[10]))),*] }
+                unsafe { [$($last(state[$part], $xor(vector[$part], keys[10][$part]))),*] }
             }
         }
     };
@@ -162,6 +168,8 @@ implement!(
     _mm512_shuffle_epi32,
     _mm512_aesenc_epi128,
     _mm512_aesenclast_epi128,
+    _mm512_shuffle_epi8,
+    _mm512_bslli_epi128,
     [_mm512_add_epi16, _mm512_add_epi32, _mm512_add_epi64],
     [_mm512_sub_epi16, _mm512_sub_epi32, _mm512_sub_epi64]
 );
@@ -178,12 +186,14 @@ implement!(
     _mm256_shuffle_epi32,
     _mm256_aesenc_epi128,
     _mm256_aesenclast_epi128,
+    _mm256_shuffle_epi8,
+    _mm256_bslli_epi128,
     [_mm256_add_epi16, _mm256_add_epi32, _mm256_add_epi64],
     [_mm256_sub_epi16, _mm256_sub_epi32, _mm256_sub_epi64]
 );
 implement!(
     AesNi,
-    "aes",
+    "aes,ssse3",
     __m128i,
     4,
     [0, 1, 2, 3],
@@ -194,6 +204,8 @@ implement!(
     _mm_shuffle_epi32,
     _mm_aesenc_si128,
     _mm_aesenclast_si128,
+    _mm_shuffle_epi8,
+    _mm_bslli_si128,
     [_mm_add_epi16, _mm_add_epi32, _mm_add_epi64],
     [_mm_sub_epi16, _mm_sub_epi32, _mm_sub_epi64]
 );

@@ -1,6 +1,6 @@
 //! Shares of `W·r` by OT: SoftSpokenOT's small-field VOLE (Roy, CRYPTO 2022), read over `Z_2^l`.
 //!
-//! For each digit, every leaf of its tree expands to a row, under a key of this inference alone.
+//! For each digit, every leaf of its tree expands to a row, under keys of this inference alone.
 //! The client sends its row of `r` less the sum of them all; the leaf that the server lacks hides
 //! it. For each bit of the digit, the sums over the leaves on either side of that bit are then
 //! shares of the bit times the row. The server sends nothing. With one-bit digits this is the
@@ -121,6 +121,7 @@ impl Product<'_> {
             };
             let trees = trees.start - 4 * quad..trees.end - 4 * quad;
             self.streams.multiply_digits(DigitRows {
+                quad,
                 leaves: &leaves,
                 trees,
                 columns,

@@ -7,7 +7,7 @@
 
 use super::Layer;
 use crate::kernel::{Block, Cipher, Line, pack, unpack};
-use crate::ot::{mask_levels, punctured_paths};
+use crate::ot::{Delta, mask_levels, punctured_paths};
 use crate::parallel;
 use crate::protocol::Offline;
 use anyhow::Result;
@@ -16,6 +16,7 @@ use std::num::Wrapping;
 use ufo_ir::cost::{Band, Digits};
 use ufo_ir::linear::Matrices;
 use ufo_ir::range::packed_bytes;
+use zeroize::Zeroizing;
 
 /// Quads of trees per message. Their OTs are a multiple of 512.
 const CHUNK: usize = 2048;
@@ -26,9 +27,9 @@ pub struct DigitTrees {
     cipher: Cipher,
     depth: usize,
     /// The client's `Δ`.
-    delta: Option<Block>,
+    delta: Delta,
     /// Per quad: the client's roots, or what the server knows of each level.
-    lines: Vec<Line>,
+    lines: Zeroizing<Vec<Line>>,
     /// Per tree: the client's renumbering, or the leaf that the server lacks.
     swaps: Vec<u8>,
     /// Per tree: the server's digit.
@@ -43,12 +44,12 @@ impl DigitTrees {
         let delta = offline.client_sent().0.delta();
         let lines = Vec::with_capacity(if delta.is_some() { quads } else { quads * depth });
         let cut = layer.codes.map_or(Vec::new(), |codes| cut_into_digits(&digits, codes));
-        let mut trees = Self { cipher, depth, delta, lines, swaps: Vec::new(), digits: cut };
+        let mut trees = Self { cipher, depth, delta, lines: lines.into(), swaps: Vec::new(), digits: cut };
         for first in (0..quads).step_by(CHUNK) {
             let count = CHUNK.min(quads - first);
             let (ots, channel) = offline.client_sent();
             let ots = &ots.blocks(channel, 4 * count * depth)?[..count * depth];
-            match delta {
+            match *trees.delta {
                 Some(delta) => trees.plant(delta, ots).iter().try_for_each(|sums| channel.send(sums))?,
                 None => trees.puncture(ots, &channel.receive(count * (depth - 1))?),
             }
@@ -58,13 +59,14 @@ impl DigitTrees {
 
     /// Keeps the roots, and returns the masked sums of the later levels.
     fn plant(&mut self, delta: Block, ots: &[Line]) -> Vec<Vec<Line>> {
+        let first = self.lines.len();
         self.lines.extend(ots.iter().step_by(self.depth));
         let tasks: Vec<&[Line]> = ots.chunks(QUADS_PER_TASK * self.depth).collect();
         parallel::map(tasks.len(), |task| {
             let (mut message, mut leaves) = (Vec::new(), self.leaves());
-            for ots in tasks[task].chunks_exact(self.depth) {
+            for (quad, ots) in (first + task * QUADS_PER_TASK..).zip(tasks[task].chunks_exact(self.depth)) {
                 let sums = &mut [Line::default(); 7][..self.depth - 1];
-                self.cipher.expand(ots[0], delta, [0; 4], sums, &mut leaves);
+                self.cipher.expand((quad, ots[0]), delta, [0; 4], sums, &mut leaves);
                 mask_levels(sums, ots);
                 message.extend_from_slice(sums);
             }
@@ -105,19 +107,22 @@ impl DigitTrees {
 
     pub fn expand(&self, quad: usize, leaves: &mut [Line]) {
         let swaps = from_fn(|tree| self.swaps[4 * quad + tree].into());
-        match self.delta {
+        match *self.delta {
             Some(delta) => {
                 self.cipher.expand(
-                    self.lines[quad],
+                    (quad, self.lines[quad]),
                     delta,
                     swaps,
                     &mut [Line::default(); 7][..self.depth - 1],
                     leaves,
                 );
             }
-            None => {
-                self.cipher.expand_punctured(&self.lines[quad * self.depth..][..self.depth], swaps, leaves)
-            }
+            None => self.cipher.expand_punctured(
+                quad,
+                &self.lines[quad * self.depth..][..self.depth],
+                swaps,
+                leaves,
+            ),
         }
     }
 }

@@ -5,6 +5,7 @@ use rustls::crypto::CryptoProvider;
 use rustls::crypto::ring::cipher_suite::TLS13_AES_128_GCM_SHA256;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::ParsedCertificate;
 use rustls::sign::CertifiedKey;
 use std::fmt;
 use std::fs::File;
@@ -21,9 +22,9 @@ const MAX_FILE_BYTES: u64 = 16 << 20;
 pub struct Fingerprint([u8; 32]);
 
 impl Fingerprint {
-    pub(super) fn of(certificate: &CertificateDer) -> Self {
+    pub(super) fn of(der: &[u8]) -> Self {
         let mut bytes = [0; 32];
-        bytes.copy_from_slice(ring::digest::digest(&ring::digest::SHA256, certificate).as_ref());
+        bytes.copy_from_slice(ring::digest::digest(&ring::digest::SHA256, der).as_ref());
         Self(bytes)
     }
 }
@@ -43,6 +44,21 @@ impl FromStr for Fingerprint {
             .filter(|digits| digits.len() == 64)
             .context("expected the 64 hexadecimal digits that the server prints when it starts")?;
         Ok(Self(std::array::from_fn(|at| (digits[2 * at] << 4 | digits[2 * at + 1]) as u8)))
+    }
+}
+
+/// What a peer proved to be its own.
+#[derive(Clone, Copy)]
+pub struct Credential {
+    pub certificate: Fingerprint,
+    /// Only this names the peer: anyone can alter a certificate's ECDSA signature and keep it valid.
+    pub public_key: Fingerprint,
+}
+
+impl Credential {
+    pub(super) fn of(certificate: &CertificateDer) -> Result<Self> {
+        let key = ParsedCertificate::try_from(certificate)?.subject_public_key_info();
+        Ok(Self { certificate: Fingerprint::of(certificate), public_key: Fingerprint::of(&key) })
     }
 }
 

@@ -8,7 +8,7 @@ mod tls;
 mod transport;
 
 pub use channel::Channel;
-pub use identity::{Fingerprint, Identity, read_small_file};
+pub use identity::{Credential, Fingerprint, Identity, read_small_file};
 pub use stream::Disconnected;
 pub use tls::{Authorities, ClientTls, ServerTls, Trust};
 pub use transport::Transport;

@@ -1,6 +1,6 @@
 //! A socket that reads and writes at once, so that no size of buffer can deadlock the parties.
 
-use super::Fingerprint;
+use super::identity::Credential;
 use super::stream::{self, Encrypted};
 use anyhow::{Result, bail};
 use mio::{Events, Interest, Poll, Token};
@@ -58,9 +58,9 @@ impl Transport {
         Ok(())
     }
 
-    /// The certificate that the peer proved to be its own.
-    pub fn peer_certificate(&self) -> Option<Fingerprint> {
-        Some(Fingerprint::of(self.tls.as_ref()?.connection.peer_certificates()?.first()?))
+    pub fn peer_credential(&self) -> Result<Option<Credential>> {
+        let chain = self.tls.as_ref().and_then(|tls| tls.connection.peer_certificates());
+        chain.and_then(<[_]>::first).map(Credential::of).transpose()
     }
 
     /// Waits until some of `outgoing` is written or some of `incoming` is filled, and says how much.

@@ -11,6 +11,7 @@ use anyhow::{Context, Result};
 use curve25519_dalek::ristretto::{CompressedRistretto, RistrettoBasepointTable};
 use curve25519_dalek::{RistrettoPoint, Scalar};
 use subtle::ConditionallySelectable;
+use zeroize::Zeroizing;
 
 pub const COUNT: usize = 128;
 
@@ -19,10 +20,10 @@ type Encoded = [u8; 32];
 pub fn send(channel: &mut Channel, domain: Domain) -> Result<Vec<[Block; 2]>> {
     let secret = random_scalar()?;
     let public = RistrettoPoint::mul_base(&secret);
-    let (encoded, square) = (public.compress().0, public * secret);
+    let (encoded, square) = (public.compress().0, public * *secret);
     channel.send(&encoded)?;
     let pair = |(index, answer): (usize, &Encoded)| {
-        let shared = decode(*answer)? * secret;
+        let shared = decode(*answer)? * *secret;
         Ok([shared, shared - square].map(|point| key(domain, index, [&encoded, answer], point)))
     };
     channel.receive::<Encoded>(COUNT)?.iter().enumerate().map(pair).collect()
@@ -44,12 +45,12 @@ pub fn receive(channel: &mut Channel, domain: Domain, choices: u128) -> Result<V
     let table = RistrettoBasepointTable::create(&public);
     let keys = chosen.iter().enumerate();
     Ok(keys
-        .map(|(index, (secret, answer))| key(domain, index, [&encoded, answer], &table * secret))
+        .map(|(index, (secret, answer))| key(domain, index, [&encoded, answer], &table * &**secret))
         .collect())
 }
 
-fn random_scalar() -> Result<Scalar> {
-    Ok(Scalar::from_bytes_mod_order_wide(&fresh()?))
+fn random_scalar() -> Result<Zeroizing<Scalar>> {
+    Ok(Scalar::from_bytes_mod_order_wide(&fresh()?).into())
 }
 
 fn decode(encoded: Encoded) -> Result<RistrettoPoint> {

@@ -6,7 +6,7 @@
 //! sends nothing, since its earlier random choices place the gaps; the sender sends a block per tree
 //! level below the first. Trees are made only when their OTs are drawn.
 
-use super::{Digest, PER_LINE, mask_levels, punctured_paths, stream};
+use super::{Delta, Digest, PER_LINE, mask_levels, punctured_paths, stream};
 use crate::kernel::{Block, Cipher, Code, Line};
 use crate::net::Channel;
 use crate::random::Domain;
@@ -14,26 +14,37 @@ use anyhow::Result;
 use bytemuck::{cast, cast_slice};
 use std::array::from_fn;
 use ufo_ir::ot::FerretSet;
+use zeroize::Zeroizing;
 
 pub struct Ferret {
     set: FerretSet,
-    delta: Option<Block>,
+    delta: Delta,
     domain: Domain,
     instances: u64,
     trees: Cipher,
     code: Code,
     /// The LPN secret, then an OT for each level of each tree.
-    seeds: Vec<Line>,
+    seeds: Zeroizing<Vec<Line>>,
     /// Groups of this instance that have been made.
     made: usize,
     /// The rest of the last group.
-    spare: Vec<Line>,
+    spare: Zeroizing<Vec<Line>>,
 }
 
 impl Ferret {
-    pub fn new(set: FerretSet, domain: Domain, delta: Option<Block>, seeds: Vec<Line>) -> Self {
+    pub fn new(set: FerretSet, domain: Domain, delta: Delta, seeds: Vec<Line>) -> Self {
         let (trees, code) = instance_keys(domain, 0);
-        Self { set, delta, domain, instances: 1, trees, code, seeds, made: 0, spare: Vec::new() }
+        Self {
+            set,
+            delta,
+            domain,
+            instances: 1,
+            trees,
+            code,
+            seeds: seeds.into(),
+            made: 0,
+            spare: Zeroizing::default(),
+        }
     }
 
     pub fn draw<R: Send>(
@@ -44,14 +55,16 @@ impl Ferret {
     ) -> Result<Vec<R>> {
         let mut wanted = count / PER_LINE;
         let from_spare = wanted.min(self.spare.len());
-        let mut drawn = digest(self.spare.drain(..from_spare).as_slice());
+        let mut drawn = digest(0, self.spare.drain(..from_spare).as_slice());
         wanted -= from_spare;
         while wanted > 0 {
             if self.made == self.set.usable_groups() {
                 self.renew(channel)?;
             }
             let lines = wanted.min((self.set.usable_groups() - self.made) * self.group_lines());
-            self.spare = self.make(channel, lines, digest, &mut drawn)?;
+            let done = count / PER_LINE - wanted;
+            let digest = |first, lines: &[Line]| digest(done + first, lines);
+            *self.spare = self.make(channel, lines, &digest, &mut drawn)?;
             wanted -= lines;
         }
         Ok(drawn)
@@ -64,8 +77,8 @@ impl Ferret {
     /// The groups that were held back become the next instance's seeds, and are used for nothing else.
     fn renew(&mut self, channel: &mut Channel) -> Result<()> {
         let mut seeds = Vec::with_capacity(self.seeds.len());
-        self.make(channel, self.seeds.len(), &<[Line]>::to_vec, &mut seeds)?;
-        (self.seeds, self.made) = (seeds, 0);
+        self.make(channel, self.seeds.len(), &|_, lines| lines.to_vec(), &mut seeds)?;
+        (self.seeds, self.made) = (seeds.into(), 0);
         (self.trees, self.code) = instance_keys(self.domain, self.instances);
         self.instances += 1;
         Ok(())
@@ -83,7 +96,7 @@ impl Ferret {
         let work = |unit: usize, sums: &mut [Line]| {
             let group = self.group(self.made + unit, sums);
             let (used, rest) = group.split_at(group.len().min(lines - unit * group.len()));
-            (digest(used), rest.to_vec())
+            (digest(unit * group.len(), used), rest.to_vec())
         };
         stream(channel, self.delta.is_some(), (groups, self.set.depth() - 1), work, |(part, rest)| {
             drawn.extend(part);
@@ -97,14 +110,14 @@ impl Ferret {
         let (secret, levels) = self.seeds.split_at(self.set.dimension() / PER_LINE);
         let ots = &levels[group * self.set.depth()..][..self.set.depth()];
         let mut leaves = vec![Line::default(); self.group_lines()];
-        if let Some(delta) = self.delta {
-            self.trees.expand(ots[0], delta, [0; 4], sums, &mut leaves);
+        if let Some(delta) = *self.delta {
+            self.trees.expand((group, ots[0]), delta, [0; 4], sums, &mut leaves);
             mask_levels(sums, ots);
             leaves.iter_mut().for_each(|leaf| *leaf = *leaf & Line::splat(!1));
         } else {
             mask_levels(sums, ots);
             let paths = punctured_paths(ots);
-            self.trees.expand_punctured(&[&ots[..1], sums].concat(), paths, &mut leaves);
+            self.trees.expand_punctured(group, &[&ots[..1], sums].concat(), paths, &mut leaves);
             leaves = fill_gaps(leaves, paths);
         }
         self.code.encode(cast_slice(secret), group * self.set.group_ots(), &mut leaves);

@@ -13,18 +13,20 @@ use crate::net::Channel;
 use crate::parallel;
 use crate::random::Domain;
 use anyhow::Result;
-use bytemuck::cast_slice;
 use ferret::Ferret;
 use softspoken::SoftSpoken;
 use ufo_ir::ot::{LANES, OtSource};
+use zeroize::Zeroizing;
 
 /// OTs in one [`Line`].
 const PER_LINE: usize = 4;
 
+/// The offset of all OTs, which only their sender has. It is wiped when dropped.
+pub type Delta = Zeroizing<Option<Block>>;
+
 pub struct Ots {
     source: Source,
-    /// `Δ`, for the sender.
-    delta: Option<Block>,
+    delta: Delta,
     domain: Domain,
     draws: u64,
     /// Bytes that making OTs has taken so far.
@@ -47,8 +49,9 @@ pub struct BitProducts {
 /// A random OT of words. The sender holds `[m0, m1]`; the receiver holds `[m_c, c]`.
 pub type Pads = [u64; 2];
 
-/// Turns a run of OTs, a multiple of 512, into what its user keeps of them.
-type Digest<'a, R> = &'a (dyn Fn(&[Line]) -> Vec<R> + Sync);
+/// Turns a run of OTs, a multiple of 512, into what its user keeps of them. The number is that of
+/// the run's first line within the draw.
+type Digest<'a, R> = &'a (dyn Fn(usize, &[Line]) -> Vec<R> + Sync);
 
 impl Ots {
     pub fn connect(channel: &mut Channel, domain: Domain, source: OtSource, sender: bool) -> Result<Self> {
@@ -58,45 +61,40 @@ impl Ots {
         let source = match source {
             OtSource::SoftSpoken => Source::SoftSpoken(Box::new(softspoken)),
             OtSource::Ferret(set) => {
-                let seeds = softspoken.draw(channel, set.seed_ots(), &<[Line]>::to_vec)?;
-                Source::Ferret(Box::new(Ferret::new(set, domain, delta, seeds)))
+                let seeds = softspoken.draw(channel, set.seed_ots(), &|_, lines| lines.to_vec())?;
+                Source::Ferret(Box::new(Ferret::new(set, domain, delta.clone(), seeds)))
             }
         };
         Ok(Self { source, delta, domain, draws: 0, bytes: channel.payload() - before })
     }
 
-    pub fn delta(&self) -> Option<Block> {
-        self.delta
+    pub fn delta(&self) -> Delta {
+        self.delta.clone()
     }
 
     /// `count` OTs as they are, rounded up to a multiple of 512.
     pub fn blocks(&mut self, channel: &mut Channel, count: usize) -> Result<Vec<Line>> {
-        self.draw(channel, count, |_, lines| lines.to_vec())
+        self.draw(channel, count, |_, _, lines| lines.to_vec())
     }
 
     /// `planes` lines of bit products.
     pub fn bit_products(&mut self, channel: &mut Channel, planes: usize) -> Result<Vec<BitProducts>> {
-        let delta = self.delta;
-        self.draw(channel, planes * LANES, |hash, lines| {
-            let product = |run| {
-                let share = hash.hashed_bits(0, run);
-                let factor =
-                    delta.map_or_else(|| hash.low_bits(run), |delta| share ^ hash.hashed_bits(delta, run));
-                BitProducts { factor, share }
+        let delta = self.delta();
+        self.draw(channel, planes * LANES, |hash, first, lines| {
+            let product = |(index, run)| {
+                let [share, other] = hash.hashed_bits(first + index * LANES / PER_LINE, *delta, run);
+                BitProducts { factor: if delta.is_some() { share ^ other } else { other }, share }
             };
-            lines.as_chunks().0.iter().map(product).collect()
+            lines.as_chunks().0.iter().enumerate().map(product).collect()
         })
     }
 
     pub fn pads(&mut self, channel: &mut Channel, count: usize) -> Result<Vec<Pads>> {
-        let delta = self.delta;
-        let mut pads = self.draw(channel, count, |hash, lines| {
-            let (mut first, mut second) = (lines.to_vec(), lines.to_vec());
-            hash.hash(0, &mut first);
-            delta.inspect(|&delta| hash.hash(delta, &mut second));
-            let kept = if delta.is_some() { u64::MAX } else { 1 };
-            let pairs = cast_slice::<_, Block>(&first).iter().zip(cast_slice::<_, Block>(&second));
-            pairs.map(|(&first, &second)| [first as u64, second as u64 & kept]).collect()
+        let delta = self.delta();
+        let mut pads = self.draw(channel, count, |hash, first, lines| {
+            let mut pads = vec![Pads::default(); PER_LINE * lines.len()];
+            hash.hashed_words(first, *delta, lines, &mut pads);
+            pads
         })?;
         pads.truncate(count);
         Ok(pads)
@@ -106,13 +104,12 @@ impl Ots {
         &mut self,
         channel: &mut Channel,
         count: usize,
-        digest: impl Fn(&Cipher, &[Line]) -> Vec<R> + Sync,
+        digest: impl Fn(&Cipher, usize, &[Line]) -> Vec<R> + Sync,
     ) -> Result<Vec<R>> {
         let (before, count) = (channel.payload(), count.next_multiple_of(LANES));
-        // A key per draw bounds the hidden inputs under one key, however long the connection lasts.
         self.draws += 1;
         let hash = self.domain.child("draw", self.draws).cipher("random OTs");
-        let digest = |lines: &[Line]| digest(&hash, lines);
+        let digest = |first, lines: &[Line]| digest(&hash, first, lines);
         let drawn = match &mut self.source {
             Source::SoftSpoken(source) => source.draw(channel, count, &digest),
             Source::Ferret(source) => source.draw(channel, count, &digest),

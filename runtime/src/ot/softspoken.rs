@@ -4,7 +4,7 @@
 //! The OT receiver owns 16 trees; the sender lacks one leaf of each, and those 128 index bits are
 //! its `Δ`. The stream of the missing leaf hides the receiver's choices. An OT costs 15 bits.
 
-use super::{Digest, PER_LINE, base, mask_levels, stream};
+use super::{Delta, Digest, PER_LINE, base, mask_levels, stream};
 use crate::kernel::{Block, Cipher, Line, transpose_rows};
 use crate::net::Channel;
 use crate::random::{Domain, fresh};
@@ -12,18 +12,19 @@ use anyhow::Result;
 use bytemuck::{cast, cast_slice_mut};
 use std::array::from_fn;
 use ufo_ir::ot::{LANES, OtSource};
+use zeroize::Zeroizing;
 
 const DEPTH: usize = OtSource::SOFTSPOKEN_DEPTH;
 const TREES: usize = base::COUNT / DEPTH;
 
 pub struct SoftSpoken {
     /// Four quads of trees.
-    leaves: Vec<Vec<Line>>,
+    leaves: Zeroizing<Vec<Vec<Line>>>,
     /// The sender's missing leaves, a byte per tree.
-    paths: Option<u128>,
+    paths: Zeroizing<Option<u128>>,
     streams: Cipher,
     /// Stream vectors used so far; each gives 512 OTs.
-    position: u64,
+    position: usize,
 }
 
 impl SoftSpoken {
@@ -33,11 +34,16 @@ impl SoftSpoken {
             Some(paths) => receive_trees(channel, domain, &trees, paths)?,
             None => send_trees(channel, domain, &trees)?,
         };
-        Ok(Self { leaves, paths, streams: domain.cipher("SoftSpoken streams"), position: 0 })
+        Ok(Self {
+            leaves: leaves.into(),
+            paths: paths.into(),
+            streams: domain.cipher("SoftSpoken streams"),
+            position: 0,
+        })
     }
 
-    pub fn delta(&self) -> Option<Block> {
-        self.paths.map(|paths| paths | 1)
+    pub fn delta(&self) -> Delta {
+        self.paths.map(|paths| paths | 1).into()
     }
 
     pub fn draw<R: Send>(
@@ -47,20 +53,21 @@ impl SoftSpoken {
         digest: Digest<R>,
     ) -> Result<Vec<R>> {
         let (first, mut drawn) = (self.position, Vec::new());
-        self.position += (count / LANES) as u64;
-        let work =
-            |unit: usize, corrections: &mut [Line]| digest(&self.extend(first + unit as u64, corrections));
+        self.position += count / LANES;
+        let work = |unit: usize, corrections: &mut [Line]| {
+            digest(unit * LANES / PER_LINE, &self.extend(first + unit, corrections))
+        };
         stream(channel, self.paths.is_none(), (count / LANES, TREES - 1), work, |part| drawn.extend(part))?;
         Ok(drawn)
     }
 
     /// 512 OTs. The first tree's sum is the choice bits, and `corrections` bring the others to it.
-    fn extend(&self, position: u64, corrections: &mut [Line]) -> [Line; LANES / PER_LINE] {
+    fn extend(&self, position: usize, corrections: &mut [Line]) -> [Line; LANES / PER_LINE] {
         let (mut rows, mut choices) = ([Line::default(); base::COUNT], Line::default());
         for (tree, rows) in rows.as_chunks_mut::<DEPTH>().0.iter_mut().enumerate() {
             let total;
-            (total, *rows) = self.streams.fold_bits(&self.leaves[tree / 4], tree % 4, position);
-            match (self.paths, tree) {
+            (total, *rows) = self.streams.fold_bits(&self.leaves[tree / 4], tree, position);
+            match (*self.paths, tree) {
                 (None, 0) => choices = total,
                 (None, _) => corrections[tree - 1] = total ^ choices,
                 (Some(_), 0) => (),
@@ -86,13 +93,13 @@ fn levels(ots: &[Block], quad: usize) -> [Line; DEPTH] {
 
 fn send_trees(channel: &mut Channel, domain: Domain, trees: &Cipher) -> Result<Vec<Vec<Line>>> {
     // Half-Tree needs OTs that all differ by one offset.
-    let (pairs, offset) = (base::send(channel, domain)?, fresh::<Block>()?);
-    channel.send(&pairs.iter().map(|[zero, one]| zero ^ one ^ offset).collect::<Vec<_>>())?;
-    let ots: Vec<Block> = pairs.iter().map(|pair| pair[0]).collect();
+    let (pairs, offset) = (Zeroizing::new(base::send(channel, domain)?), Zeroizing::new(fresh::<Block>()?));
+    channel.send(&pairs.iter().map(|[zero, one]| zero ^ one ^ *offset).collect::<Vec<_>>())?;
+    let ots = Zeroizing::new(pairs.iter().map(|pair| pair[0]).collect::<Vec<Block>>());
     let quad = |quad| {
         let (ots, mut sums, mut leaves) =
             (levels(&ots, quad), [Line::default(); DEPTH - 1], vec![Line::default(); 1 << DEPTH]);
-        trees.expand(ots[0], offset, [0; 4], &mut sums, &mut leaves);
+        trees.expand((quad, ots[0]), *offset, [0; 4], &mut sums, &mut leaves);
         mask_levels(&mut sums, &ots);
         channel.send(&sums).map(|()| leaves)
     };
@@ -105,7 +112,7 @@ fn receive_trees(
     trees: &Cipher,
     paths: u128,
 ) -> Result<Vec<Vec<Line>>> {
-    let mut ots = base::receive(channel, domain, !paths)?;
+    let mut ots = Zeroizing::new(base::receive(channel, domain, !paths)?);
     for (index, (ot, correction)) in ots.iter_mut().zip(channel.receive::<Block>(base::COUNT)?).enumerate() {
         *ot ^= correction & (!paths >> index & 1).wrapping_neg();
     }
@@ -115,6 +122,7 @@ fn receive_trees(
         channel.receive_into::<u8>(cast_slice_mut(&mut known[1..]))?;
         mask_levels(&mut known[1..], &ots);
         trees.expand_punctured(
+            quad,
             &known,
             from_fn(|tree| paths.to_le_bytes()[4 * quad + tree].into()),
             &mut leaves,

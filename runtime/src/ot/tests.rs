@@ -1,5 +1,6 @@
 use super::*;
 use crate::net::Transport;
+use bytemuck::cast_slice;
 use std::net::{TcpListener, TcpStream};
 use std::time::Duration;
 use ufo_ir::ot::FerretSet;

@@ -35,10 +35,10 @@ pub fn prepare(offline: &mut Offline, size: Size) -> Result<Prepared> {
     let blocks = ots.blocks(channel, size.count * bits)?;
     let keys = |offset| {
         let mut keys = blocks.clone();
-        key_hash.hash(offset, &mut keys);
+        key_hash.hash(0, offset, &mut keys);
         keys
     };
-    if let Some(delta) = ots.delta() {
+    if let Some(delta) = *ots.delta() {
         return Ok(Prepared::Server {
             keys: [keys(0), keys(delta)],
             shares: random::words(size.count)?,
@@ -46,14 +46,18 @@ pub fn prepare(offline: &mut Offline, size: Size) -> Result<Prepared> {
         });
     }
     let choice = |ots: &[Block]| ots.iter().rev().fold(0, |word, &ot| word << 1 | ot as u64 & 1);
-    let choices = cast_slice(&blocks).chunks_exact(bits).take(size.count).map(choice).collect();
+    let choices: Vec<u64> = cast_slice(&blocks).chunks_exact(bits).take(size.count).map(choice).collect();
     let mut pads = vec![Line::default(); size.count.div_ceil(4)];
     for (pad, keys) in
         cast_slice_mut::<_, Block>(&mut pads).iter_mut().zip(cast_slice(&keys(0)).chunks_exact(bits))
     {
         *pad = keys.iter().fold(0, |sum, key: &Block| sum ^ key);
     }
-    hash.hash(0, &mut pads);
+    for (quad, (line, choices)) in pads.iter_mut().zip(choices.chunks(4)).enumerate() {
+        let place =
+            |nth: usize| 4 * (4 * quad + nth) * table_lines(bits) + *choices.get(nth).unwrap_or(&0) as usize;
+        *line = hash.hash_at(std::array::from_fn(place), *line);
+    }
     Ok(Prepared::Client {
         choices,
         pads: cast_slice::<_, Block>(&pads).iter().map(|&pad| pad as u64).collect(),
@@ -95,7 +99,7 @@ impl Prepared {
                 for elements in chunks {
                     let sealed = parallel::map(elements.len().div_ceil(ELEMENTS_PER_TASK), |task| {
                         let (mut pads, mut sealed) =
-                            (vec![Line::default(); (1usize << size.index_bits).div_ceil(4)], Vec::new());
+                            (vec![Line::default(); table_lines(size.index_bits as usize)], Vec::new());
                         let part = elements.clone().skip(task * ELEMENTS_PER_TASK).take(ELEMENTS_PER_TASK);
                         part.for_each(|at| seal(at, &mut pads, &mut sealed));
                         sealed
@@ -106,6 +110,10 @@ impl Prepared {
             }
         }
     }
+}
+
+fn table_lines(index_bits: usize) -> usize {
+    (1usize << index_bits).div_ceil(4)
 }
 
 /// The pad of every choice that the client may have made for element `at`.
@@ -123,6 +131,6 @@ fn all_pads<'a>(
         let (lower, upper) = pads.split_at_mut(1 << bit);
         upper.iter_mut().zip(lower).for_each(|(upper, lower)| *upper = *lower ^ zeros[bit] ^ ones[bit]);
     }
-    hash.hash(0, lines);
+    hash.hash(at * lines.len(), 0, lines);
     &cast_slice(lines)[..1 << bits]
 }

@@ -14,7 +14,7 @@ const SEAT_WAIT: Duration = Duration::from_millis(500);
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Account {
     Token(usize),
-    Certificate(Fingerprint),
+    PublicKey(Fingerprint),
     Address(IpAddr),
 }
 
@@ -42,11 +42,19 @@ struct Books {
     charged: HashMap<Account, u64>,
 }
 
-/// A running connection's place. Dropping it refunds the queries that were not made.
+/// A running connection's place. Dropping it refunds the queries that the weights did no work for.
 pub struct Seat<'a> {
     admission: &'a Admission,
     account: Account,
-    pub unused: u64,
+    pub reserved: u64,
+    used: u64,
+}
+
+impl Seat<'_> {
+    /// Call it before the weights do any work for that many queries.
+    pub fn charge(&mut self, queries: u64) {
+        self.used = self.used.max(queries);
+    }
 }
 
 impl Admission {
@@ -72,7 +80,7 @@ impl Admission {
         if self.max_queries.is_some() {
             *books.charged.entry(account).or_default() += queries;
         }
-        Ok(Seat { admission: self, account, unused: queries })
+        Ok(Seat { admission: self, account, reserved: queries, used: 0 })
     }
 }
 
@@ -80,8 +88,9 @@ impl Drop for Seat<'_> {
     fn drop(&mut self) {
         let mut books = self.admission.books.lock().unwrap_or_else(PoisonError::into_inner);
         books.running -= 1;
-        if let Some(charged) = books.charged.remove(&self.account).filter(|&charged| charged > self.unused) {
-            books.charged.insert(self.account, charged - self.unused);
+        let unused = self.reserved - self.used;
+        if let Some(charged) = books.charged.remove(&self.account).filter(|&charged| charged > unused) {
+            books.charged.insert(self.account, charged - unused);
         }
         self.admission.vacancy.notify_all();
     }

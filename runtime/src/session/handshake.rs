@@ -1,7 +1,7 @@
 //! The first two messages, whose sizes no version may change. They agree on the protocol's version,
 //! the plan and the number of inputs, and carry the nonces behind the connection's keys.
 
-use super::refusal::Refusal;
+use super::refusal::{Refusal, VERSION};
 use super::{ClientOptions, Token};
 use crate::net::Channel;
 use crate::random::{Domain, fresh};
@@ -13,7 +13,6 @@ use ufo_ir::cost::HANDSHAKE_BYTES;
 use ufo_ir::files::{MAX_PLAN_BYTES, PlanId};
 
 const MAGIC: [u8; 8] = *b"UFO 2PC\n";
-const VERSION: u32 = 1;
 /// Stands for the plan of a client that has none and wants the server's.
 const NO_PLAN: PlanId = [0; 32];
 const ACCEPTED: u32 = 0;
@@ -89,8 +88,12 @@ fn introduce(channel: &mut Channel, plan: PlanId, options: &ClientOptions) -> Re
         bail!(refusal);
     }
     ensure!(
-        (reply.status, reply.version) == (ACCEPTED, VERSION),
-        "the server's reply is of a later protocol; upgrade this client"
+        reply.version == VERSION,
+        Refusal::Version { server: reply.version.into(), client: VERSION.into() }
+    );
+    ensure!(
+        reply.status == ACCEPTED,
+        "the server refused for a reason that this client does not know; upgrade it"
     );
     Ok((greeting, reply))
 }
@@ -106,7 +109,11 @@ impl Greeting {
     }
 
     pub fn check_version(&self) -> Result<(), Refusal> {
-        if self.version == VERSION { Ok(()) } else { Err(Refusal::Version { server: VERSION.into() }) }
+        if self.version == VERSION {
+            Ok(())
+        } else {
+            Err(Refusal::Version { server: VERSION.into(), client: self.version.into() })
+        }
     }
 
     pub fn token(&self) -> Token {

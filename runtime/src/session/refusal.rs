@@ -2,9 +2,12 @@
 
 use std::fmt;
 
+/// The protocol's version. Any change to a message, or to what is computed from one, raises it.
+pub const VERSION: u32 = 2;
+
 #[derive(Clone, Copy, Debug)]
 pub enum Refusal {
-    Version { server: u64 },
+    Version { server: u64, client: u64 },
     Plan,
     Unencrypted,
     Token,
@@ -16,7 +19,7 @@ pub enum Refusal {
 impl Refusal {
     pub fn encode(self) -> (u32, u64) {
         match self {
-            Self::Version { server } => (1, server),
+            Self::Version { server, .. } => (1, server),
             Self::Plan => (2, 0),
             Self::Unencrypted => (3, 0),
             Self::Token => (4, 0),
@@ -28,7 +31,7 @@ impl Refusal {
 
     pub fn decode(status: u32, detail: u64) -> Option<Self> {
         Some(match status {
-            1 => Self::Version { server: detail },
+            1 => Self::Version { server: detail, client: VERSION.into() },
             2 => Self::Plan,
             3 => Self::Unencrypted,
             4 => Self::Token,
@@ -44,10 +47,10 @@ impl fmt::Display for Refusal {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         f.write_str("refused: ")?;
         match self {
-            Self::Version { server } => {
+            Self::Version { server, client } => {
                 write!(
                     f,
-                    "the server speaks protocol version {server}, and the client another; upgrade the older"
+                    "the server speaks protocol version {server}, and the client version {client}; upgrade the older"
                 )
             }
             Self::Plan => {

@@ -4,7 +4,7 @@ use super::admission::{Account, Admission, Seat};
 use super::handshake::{self, Greeting};
 use super::refusal::Refusal;
 use super::{DEFAULT_TIMEOUT, INFER, MAX_INFERENCES, PREPARE, Peer, QUEUE, Token, capacity};
-use crate::net::{Channel, Disconnected, Fingerprint, ServerTls, Transport, address};
+use crate::net::{Channel, Credential, Disconnected, ServerTls, Transport, address};
 use crate::party::{Model, Party};
 use anyhow::{Context, Result, bail, ensure};
 use std::net::{SocketAddr, TcpStream};
@@ -38,7 +38,8 @@ pub struct ServerOptions {
     /// Inputs per connection.
     pub max_inputs: u64,
     /// Inferences per client for the life of this [`Server`]. A client is a token; failing that, a
-    /// certificate; failing that, an IP address.
+    /// certificate's public key; failing that, an IP address. An inference counts once its offline phase
+    /// begins, and a connection counts for at least one.
     pub max_queries: Option<u64>,
 }
 
@@ -109,13 +110,15 @@ impl Server {
         let welcome = self.welcome(&mut channel, first_byte == TLS_HANDSHAKE, peer);
         let (greeting, seat) =
             welcome.inspect_err(|_| channel.transport.linger()).context("in the handshake")?;
-        let Some(seat) = seat else {
+        let Some(mut seat) = seat else {
             return handshake::upload(&mut channel, &self.plan)
                 .map(|()| Some(0))
                 .context("in sending the plan");
         };
         let patience = if greeting.pauses() { self.options.idle_timeout } else { self.options.timeout };
         let domain = greeting.accept(&mut channel, patience).context("in the handshake")?;
+        // Set-up may already send messages that are made from the weights.
+        seat.charge(1);
         self.follow(Party::set_up(channel, domain, self.model())?, seat, patience, stop)?;
         Ok(Some(greeting.inferences))
     }
@@ -140,9 +143,10 @@ impl Server {
         if self.options.tls.is_some() && !speaks_tls {
             return Err(handshake::refuse(channel, Refusal::Unencrypted));
         }
+        let credential = channel.transport.peer_credential()?;
         let seat = greeting
             .check_version()
-            .and_then(|()| self.identify(&greeting, channel.transport.peer_certificate(), peer))
+            .and_then(|()| self.identify(&greeting, credential, peer))
             .and_then(|account| self.seat(&greeting, account));
         Ok((greeting, seat.map_err(|refusal| handshake::refuse(channel, refusal))?))
     }
@@ -150,14 +154,15 @@ impl Server {
     fn identify(
         &self,
         greeting: &Greeting,
-        certificate: Option<Fingerprint>,
+        credential: Option<Credential>,
         peer: &mut Peer,
     ) -> Result<Account, Refusal> {
-        (peer.token, peer.certificate) = (greeting.token().position(&self.options.tokens), certificate);
-        match (peer.token, certificate) {
+        peer.token = greeting.token().position(&self.options.tokens);
+        peer.certificate = credential.map(|credential| credential.certificate);
+        match (peer.token, credential) {
             (Some(token), _) => Ok(Account::Token(token)),
             (None, _) if !self.options.tokens.is_empty() => Err(Refusal::Token),
-            (None, Some(certificate)) => Ok(Account::Certificate(certificate)),
+            (None, Some(credential)) => Ok(Account::PublicKey(credential.public_key)),
             (None, None) => Ok(Account::of_address(peer.address.ip())),
         }
     }
@@ -174,19 +179,20 @@ impl Server {
 
     /// Takes the client's steps until all its inferences are done.
     fn follow(&self, mut party: Party, mut seat: Seat, patience: Duration, stop: &AtomicBool) -> Result<()> {
-        let (announced, mut queued) = (seat.unused, 0);
-        while seat.unused > 0 {
-            let step = self.next_step(&mut party.channel, patience, stop).with_context(|| {
-                format!("between phases, after {} of {announced} inferences", announced - seat.unused)
-            })?;
+        let (announced, mut done, mut queued) = (seat.reserved, 0, 0);
+        while done < announced {
+            let step = self
+                .next_step(&mut party.channel, patience, stop)
+                .with_context(|| format!("between phases, after {done} of {announced} inferences"))?;
             match step {
                 PREPARE if party.ready() < self.capacity && party.prepared < announced => {
+                    seat.charge(party.prepared + 1);
                     party.prepare(self.model())?
                 }
                 QUEUE if queued < party.ready() => queued += 1,
                 INFER if queued < party.ready() => {
                     let batch = std::mem::take(&mut queued) + 1;
-                    seat.unused -= batch as u64;
+                    done += batch as u64;
                     party.infer(
                         self.model(),
                         vec![vec![0; self.plan.program.nodes[0].shape.volume()]; batch],

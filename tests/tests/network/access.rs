@@ -23,6 +23,10 @@ fn issue(model: &Model, authority: &str, holders: &[&str]) {
             CertificateParams::new(["localhost".into()]).unwrap().signed_by(&key, &issuer).unwrap();
         model.write(&format!("{holder}.pem"), certificate.pem());
         model.write(&format!("{holder}.key"), key.serialize_pem());
+        // ECDSA signs at random, so this one differs only where a forged twin would.
+        let twin = CertificateParams::new(["localhost".into()]).unwrap().signed_by(&key, &issuer).unwrap();
+        assert_ne!(twin.der(), certificate.der());
+        model.write(&format!("{holder}-twin.pem"), twin.pem());
     }
 }
 
@@ -64,6 +68,7 @@ fn authorities_vouch_for_both_parties() {
     server.line_after("(certificate ");
     for (arguments, cause) in [
         (format!("{named} --ca ca.pem {}", holder("alice")), "0 queries left"),
+        (format!("{named} --ca ca.pem --cert alice-twin.pem --key alice.key"), "0 queries left"),
         (format!("{named} --ca ca.pem"), "pass --cert and --key"),
         (format!("{named} --ca ca.pem {}", holder("mallory")), "does not trust"),
         (format!("{named} --ca other.pem {}", holder("bob")), "is not trusted"),
@@ -115,4 +120,18 @@ fn the_query_cap_holds_across_connections_and_refunds_what_was_not_used() {
     model.visit(&address, &options(0, 3)).unwrap();
     mentions(&message(model.connect(&address, &options(0, 1))), &["0 queries left"]);
     model.visit(&address, &options(1, 4)).unwrap();
+}
+
+#[test]
+fn whatever_the_weights_worked_for_is_charged() {
+    let model = Model::small();
+    let (server, address) = Process::server(&model, "--max-queries 9");
+    let mut prepared = model.connect(&address, &client(5)).unwrap();
+    (0..3).for_each(|_| prepared.prepare().unwrap());
+    drop(prepared);
+    server.line_after("after 0 of 5 inferences");
+    mentions(&message(model.connect(&address, &client(9))), &["6 queries left"]);
+    drop(model.connect(&address, &client(4)).unwrap());
+    server.line_after("after 0 of 4 inferences");
+    mentions(&message(model.connect(&address, &client(9))), &["5 queries left"]);
 }

@@ -133,13 +133,20 @@ fn a_client_knows_an_impostor() {
 }
 
 #[test]
-fn another_version_is_told_to_upgrade() {
+fn both_parties_name_both_versions() {
     let model = Model::small();
-    let mut greeting = download(&model)[0].clone();
-    greeting[8] += 1;
-    let refusal =
-        converse(TcpStream::connect(model.serve_once(ServerOptions::default()).0).unwrap(), &greeting);
-    mentions(&message(model.connect(&impostor(refusal), &client(1))), &["protocol version 1", "upgrade"]);
+    let [mut greeting, mut reply] = download(&model);
+    let (server, address) = Process::server(&model, "");
+    greeting[8] = 1;
+    let mut refusal = converse(TcpStream::connect(address).unwrap(), &greeting);
+    server.line_after("protocol version 2, and the client version 1");
+    // The release reads the status and then the server's version here.
+    assert_eq!((refusal[12], refusal[16]), (1, 2));
+    (refusal[8], refusal[16], reply[8]) = (1, 1, 1);
+    for old in [refusal, reply] {
+        let error = message(model.connect(&impostor(old), &client(1)));
+        mentions(&error, &["protocol version 1, and the client version 2", "upgrade"]);
+    }
 }
 
 #[test]

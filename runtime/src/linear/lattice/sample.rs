@@ -7,6 +7,7 @@ use multiversion::multiversion;
 use std::array::from_fn;
 use std::sync::LazyLock;
 use ufo_ir::lattice::{DEGREE, ERROR_DEVIATION, MAX_ERROR};
+use zeroize::Zeroizing;
 
 /// Entry `k` is `2^63` times the probability that an error's magnitude is above `k`.
 static TAILS: LazyLock<[i64; MAX_ERROR]> = LazyLock::new(|| {
@@ -16,8 +17,10 @@ static TAILS: LazyLock<[i64; MAX_ERROR]> = LazyLock::new(|| {
 });
 
 /// Coefficients that are uniform on -1, 0 and 1.
-pub fn ternary() -> Result<Vec<i64>> {
-    Ok(random::words(DEGREE)?.into_iter().map(|word| ((u128::from(word) * 3) >> 64) as i64 - 1).collect())
+pub fn ternary() -> Result<Zeroizing<Vec<i64>>> {
+    Ok(Zeroizing::new(
+        random::words(DEGREE)?.into_iter().map(|word| ((u128::from(word) * 3) >> 64) as i64 - 1).collect(),
+    ))
 }
 
 /// Coefficients from the discrete Gaussian.

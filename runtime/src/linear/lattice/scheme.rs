@@ -22,6 +22,12 @@ pub struct Concealed {
     pub b: Vec<Fraction>,
 }
 
+impl Drop for SecretKey {
+    fn drop(&mut self) {
+        zeroize::Zeroize::zeroize(self.0.words_mut());
+    }
+}
+
 impl SecretKey {
     pub fn new(ternary: &[i64]) -> Self {
         Self(Polynomial::from_small(ternary).transform())
