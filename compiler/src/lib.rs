@@ -26,7 +26,7 @@ mod train;
 
 pub use measure::compare::{Accuracy, LayerError};
 pub use measure::evaluation::{Evaluation, evaluate};
-pub use options::{Backend, Estimator, Options, Pass, Reveal, Training};
+pub use options::{Backend, Estimator, Options, Pass, Pixels, Reveal, Training};
 pub use pipeline::{Compiled, compile};
 pub use report::Report;
 

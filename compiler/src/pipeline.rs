@@ -2,16 +2,15 @@
 
 use crate::backend::assemble::{self, Stage};
 use crate::backend::tune;
-use crate::calibrate::Task;
 use crate::calibrate::samples::Samples;
+use crate::calibrate::{Task, pixels, units};
 use crate::frontend::float::Graph;
-use crate::frontend::onnx;
-use crate::frontend::prepare;
+use crate::frontend::{self, onnx};
 use crate::measure::compare::{Accuracy, Reference};
-use crate::measure::normalization;
+use crate::measure::remarks;
 use crate::options::{Options, Reveal};
 use crate::quantize::outline::Outline;
-use crate::quantize::{Job, Mode};
+use crate::quantize::{Job, Mode, Quantized};
 use crate::report::Report;
 use crate::search;
 use crate::train::{self, Course};
@@ -48,18 +47,31 @@ pub fn compile(model: &Path, options: &Options) -> Result<Compiled> {
     options.check()?;
     let options = &options.completed();
     let mut notes = Vec::new();
-    let graph = prepare(onnx::import(model, options.input_shape.as_deref())?, &options.mean, &options.std)?;
+    let mut graph = onnx::import(model, options.input_shape.as_deref())?;
+    graph.input = frontend::pixels::format(&graph, options)?;
+    graph.clamp_before_pooling();
     let output = &graph.outputs[0].1;
     ensure!(
         options.reveal == Reveal::Output || output.holds_scores(),
         "--reveal label needs one score per class, but the output's shape is {:?}",
         output.dims
     );
-    let labels = class_names(&graph, options)?;
-    let samples = Samples::draw(&graph, options, &labels, &mut notes)?;
+    let mut labels = class_names(&graph, options)?;
+    let mut samples = Samples::draw(&mut graph, options, &labels, &mut notes)?;
+    if !options.no_import_check {
+        notes.extend(onnx::check(model, options.input_shape.as_deref(), &graph, &samples.calibration[0])?);
+    }
+    notes.extend(pixels::remark(&graph, &samples, options));
+    let data = samples.data.as_ref().map(|(data, _)| data);
+    if let Some(data) = data.filter(|_| labels.is_empty() && graph.classes().is_some()) {
+        labels = data.class_names().to_vec();
+    }
+    let task = Task::of(&graph, data, &labels, options.reveal);
+    let graph = units::standardize(graph, &mut samples, task, options, &mut notes)?;
+
     let outline = Outline::new(&graph);
     let mode = Mode::of(&graph, &samples, options)?;
-    let task = Task::of(&graph, samples.data.as_ref().map(|(data, _)| data), &labels, options);
+
     let job =
         Job { graph: &graph, outline: &outline, samples: &samples, labels: &labels, options, mode, task };
     let course = Course::open(job, &mut notes)?;
@@ -83,18 +95,32 @@ pub fn compile(model: &Path, options: &Options) -> Result<Compiled> {
         known => known,
     };
 
-    notes.extend(normalization::doubt(job).map(String::from));
-    notes.extend(accuracy.as_ref().and_then(|accuracy| normalization::at_chance(accuracy, plan.classes())));
+    notes.extend(remarks(job, &plan, &quantized, accuracy.as_ref())?);
     notes.extend(tune::lattice_hint(&plan, job.tuning()));
     let report = Report::new(model, task, &stages, accuracy, (choice.layers, choice.trials), notes);
     Ok(Compiled { plan, weights: quantized.weights, report, quantized: quantized.program, stages })
+}
+
+fn remarks(
+    job: Job,
+    plan: &Plan,
+    Quantized { program, weights, .. }: &Quantized,
+    accuracy: Option<&Accuracy>,
+) -> Result<Vec<String>> {
+    if let Some(accuracy) = accuracy {
+        return remarks::on_held_out(job, plan, weights, accuracy);
+    }
+    let options = &Options { reveal: Reveal::Output, ..job.options.clone() };
+    let scored = (job.options.reveal != Reveal::Output)
+        .then(|| assemble::plan(Job { options, ..job }.trial_target(), program, weights));
+    remarks::without_held_out(job, scored.transpose()?.as_ref().unwrap_or(plan), weights).map(Vec::from_iter)
 }
 
 fn held_out_accuracy(job: Job, plan: &Plan, weights: &Weights, most: usize) -> Result<Option<Accuracy>> {
     let Some((data, rows)) = job.samples.held_out() else {
         return Ok(None);
     };
-    let reference = Reference::new(job.graph, data, &rows[..rows.len().min(most)])?;
+    let reference = Reference::new(job.graph, job.task, data, &rows[..rows.len().min(most)])?;
     Ok(Some(reference.accuracy(&reference.answers(plan, weights, 0..reference.len())?)))
 }
 

@@ -1,6 +1,7 @@
 //! How pixels become a model's input: which picture it is, its layout and its normalization.
 
 use crate::shape::show_dims;
+use crate::units::Units;
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 use std::fmt;
@@ -15,9 +16,24 @@ pub struct InputFormat {
     pub dims: Vec<usize>,
     /// Whether the last of `dims` is the channel axis (NHWC), rather than the first.
     pub channels_last: bool,
-    /// A pixel means `(pixel / 255 - mean) / std`. Each holds one value, or one per channel.
+    /// A pixel means `(pixel - mean) / std`. Each holds one value, or one per channel of the model.
     pub mean: Vec<f32>,
     pub std: Vec<f32>,
+    pub pixels: Pixels,
+    /// Whether the model takes blue first.
+    pub bgr: bool,
+    /// What a picture's short side is scaled to before the centre is cropped.
+    pub resize: Option<u32>,
+    pub units: Units,
+}
+
+/// What a pixel is before it is normalized.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Pixels {
+    /// 0 to 1.
+    Unit,
+    /// The stored integer, from 0 to `top`.
+    Raw { top: u16 },
 }
 
 /// The picture that a model takes: grey, RGB or RGBA.
@@ -26,6 +42,14 @@ pub struct Picture {
     pub channels: usize,
     pub height: usize,
     pub width: usize,
+}
+
+/// What a file is decoded to.
+#[derive(Clone, Copy)]
+pub(crate) struct Fitting {
+    pub picture: Picture,
+    pub pixels: Pixels,
+    pub resize: Option<u32>,
 }
 
 impl fmt::Display for Picture {
@@ -40,13 +64,39 @@ impl fmt::Display for Picture {
 }
 
 impl InputFormat {
+    /// Pixels from 0 to 1, and nothing else changed.
+    pub fn plain(dims: Vec<usize>, channels_last: bool) -> Self {
+        let (mean, std, units) = (vec![0.0], vec![1.0], Units::default());
+        Self { dims, channels_last, mean, std, pixels: Pixels::Unit, bgr: false, resize: None, units }
+    }
+
     /// The picture that the input holds, if it can be one. A flat input can be a square picture.
     pub fn picture(&self) -> Option<Picture> {
         self.picture_layout().map(|(picture, _)| picture)
     }
 
-    /// Checks `mean` and `std`, which [`Self::normalize`] relies on.
-    pub fn check_normalization(&self) -> Result<()> {
+    /// Checks that the options fit the input, which the other methods rely on.
+    pub fn check(&self) -> Result<()> {
+        let (picture, shown) = (self.picture(), show_dims(&self.dims));
+        ensure!(
+            !self.bgr || picture.is_some_and(|picture| picture.channels >= 3),
+            "--bgr needs a colour picture, but the model's input is {shown}; leave it out"
+        );
+        if let Some(side) = self.resize {
+            let picture = picture.with_context(|| {
+                format!("--resize needs a picture, but the model's input is {shown}; leave it out")
+            })?;
+            let least = picture.height.min(picture.width);
+            ensure!(
+                side as usize >= least,
+                "--resize {side} is too small for the model's {picture} picture; give at least {least}"
+            );
+        }
+        self.units.check(self.dims.iter().product())?;
+        self.check_normalization()
+    }
+
+    fn check_normalization(&self) -> Result<()> {
         let (channels, _) = self.channel_layout();
         for (option, values) in [("--mean", &self.mean), ("--std", &self.std)] {
             ensure!(
@@ -67,17 +117,19 @@ impl InputFormat {
         Ok(())
     }
 
-    /// The input value for a `pixel` from 0 to 255.
+    /// The input value for a `pixel` as it is stored; for [`Pixels::Unit`], as 8 bits would store it.
     pub fn normalize(&self, pixel: f32, channel: usize) -> f32 {
         let of_channel = |values: &[f32]| values[if values.len() == 1 { 0 } else { channel }];
-        (pixel / 255.0 - of_channel(&self.mean)) / of_channel(&self.std)
+        let pixel = if self.pixels == Pixels::Unit { pixel / 255.0 } else { pixel };
+        (pixel - of_channel(&self.mean)) / of_channel(&self.std)
     }
 
     /// The lowest and highest input that any pixel of any channel gives.
     pub fn pixel_range(&self) -> (f32, f32) {
         let channels = 0..self.mean.len().max(self.std.len());
+        let top = if let Pixels::Raw { top } = self.pixels { top.into() } else { 255.0 };
         channels.fold((f32::INFINITY, f32::NEG_INFINITY), |(low, high), channel| {
-            (low.min(self.normalize(0.0, channel)), high.max(self.normalize(255.0, channel)))
+            (low.min(self.normalize(0.0, channel)), high.max(self.normalize(top, channel)))
         })
     }
 
@@ -86,7 +138,7 @@ impl InputFormat {
         low > -0.25 && high < 2.0
     }
 
-    /// The input for one picture, given as height × width × channels with values from 0 to 255.
+    /// The input for one picture, given as height × width × channels, red first.
     pub fn input_from_pixels(&self, pixels: &[f32]) -> Vec<f32> {
         match self.channel_layout() {
             (_, true) => self.normalize_in_place(pixels.to_vec()),
@@ -101,19 +153,24 @@ impl InputFormat {
     pub(crate) fn normalize_in_place(&self, mut pixels: Vec<f32>) -> Vec<f32> {
         let (channels, interleaved) = self.channel_layout();
         let run = if interleaved { 1 } else { (pixels.len() / channels).max(1) };
+        if self.bgr {
+            for colours in pixels.chunks_exact_mut(run * channels) {
+                (0..run).for_each(|at| colours.swap(at, at + 2 * run));
+            }
+        }
         for (pixels, channel) in pixels.chunks_mut(run).zip((0..channels).cycle()) {
             pixels.iter_mut().for_each(|pixel| *pixel = self.normalize(*pixel, channel));
         }
         pixels
     }
 
-    /// The picture that files are decoded to.
-    pub(crate) fn picture_for_files(&self, notes: &mut Vec<String>) -> Result<Picture> {
+    /// How files become the model's picture.
+    pub(crate) fn fitting(&self, notes: &mut Vec<String>) -> Result<Fitting> {
         let picture = self.picture().with_context(|| {
             format!("the model's {} input is not a picture; give a .npy or .npz array", show_dims(&self.dims))
         })?;
         notes.extend(self.flattening_note());
-        Ok(picture)
+        Ok(Fitting { picture, pixels: self.pixels, resize: self.resize })
     }
 
     /// A flat input does not show the order of its colours, so the user is told which is assumed.

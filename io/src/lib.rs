@@ -11,5 +11,8 @@ mod input;
 mod interrupt;
 pub mod shape;
 pub mod size;
+pub mod text;
+mod units;
 
-pub use input::{InputFormat, Picture};
+pub use input::{InputFormat, Picture, Pixels};
+pub use units::{Unit, Units};

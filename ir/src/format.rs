@@ -1,6 +1,7 @@
 //! What the model gives, in the terms of its ONNX file. All of it is public.
 
 use serde::{Deserialize, Serialize};
+use ufo_io::Units;
 
 /// One of the model's outputs.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -9,9 +10,20 @@ pub struct OutputFormat {
     /// One inference's shape in the model's own layout, without the batch axis.
     pub dims: Vec<usize>,
     pub tail: Tail,
+    pub units: Units,
 }
 
 impl OutputFormat {
+    pub fn new(name: &str, dims: Vec<usize>, tail: Tail) -> Self {
+        Self { name: name.into(), dims, tail, units: Units::default() }
+    }
+
+    /// From what the network computes to what the model gives.
+    pub fn finish(&self, values: &mut [f32]) {
+        self.units.restore(values);
+        self.tail.apply(values);
+    }
+
     /// Whether this is one score per class.
     pub fn holds_scores(&self) -> bool {
         self.dims.iter().filter(|&&dim| dim > 1).count() == 1

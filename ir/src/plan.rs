@@ -23,7 +23,13 @@ pub struct Plan {
     pub ot: [OtSource; 2],
     /// The link that the protocols were tuned for.
     pub network: Network,
+    /// The identity that the plan had in a file of an older format, by which its weights name it.
+    #[doc(hidden)]
+    pub origin: Option<PlanId>,
 }
+
+/// The checksum of a plan's file.
+pub type PlanId = [u8; 32];
 
 /// What the client learns from one inference.
 #[derive(Clone, Debug, PartialEq)]
@@ -63,8 +69,15 @@ impl Plan {
         }
     }
 
-    /// The real numbers at the two ends of the input's range.
+    /// The real numbers at the two ends of the input's range. Columns in units of their own have
+    /// narrower ranges within it.
     pub fn input_range(&self) -> (f32, f32) {
+        self.input.units.span(self.standard_range())
+    }
+
+    /// The range of every input element, once it is standardized.
+    #[doc(hidden)]
+    pub fn standard_range(&self) -> (f32, f32) {
         let input = &self.program.nodes[0];
         (input.range.low as f32 * public(input.scale), input.range.high as f32 * public(input.scale))
     }
@@ -80,7 +93,8 @@ impl Plan {
             self.input.dims
         );
         anyhow::ensure!(row.iter().all(|x| x.is_finite()), "the input holds NaN or infinity");
-        let mut clamped = 0;
+        let (mut row, mut clamped) = (row.to_vec(), 0);
+        self.input.units.standardize(&mut row);
         let encode = |x: &f32| {
             let level = (x / public(input.scale)).round_ties_even() as i64;
             let inside = level.clamp(input.range.low, input.range.high);
@@ -102,7 +116,7 @@ impl Plan {
                 return Answer::Label(levels[0] as usize);
             }
             let mut reals: Vec<f32> = levels.iter().map(|&level| level as f32 * public(node.scale)).collect();
-            format.tail.apply(&mut reals);
+            format.finish(&mut reals);
             outputs.push(reals);
         }
         Answer::Outputs(outputs)
@@ -114,9 +128,8 @@ impl Plan {
 impl From<Program> for Plan {
     fn from(program: Program) -> Self {
         let dims = |value: Value| vec![program[value].shape.volume()];
-        let input =
-            InputFormat { dims: dims(Value(0)), channels_last: false, mean: vec![0.0], std: vec![1.0] };
-        let output = |value| OutputFormat { name: String::new(), dims: dims(value), tail: Tail::None };
+        let input = InputFormat::plain(dims(Value(0)), false);
+        let output = |value| OutputFormat::new("", dims(value), Tail::None);
         let outputs = program.outputs().map(output).collect();
         Self {
             program,
@@ -125,6 +138,7 @@ impl From<Program> for Plan {
             labels: Vec::new(),
             ot: [OtSource::SoftSpoken; 2],
             network: Network::LAN,
+            origin: None,
         }
     }
 }

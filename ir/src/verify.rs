@@ -47,11 +47,12 @@ pub fn plan(plan: &Plan) -> Result<()> {
     program(&plan.program)?;
     let input = &plan.program.nodes[0];
     ensure!(checked_volume(&plan.input.dims)? == input.shape.volume(), "the input's shapes disagree");
-    plan.input.check_normalization()?;
+    plan.input.check()?;
     ensure!(plan.program.outputs().count() == plan.outputs.len(), "the outputs disagree in number");
     for (value, format) in plan.program.outputs().zip(&plan.outputs) {
         let volume = plan.program[value].shape.volume();
         ensure!(checked_volume(&format.dims)? == volume, "the shapes of output {value} disagree");
+        format.units.check(volume).with_context(|| format!("output {value} is invalid"))?;
         if let Tail::Softmax { size, inner } | Tail::LogSoftmax { size, inner } = format.tail {
             ensure!(volume.is_multiple_of(checked_volume(&[size, inner])?), "a softmax does not fit {value}");
         }

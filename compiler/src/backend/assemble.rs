@@ -79,12 +79,13 @@ fn tuned(target: Target, program: Program) -> Result<Plan> {
     let mut outputs: Vec<OutputFormat> =
         target.graph.outputs.iter().map(|(_, format)| format.clone()).collect();
     if target.options.reveal == Reveal::Label {
-        outputs = vec![OutputFormat { name: outputs[0].name.clone(), dims: vec![1], tail: Tail::None }];
+        outputs = vec![OutputFormat::new(&outputs[0].name, vec![1], Tail::None)];
     }
     check_resolution(&program, &outputs)?;
     let (input, labels, network) =
         (target.graph.input.clone(), target.labels.to_vec(), target.options.network);
-    let mut plan = Plan { program, input, outputs, labels, ot: [OtSource::SoftSpoken; 2], network };
+    let mut plan =
+        Plan { program, input, outputs, labels, ot: [OtSource::SoftSpoken; 2], network, origin: None };
     for &time_slack in target.time_slacks {
         plan.ot = tune::protocols(&mut plan.program, Tuning::new(target.options, time_slack));
         if target.options.budget.is_none_or(|budget| Costs::of(&plan).bytes(1).total() <= budget) {

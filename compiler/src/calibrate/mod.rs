@@ -1,7 +1,9 @@
 //! The inputs that the compiler looks at, and what they show of the model's task.
 
+pub mod pixels;
 pub mod samples;
 mod synthetic;
 mod task;
+pub mod units;
 
 pub use task::Task;

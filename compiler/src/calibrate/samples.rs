@@ -1,7 +1,8 @@
 //! The inputs that the compiler looks at: some to calibrate on, and others to judge the result by.
 
 use crate::calibrate::synthetic;
-use crate::frontend::float::{Graph, Op};
+use crate::frontend::float::{Expects, Graph};
+use crate::frontend::onnx::depth_for;
 use crate::options::Options;
 use anyhow::Result;
 use rand::seq::SliceRandom;
@@ -9,6 +10,7 @@ use rand::{SeedableRng, rngs::StdRng};
 use rayon::prelude::*;
 use std::path::Path;
 use ufo_io::data::Dataset;
+use ufo_io::{InputFormat, Pixels};
 
 const CALIBRATION_INPUTS: usize = 512;
 const SYNTHETIC_INPUTS: usize = 192;
@@ -25,11 +27,14 @@ pub struct Samples {
     pub range: (f32, f32),
     /// The user's data, with the rows that calibration did not use, shuffled.
     pub data: Option<(Dataset, Vec<usize>)>,
+    /// Without such data, more synthetic inputs: a set for each range that real ones may have.
+    pub unseen: Vec<Dataset>,
 }
 
 impl Samples {
+    /// Stored pixels may show a depth that the graph did not, which then goes into its input's format.
     pub fn draw(
-        graph: &Graph,
+        graph: &mut Graph,
         options: &Options,
         labels: &[String],
         notes: &mut Vec<String>,
@@ -38,27 +43,7 @@ impl Samples {
         let most = (BATCH_ELEMENTS / largest).clamp(8, CALIBRATION_INPUTS);
         let rng = &mut StdRng::seed_from_u64(options.seed);
         let Some(path) = &options.calib else {
-            let pixels =
-                (!options.mean.is_empty() || !options.std.is_empty()).then(|| graph.input.pixel_range());
-            let known = options.input_range.or(pixels).or(quantizer_range(graph));
-            let range = known.unwrap_or(DEFAULT_RANGE);
-            if !graph.nodes.iter().any(|node| matches!(node.op, Op::Quantize { .. })) {
-                notes.push(
-                    "calibrated on synthetic inputs, with wide margins; --calib DATA gives a cheaper plan"
-                        .into(),
-                );
-            }
-            if known.is_none() {
-                notes.push(
-                    "inputs are taken to lie within -4 to 4; if not, give --input-range or --mean and --std"
-                        .into(),
-                );
-            }
-            return Ok(Self {
-                calibration: synthetic::inputs(graph, known, most.min(SYNTHETIC_INPUTS), rng),
-                range,
-                data: None,
-            });
+            return Ok(Self::synthetic(graph, options, most.min(SYNTHETIC_INPUTS), rng, notes));
         };
         let data = open(path, graph, labels, notes)?;
         let mut rows: Vec<usize> = (0..data.len()).collect();
@@ -69,19 +54,49 @@ impl Samples {
             most.min(data.len() * 2 / 3)
         });
         let calibration = rows.par_iter().map(|&row| data.row(row)).collect::<Result<Vec<_>>>()?;
-        if data.len() < SCARCE {
-            notes.push(format!(
-                "warning: {} calibration inputs are too few to go by; give a few hundred",
-                data.len()
-            ));
-        }
-        let constant =
-            calibration.iter().all(|row| *row == calibration[0] || row.iter().all(|x| *x == row[0]));
-        if constant && (data.len() > 1 || calibration[0].iter().all(|x| *x == calibration[0][0])) {
-            notes.push("warning: the calibration inputs are constant, so real ones will be clamped; give real samples".into());
+        notes.extend(doubts(&data, &calibration));
+        if data.is_pixels() {
+            deepen(&mut graph.input, &calibration);
         }
         let shown = if data.is_pixels() { graph.input.pixel_range() } else { observed_range(&calibration) };
-        Ok(Self { calibration, range: options.input_range.unwrap_or(shown), data: Some((data, held_out)) })
+        Ok(Self {
+            calibration,
+            range: options.input_range.unwrap_or(shown),
+            data: Some((data, held_out)),
+            unseen: Vec::new(),
+        })
+    }
+
+    fn synthetic(
+        graph: &Graph,
+        options: &Options,
+        count: usize,
+        rng: &mut StdRng,
+        notes: &mut Vec<String>,
+    ) -> Self {
+        let is_raw = graph.input.pixels != Pixels::Unit;
+        let are_pixels = options.normalizes()
+            || options.pixels.is_some()
+            || is_raw
+            || graph.expects == Expects::UnitRange && graph.input.picture().is_some();
+        let known =
+            options.input_range.or(are_pixels.then(|| graph.input.pixel_range())).or(quantizer_range(graph));
+        if known.is_none() {
+            notes.push(
+                "inputs are taken to lie within -4 to 4; if not, give --input-range or --mean and --std"
+                    .into(),
+            );
+        }
+        let calibration = synthetic::inputs(graph, known, count, rng);
+        let family = |range| {
+            Dataset::of_rows(synthetic::inputs(graph, Some(range), (count / 6).max(8), rng), &graph.input)
+        };
+        let unseen = known
+            .map_or(synthetic::USUAL_RANGES.to_vec(), |range| vec![range])
+            .into_iter()
+            .map(family)
+            .collect();
+        Self { calibration, range: known.unwrap_or(DEFAULT_RANGE), data: None, unseen }
     }
 
     /// The user's data and the rows that calibration did not use, if there are any.
@@ -96,9 +111,54 @@ impl Samples {
 }
 
 pub fn open(path: &Path, graph: &Graph, labels: &[String], notes: &mut Vec<String>) -> Result<Dataset> {
-    let data = Dataset::open(path, &graph.input)?.with_class_names(labels);
+    let data = Dataset::open(path, &graph.input)?.with_classes(graph.classes(), labels);
     notes.extend_from_slice(data.notes());
+    if let Some((classes, labels)) = graph.classes().zip(data.labels())
+        && let Some(beyond) = labels.iter().find(|&&label| label >= classes)
+    {
+        notes.push(format!(
+            "the data has label {beyond}, but the model's classes are 0 to {}; it is used without labels",
+            classes - 1
+        ));
+    }
     Ok(data)
+}
+
+fn doubts(data: &Dataset, calibration: &[Vec<f32>]) -> Vec<String> {
+    let mut doubts = Vec::new();
+    if data.len() < SCARCE {
+        doubts.push(format!(
+            "warning: {} calibration inputs are too few to go by; give a few hundred",
+            data.len()
+        ));
+    }
+    let is_flat = |row: &Vec<f32>| row.len() > 1 && row.iter().all(|x| *x == row[0]);
+    let constant = calibration.iter().all(|row| *row == calibration[0] || is_flat(row));
+    if constant && (data.len() > 1 || is_flat(&calibration[0])) {
+        doubts.push(
+            "warning: the calibration inputs are constant, so real ones will be clamped; give real samples"
+                .into(),
+        );
+    }
+    if data.labels().is_some_and(|labels| labels.len() > 1 && labels.iter().all(|label| *label == labels[0]))
+    {
+        doubts.push(
+            "warning: the calibration inputs are all of one class, so others may saturate; give some of each"
+                .into(),
+        );
+    }
+    doubts
+}
+
+/// Makes room for the largest stored pixel among `rows`.
+fn deepen(format: &mut InputFormat, rows: &[Vec<f32>]) {
+    let largest = rows.iter().flatten().copied().fold(f32::MIN, f32::max);
+    while let Pixels::Raw { top } = format.pixels
+        && top < u16::MAX
+        && largest > format.pixel_range().1
+    {
+        format.pixels = Pixels::Raw { top: depth_for(f32::from(top) + 1.0) };
+    }
 }
 
 /// The range of a model that starts by quantizing its input.

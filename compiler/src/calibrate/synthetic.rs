@@ -5,11 +5,13 @@ use crate::frontend::float::Graph;
 use rand::RngExt;
 use rand::rngs::StdRng;
 
-/// `count` inputs within `range`. If that is unknown, they are normalized pictures and pictures
-/// in 0 to 1 by turns.
+/// Of normalized pictures, and of those that are only divided by 255.
+pub const USUAL_RANGES: [(f32, f32); 2] = [(-2.2, 2.6), (0.0, 1.0)];
+
+/// `count` inputs within `range`. If that is unknown, they have the usual ranges by turns.
 pub fn inputs(graph: &Graph, range: Option<(f32, f32)>, count: usize, rng: &mut StdRng) -> Vec<Vec<f32>> {
     let input = |index: usize| {
-        let (low, high) = range.unwrap_or(if index % 4 == 3 { (0.0, 1.0) } else { (-2.2, 2.6) });
+        let (low, high) = range.unwrap_or(USUAL_RANGES[usize::from(index % 4 == 3)]);
         let (size, channels_last) = layout(graph);
         let mut picture = dead_leaves(size, rng);
         picture.iter_mut().for_each(|x| *x = low + (high - low) * x.clamp(0.0, 1.0));

@@ -1,8 +1,9 @@
 //! Whether a model classifies. ONNX does not say, so it is decided here, from the evidence.
 
 use crate::frontend::float::Graph;
-use crate::options::{Options, Reveal};
+use crate::options::Reveal;
 use ufo_io::data::Dataset;
+use ufo_ir::format::Tail;
 
 /// What the first output holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,8 +18,9 @@ pub enum Task {
 
 impl Task {
     /// `names` are the classes' names, if the user gave any.
-    pub fn of(graph: &Graph, data: Option<&Dataset>, names: &[String], options: &Options) -> Self {
-        let told = !names.is_empty() || options.reveal == Reveal::Label;
+    pub fn of(graph: &Graph, data: Option<&Dataset>, names: &[String], reveal: Reveal) -> Self {
+        let has_softmax = matches!(graph.outputs[0].1.tail, Tail::Softmax { .. } | Tail::LogSoftmax { .. });
+        let told = !names.is_empty() || reveal == Reveal::Label || has_softmax;
         match graph.outputs[0].1.holds_scores() {
             true if told || data.is_some_and(|data| Self::has_classes(graph, data)) => Self::Classes,
             true => Self::Unknown,
@@ -28,9 +30,10 @@ impl Task {
 
     /// Whether `data` has labels, and they are the model's classes.
     pub fn has_classes(graph: &Graph, data: &Dataset) -> bool {
-        let output = &graph.outputs[0].1;
-        let is_class = |label: &usize| *label < output.dims.iter().product();
-        output.holds_scores() && data.labels().is_some_and(|labels| labels.iter().all(is_class))
+        graph
+            .classes()
+            .zip(data.labels())
+            .is_some_and(|(classes, labels)| labels.iter().all(|&label| label < classes))
     }
 
     pub fn may_classify(self) -> bool {

@@ -1,13 +1,18 @@
 //! `ufoc eval`: a finished plan beside the model that it came from.
 
-use crate::calibrate::samples;
-use crate::frontend::onnx;
-use crate::frontend::prepare;
+use crate::calibrate::{Task, samples};
+use crate::frontend::{onnx, units};
 use crate::measure::compare::{Accuracy, LayerError, Reference, layer_errors};
-use crate::measure::normalization;
+use crate::measure::remarks;
+use crate::options::Reveal;
 use anyhow::{Result, ensure};
 use std::path::Path;
+use ufo_io::{InputFormat, Units};
+use ufo_ir::format::OutputFormat;
 use ufo_ir::{Plan, Weights};
+
+/// Rows on which each layer is compared.
+const TRACED_ROWS: usize = 256;
 
 /// A plan beside the float model, on some data.
 #[derive(Clone, Debug)]
@@ -21,21 +26,37 @@ pub struct Evaluation {
 /// Compares `plan` with the ONNX file that it was compiled from, on `data`.
 pub fn evaluate(plan: &Plan, weights: &Weights, model: &Path, data: &Path) -> Result<Evaluation> {
     // The model may need to be told its symbolic dimensions again.
-    let graph = onnx::import(model, None).or_else(|error| {
+    let mut graph = onnx::import(model, None).or_else(|error| {
         onnx::import(model, Some(&[&[1], plan.input_shape()].concat())).map_err(|_| error)
     })?;
     let same = graph.input.dims == plan.input.dims
         && graph.nodes[graph.outputs[0].0].shape.volume() == plan.classes();
+    let fits = |(ours, theirs): (&(usize, OutputFormat), &OutputFormat)| ours.1.dims == theirs.dims;
+    let is_label = plan.outputs[0].dims != graph.outputs[0].1.dims;
+    let same = same
+        && (is_label
+            || graph.outputs.len() == plan.outputs.len()
+                && graph.outputs.iter().zip(&plan.outputs).all(fits));
     ensure!(
         same,
         "this model is not the one that the plan was compiled from: their inputs or outputs differ"
     );
-    let (graph, mut notes) = (prepare(graph, &plan.input.mean, &plan.input.std)?, Vec::new());
+    graph.input = InputFormat { units: Units::default(), ..plan.input.clone() };
+    graph.clamp_before_pooling();
+    let outputs: Vec<Units> = plan.outputs.iter().map(|format| format.units.clone()).collect();
+    let (graph, mut notes) =
+        (units::on_outputs(units::on_input(&graph, &plan.input.units)?, &outputs)?, Vec::new());
     let data = samples::open(data, &graph, &plan.labels, &mut notes)?;
-    let layers = layer_errors(&graph, plan, weights, &data)?;
+    let task =
+        Task::of(&graph, Some(&data), &plan.labels, if is_label { Reveal::Label } else { Reveal::Output });
     let rows: Vec<usize> = (0..data.len()).collect();
-    let reference = Reference::new(&graph, &data, &rows)?;
+    let layers = layer_errors(&graph, plan, weights, (&data, &rows[..rows.len().min(TRACED_ROWS)]))?;
+    let reference = Reference::new(&graph, task, &data, &rows)?;
     let accuracy = reference.accuracy(&reference.answers(plan, weights, 0..rows.len())?);
-    notes.extend(normalization::at_chance(&accuracy, plan.classes()));
+    notes.extend(remarks::at_chance(&accuracy, plan.classes()));
+    if let Some(shortfall) = remarks::shortfall(&accuracy, task) {
+        let culprit = remarks::culprit(&graph, plan, weights, (&data, &rows), &accuracy)?;
+        notes.push(format!("warning: the plan is poor on this data: {shortfall}; {culprit}. Compile with more bits, or calibrate on such data"));
+    }
     Ok(Evaluation { accuracy, layers, notes })
 }

@@ -2,4 +2,4 @@
 
 pub mod compare;
 pub mod evaluation;
-pub mod normalization;
+pub mod remarks;

@@ -17,7 +17,7 @@ pub struct Options {
     /// Sample inputs; a few hundred are drawn from it
     #[arg(long, value_name = "DATA", help_heading = "Data")]
     pub calib: Option<PathBuf>,
-    /// 8-bit data means (pixel/255 - mean)/std; one value serves all channels [default: 0]
+    /// A pixel means (pixel - mean)/std; one value serves all channels [default: 0]
     #[arg(
         long,
         value_name = "A,B,C",
@@ -37,7 +37,16 @@ pub struct Options {
         help_heading = "Data"
     )]
     pub std: Vec<f32>,
-    /// Class names, one a line
+    /// What a pixel is before --mean and --std [default: unit with either; else what the model shows]
+    #[arg(long, value_enum, help_heading = "Data")]
+    pub pixels: Option<Pixels>,
+    /// The model takes blue first
+    #[arg(long, help_heading = "Data")]
+    pub bgr: bool,
+    /// Scale a picture's short side to this before cropping its centre
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..), help_heading = "Data")]
+    pub resize: Option<u32>,
+    /// Class names, one a line [default: the subfolders of --calib]
     #[arg(long, value_name = "FILE", help_heading = "Data")]
     pub labels: Option<PathBuf>,
     /// Fixes symbolic dimensions
@@ -89,6 +98,9 @@ pub struct Options {
     /// For the compiler's sampling; the same inputs give the same files
     #[arg(long, value_name = "N", default_value_t = 0)]
     pub seed: u64,
+    /// Do not compare the imported model with tract's run of it
+    #[arg(long)]
+    pub no_import_check: bool,
 }
 
 impl Default for Options {
@@ -125,10 +137,24 @@ impl Options {
         self.training.check()
     }
 
+    pub(crate) fn normalizes(&self) -> bool {
+        !self.mean.is_empty() || !self.std.is_empty()
+    }
+
     /// Fine-tuning data also calibrates, where nothing else does.
     pub(crate) fn completed(&self) -> Self {
         Self { calib: self.calib.clone().or_else(|| self.training.finetune.clone()), ..self.clone() }
     }
+}
+
+/// What a pixel is before it is normalized.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+#[non_exhaustive]
+pub enum Pixels {
+    /// 0 to 1
+    Unit,
+    /// The stored integer: 0 to 255, or more in a 16-bit picture
+    Raw,
 }
 
 /// An optimization that can be switched off.

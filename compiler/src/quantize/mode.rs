@@ -1,7 +1,7 @@
 //! How the widths are found, and with that, how much time a protocol may trade for bytes.
 
 use crate::calibrate::samples::Samples;
-use crate::frontend::float::{Graph, Op};
+use crate::frontend::float::Graph;
 use crate::options::Options;
 use anyhow::{Result, bail};
 
@@ -20,7 +20,7 @@ pub enum Mode {
 impl Mode {
     pub fn of(graph: &Graph, samples: &Samples, options: &Options) -> Result<Self> {
         let fixed = options.weight_bits.or(options.act_bits).or(options.residual_bits).is_some()
-            || graph.nodes.iter().any(|node| matches!(node.op, Op::Quantize { .. }));
+            || graph.is_quantized();
         Ok(match (options.budget, options.max_drop, samples.held_out().is_some()) {
             (Some(bytes), ..) => Self::Budget(bytes),
             (None, Some(points), true) => Self::Tolerance(points),

@@ -99,6 +99,11 @@ fn summary(report: &Report) -> String {
             format!("agreement with float on {} held-out inputs", accuracy.samples),
         ),
     }));
+    let worst = report.accuracy.as_ref().and_then(|accuracy| accuracy.worst_column);
+    cards
+        .extend(worst.map(|error| {
+            (format!("{error:.2}%"), "error of the worst column, against its variation".into())
+        }));
     let cards: String =
         cards.iter().map(|(figure, caption)| format!("<div><b>{figure}</b>{caption}</div>")).collect();
     let notes: String = report.notes.iter().map(|note| format!("<li>{}", text(note))).collect();
@@ -132,6 +137,7 @@ fn trials(report: &Report) -> String {
             (at.top1.is_none() && report.classifies).then(|| whisker(at, 0.0))
         }),
         chart("error of the outputs, %", &|at| at.relative_error.map(|error| (error, [error; 2]))),
+        chart("error of the worst column, %", &|at| at.worst_column.map(|error| (error, [error; 2]))),
     ];
     match String::from_iter(charts.into_iter().flatten()) {
         charts if charts.is_empty() => charts,

@@ -20,6 +20,10 @@ const LEAST_INPUTS_IN_TOLERANCE: f64 = 5.0;
 /// Where it does not, or there are no labels, each point of tolerance allows this much relative error of the scores, in percent.
 const ERROR_PER_POINT: f64 = 10.0;
 
+/// The same for the worst column; a vector that may be class scores bears more.
+const COLUMN_ERROR_PER_POINT: f64 = 10.0;
+const SCORE_COLUMN_ERROR_PER_POINT: f64 = 15.0;
+
 pub struct Judge<'a> {
     reference: Reference<'a>,
     pub standard: Standard,
@@ -50,7 +54,7 @@ impl<'a> Judge<'a> {
         let rows = &rows[..affordable.clamp(FEWEST_INPUTS, MOST_INPUTS).min(rows.len())];
         let classifies = job.task.may_classify();
         let standard = Standard { tolerance, classifies, inputs: rows.len() };
-        Ok(Self { reference: Reference::new(graph, data, rows)?, standard })
+        Ok(Self { reference: Reference::new(graph, job.task, data, rows)?, standard })
     }
 
     pub fn verdict(&self, plan: &Plan, weights: &Weights) -> Result<Verdict> {
@@ -75,6 +79,14 @@ impl Standard {
     }
 
     fn excess(&self, accuracy: &Accuracy) -> f64 {
+        self.overall_excess(accuracy).max(accuracy.worst_column.unwrap_or(0.0) / self.column_limit())
+    }
+
+    fn column_limit(&self) -> f64 {
+        self.tolerance * if self.classifies { SCORE_COLUMN_ERROR_PER_POINT } else { COLUMN_ERROR_PER_POINT }
+    }
+
+    fn overall_excess(&self, accuracy: &Accuracy) -> f64 {
         let (error, tolerance) = (accuracy.relative_error.unwrap_or(0.0), self.tolerance.max(1e-9));
         let (counted, error_excess) = (counted_drop(accuracy), error / (ERROR_PER_POINT * tolerance));
         let drop_excess = (accuracy.drop + Z_SCORE * accuracy.drop_error).max(counted) / tolerance;
@@ -92,7 +104,14 @@ impl Standard {
     }
 
     /// How sure a passing verdict is, for the user.
-    pub fn describe(&self, Accuracy { samples, drop, drop_error, top1, .. }: &Accuracy) -> String {
+    pub fn describe(&self, accuracy: &Accuracy) -> String {
+        let columns = accuracy
+            .worst_column
+            .map(|_| format!("; each column was held to {}% of its variation", self.column_limit()));
+        self.describe_overall(accuracy) + &columns.unwrap_or_default()
+    }
+
+    fn describe_overall(&self, Accuracy { samples, drop, drop_error, top1, .. }: &Accuracy) -> String {
         let (tolerance, bound) = (self.tolerance, drop + Z_SCORE * drop_error);
         let lost = if top1.is_some() {
             "top-1 drops by an estimated"
@@ -125,13 +144,40 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_bad_column_fails_a_plan_whose_norm_is_good() {
+        let excess = |column| {
+            let (top1, relative_error, worst_column) = (None, Some(0.2), Some(column));
+            let accuracy = Accuracy {
+                samples: 64,
+                top1,
+                float_top1: top1,
+                agreement: 100.0,
+                drop: 0.0,
+                drop_error: 0.0,
+                relative_error,
+                worst_column,
+            };
+            Standard { tolerance: 0.5, classifies: false, inputs: 64 }.excess(&accuracy)
+        };
+        assert_eq!([excess(1.0), excess(100.0)], [0.4, 20.0]);
+    }
+
+    #[test]
     fn each_kind_of_evidence_can_fail_a_plan() {
         let passes = |samples: usize, counts: Option<[f64; 2]>, drop: f64, error: f64| {
             let [float_top1, top1] =
                 [0, 1].map(|side| counts.map(|counts| 100.0 * counts[side] / samples as f64));
             let relative_error = Some(error);
-            let accuracy =
-                Accuracy { samples, top1, float_top1, agreement: 0.0, drop, drop_error: 0.1, relative_error };
+            let accuracy = Accuracy {
+                samples,
+                top1,
+                float_top1,
+                agreement: 0.0,
+                drop,
+                drop_error: 0.1,
+                relative_error,
+                worst_column: None,
+            };
             Standard { tolerance: 0.5, classifies: true, inputs: samples }.excess(&accuracy) <= 1.0
         };
         assert!(passes(2000, Some([1800.0, 1790.0]), 0.3, 20.0));

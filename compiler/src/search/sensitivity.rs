@@ -80,7 +80,8 @@ fn scale(reference: &Quantized, node: &Node, channel: usize) -> f32 {
 
 fn seed(job: Job, output: usize, integers: &[i64], scale: f32, rng: &mut StdRng) -> Vec<f32> {
     let mut seed: Vec<f32> = integers.iter().map(|_| if rng.random() { scale } else { -scale }).collect();
-    if !job.graph.outputs[output].1.holds_scores() {
+    let format = &job.graph.outputs[output].1;
+    if !format.holds_scores() || !format.units.is_empty() {
         return seed;
     }
     // A model is sure of the inputs that it was trained on, and of few others. Softened scores let

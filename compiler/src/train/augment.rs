@@ -56,12 +56,8 @@ mod tests {
     #[test]
     fn both_layouts_get_the_same_shifts_and_flips() {
         let vary = |dims: [usize; 3], channels_last, seed| {
-            let format = InputFormat {
-                dims: dims.to_vec(),
-                channels_last,
-                mean: vec![0.0],
-                std: vec![255f32.recip()],
-            };
+            let format =
+                InputFormat { std: vec![255f32.recip()], ..InputFormat::plain(dims.to_vec(), channels_last) };
             let input = format.input_from_pixels(&Vec::from_iter((0..8 * 9 * 3).map(|at| at as f32)));
             let varied = Augmentation::new(&format).unwrap().vary(&input, &mut StdRng::seed_from_u64(seed));
             Vec::from_iter(varied.iter().map(|x| x.round() as usize))

@@ -111,6 +111,7 @@ impl<'a> Course<'a> {
             if let Some((augmentation, rng)) = &mut varying {
                 *lane = augmentation.vary(lane, rng);
             }
+            self.graph.input.units.standardize(lane);
         }
         Ok(interleave(&lanes))
     }

@@ -30,8 +30,8 @@ fn options(weight_bits: u32, act_bits: u32) -> Options {
 
 /// Shows `test` a course of `rows` training rows, and the quantized network.
 fn with_digits(options: &Options, rows: usize, test: impl FnOnce(Job, &Course, Quantized, Vec<Latent>)) {
-    let graph = onnx::import(&bundled("digits.onnx"), None).unwrap();
-    let mut samples = Samples::draw(&graph, options, &[], &mut Vec::new()).unwrap();
+    let mut graph = onnx::import(&bundled("digits.onnx"), None).unwrap();
+    let mut samples = Samples::draw(&mut graph, options, &[], &mut Vec::new()).unwrap();
     samples.calibration.truncate(64);
     let outline = Outline::new(&graph);
     let job = Job {

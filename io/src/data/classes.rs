@@ -11,6 +11,8 @@ use std::path::{Path, PathBuf};
 pub struct Classes {
     pub labels: Option<Vec<usize>>,
     pub note: Option<String>,
+    /// Those that the subfolders give the classes, or none.
+    pub names: Vec<String>,
 }
 
 impl Classes {
@@ -24,13 +26,13 @@ impl Classes {
         );
         let labels = (0..rows).map(|row| class_of_row(y, row, y.volume() / rows));
         Ok(match labels.collect::<Option<Vec<_>>>().filter(|_| long_axes <= 2) {
-            Some(labels) => Self { labels: Some(labels), note: None },
+            Some(labels) => Self::labelled(labels),
             None => Self::unlabelled("`y` holds neither class indices from 0 nor one-hot rows"),
         })
     }
 
-    /// From the subfolders of sorted relative paths. `names` are the model's classes, if known.
-    pub fn of_files(files: &[PathBuf], names: &[String]) -> Self {
+    /// From the subfolders of sorted relative paths. `count` and `names` are the model's classes, if known.
+    pub fn of_files(files: &[PathBuf], count: Option<usize>, names: &[String]) -> Self {
         let groups: Vec<_> = files.chunk_by(|a, b| a.parent() == b.parent()).collect();
         let folders: Vec<String> = groups.iter().filter_map(|group| top_folder(&group[0])).collect();
         if folders.is_empty() {
@@ -44,20 +46,28 @@ impl Classes {
                 "`{folder}` has pictures in several folders, so it is no class"
             ));
         }
-        let Self { labels, note } = Self::of_folders(&folders, names);
+        let count = count.or((!names.is_empty()).then_some(names.len()));
+        let classes = Self::of_folders(&folders, count, names);
         let spread = |classes: Vec<usize>| {
             groups.iter().zip(classes).flat_map(|(group, class)| vec![class; group.len()]).collect()
         };
-        Self { labels: labels.map(spread), note }
+        Self { labels: classes.labels.map(spread), ..classes }
     }
 
     /// One label per folder: by name, else by number, else by sorted order.
-    fn of_folders(folders: &[String], names: &[String]) -> Self {
+    fn of_folders(folders: &[String], count: Option<usize>, names: &[String]) -> Self {
         let index = NameIndex::new(names);
         let by_name: Option<Vec<usize>> = folders.iter().map(|folder| index.find(folder)).collect();
-        let number = |folder: &String| folder.parse().ok().filter(|&n| names.is_empty() || n < names.len());
+        let number = |folder: &String| folder.parse().ok().filter(|&n| count.is_none_or(|count| n < count));
         if let Some(labels) = by_name.or_else(|| folders.iter().map(number).collect()) {
-            return Self { labels: Some(labels), note: None };
+            return Self::labelled(labels);
+        }
+        let from_one =
+            |folder: &String| folder.parse::<usize>().ok()?.checked_sub(1).filter(|&n| Some(n) < count);
+        if let Some(labels) = folders.iter().map(from_one).collect() {
+            let note = "subfolders are taken as classes counted from 1: folder 1 is the first output".into();
+            let names = (1..=count.unwrap_or(0)).map(|class| class.to_string()).collect();
+            return Self { labels: Some(labels), note: Some(note), names };
         }
         let unknown: Vec<_> = folders.iter().filter(|folder| index.find(folder).is_none()).collect();
         let all_numbers = folders.iter().all(|folder| folder.parse::<usize>().is_ok());
@@ -69,14 +79,24 @@ impl Classes {
         if let [only] = folders {
             return Self::unlabelled(&format!("the only subfolder, `{only}`, is not a class index"));
         }
+        if let Some(count) = count.filter(|&count| count != folders.len()) {
+            let found = folders.len();
+            return Self::unlabelled(&format!(
+                "{found} subfolders do not show which of {count} classes they are; name them by index, or give --labels"
+            ));
+        }
         let order =
             show_some(folders.iter().enumerate().map(|(class, folder)| format!("{folder} = {class}")));
         let note = format!("subfolders are taken as classes in sorted order: {order}");
-        Self { labels: Some((0..folders.len()).collect()), note: Some(note) }
+        Self { labels: Some((0..folders.len()).collect()), note: Some(note), names: folders.to_vec() }
+    }
+
+    fn labelled(labels: Vec<usize>) -> Self {
+        Self { labels: Some(labels), ..Self::default() }
     }
 
     fn unlabelled(reason: &str) -> Self {
-        Self { labels: None, note: Some(format!("{reason}; the data is used without labels")) }
+        Self { note: Some(format!("{reason}; the data is used without labels")), ..Self::default() }
     }
 }
 

@@ -11,6 +11,7 @@ const MAX_PICTURE_BYTES: u64 = 500_000_000;
 const HEAD_BYTES: u64 = 64;
 
 const SAVE_ARRAY: &str = "save the inputs with numpy.savez(file, x=inputs, y=labels)";
+pub const PICTURES: &str = "PNG, JPEG, TIFF, BMP or WebP";
 const UNPACK: &str = "unpack it first";
 const CONVERT: &str = "convert it to PNG or JPEG";
 
@@ -25,10 +26,6 @@ const MISTAKES: &[(usize, &[u8], &str, &str)] = &[
     (0, b"PAR1", "a Parquet file", SAVE_ARRAY),
     (0, b"\x1f\x8b", "a gzip archive", UNPACK),
     (0, b"GIF8", "a GIF picture", CONVERT),
-    (0, b"BM", "a BMP picture", CONVERT),
-    (0, b"II*\0", "a TIFF picture", CONVERT),
-    (0, b"MM\0*", "a TIFF picture", CONVERT),
-    (8, b"WEBP", "a WebP picture", CONVERT),
     (4, b"ftyp", "a HEIC or AVIF picture, or a video", CONVERT),
     (0, b"<!DOCTYPE", "a web page", "download the file itself"),
 ];
@@ -79,7 +76,12 @@ fn identify(head: &[u8], path: &Path) -> Result<Kind> {
     match head {
         [0x93, b'N', b'U', b'M', b'P', b'Y', ..] => return Ok(Kind::Npy),
         [b'P', b'K', 3, 4, ..] | [b'P', b'K', 5, 6, ..] => return Ok(Kind::Npz),
-        [0x89, b'P', b'N', b'G', ..] | [0xff, 0xd8, 0xff, ..] => return Ok(Kind::Picture),
+        [0x89, b'P', b'N', b'G', ..]
+        | [0xff, 0xd8, 0xff, ..]
+        | [b'B', b'M', ..]
+        | [b'I', b'I', b'*', 0, ..]
+        | [b'M', b'M', 0, b'*', ..]
+        | [b'R', b'I', b'F', b'F', _, _, _, _, b'W', b'E', b'B', b'P', ..] => return Ok(Kind::Picture),
         _ => {}
     }
     for &(offset, signature, what, remedy) in MISTAKES {
@@ -92,7 +94,7 @@ fn identify(head: &[u8], path: &Path) -> Result<Kind> {
         return Ok(Kind::TensorProto);
     }
     bail!(
-        "expected a .npy, .npz, ONNX tensor .pb, PNG or JPEG file, but it starts with \"{}\"; \
+        "expected a .npy, .npz, ONNX tensor .pb or a {PICTURES} picture, but it starts with \"{}\"; \
          if it is not damaged, {SAVE_ARRAY}",
         head[..head.len().min(16)].escape_ascii()
     )

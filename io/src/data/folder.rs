@@ -1,14 +1,14 @@
 //! A folder of pictures, which are decoded when they are asked for.
 
-use super::file::{self, Kind};
+use super::file::{self, Kind, PICTURES};
 use super::{picture, show_some};
-use crate::Picture;
+use crate::input::Fitting;
 use anyhow::{Context, Result, ensure};
 use rayon::prelude::*;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-const EXTENSIONS: &[&str] = &["png", "jpg", "jpeg", "jpe", "jfif"];
+const EXTENSIONS: &[&str] = &["png", "jpg", "jpeg", "jpe", "jfif", "tif", "tiff", "bmp", "webp"];
 const MAX_ENTRIES: usize = 5_000_000;
 const MAX_DEPTH: usize = 16;
 /// Opening stays quick on a whole training set by looking into this many pictures at most.
@@ -16,27 +16,27 @@ const MAX_INSPECTED: usize = 2_000;
 
 pub struct Folder {
     root: PathBuf,
-    target: Picture,
+    target: Fitting,
     /// Relative to `root`, sorted.
     pub files: Vec<PathBuf>,
 }
 
 impl Folder {
-    pub fn open(root: &Path, target: Picture, notes: &mut Vec<String>) -> Result<Self> {
+    pub fn open(root: &Path, target: Fitting, notes: &mut Vec<String>) -> Result<Self> {
         let mut walk = Walk { root: root.into(), ..Walk::default() };
         walk.visit(Path::new(""))?;
         let Walk { pictures: files, skipped, .. } = walk;
         let listed = show_some(skipped.iter().map(|path| path.display()));
         ensure!(
             !files.is_empty() || !skipped.is_empty(),
-            "the folder is empty; expected PNG or JPEG pictures"
+            "the folder is empty; expected {PICTURES} pictures"
         );
         ensure!(
             !files.is_empty(),
-            "the folder holds no PNG or JPEG picture, only {listed}; to use an array, name its file"
+            "the folder holds no {PICTURES} picture, only {listed}; to use an array, name its file"
         );
         if !skipped.is_empty() {
-            notes.push(format!("skipped {} item(s) with no PNG or JPEG picture: {listed}", skipped.len()));
+            notes.push(format!("skipped {} item(s) with no {PICTURES} picture: {listed}", skipped.len()));
         }
         let folder = Self { root: root.into(), target, files };
         notes.extend(folder.inspect()?);
@@ -54,7 +54,7 @@ impl Folder {
         let headers = headers.into_iter().collect::<Result<Vec<_>>>()?;
         let mut notes = picture::notes(&headers, self.target);
         if headers.len() < self.files.len() {
-            let (seen, all, target) = (headers.len(), self.files.len(), self.target);
+            let (seen, all, target) = (headers.len(), self.files.len(), self.target.picture);
             notes.push(format!("looked at {seen} of {all} pictures; the others are also fitted to {target}"));
         }
         Ok(notes)
@@ -63,7 +63,7 @@ impl Folder {
     fn with_bytes<T>(&self, name: &Path, action: impl Fn(&[u8]) -> Result<T>) -> Result<T> {
         let path = self.root.join(name);
         let outcome = file::read(&path).and_then(|(kind, bytes)| {
-            ensure!(kind == Kind::Picture, "it is not a PNG or JPEG picture; rename or remove it");
+            ensure!(kind == Kind::Picture, "it is not a {PICTURES} picture; rename or remove it");
             action(&bytes)
         });
         outcome.with_context(|| format!("cannot read {}", path.display()))

@@ -38,16 +38,18 @@ pub struct Dataset {
 
 enum Source {
     Array(Rows),
-    /// One decoded picture, height × width × channels, from 0 to 255.
+    /// One decoded picture, height × width × channels.
     Picture(Vec<f32>),
     Folder(Folder),
+    /// Rows as the model takes them.
+    Values(Vec<Vec<f32>>),
 }
 
 impl Dataset {
     /// Opens a file, which is known by its content, or a folder of pictures.
     pub fn open(path: &Path, format: &InputFormat) -> Result<Self> {
         checked_volume(&format.dims)?;
-        format.check_normalization()?;
+        format.check()?;
         let mut notes = Vec::new();
         let open = if path.is_dir() { open_folder } else { open_file };
         let (source, classes) =
@@ -56,12 +58,19 @@ impl Dataset {
         Ok(Self { path: path.into(), format: format.clone(), source, classes, notes })
     }
 
-    /// Matches a folder's class subfolders with the model's class names. Other data is unchanged.
+    /// At least one row, each as the model takes it.
+    pub fn of_rows(rows: Vec<Vec<f32>>, format: &InputFormat) -> Self {
+        let (source, classes) = (Source::Values(rows), Classes::default());
+        Self { path: PathBuf::new(), format: format.clone(), source, classes, notes: Vec::new() }
+    }
+
+    /// Matches a folder's subfolders with the model's classes: their `count` and `names`, where known.
+    /// Other data is unchanged.
     #[must_use]
-    pub fn with_class_names(mut self, names: &[String]) -> Self {
+    pub fn with_classes(mut self, count: Option<usize>, names: &[String]) -> Self {
         if let Source::Folder(folder) = &self.source {
             self.notes.retain(|note| Some(note) != self.classes.note.as_ref());
-            self.classes = Classes::of_files(&folder.files, names);
+            self.classes = Classes::of_files(&folder.files, count, names);
             self.notes.extend(self.classes.note.clone());
         }
         self
@@ -73,6 +82,7 @@ impl Dataset {
             Source::Array(rows) => rows.count,
             Source::Picture(_) => 1,
             Source::Folder(folder) => folder.files.len(),
+            Source::Values(rows) => rows.len(),
         }
     }
 
@@ -81,6 +91,7 @@ impl Dataset {
         ensure!(index < self.len(), "{} has {} rows, so no row {index}", self.path.display(), self.len());
         Ok(match &self.source {
             Source::Array(rows) => rows.row(index, &self.format),
+            Source::Values(rows) => rows[index].clone(),
             Source::Picture(pixels) => self.format.input_from_pixels(pixels),
             Source::Folder(folder) => self.format.input_from_pixels(&folder.pixels(index)?),
         })
@@ -91,10 +102,15 @@ impl Dataset {
         self.classes.labels.as_deref()
     }
 
+    /// The subfolders' names, class by class, if there is one for each class and they say more than its index.
+    pub fn class_names(&self) -> &[String] {
+        &self.classes.names
+    }
+
     /// What to call a row in print: its picture's file name, or its number.
     pub fn name(&self, index: usize) -> String {
         let file = match &self.source {
-            Source::Array(_) => None,
+            Source::Array(_) | Source::Values(_) => None,
             Source::Picture(_) => self.path.file_name().map(Path::new),
             Source::Folder(folder) => folder.files.get(index).map(PathBuf::as_path),
         };
@@ -106,6 +122,7 @@ impl Dataset {
         match &self.source {
             Source::Array(rows) => rows.is_pixels(),
             Source::Picture(_) | Source::Folder(_) => true,
+            Source::Values(_) => false,
         }
     }
 
@@ -123,8 +140,8 @@ impl fmt::Debug for Dataset {
 }
 
 fn open_folder(path: &Path, format: &InputFormat, notes: &mut Vec<String>) -> Result<(Source, Classes)> {
-    let folder = Folder::open(path, format.picture_for_files(notes)?, notes)?;
-    let classes = Classes::of_files(&folder.files, &[]);
+    let folder = Folder::open(path, format.fitting(notes)?, notes)?;
+    let classes = Classes::of_files(&folder.files, None, &[]);
     Ok((Source::Folder(folder), classes))
 }
 
@@ -135,7 +152,7 @@ fn open_file(path: &Path, format: &InputFormat, notes: &mut Vec<String>) -> Resu
         Kind::Npz => npz::read(&bytes, notes)?,
         Kind::TensorProto => (tensor_proto::read(&bytes)?, None),
         Kind::Picture => {
-            let target = format.picture_for_files(notes)?;
+            let target = format.fitting(notes)?;
             notes.extend(picture::notes(&[picture::inspect(&bytes)?], target));
             return Ok((Source::Picture(picture::decode(&bytes, target)?), Classes::default()));
         }

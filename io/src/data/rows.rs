@@ -1,8 +1,8 @@
 //! An array as a model's inputs: how many rows it holds and what its values mean.
 
 use super::array::{Array, Element};
-use crate::InputFormat;
 use crate::shape::show_dims;
+use crate::{InputFormat, Pixels};
 use anyhow::{Result, bail};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -23,7 +23,9 @@ pub struct Rows {
 
 impl Rows {
     pub fn new(array: Array, format: &InputFormat, notes: &mut Vec<String>) -> Result<Self> {
-        let is_pixels = array.element == Element::PIXEL;
+        let is_deep =
+            matches!(format.pixels, Pixels::Raw { top: 256.. }) && array.element == Element::Unsigned(2);
+        let is_pixels = array.element == Element::PIXEL || is_deep;
         let as_pictures = picture_dims(format).and_then(|row| count_rows(&array.dims, &row));
         let (meaning, count) = match (as_pictures, count_rows(&array.dims, &format.dims)) {
             (Some(count), _) if is_pixels => (Meaning::Pictures, count),
@@ -74,11 +76,11 @@ impl Rows {
         let element = self.array.element;
         match self.meaning {
             Meaning::Pictures => format.flattening_note(),
-            Meaning::LaidOutPixels if format.picture().is_none() => Some(
+            Meaning::LaidOutPixels if format.picture().is_none() && format.pixels == Pixels::Unit => Some(
                 "uint8 values are taken as pixels and normalized; save them as float32 to pass them unchanged"
                     .into(),
             ),
-            Meaning::Values if !element.is_float() && format.picture().is_some() => Some(format!(
+            Meaning::Values if !element.is_float() && format.picture().is_some() && format.pixels == Pixels::Unit => Some(format!(
                 "{element} values are taken as they are, not normalized; save them as uint8 if they are pixels"
             )),
             Meaning::LaidOutPixels | Meaning::Values => None,

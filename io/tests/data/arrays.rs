@@ -119,11 +119,11 @@ fn normalization_is_checked() {
         ..channels_first(&[3, 4, 4])
     };
     assert_eq!(with(&[0.5], &[0.5, 0.25, 1.0]).pixel_range(), (-2.0, 2.0));
-    assert_fails(with(&[0.0, 0.0], &[1.0]).check_normalization(), &["--mean has 2 values", "3 channel"]);
-    assert_fails(with(&[0.0], &[]).check_normalization(), &["--std has 0 values"]);
-    assert_fails(with(&[f32::NAN], &[1.0]).check_normalization(), &["--mean must be finite"]);
-    assert_fails(with(&[0.0], &[0.0]).check_normalization(), &["--std must be above 0"]);
-    assert_fails(with(&[0.0], &[1e-45]).check_normalization(), &["map pixels to"]);
+    assert_fails(with(&[0.0, 0.0], &[1.0]).check(), &["--mean has 2 values", "3 channel"]);
+    assert_fails(with(&[0.0], &[]).check(), &["--std has 0 values"]);
+    assert_fails(with(&[f32::NAN], &[1.0]).check(), &["--mean must be finite"]);
+    assert_fails(with(&[0.0], &[0.0]).check(), &["--std must be above 0"]);
+    assert_fails(with(&[0.0], &[1e-45]).check(), &["map pixels to"]);
 }
 
 #[test]

@@ -17,7 +17,7 @@ fn open_folder(folder: &TempDir) -> anyhow::Result<Dataset> {
 
 fn with_names(files: &[&str], names: &[&str]) -> Dataset {
     let names: Vec<String> = names.iter().map(|&name| name.into()).collect();
-    open_folder(&folder_of(files)).unwrap().with_class_names(&names)
+    open_folder(&folder_of(files)).unwrap().with_classes(None, &names)
 }
 
 #[test]
@@ -25,7 +25,7 @@ fn pictures_come_in_sorted_order_and_strays_are_skipped() {
     let folder = folder_of(&["b.PNG", "a.JPEG", "notes.txt", "._a.png", "__MACOSX/a.png", "c.png"]);
     let data = open_folder(&folder).unwrap();
     assert_eq!((rounded(&data), data.labels(), data.name(1)), (vec![1, 0, 5], None, "b.PNG".into()));
-    assert_notes(&data, &["skipped 1 item(s) with no PNG or JPEG picture: notes.txt"]);
+    assert_notes(&data, &["skipped 1 item(s) with no PNG, JPEG, TIFF, BMP or WebP picture: notes.txt"]);
 }
 
 #[test]
@@ -57,7 +57,7 @@ fn doubtful_subfolders_give_no_labels() {
     let cases: [(&[&str], &[&str], &str); 7] = [
         (&["cat/a.png", "dgo/a.png"], &["dog", "cat"], "subfolders dgo are not among"),
         (&["a/a.png", "b/a.png"], &["x", "y", "z"], "are not among"),
-        (&["1/a.png", "2/a.png"], &["x", "y"], "are not among"),
+        (&["1/a.png", "3/a.png"], &["x", "y"], "are not among"),
         (&["crane/a.png", "cat/a.png"], &["crane", "cat", "crane"], "subfolders crane"),
         (&["0/a.png", "loose.png"], &[], "outside the class subfolders"),
         (&["test/0/a.png", "test/1/a.png"], &[], "`test` has pictures in several folders"),

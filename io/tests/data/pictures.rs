@@ -3,6 +3,7 @@ use image::codecs::jpeg::JpegEncoder;
 use image::{
     ExtendedColorType, GrayAlphaImage, ImageBuffer, ImageEncoder, ImageFormat, Luma, RgbImage, RgbaImage,
 };
+use ufo_io::{InputFormat, Pixels};
 
 /// A 2x1 PNG with a one-bit palette: (10, 20, 30), then (200, 100, 50).
 const PALETTE_PNG: &[u8] = b"\
@@ -91,6 +92,57 @@ fn a_huge_picture_is_refused_by_its_header() {
 
 #[test]
 fn other_formats_and_other_models_are_refused() {
-    assert_fails(open("a.jpg", b"RIFF\0\0\0\0WEBPVP8", &channels_first(&[1, 8, 8])), &["WebP", "convert"]);
+    assert_fails(open("a.jpg", b"GIF89a", &channels_first(&[1, 8, 8])), &["GIF", "convert"]);
     assert_fails(open("a.png", PALETTE_PNG, &channels_first(&[128, 9])), &["128x9 input is not a picture"]);
+}
+
+#[test]
+fn tiff_bmp_and_webp_are_read_and_refused_when_cut_short() {
+    let picture = RgbImage::from_fn(8, 8, |x, y| [x as u8, y as u8, 200].into());
+    let expected = Vec::from_iter(picture.iter().map(|&sample| i32::from(sample)));
+    for format in [ImageFormat::Tiff, ImageFormat::Bmp, ImageFormat::WebP] {
+        let (bytes, model) = (encode(picture.clone(), format), channels_last(&[8, 8, 3]));
+        let data = open("a", &bytes, &model).unwrap();
+        assert_eq!(rounded(&data), expected, "{format:?}");
+        assert_notes(&data, &[]);
+        assert_fails(open("a", &bytes[..bytes.len() / 2], &model), &["truncated"]);
+    }
+    let floats = encode(image::Rgb32FImage::new(8, 8), ImageFormat::Tiff);
+    assert_fails(open("a", &floats, &channels_last(&[8, 8, 3])), &["floats", ".npy"]);
+}
+
+#[test]
+fn raw_pixels_are_the_stored_integers() {
+    let raw = |top| InputFormat { pixels: Pixels::Raw { top }, ..InputFormat::plain(vec![1, 2, 2], false) };
+    let (deep, shallow) = (ImageBuffer::from_pixel(2, 2, Luma([3000u16])), png(grey(2, 2, |_, _| 200)));
+    for format in [ImageFormat::Png, ImageFormat::Tiff] {
+        assert_eq!(rounded(&open("a", &encode(deep.clone(), format), &raw(4095)).unwrap()), [3000; 4]);
+    }
+    assert_eq!(rounded(&open("a", &shallow, &raw(255)).unwrap()), [200; 4]);
+    assert_notes(
+        &open("a", &shallow, &raw(4095)).unwrap(),
+        &["warning: the 2x2 picture is stored in 8 bits"],
+    );
+}
+
+#[test]
+fn blue_comes_first_before_it_is_normalized() {
+    let bytes = png(RgbImage::from_fn(2, 1, |x, _| [1 + x as u8, 20, 130].into()));
+    let bgr = |format| InputFormat { bgr: true, mean: vec![100.0 / 255.0, 0.0, 0.0], ..format };
+    assert_eq!(
+        rounded(&open("a", &bytes, &bgr(channels_first(&[3, 1, 2]))).unwrap()),
+        [30, 30, 20, 20, 1, 2]
+    );
+    assert_eq!(rounded(&open("a", &bytes, &bgr(channels_last(&[1, 2, 3]))).unwrap()), [30, 20, 1, 30, 20, 2]);
+    assert_fails(open("a", &bytes, &InputFormat { bgr: true, ..channels_first(&[1, 8, 8]) }), &["--bgr"]);
+}
+
+#[test]
+fn a_resize_beyond_the_input_crops_tighter() {
+    let framed =
+        png(grey(32, 16, |x, y| if (12..20).contains(&x) && (4..12).contains(&y) { 90 } else { 255 }));
+    let resized = |side| InputFormat { resize: Some(side), ..channels_first(&[1, 4, 4]) };
+    assert_eq!(rounded(&open("a", &framed, &resized(8)).unwrap()), [90; 16]);
+    assert!(rounded(&open("a", &framed, &resized(4)).unwrap())[0] > 200);
+    assert_fails(open("a", &framed, &resized(3)), &["at least 4"]);
 }

@@ -12,7 +12,7 @@ use ufo_io::data::Dataset;
 
 /// A format under which a pixel keeps its value from 0 to 255.
 pub fn channels_first(dims: &[usize]) -> InputFormat {
-    InputFormat { dims: dims.to_vec(), channels_last: false, mean: vec![0.0], std: vec![1.0 / 255.0] }
+    InputFormat { std: vec![1.0 / 255.0], ..InputFormat::plain(dims.to_vec(), false) }
 }
 
 pub fn channels_last(dims: &[usize]) -> InputFormat {

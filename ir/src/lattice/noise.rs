@@ -74,11 +74,8 @@ pub struct Noise {
 
 impl Noise {
     pub fn new(linear: &Linear, operand: Range, node: &Node, packing: &Packing) -> Self {
-        let extreme = |pick: fn(i32, i32) -> i32| {
-            let terms = linear.codebook.importances.iter().map(|&term| f64::from(pick(term, 0)));
-            (f64::from(linear.codebook.offset) + terms.sum::<f64>()).abs()
-        };
-        let peak = extreme(i32::min).max(extreme(i32::max));
+        let (low, high) = linear.codebook.extremes();
+        let peak = high.max(-low) as f64;
         let mut row_norm = peak * packing.size.inner as f64;
         // The server proves the result's range for its weights, which bounds every row's norm.
         // A range that fills a word may have saturated, and proves nothing.

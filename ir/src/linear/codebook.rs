@@ -34,6 +34,14 @@ impl Codebook {
         })
     }
 
+    /// The least and the greatest level.
+    pub fn extremes(&self) -> (i64, i64) {
+        let terms = self.importances.iter().map(|&term| i64::from(term));
+        terms.fold((self.offset.into(), self.offset.into()), |(low, high), term| {
+            (low + term.min(0), high + term.max(0))
+        })
+    }
+
     /// The level of every code.
     pub fn levels(&self) -> Vec<i64> {
         (0..1u32 << self.bits()).map(|code| self.level(code as u16)).collect()

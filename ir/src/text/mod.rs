@@ -11,7 +11,9 @@ mod ops;
 mod parse;
 
 use crate::cost::op_cost;
+use crate::linear::{Algorithm, Linear};
 use crate::program::{Adder, Node, Op, Program, Scale, Sharing, Value};
+use crate::range::Range;
 use std::fmt;
 
 impl fmt::Display for Scale {
@@ -59,6 +61,9 @@ impl fmt::Display for Program {
                     cost.rounds,
                     ring_reason(self, node, users)
                 )?;
+                if let Op::Linear(linear) = &node.op {
+                    writeln!(f, "    ; {}", ring_sum(linear, self.operand(node), node))?;
+                }
             }
         }
         Ok(())
@@ -93,4 +98,24 @@ fn ring_reason(program: &Program, node: &Node, users: &[Value]) -> String {
             format!("{user} ({}) computes in {} bits{wraps}", program[user].op.name(), node.ring)
         }
     }
+}
+
+/// What a product's ring is made of.
+fn ring_sum(linear: &Linear, operand: &Node, node: &Node) -> String {
+    let inner = linear.algorithm.matrices(operand.shape, node.shape).inner;
+    // An output takes nine of a tile's positions, and each of those adds four inputs.
+    let fan_in = if matches!(linear.algorithm, Algorithm::Winograd { .. }) { 36 * inner } else { inner };
+    let (low, high) = linear.codebook.extremes();
+    let (input, weight) =
+        (operand.range.packed_bits(), Range::spanning(low.into(), high.into()).signed_bits());
+    let (terms, proven) = (fan_in.next_power_of_two().ilog2(), node.exact_bits());
+    let saved = i64::from(input + weight + terms) - i64::from(proven);
+    let rest = match node.ring.checked_sub(proven) {
+        Some(0) => String::new(),
+        Some(more) => format!(", + {more} for later sums = {}", node.ring),
+        None => format!(", of which {} are read", node.ring),
+    };
+    format!(
+        "bits: {input} operand + {weight} weight + {terms} for fan-in {fan_in} - {saved} by the proof = {proven}{rest}"
+    )
 }

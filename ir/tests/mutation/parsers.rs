@@ -27,10 +27,16 @@ pub fn sample() -> (Plan, Weights) {
     let Op::Linear(mut linear) = last.op.clone() else { unreachable!("the sample ends in a convolution") };
     linear.method = Method::Lattice(lattice::choose(&linear, &program.nodes[0], &last, 1).unwrap());
     program.push(Node { op: Op::Linear(linear), ..last });
-    let output = |dims: &[usize], tail| OutputFormat { name: "y".into(), dims: dims.to_vec(), tail };
+    let output = |dims: &[usize], tail| OutputFormat::new("y", dims.to_vec(), tail);
     let plan = Plan {
         program,
-        input: InputFormat { dims: vec![2, 4, 4], channels_last: false, mean: vec![0.5], std: vec![0.25] },
+        input: InputFormat {
+            mean: vec![0.5],
+            std: vec![0.25],
+            units: ufo_io::Units { run: 16, columns: vec![ufo_io::Unit { scale: 2.0, offset: 1.0 }; 2] },
+            ..InputFormat::plain(vec![2, 4, 4], false)
+        },
+        origin: None,
         outputs: vec![output(&[8, 2], Tail::Softmax { size: 8, inner: 2 }), output(&[1], Tail::None)],
         labels: vec!["cat".into(), "dog".into()],
         ot: [OtSource::Ferret(FerretSet::K16), OtSource::SoftSpoken],

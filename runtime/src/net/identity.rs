@@ -71,7 +71,7 @@ impl Identity {
     pub fn load(certificates: &Path, key: &Path) -> Result<Self> {
         let chain = read_certificates(certificates)?;
         // The parser's own errors quote the file, which is secret.
-        let secret = PrivateKeyDer::from_pem_slice(&read_small_file(key)?)
+        let secret = PrivateKeyDer::from_pem_slice(read_small_file(key)?.as_bytes())
             .map_err(|_| anyhow!("{} holds no unencrypted private key in PEM form", key.display()))?;
         let pair = CertifiedKey::from_der(chain, secret, &provider()).with_context(|| {
             format!("the key {} does not fit the certificate {}", key.display(), certificates.display())
@@ -122,12 +122,14 @@ fn create(path: &Path) -> Result<()> {
 }
 
 pub(super) fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
-    let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(&read_small_file(path)?).collect();
+    let chain: Result<Vec<_>, _> =
+        CertificateDer::pem_slice_iter(read_small_file(path)?.as_bytes()).collect();
     let chain = chain.ok().filter(|chain| !chain.is_empty());
     chain.with_context(|| format!("{} holds no certificate in PEM form", path.display()))
 }
 
-pub fn read_small_file(path: &Path) -> Result<Vec<u8>> {
+/// The text of a key, a certificate or tokens.
+pub fn read_small_file(path: &Path) -> Result<String> {
     let mut bytes = Vec::new();
     File::open(path)
         .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
@@ -137,5 +139,10 @@ pub fn read_small_file(path: &Path) -> Result<Vec<u8>> {
         "{} is above the limit of {MAX_FILE_BYTES} bytes",
         path.display()
     );
-    Ok(bytes)
+    // The decoder's own errors quote the file, which may be secret.
+    let text = ufo_io::text::decode(&bytes).ok();
+    let text = text.with_context(|| {
+        format!("{} is not text in UTF-8 or UTF-16, as PEM and tokens are", path.display())
+    })?;
+    Ok(text.trim_start_matches('\u{feff}').into())
 }

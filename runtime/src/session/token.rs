@@ -30,9 +30,8 @@ impl Token {
 
     /// Reads one token a line. Blank lines and those that start with `#` are skipped.
     pub fn load(path: &Path) -> Result<Vec<Self>> {
-        let text = String::from_utf8(read_small_file(path)?).ok();
-        let text = text.with_context(|| format!("{} is not UTF-8 text", path.display()))?;
-        let lines = (1..).zip(text.trim_start_matches('\u{feff}').lines().map(str::trim));
+        let text = read_small_file(path)?;
+        let lines = (1..).zip(text.lines().map(str::trim));
         let tokens: Vec<Self> = lines
             .filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
             .map(|(number, line)| {
@@ -53,5 +52,18 @@ impl Token {
 impl fmt::Debug for Token {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         f.write_str("Token(..)")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_saved_as_utf_16_holds_the_same_token() {
+        let (file, secret) = (tempfile::NamedTempFile::new().unwrap(), "0123456789abcdef");
+        let text = format!("\u{feff}{secret}\r\n");
+        std::fs::write(&file, Vec::from_iter(text.encode_utf16().flat_map(u16::to_le_bytes))).unwrap();
+        assert_eq!(Token::new(secret).unwrap().position(&Token::load(file.path()).unwrap()), Some(0));
     }
 }

@@ -1,5 +1,6 @@
 //! From ONNX files and IR text to answers: the compiler, the cleartext run and the two parties.
 
+mod conventions;
 mod harness;
 mod lattice;
 mod layering;

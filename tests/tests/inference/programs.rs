@@ -41,7 +41,18 @@ fn outputs_stats_dumps_and_tables_are_as_documented() {
     );
 
     let inspected = folder.succeed("ufoc inspect plan.bin");
-    assert!(inspected.contains("needs the whole range"));
+    assert!(
+        inspected.contains("needs the whole range") && inspected.contains("bits: 8 operand + 8 weight + ")
+    );
+    let rows = printed.lines().skip(1).take_while(|line| !line.is_empty());
+    let mut megabytes: Vec<f64> =
+        rows.map(|line| line.rsplit(' ').next().unwrap().parse().unwrap()).collect();
+    let total = megabytes.pop().unwrap();
+    assert!((megabytes.iter().sum::<f64>() - total).abs() < 0.01, "{printed}");
+    assert!(
+        (folder.json("report.json")["predicted_bytes"]["total"].as_f64().unwrap() / 1e6 - total).abs()
+            < 0.001
+    );
     for dump in ["0-quantized", "1-plain", "2-residual", "3-fuse", "4-msb"] {
         let program: ufo_ir::program::Program =
             String::from_utf8(folder.read(&format!("ir/{dump}.ir"))).unwrap().parse().unwrap();
@@ -183,7 +194,8 @@ fn doubtful_data_gets_a_warning() {
 fn a_forgotten_or_wrong_normalization_is_pointed_out() {
     let folder = Folder::new();
     let remarks = |line: &str| String::from_utf8(folder.call(line).stderr).unwrap();
-    assert_eq!(remarks(FIXED) + &remarks("ufo-run plan.bin --clear --input seven.png"), "");
+    let sound = remarks(FIXED) + &remarks("ufo-run plan.bin --clear --input seven.png");
+    assert!(sound.lines().count() == 1 && sound.contains("look like its training data"), "{sound}");
     let unscaled = remarks(&format!("{FIXED} --mean 33 --std 78"));
     assert!(
         unscaled.contains("divide both by 255") && unscaled.contains("even the float model"),
@@ -199,4 +211,22 @@ fn a_forgotten_or_wrong_normalization_is_pointed_out() {
     std::fs::write(folder.path("x.npy"), ufo_io::data::npy_bytes_f32(&[60, 1, 28, 28], &normalized)).unwrap();
     assert!(remarks("ufoc digits.onnx --calib x.npy --act-bits 6").contains("add --mean and --std"));
     assert!(remarks("ufo-run plan.bin --clear --input seven.png").contains("compile with --mean and --std"));
+}
+
+#[test]
+fn no_compilation_destroys_the_weights_of_another_plan() {
+    let folder = Folder::new();
+    let compile =
+        |bits: u32, name: &str| folder.succeed(&format!("ufoc digits.onnx --weight-bits {bits} -o {name}"));
+    assert!(compile(5, "v1.0").contains(" v1.weights ") && compile(6, "v1.1").contains(" v1.1.weights "));
+    assert!(compile(7, "v1.1").contains(" v1.1.weights ") && compile(8, "v1.0").contains(" v1.weights "));
+    ["v1.0", "v1.1"].iter().for_each(|name| drop(folder.succeed(&format!("ufo-run {name} --clear"))));
+
+    std::fs::rename(folder.path("v1.0"), folder.path("shipped.bin")).unwrap();
+    assert!(compile(4, "v1.0").contains(" v1.weights "));
+    folder.succeed("ufo-run shipped.bin --clear --weights v1.weights.old1");
+    assert_eq!(
+        std::fs::metadata(folder.path("v1.weights.old1")).unwrap().permissions().mode() & 0o777,
+        0o600
+    );
 }

@@ -75,7 +75,7 @@ fn authorities_vouch_for_both_parties() {
         (format!("--connect {address} --ca ca.pem {}", holder("bob")), "not valid for name"),
         (format!("{named} --ca ca.pem --cert bob.pem --key alice.key"), "does not fit"),
         (format!("{named} --ca ca.pem --cert bob.pem"), "no unencrypted private key"),
-        (format!("{named} --ca plan.bin"), "no certificate"),
+        (format!("{named} --ca plan.bin"), "as PEM"),
         (named.clone(), "requires TLS"),
     ] {
         fails(&model, &format!("{arguments} --input x.npy"), &[cause]);

@@ -9,7 +9,7 @@ use clap::CommandFactory;
 use std::io::Write;
 use std::path::Path;
 use std::process::ExitCode;
-use ufo_io::atomic;
+use ufo_io::{atomic, text};
 use ufo_ir::files;
 use ufoc::{Compiled, Plan};
 
@@ -56,7 +56,7 @@ fn run(arguments: Arguments) -> Result<String> {
 
 fn compile(arguments: &Arguments, model: &Path) -> Result<String> {
     atomic::finish_writes_before_signals()?;
-    let weights = files::weights_path(&arguments.output);
+    let weights = files::Place::beside(&arguments.output)?.weights;
     [&arguments.output, &weights]
         .into_iter()
         .chain(&arguments.report)
@@ -73,7 +73,15 @@ fn compile(arguments: &Arguments, model: &Path) -> Result<String> {
             if json { compiled.report.to_json() } else { compiled.report.to_html() }.as_bytes(),
         )?;
     }
-    compiled.save(&arguments.output)?;
+    let files::Place { weights, aside } =
+        files::save_pair(&compiled.plan, &compiled.weights, &arguments.output)?;
+    tell(
+        aside
+            .map(|aside| {
+                format!("{} belonged to another plan, and is kept as {}", weights.display(), aside.display())
+            })
+            .as_slice(),
+    );
     options.training.remove_checkpoint()?;
     let accuracy =
         compiled.report.accuracy.iter().map(|accuracy| tables::accuracy(accuracy, "held-out inputs"));
@@ -99,7 +107,5 @@ fn emit_ir(compiled: &Compiled, folder: &Path) -> Result<()> {
 }
 
 fn tell(notes: &[String]) {
-    notes
-        .iter()
-        .for_each(|note| eprintln!("{}{note}", if note.starts_with("warning") { "" } else { "note: " }));
+    notes.iter().for_each(|note| eprintln!("{}", text::remark(note)));
 }

@@ -1,5 +1,6 @@
 //! Tables for the terminal, none wider than 100 columns.
 
+use std::collections::BTreeMap;
 use ufo_ir::cost::Costs;
 use ufo_ir::program::Op;
 use ufoc::{Accuracy, LayerError, Plan};
@@ -24,14 +25,21 @@ pub fn commented(text: &str) -> String {
     text.lines().map(|line| format!("; {line}").trim_end().to_owned() + "\n").collect()
 }
 
-/// The linear layers, with their widths and bytes.
+/// The linear layers with their widths and bytes, and then all else that a first inference sends.
 pub fn layers(plan: &Plan) -> String {
     let mut table = format!(
         "{:<6}{:<NAME_WIDTH$} {:<9}{:>7}{:>6}{:>5} {:<10}{:>9}\n",
         "value", "layer", "kind", "weights", "input", "ring", "method", "MB"
     );
-    for ((value, node), cost) in plan.program.iter().zip(Costs::of(plan).ops) {
-        let Op::Linear(linear) = &node.op else { continue };
+    let (costs, mut others) = (Costs::of(plan), BTreeMap::<&str, (usize, u64)>::new());
+    for ((value, node), cost) in
+        plan.program.iter().zip(&costs.ops).filter(|(_, cost)| cost.bytes.total() > 0)
+    {
+        let Op::Linear(linear) = &node.op else {
+            let (count, bytes) = others.entry(node.op.name()).or_default();
+            (*count, *bytes) = (*count + 1, *bytes + cost.bytes.total());
+            continue;
+        };
         let (operand, kind) = (plan.program.operand(node), plan.program.kind(node));
         table += &format!(
             "{value:<6}{:<NAME_WIDTH$} {kind:<9}{:>7}{:>6}{:>5} {:<10}{:>9.3}\n",
@@ -42,6 +50,13 @@ pub fn layers(plan: &Plan) -> String {
             linear.method,
             megabytes(cost.bytes.total())
         );
+    }
+    let (total, ots) = (costs.bytes(1).total(), costs.ot_bytes(1));
+    let rest = total - ots - costs.ops.iter().map(|cost| cost.bytes.total()).sum::<u64>();
+    let others = others.into_iter().map(|(op, (count, bytes))| (format!("{op} ({count})"), bytes));
+    let shared = [("making OTs", ots), ("keys, handshake and framing", rest), ("total", total)];
+    for (what, bytes) in others.chain(shared.map(|(what, bytes)| (what.to_owned(), bytes))) {
+        table += &format!("{:<6}{what:<width$}{:>9.3}\n", "", megabytes(bytes), width = NAME_WIDTH + 39);
     }
     table + "\n"
 }
@@ -75,6 +90,7 @@ pub fn accuracy(accuracy: &Accuracy, inputs: &str) -> String {
     );
     parts.push(format!("agreement {:.2}%", accuracy.agreement));
     parts.extend(accuracy.relative_error.map(|error| format!("output error {error:.2}%")));
+    parts.extend(accuracy.worst_column.map(|error| format!("worst column {error:.2}%")));
     format!("on {} {inputs}: {}\n", accuracy.samples, parts.join(", "))
 }
 

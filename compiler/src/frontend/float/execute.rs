@@ -4,6 +4,7 @@ use super::{Conv, Graph, Op};
 use ndarray::linalg::{general_mat_mul, general_mat_vec_mul};
 use ndarray::{ArrayView2, ArrayViewMut2};
 use std::borrow::Cow;
+use ufo_ir::format::OutputFormat;
 use ufo_ir::geometry::{Shape, Window};
 
 impl Graph {
@@ -11,12 +12,23 @@ impl Graph {
     pub fn run(&self, input: &[f32]) -> Vec<Vec<f32>> {
         assert_eq!(input.len(), self.nodes[0].shape.volume(), "the input has the wrong size");
         let mut values = vec![input.to_vec()];
+        self.input.units.standardize(&mut values[0]);
         for node in &self.nodes[1..] {
             let operands: Vec<_> =
                 node.inputs.iter().map(|&input| (self.nodes[input].shape, &values[input][..])).collect();
             values.push(node.op.apply(&operands, node.shape));
         }
         values
+    }
+
+    /// The model's outputs, among the `values` of a run.
+    pub fn answer(&self, values: &[Vec<f32>]) -> Vec<Vec<f32>> {
+        let output = |(node, format): &(usize, OutputFormat)| {
+            let mut output = values[*node].clone();
+            format.finish(&mut output);
+            output
+        };
+        self.outputs.iter().map(output).collect()
     }
 }
 

@@ -16,8 +16,22 @@ use ufo_ir::geometry::{Layout, Shape, Window};
 pub struct Graph {
     pub nodes: Vec<Node>,
     pub input: InputFormat,
-    /// Each output's node holds its elements in the model's own order, before the tail.
+    /// What the model's first steps show of the numbers that it takes.
+    pub expects: Expects,
+    /// Each output's node holds its elements in the model's own order, before its units and tail.
     pub outputs: Vec<(usize, OutputFormat)>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Expects {
+    #[default]
+    Unknown,
+    /// About 0 to 1, which it goes on to normalize.
+    UnitRange,
+    /// Integers from 0 to about `top`.
+    Stored { top: u16 },
+    /// Integers from -128 to 127.
+    SignedBytes,
 }
 
 #[derive(Clone, Debug)]

@@ -29,6 +29,17 @@ impl Graph {
         uses
     }
 
+    /// Whether the model was quantized before it came here.
+    pub fn is_quantized(&self) -> bool {
+        self.nodes.iter().any(|node| matches!(node.op, Op::Quantize { .. }))
+    }
+
+    /// How many classes there are, if the first output can be one score for each.
+    pub fn classes(&self) -> Option<usize> {
+        let output = &self.outputs[0].1;
+        output.holds_scores().then(|| output.dims.iter().product())
+    }
+
     /// The step and bounds of the quantizer that is the input's only reader, rearrangements aside.
     pub fn input_quantizer(&self) -> Option<(f32, i32, i32)> {
         let (consumers, mut at) = (self.consumers(), 0);

@@ -2,6 +2,7 @@
 
 use super::builder::Builder;
 use super::call::Call;
+use super::convention;
 use super::decode::decode;
 use super::file::Model;
 use super::ops;
@@ -9,7 +10,7 @@ use super::schedule::{check_operators, name, schedule};
 use super::signature::Signature;
 use super::value::{Coding, Form, MixesRows, Tensor, Value};
 use super::view::{View, planes};
-use crate::frontend::float::{Curve, Function, Graph, Op};
+use crate::frontend::float::{Curve, Expects, Function, Graph, Op};
 use anyhow::{Context, Result, bail, ensure};
 use std::collections::HashMap;
 use std::rc::Rc;
@@ -49,10 +50,11 @@ fn lower_as(model: &Model, nodes: &[&NodeProto], signature: &Signature) -> Resul
     });
     let outputs = outputs.collect::<Result<_>>()?;
     let dims = signature.inference_dims().to_vec();
-    let input =
-        InputFormat { dims, channels_last: channels != Channels::First, mean: vec![0.0], std: vec![1.0] };
+    let input = InputFormat::plain(dims, channels != Channels::First);
+    let mut graph = Graph { nodes: lowering.builder.nodes, input, expects: Expects::Unknown, outputs };
+    graph.expects = convention::expects(&graph, signature.data_type);
     Ok(Lowered {
-        graph: Graph { nodes: lowering.builder.nodes, input, outputs },
+        graph,
         signature: signature.clone(),
         values: lowering.values.into_iter().map(|(name, value)| (name.to_owned(), value)).collect(),
     })
@@ -184,6 +186,6 @@ impl<'a> Lowering<'a> {
             [1, dims @ ..] if batched => dims.to_vec(),
             dims => dims.to_vec(),
         };
-        Ok((self.builder.plain(&tensor)?.node, OutputFormat { name: name.to_owned(), dims, tail }))
+        Ok((self.builder.plain(&tensor)?.node, OutputFormat::new(name, dims, tail)))
     }
 }

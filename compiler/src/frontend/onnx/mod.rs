@@ -4,7 +4,9 @@
 
 mod builder;
 mod call;
+mod check;
 mod constant;
+mod convention;
 mod decode;
 mod external;
 mod file;
@@ -19,7 +21,12 @@ mod simplify;
 mod value;
 mod view;
 
+pub use check::check;
 pub use reference::reference;
+
+pub(crate) use builder::per_channel;
+pub(crate) use convention::depth_for;
+pub(crate) use simplify::simplify;
 
 use crate::frontend::float::Graph;
 use anyhow::{Context, Result};

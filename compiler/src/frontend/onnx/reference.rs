@@ -5,8 +5,10 @@ use super::lower::{Lowered, lower};
 use super::portable::portable;
 use super::signature::Signature;
 use anyhow::{Context, Result, anyhow, ensure};
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::cell::Cell;
+use std::panic::{self, AssertUnwindSafe};
 use std::path::Path;
+use std::sync::Once;
 use tract_onnx::pb::ModelProto;
 use tract_onnx::prelude::*;
 
@@ -20,15 +22,30 @@ pub fn reference(
         let model = file::read(path)?;
         let Lowered { signature, values, .. } = lower(&model, input_shape)?;
         let model = portable(model, &signature.name, &values)?;
-        catch_unwind(AssertUnwindSafe(|| run(&model, &signature, inputs))).unwrap_or_else(|panic| {
-            let message = panic.downcast_ref::<String>().map(String::as_str);
-            Err(anyhow!(
-                "tract failed: {}",
-                message.or(panic.downcast_ref().copied()).unwrap_or("it panicked")
-            ))
-        })
+        guarded(&model, &signature, inputs)
     };
     evaluate().with_context(|| format!("cannot run {} with tract", path.display()))
+}
+
+/// As [`run`]. tract panics on some models; that is an error here, and is not printed.
+pub fn guarded(model: &ModelProto, signature: &Signature, inputs: &[Vec<f32>]) -> Result<Vec<Vec<Vec<f32>>>> {
+    thread_local!(static IN_TRACT: Cell<bool> = const { Cell::new(false) });
+    static HOOK: Once = Once::new();
+    HOOK.call_once(|| {
+        let usual = panic::take_hook();
+        panic::set_hook(Box::new(move |info| {
+            if !IN_TRACT.get() {
+                usual(info);
+            }
+        }));
+    });
+    IN_TRACT.set(true);
+    let outcome = panic::catch_unwind(AssertUnwindSafe(|| run(model, signature, inputs)));
+    IN_TRACT.set(false);
+    outcome.unwrap_or_else(|panic| {
+        let message = panic.downcast_ref::<String>().map(String::as_str);
+        Err(anyhow!("tract failed: {}", message.or(panic.downcast_ref().copied()).unwrap_or("it panicked")))
+    })
 }
 
 fn run(model: &ModelProto, signature: &Signature, inputs: &[Vec<f32>]) -> Result<Vec<Vec<Vec<f32>>>> {

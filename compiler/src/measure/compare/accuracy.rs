@@ -1,7 +1,9 @@
 //! A plan's answers beside the float model's.
 
 use super::Deviation;
+use super::columns;
 use super::drop::{self, Estimate};
+use crate::calibrate::Task;
 use crate::frontend::float::Graph;
 use crate::progress;
 use anyhow::Result;
@@ -9,7 +11,7 @@ use rayon::prelude::*;
 use serde::Serialize;
 use std::ops::Range;
 use ufo_io::data::Dataset;
-use ufo_ir::format::{OutputFormat, Tail};
+use ufo_ir::format::OutputFormat;
 use ufo_ir::plan::top_class;
 use ufo_ir::{Answer, Plan, Weights, clear};
 
@@ -19,8 +21,9 @@ pub struct Reference<'a> {
     rows: &'a [usize],
     /// Per row, each output, tail included.
     outputs: Vec<Vec<Vec<f32>>>,
-    /// Of the first output.
-    tail: Tail,
+    formats: Vec<OutputFormat>,
+    /// How many of the first outputs are class scores.
+    scores: usize,
 }
 
 /// How close a plan comes to the float model. Shares are in percent.
@@ -40,23 +43,22 @@ pub struct Accuracy {
     pub drop_error: f64,
     /// The L2 norm of the outputs' error, relative to the float outputs; unknown if only a label is revealed.
     pub relative_error: Option<f64>,
+    /// The largest error of any column or channel, against how much that one varies between inputs.
+    /// Class scores are left out; unknown if nothing else is revealed, or for a handful of inputs.
+    pub worst_column: Option<f64>,
 }
 
 impl<'a> Reference<'a> {
-    pub fn new(graph: &Graph, data: &'a Dataset, rows: &'a [usize]) -> Result<Self> {
+    pub fn new(graph: &Graph, task: Task, data: &'a Dataset, rows: &'a [usize]) -> Result<Self> {
         let bar = progress::bar("running the float model", rows.len());
         let outputs = |&row: &usize| {
             let values = graph.run(&data.row(row)?);
             bar.inc(1);
-            let output = |(node, format): &(usize, OutputFormat)| {
-                let mut output = values[*node].clone();
-                format.tail.apply(&mut output);
-                output
-            };
-            Ok(graph.outputs.iter().map(output).collect())
+            Ok(graph.answer(&values))
         };
         let outputs = rows.par_iter().map(outputs).collect::<Result<_>>()?;
-        Ok(Self { data, rows, outputs, tail: graph.outputs[0].1.tail })
+        let formats = graph.outputs.iter().map(|(_, format)| format.clone()).collect();
+        Ok(Self { data, rows, outputs, formats, scores: usize::from(task == Task::Classes) })
     }
 
     pub fn len(&self) -> usize {
@@ -113,15 +115,27 @@ impl<'a> Reference<'a> {
             float_top1: labels.as_ref().map(|labels| same(&floats, labels)),
             agreement: same(&classes, &floats),
             relative_error: matches!(answers[0], Answer::Outputs(_)).then(|| error.relative()),
+            worst_column: self.worst_column(answers),
         }
+    }
+
+    fn worst_column(&self, answers: &[Answer]) -> Option<f64> {
+        let of_output = |at: usize| {
+            let pairs = answers.iter().zip(&self.outputs).filter_map(|(answer, floats)| match answer {
+                Answer::Outputs(outputs) => Some((&outputs[at][..], &floats[at][..])),
+                Answer::Label(_) => None,
+            });
+            columns::worst(&self.formats[at], &pairs.collect::<Vec<_>>())
+        };
+        (self.scores..self.formats.len()).filter_map(of_output).reduce(f64::max)
     }
 
     /// Per row, the float model's margin and the plan's; `None` if the plan shows no scores.
     fn margins(&self, answers: &[Answer], labels: &[usize]) -> Option<Vec<[f64; 2]>> {
         let pair = |((answer, floats), &label): ((&Answer, &Vec<Vec<f32>>), &usize)| match answer {
-            Answer::Outputs(outputs) if floats[0].len() > 1 => {
-                Some([&floats[0], &outputs[0]].map(|scores| drop::margin(scores, label, self.tail)))
-            }
+            Answer::Outputs(outputs) if floats[0].len() > 1 => Some(
+                [&floats[0], &outputs[0]].map(|scores| drop::margin(scores, label, self.formats[0].tail)),
+            ),
             _ => None,
         };
         answers.iter().zip(&self.outputs).zip(labels).map(pair).collect()

@@ -25,15 +25,15 @@ pub struct LayerError {
     pub saturated: f64,
 }
 
-/// The error of every requantized activation of `plan` on the first rows of `data`.
+/// The error of every requantized activation of `plan` on these `rows` of `data`.
 pub fn layer_errors(
     graph: &Graph,
     plan: &Plan,
     weights: &Weights,
-    data: &Dataset,
+    (data, rows): (&Dataset, &[usize]),
 ) -> Result<Vec<LayerError>> {
     let probes = probes(graph, plan, weights)?;
-    let one = |row: usize| {
+    let one = |&row: &usize| {
         let input = data.row(row)?;
         let (floats, mut errors) = (graph.run(&input), vec![Deviation::default(); probes.len()]);
         clear::trace(&plan.program, weights, &plan.encode(&input)?.0, |value, integers| {
@@ -46,8 +46,7 @@ pub fn layer_errors(
         });
         Ok(errors)
     };
-    let rows: Vec<Vec<Deviation>> =
-        (0..data.len().min(256)).into_par_iter().map(one).collect::<Result<_>>()?;
+    let rows: Vec<Vec<Deviation>> = rows.par_iter().map(one).collect::<Result<_>>()?;
     let layer = |(at, &(value, ..)): (usize, &(Value, usize, &[f32]))| {
         let (node, error) =
             (&plan.program[value], rows.iter().fold(Deviation::default(), |sum, row| sum.join(row[at])));

@@ -1,6 +1,7 @@
 //! Compares a plan with the float model, overall and layer by layer.
 
 mod accuracy;
+mod columns;
 mod drop;
 mod layers;
 

@@ -27,7 +27,7 @@ pub struct Arguments {
     #[arg(required_unless_present = "connect")]
     pub plan: Option<PathBuf>,
 
-    /// Inputs: .npy, .npz, ONNX tensor .pb, PNG, JPEG or a folder of pictures [default: one random input]
+    /// Inputs: .npy, .npz, ONNX tensor .pb, a picture or a folder of pictures [default: one random input]
     #[arg(long, value_name = "DATA")]
     pub input: Option<PathBuf>,
 
@@ -82,9 +82,10 @@ impl Arguments {
         Self::try_parse().unwrap_or_else(|mut error| {
             let word = error.get(ContextKind::InvalidArg).map(ToString::to_string).unwrap_or_default();
             let tip = match (error.kind(), word.as_str()) {
-                (ErrorKind::UnknownArgument, "--mean" | "--std" | "--labels") => {
-                    "it is an option of ufoc, and the plan keeps it"
-                }
+                (
+                    ErrorKind::UnknownArgument,
+                    "--mean" | "--std" | "--labels" | "--pixels" | "--bgr" | "--resize",
+                ) => "it is an option of ufoc, and the plan keeps it",
                 (ErrorKind::UnknownArgument, word) if !word.starts_with('-') => "inputs follow --input",
                 _ => error.exit(),
             };

@@ -65,8 +65,13 @@ fn run(arguments: &Arguments) -> Result<()> {
     };
     if run.clamped > 0 {
         let (low, high) = run.plan.input_range();
+        let range = if run.plan.input.units.is_empty() {
+            format!("of {low:.4} to {high:.4}")
+        } else {
+            "for their column".into()
+        };
         tell(format_args!(
-            "warning: {} input values lay outside the plan's range of {low:.4} to {high:.4} and were clamped; check \
+            "warning: {} input values lay outside the plan's range {range} and were clamped; check \
              the input's normalization, or compile with --input-range",
             run.clamped
         ));

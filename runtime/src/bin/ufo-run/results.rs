@@ -4,11 +4,13 @@ use crate::inputs::Inputs;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use ufo_io::data::{npy_bytes_f32, npy_bytes_i64};
+use ufo_ir::format::OutputFormat;
 use ufo_run::{Answer, Plan, Stats};
 
 /// Longer runs are summarized; `--output` has every row.
 const PRINTED_ROWS: usize = 20;
 const PRINTED_CLASSES: usize = 3;
+const PRINTED_VALUES: usize = 8;
 
 pub fn print_answers(
     out: &mut impl Write,
@@ -18,6 +20,13 @@ pub fn print_answers(
 ) -> io::Result<()> {
     for (index, answer) in answers.iter().enumerate().take(PRINTED_ROWS) {
         writeln!(out, "{}: {}", inputs.name(index), describe(plan, answer))?;
+        if let Answer::Outputs(outputs) = answer {
+            // A vector in units of its own is seldom one of class scores.
+            let described = usize::from(plan.outputs[0].units.is_empty() || !plan.outputs[0].holds_scores());
+            for (values, format) in outputs.iter().zip(&plan.outputs).skip(described) {
+                writeln!(out, "  output {:?}: {}", format.name, show_values(values, format))?;
+            }
+        }
     }
     if answers.len() > PRINTED_ROWS {
         writeln!(out, "... and {} more (--output writes them all)", answers.len() - PRINTED_ROWS)?;
@@ -43,17 +52,22 @@ fn describe(plan: &Plan, answer: &Answer) -> String {
         Answer::Label(class) => return name(*class),
         Answer::Outputs(outputs) => &outputs[0],
     };
-    if scores.len() == 1 {
-        return format!("{:.4}", scores[0]);
-    }
-    if !plan.outputs[0].holds_scores() {
-        return format!("a tensor of shape {:?} (--output writes it)", plan.outputs[0].dims);
+    let format = &plan.outputs[0];
+    if !format.holds_scores() {
+        return show_values(scores, format);
     }
     let mut classes: Vec<usize> = (0..scores.len()).collect();
     classes.sort_by(|&a, &b| scores[b].total_cmp(&scores[a]));
     let best =
         classes.iter().take(PRINTED_CLASSES).map(|&class| format!("{} ({:.3})", name(class), scores[class]));
     best.collect::<Vec<_>>().join(", ")
+}
+
+fn show_values(values: &[f32], format: &OutputFormat) -> String {
+    if values.len() > PRINTED_VALUES {
+        return format!("a tensor of shape {:?} (--output writes it)", format.dims);
+    }
+    values.iter().map(|value| format!("{value:.4}")).collect::<Vec<_>>().join(", ")
 }
 
 pub fn print_costs(out: &mut impl Write, stats: &Stats) -> io::Result<()> {
@@ -81,7 +95,7 @@ pub fn answer_files(path: &Path, plan: &Plan, answers: &[Answer]) -> Vec<(PathBu
         let labels: Vec<i64> = answers.iter().map(|answer| answer.top_class() as i64).collect();
         return vec![(path.into(), npy_bytes_i64(&[labels.len()], &labels))];
     }
-    let file = |(index, format): (usize, &ufo_ir::format::OutputFormat)| {
+    let file = |(index, format): (usize, &OutputFormat)| {
         let rows = answers.iter().flat_map(|answer| match answer {
             Answer::Outputs(outputs) => &outputs[index][..],
             Answer::Label(_) => &[],

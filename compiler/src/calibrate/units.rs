@@ -1,0 +1,242 @@
+//! Gives columns units of their own, where one scale for a whole input or output would lose some.
+//!
+//! Units are public, so scales are powers of two and offsets are small multiples of them.
+
+use super::samples::Samples;
+use super::task::Task;
+use crate::frontend::float::{Graph, Node, Op};
+use crate::frontend::units;
+use crate::options::{Options, Reveal};
+use anyhow::Result;
+use rayon::prelude::*;
+use std::collections::BTreeMap;
+use ufo_io::{Unit, Units};
+use ufo_ir::format::Tail;
+
+/// Units are taken if they make some rounding error this many times smaller.
+const GAIN: f32 = 4.0;
+/// Synthetic inputs move some class scores far less than real ones do.
+const SYNTHETIC_RATIO: f32 = 64.0;
+/// Later inputs reach further than the calibration data did.
+const MARGIN: f32 = 1.3;
+/// Calibration inputs that the outputs are observed on.
+const OBSERVED: usize = 64;
+
+/// The graph and the samples in standard values.
+pub fn standardize(
+    graph: Graph,
+    samples: &mut Samples,
+    task: Task,
+    options: &Options,
+    notes: &mut Vec<String>,
+) -> Result<Graph> {
+    // A model that is quantized has chosen its own scales.
+    if graph.is_quantized() {
+        return Ok(graph);
+    }
+    let is_observed = samples.data.as_ref().is_some_and(|(data, _)| !data.is_pixels() && data.len() > 1);
+    let graph =
+        if is_observed && options.input_range.is_none() { with_input_units(graph, samples)? } else { graph };
+    let scores = usize::from(task == Task::Classes);
+    let wanted = |at: usize| {
+        at >= scores && options.reveal == Reveal::Output && graph.outputs[at].1.tail == Tail::None
+    };
+    let outputs = (0..graph.outputs.len())
+        .map(|at| if wanted(at) { output_units(&graph, at, samples) } else { Units::default() });
+    let outputs: Vec<Units> = outputs.collect();
+    let graph = units::on_outputs(graph, &outputs)?;
+
+    let outputs =
+        graph.outputs.iter().map(|(_, format)| (format!("output {:?}", format.name), &format.units));
+    for (what, _) in
+        [("input".into(), &graph.input.units)].into_iter().chain(outputs).filter(|part| !part.1.is_empty())
+    {
+        notes.push(format!(
+            "the {what} differs much in size or place by column, so the plan shows a rough unit for each"
+        ));
+    }
+    if !graph.input.units.is_empty() {
+        samples.calibration.iter_mut().for_each(|row| graph.input.units.standardize(row));
+        samples.range = (-1.0, 1.0);
+    }
+    Ok(graph)
+}
+
+#[derive(Clone, Copy)]
+struct Extent {
+    low: f32,
+    high: f32,
+}
+
+impl Extent {
+    const EMPTY: Self = Self { low: f32::INFINITY, high: f32::NEG_INFINITY };
+
+    fn include(&mut self, x: f32) {
+        *self = Self { low: self.low.min(x), high: self.high.max(x) };
+    }
+
+    fn radius(self) -> f32 {
+        (self.high - self.low) / 2.0
+    }
+
+    fn magnitude(self) -> f32 {
+        self.high.max(-self.low)
+    }
+
+    /// The middle, to within a quarter of `radius`.
+    fn rough_middle(self, radius: f32) -> f32 {
+        let step = power_of_two(radius / 4.0);
+        ((self.low + self.high) / 2.0 / step).round() * step
+    }
+}
+
+/// The least that is at least `x`.
+fn power_of_two(x: f32) -> f32 {
+    x.clamp(1e-30, 1e30).log2().ceil().exp2()
+}
+
+/// Columns lie along the first axis or the last; offsets are dropped where they would need a layer of their own.
+fn with_input_units(graph: Graph, samples: &Samples) -> Result<Graph> {
+    let (dims, gains) = (&graph.input.dims, input_gains(&graph));
+    let (Some(&first), Some(&last)) = (dims.iter().find(|&&dim| dim > 1), dims.iter().rfind(|&&dim| dim > 1))
+    else {
+        return best_units(&graph, samples, &gains, &[(1, 1)]).map(|better| better.unwrap_or(graph));
+    };
+    best_units(&graph, samples, &gains, &[(gains.len() / first, first), (1, last)])
+        .map(|better| better.unwrap_or(graph))
+}
+
+/// `layouts` are the runs and the numbers of columns to try.
+fn best_units(
+    graph: &Graph,
+    samples: &Samples,
+    gains: &[f32],
+    layouts: &[(usize, usize)],
+) -> Result<Option<Graph>> {
+    let shared = (samples.range.1 - samples.range.0) / 2.0;
+    let noise = |scale: &dyn Fn(usize) -> f32| {
+        gains
+            .iter()
+            .enumerate()
+            .map(|(at, &gain)| f64::from(gain) * f64::from(scale(at)).powi(2))
+            .sum::<f64>()
+            .sqrt()
+    };
+    let best = |centred: bool| {
+        let candidates =
+            layouts.iter().map(|&layout| input_units(&samples.calibration, gains, layout, centred));
+        let priced = candidates.map(|units| (noise(&|at| units.at(at).scale), units));
+        let (own, units) = priced.min_by(|a, b| a.0.total_cmp(&b.0))?;
+        (own * f64::from(GAIN) < noise(&|_| shared) * f64::from(MARGIN)).then_some(units)
+    };
+    let sums = |graph: &Graph| graph.nodes.iter().filter(|node| matches!(node.op, Op::Conv(_))).count();
+    let centred = best(true).map(|units| units::on_input(graph, &units)).transpose()?;
+    match centred.filter(|centred| sums(centred) <= sums(graph)) {
+        None => best(false).map(|units| units::on_input(graph, &units)).transpose(),
+        folded => Ok(folded),
+    }
+}
+
+fn input_units(rows: &[Vec<f32>], gains: &[f32], (run, count): (usize, usize), centred: bool) -> Units {
+    let (mut extents, mut weights) = (vec![Extent::EMPTY; count], vec![0f32; count]);
+    rows.iter()
+        .flat_map(|row| row.iter().enumerate())
+        .for_each(|(at, &x)| extents[at / run % count].include(x));
+    gains.iter().enumerate().for_each(|(at, gain)| weights[at / run % count] += gain);
+    let radius = |extent: &Extent| if centred { extent.radius() } else { extent.magnitude() };
+    let effect =
+        extents.iter().zip(&weights).map(|(extent, weight)| weight * radius(extent).powi(2)).sum::<f32>();
+    let largest = extents.iter().map(|extent| extent.magnitude()).fold(0.0, f32::max);
+    let unit = |(extent, weight): (&Extent, &f32)| {
+        // A column that happened to be quiet keeps all the room that costs no more than a typical one's.
+        let room = (effect / count as f32 / weight).sqrt().min(largest) / 2.0;
+        let radius = radius(extent).max(room).max(1e-6 * extent.magnitude());
+        let offset = if centred { extent.rough_middle(radius) } else { 0.0 };
+        let reach = (extent.high - offset).max(offset - extent.low).max(radius);
+        Unit { scale: power_of_two(MARGIN * reach), offset }
+    };
+    Units { run, columns: extents.iter().zip(&weights).map(unit).collect() }
+}
+
+/// Per input element, the sum of the squared weights by which the first layers take it.
+fn input_gains(graph: &Graph) -> Vec<f32> {
+    let mut is_early = vec![true];
+    for (index, node) in graph.nodes.iter().enumerate().skip(1) {
+        is_early.push(graph.product(index).is_none() && node.inputs.iter().any(|&input| is_early[input]));
+    }
+    let blank = |(node, early): (&Node, &bool)| vec![0f32; if *early { node.shape.volume() } else { 0 }];
+    let mut gains: Vec<Vec<f32>> = graph.nodes.iter().zip(&is_early).map(blank).collect();
+    graph.outputs.iter().for_each(|&(node, _)| gains[node].fill(1.0));
+    for (index, node) in graph.nodes.iter().enumerate().skip(1).rev() {
+        let (own, mut start) = (std::mem::take(&mut gains[index]), 0);
+        for &input in &node.inputs {
+            let (shape, operand) = (graph.nodes[input].shape, &mut gains[input]);
+            match &node.op {
+                _ if operand.is_empty() => (),
+                Op::Conv(conv) => {
+                    let (inputs, rows) = (shape.channels / conv.groups, node.shape.channels / conv.groups);
+                    let mut squares = vec![0.0; shape.channels];
+                    for (at, kernel) in conv.weights.chunks(conv.window.taps()).enumerate() {
+                        squares[at / inputs / rows * inputs + at % inputs] +=
+                            kernel.iter().map(|x| x * x).sum::<f32>();
+                    }
+                    let onwards = |at: usize| own.get(at).copied().unwrap_or(1.0);
+                    operand
+                        .iter_mut()
+                        .enumerate()
+                        .for_each(|(at, gain)| *gain += squares[at / shape.area()] * onwards(at));
+                }
+                Op::Layout(layout) => {
+                    let copies = layout.sources(shape.volume()).into_iter().zip(&own);
+                    copies.for_each(|(source, gain)| {
+                        source.into_iter().for_each(|at| operand[at as usize] += gain)
+                    });
+                }
+                Op::Concat => operand.iter_mut().zip(&own[start..]).for_each(|(gain, own)| *gain += own),
+                _ => operand
+                    .iter_mut()
+                    .enumerate()
+                    .for_each(|(at, gain)| *gain += own[at / shape.area() * node.shape.area()]),
+            }
+            start += shape.volume();
+        }
+    }
+    gains.swap_remove(0)
+}
+
+fn output_units(graph: &Graph, output: usize, samples: &Samples) -> Units {
+    let node = graph.outputs[output].0;
+    let (sources, mut extents) = (units::sources(graph, node), BTreeMap::new());
+    let run = |row: &Vec<f32>| graph.run(row).swap_remove(node);
+    for row in samples.calibration.par_iter().take(OBSERVED).map(run).collect::<Vec<_>>() {
+        for (source, x) in sources.iter().zip(row) {
+            source.iter().for_each(|source| extents.entry(*source).or_insert(Extent::EMPTY).include(x));
+        }
+    }
+    let varies =
+        |extent: &&Extent| extent.radius() > 1e-6 * extent.magnitude() && extent.radius().is_finite();
+    let mut radii: Vec<f32> = extents.values().filter(varies).map(|extent| extent.radius()).collect();
+    radii.sort_by(f32::total_cmp);
+    let largest = extents.values().map(|extent| extent.magnitude()).fold(0.0, f32::max);
+    // Class scores lie within a few of their own ranges of each other.
+    let ratio = if samples.data.is_some() { 2.0 * GAIN } else { SYNTHETIC_RATIO };
+    if radii.first().is_none_or(|least| largest <= ratio * least) || !largest.is_finite() {
+        return Units::default();
+    }
+    let unit = |source: &units::Source| {
+        source.map_or(Unit::ONE, |source| {
+            let extent = extents[&source];
+            let radius = if varies(&&extent) {
+                extent.radius()
+            } else {
+                radii[radii.len() / 2].max(1e-6 * extent.magnitude())
+            };
+            let is_far = extent.magnitude() > 2.5 * radius;
+            Unit {
+                scale: power_of_two(radius),
+                offset: if is_far { extent.rough_middle(4.0 * radius) } else { 0.0 },
+            }
+        })
+    };
+    Units::of_elements(&sources.iter().map(unit).collect::<Vec<_>>())
+}

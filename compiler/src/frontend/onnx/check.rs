@@ -1,0 +1,138 @@
+//! Holds the importer to tract. Every later measure compares with the imported graph, so a fault
+//! in it would agree with itself.
+
+use super::file;
+use super::lower::{Lowered, lower};
+use super::portable::portable;
+use super::reference::guarded;
+use super::schedule::{name, schedule};
+use super::value::{Coding, Value};
+use crate::frontend::float::{Graph, Op};
+use anyhow::{Result, bail};
+use std::path::Path;
+use tract_onnx::pb::ValueInfoProto;
+use tract_onnx::pb::tensor_proto::DataType;
+use ufo_ir::format::Tail;
+
+/// Of an element's and its tensor's size. We compute models of 16-bit floats in 32 bits.
+const TOLERANCE: f32 = 2e-3;
+const HALF_FLOAT_TOLERANCE: f32 = 5e-2;
+/// A softmax magnifies the rounding of large scores, and a quantizer after it is left out.
+const TAIL_SLACK: f32 = 0.02;
+/// At most one in this many of a quantizer's values lies so near a tie that rounding decides it.
+const TIES: usize = 100;
+
+/// Runs `input` through `graph`, which was imported from `path`, and through tract. A difference is
+/// an error. The result is a note, if tract cannot run the model.
+pub fn check(
+    path: &Path,
+    input_shape: Option<&[usize]>,
+    graph: &Graph,
+    input: &[f32],
+) -> Result<Option<String>> {
+    let model = file::read(path)?;
+    let lowered = lower(&model, input_shape)?;
+    compare(model, &lowered, graph, input)
+}
+
+fn compare(model: file::Model, lowered: &Lowered, graph: &Graph, input: &[f32]) -> Result<Option<String>> {
+    let Lowered { signature, values, .. } = lowered;
+    let input = [Vec::from_iter(input.iter().map(|&x| if signature.integer { x.round() } else { x }))];
+    let is_half = |code: i32| [DataType::Float16, DataType::Bfloat16].iter().any(|half| *half as i32 == code);
+    let has_halves = model.graph.initializer.iter().any(|tensor| is_half(tensor.data_type));
+    let tolerance =
+        if has_halves || is_half(signature.data_type as i32) { HALF_FLOAT_TOLERANCE } else { TOLERANCE };
+    let secret = |tensor: &&String| matches!(values.get(*tensor), Some(Value::Secret(..)));
+    let steps: Vec<(String, String)> = schedule(&model.graph)?
+        .into_iter()
+        .flat_map(|node| {
+            let step =
+                move |tensor: &String| (format!("{} node {:?}", node.op_type, name(node)), tensor.clone());
+            node.output.iter().filter(secret).map(step)
+        })
+        .collect();
+
+    let mut model = portable(model, &signature.name, values)?;
+    let unchecked = |error: anyhow::Error| {
+        let cause = error.root_cause().to_string();
+        let cause: String = cause.lines().next().unwrap_or_default().chars().take(120).collect();
+        Ok(Some(format!("tract cannot run this model ({cause}), so nothing independent checked its import")))
+    };
+    let theirs = match guarded(&model, signature, &input) {
+        Ok(mut answers) => answers.remove(0),
+        Err(error) => return unchecked(error),
+    };
+    let ours = graph.answer(&graph.run(&input[0]));
+    let differs = |at: &usize| misses(&ours[*at], &theirs[*at], graph.outputs[*at].1.tail, tolerance) > 0;
+    let Some(output) = (0..ours.len()).find(differs) else { return Ok(None) };
+
+    let listed =
+        |(_, tensor): &(String, String)| ValueInfoProto { name: tensor.clone(), ..Default::default() };
+    model.graph.iter_mut().for_each(|graph| graph.output = steps.iter().map(listed).collect());
+    let theirs = guarded(&model, signature, &input).map_or(Vec::new(), |mut answers| answers.remove(0));
+    let (nodes, mut place) =
+        (lowered.graph.run(&input[0]), format!("the output {:?}", graph.outputs[output].1.name));
+    for ((step, tensor), theirs) in steps.iter().zip(&theirs) {
+        let Value::Secret(tensor, form) = &values[tensor] else { continue };
+        let stored = &nodes[tensor.node];
+        let mut ours =
+            tensor.view.transposition().map_or_else(|| stored.clone(), |layout| layout.apply(stored));
+        form.tail.apply(&mut ours);
+        if let Some(Coding { step, zero }) = form.coding {
+            ours.iter_mut().for_each(|x| *x = (*x / step).round() + zero as f32);
+        }
+        let rounds = matches!(lowered.graph.nodes[tensor.node].op, Op::Quantize { .. });
+        match misses(&ours, theirs, form.tail, if rounds { 1e-5 } else { tolerance }) {
+            0 => continue,
+            // From a tie on, both are right and they differ.
+            few if rounds && (has_halves || few <= ours.len().div_ceil(TIES)) => return Ok(None),
+            _ => place.clone_from(step),
+        }
+        break;
+    }
+    bail!(
+        "the imported model differs from tract's run of it, first at {place}; one of the two reads that wrongly. \
+         Export that step in another form, or compile with --no-import-check and compare `ufo-run --clear` with \
+         your own runtime"
+    )
+}
+
+/// How many elements differ.
+fn misses(ours: &[f32], theirs: &[f32], tail: Tail, tolerance: f32) -> usize {
+    let typical = theirs.iter().map(|x| x.abs()).sum::<f32>() / theirs.len() as f32;
+    let slack = tolerance * typical + if tail == Tail::None { 1e-6 } else { TAIL_SLACK };
+    // What overflows is refused later, with its cause.
+    let differs = |(a, b): &(&f32, &f32)| a.is_finite() && (*a - *b).abs() > tolerance * b.abs() + slack;
+    ours.iter().zip(theirs).filter(differs).count() + ours.len().abs_diff(theirs.len())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::frontend::onnx::simplify::simplify;
+
+    #[test]
+    fn a_fault_of_the_importer_is_found_at_its_node() {
+        let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../models/digits.onnx");
+        let input = Vec::from_iter((0..784).map(|at| (at % 11) as f32 / 11.0));
+        let outcome = |faulty: Option<usize>| {
+            let model = file::read(&path).unwrap();
+            let mut lowered = lower(&model, None).unwrap();
+            let products = (0..lowered.graph.nodes.len()).filter(|&at| lowered.graph.product(at).is_some());
+            let (products, mut name) = (Vec::from_iter(products), String::new());
+            if let Some(node) = faulty.map(|nth| &mut lowered.graph.nodes[products[nth]])
+                && let Op::Conv(conv) = &mut node.op
+            {
+                conv.weights.reverse();
+                name.clone_from(&node.name);
+            }
+            (compare(model, &lowered, &simplify(lowered.graph.clone()).unwrap(), &input), name)
+        };
+        assert_eq!(outcome(None).0.unwrap(), None);
+        for nth in [0, 2] {
+            let (error, name) = outcome(Some(nth));
+            let error = error.unwrap_err().to_string();
+            assert!(error.contains(&format!("first at Conv node {name:?}")), "{error}");
+        }
+    }
+}

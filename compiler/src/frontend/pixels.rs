@@ -1,0 +1,30 @@
+//! How pictures become the model's input: as the options say, or else as the graph shows.
+
+use super::float::{Expects, Graph};
+use crate::options::{self, Options};
+use anyhow::Result;
+use ufo_io::{InputFormat, Pixels};
+
+pub fn format(graph: &Graph, options: &Options) -> Result<InputFormat> {
+    let mut format = InputFormat { bgr: options.bgr, resize: options.resize, ..graph.input.clone() };
+    let shown = match graph.expects {
+        Expects::Stored { top } => Pixels::Raw { top },
+        Expects::SignedBytes => Pixels::Raw { top: 255 },
+        Expects::Unknown | Expects::UnitRange => Pixels::Unit,
+    };
+    format.pixels = match options.pixels {
+        Some(options::Pixels::Raw) if shown == Pixels::Unit => Pixels::Raw { top: 255 },
+        Some(options::Pixels::Unit) => Pixels::Unit,
+        None if options.normalizes() => Pixels::Unit,
+        Some(options::Pixels::Raw) | None => shown,
+    };
+    if graph.expects == Expects::SignedBytes && format.pixels == shown {
+        format.mean = vec![128.0];
+    }
+    for (given, kept) in [(&options.mean, &mut format.mean), (&options.std, &mut format.std)] {
+        if !given.is_empty() {
+            kept.clone_from(given);
+        }
+    }
+    format.check().map(|()| format)
+}
