@@ -1,7 +1,7 @@
 //! The whole compiler.
 
 use crate::backend::assemble::{self, Stage};
-use crate::backend::tune;
+
 use crate::calibrate::samples::Samples;
 use crate::calibrate::{Task, pixels, units};
 use crate::frontend::float::Graph;
@@ -96,7 +96,7 @@ pub fn compile(model: &Path, options: &Options) -> Result<Compiled> {
     };
 
     notes.extend(remarks(job, &plan, &quantized, accuracy.as_ref())?);
-    notes.extend(tune::lattice_hint(&plan, job.tuning()));
+
     let report = Report::new(model, task, &stages, accuracy, (choice.layers, choice.trials), notes);
     Ok(Compiled { plan, weights: quantized.weights, report, quantized: quantized.program, stages })
 }

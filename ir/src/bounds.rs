@@ -23,7 +23,13 @@ pub fn derive(program: &Program, node: &Node) -> Option<Range> {
     };
     Some(match &node.op {
         Op::Input | Op::Lookup(_) | Op::Linear(_) | Op::Bias(_) | Op::Add => return None,
-        Op::Reveal | Op::Layout(_) | Op::Extend { .. } | Op::Cap(_) | Op::MaxPool(_) | Op::Lift => range,
+        Op::Reveal
+        | Op::Layout(_)
+        | Op::Extend { .. }
+        | Op::Cap(_)
+        | Op::MaxPool(_)
+        | Op::Lift
+        | Op::Mask => range,
         Op::RevealLabel { classes } => Range::spanning(0, *classes as i128 - 1),
         Op::Concat => node.operands.iter().fold(range, |all, &part| all.hull(program[part].range)),
         Op::Offset(offset) => range.map(|x| x + i128::from(*offset)),

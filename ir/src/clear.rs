@@ -59,7 +59,7 @@ pub fn apply(program: &Program, node: &Node, operands: &[&[i64]], weights: &Weig
     };
     let with_channel = || data.iter().enumerate().map(|(at, &x)| (at / operand.shape.area(), x));
     match &node.op {
-        Op::Input | Op::Reveal | Op::Extend { .. } | Op::Lift => data.to_vec(),
+        Op::Input | Op::Reveal | Op::Extend { .. } | Op::Lift | Op::Mask => data.to_vec(),
         Op::RevealLabel { classes } => data.iter().map(|x| *classes as i64 - 1 - x).collect(),
         Op::Linear(linear) => {
             let shapes = (operand.shape, node.shape);

@@ -35,6 +35,8 @@ pub mod plan;
 pub mod program;
 #[doc(hidden)]
 pub mod range;
+#[doc(hidden)]
+pub mod role;
 mod text;
 #[doc(hidden)]
 pub mod verify;

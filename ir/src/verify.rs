@@ -5,7 +5,8 @@
 //! - every range includes what its operands' ranges allow, and a known MSB is really zero;
 //! - every node finds the bits that it reads: a value that feeds a non-linear op fits its ring,
 //!   and a value that feeds a linear op has a ring at least as wide as that op's;
-//! - lattice layers together decrypt wrongly, or leak, with a probability below 2^-40;
+//! - lattice layers together decrypt wrongly with a probability below 2^-40, a carry that one defers
+//!   has exactly one taker, and a mask is derived before anything else uses it;
 //! - with the weights: every array has its size, and no input takes a value out of its range.
 
 use crate::bounds;
@@ -14,7 +15,7 @@ use crate::geometry::{Shape, checked_volume};
 use crate::lattice;
 use crate::linear::{Algorithm, Codebook, Linear, Method, winograd};
 use crate::plan::Plan;
-use crate::program::{Node, Op, Program, Scale, Sharing, Value};
+use crate::program::{Adder, Node, Op, Program, Scale, Sharing, Value};
 use crate::range::{MAX_RING, Range, index_bits};
 use crate::weights::Weights;
 use anyhow::{Context, Result, bail, ensure};
@@ -40,7 +41,7 @@ pub fn program(program: &Program) -> Result<()> {
         check_node(program, value, node)
             .with_context(|| format!("{value} ({} for {:?}) is invalid", node.op.name(), node.origin))?;
     }
-    lattice::check_risk(program)
+    lattice::check(program)
 }
 
 pub fn plan(plan: &Plan) -> Result<()> {
@@ -73,7 +74,7 @@ pub fn weights(program: &Program, weights: &Weights) -> Result<()> {
 fn pool_work(node: &Node) -> usize {
     let ([rows, columns], gates_per_tap) = match &node.op {
         Op::SumPool { window, .. } => (window.kernel, 0),
-        Op::MaxPool(window) => (window.kernel, 1024),
+        Op::MaxPool(window) => (window.kernel, if node.adder == Adder::Ripple { 1024 } else { 1 << 14 }),
         _ => return 0,
     };
     let along_axes =
@@ -111,6 +112,7 @@ fn check_node(program: &Program, value: Value, node: &Node) -> Result<()> {
             node.exact_bits()
         );
     }
+    ensure!(Adder::ALL.contains(&node.adder), "its adder is of no known family");
     if node.op == Op::Input {
         return Ok(());
     }

@@ -11,7 +11,7 @@ use std::hint::black_box;
 use std::num::Wrapping;
 use std::time::Duration;
 use ufo_ir::linear::Lane;
-use ufo_ir::ot::FerretSet;
+use ufo_ir::ot::{FerretSet, OtSource};
 use ufo_run::kernel::{self, Block, Cipher, Code, DigitRows, Line, Side};
 
 const KEY: Block = 0x5eed;
@@ -118,13 +118,18 @@ fn digit_products<L: Lane>(criterion: &mut Criterion) {
 /// Counts the bytes read from the secret, ten blocks an OT, beside a copy of the whole secret.
 fn lpn_encoding(criterion: &mut Criterion) {
     let code = Code(Cipher::new(KEY));
-    for set in FerretSet::ALL {
-        let (secret, mut outputs) = (random_lines(set.dimension() / 4), random_lines(set.group_ots() / 4));
+    for (set, _) in OtSource::all().filter_map(OtSource::instances) {
+        let (secret, mut outputs) = (random_lines(set.secret_ots() / 4), random_lines(set.group_ots() / 4));
         let mut group = Group::beside_copy(criterion, &format!("LPN, {set:?}"), size_of_val(&secret[..]));
         // Fresh columns each time, or the cache would hold just the entries that these ones read.
-        let mut firsts = (0..set.groups()).map(|group| group * set.group_ots()).cycle();
+        let mut firsts = (0..set.groups()).map(|group| group * set.group_ots() / set.abreast).cycle();
         group.measure("encode", 10 * size_of_val(&outputs[..]), || {
-            code.encode(cast_slice(&secret), firsts.next().unwrap_or(0), black_box(&mut outputs));
+            let (first, outputs) = (firsts.next().unwrap_or(0), black_box(&mut outputs));
+            if set.abreast == 1 {
+                code.encode::<u128>(cast_slice(&secret), first, cast_slice_mut(outputs))
+            } else {
+                code.encode(&secret, first, outputs)
+            }
         });
     }
 }

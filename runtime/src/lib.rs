@@ -21,7 +21,7 @@ mod parallel;
 mod party;
 mod protocol;
 mod random;
-mod role;
+
 mod session;
 
 // Public for `ufo-run` alone.

@@ -28,16 +28,21 @@ impl Rewriter<'_> {
         self.users[self.current.index()].iter().map(|&user| &self.source[user].op)
     }
 
+    /// The ops that read the current node's first operand, itself included.
+    pub fn fellow_users(&self) -> impl Iterator<Item = &Op> {
+        self.users[self.source[self.current].operands[0].index()].iter().map(|&user| &self.source[user].op)
+    }
+
     /// Whether the current node is the only one to read its first operand.
     pub fn is_only_user(&self) -> bool {
-        self.users[self.source[self.current].operands[0].index()].len() == 1
+        self.fellow_users().count() == 1
     }
 }
 
 /// Replaces each node by the value that `replace` returns for it, and drops what is left unused.
 /// The node comes with its operands already replaced.
 pub fn rewrite(source: &Program, mut replace: impl FnMut(&mut Rewriter, Node) -> Value) -> Program {
-    let program = Program { nodes: Vec::new(), adder: source.adder };
+    let program = Program::default();
     let mut rewriter = Rewriter { program, source, users: source.users(), current: Value(0) };
     let mut replaced = Vec::new();
     for (value, node) in source.iter() {
@@ -59,7 +64,7 @@ fn without_dead_nodes(source: &Program) -> Program {
             node.operands.iter().for_each(|operand| live[operand.index()] = true);
         }
     }
-    let (mut program, mut values) = (Program { nodes: Vec::new(), adder: source.adder }, Vec::new());
+    let (mut program, mut values) = (Program::default(), Vec::new());
     for (node, live) in source.nodes.iter().zip(live) {
         values.push(if live { program.push(renumbered(node, &values)) } else { Value(0) });
     }

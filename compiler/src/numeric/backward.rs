@@ -195,6 +195,7 @@ mod tests {
             };
             let (range, sharing, scale) = (Range::signed(10), Sharing::Additive, Scale::Public(1.0));
             program.push(Node {
+                adder: Default::default(),
                 op,
                 operands,
                 shape,

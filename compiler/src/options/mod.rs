@@ -4,6 +4,7 @@ mod training;
 
 pub use training::Training;
 
+use clap::builder::ArgPredicate;
 use clap::{Args, ValueEnum, value_parser};
 use std::fmt;
 use std::path::PathBuf;
@@ -62,7 +63,7 @@ pub struct Options {
     /// For the inputs of linear layers; the first and last get at least 8
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(2..=12), help_heading = "Widths")]
     pub act_bits: Option<u32>,
-    /// For skip connections [default with --act-bits: at least 8]
+    /// For skip connections [default with --act-bits: 8 or more, or as many from 6 on]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(2..=12), help_heading = "Widths")]
     pub residual_bits: Option<u32>,
 
@@ -80,9 +81,10 @@ pub struct Options {
     #[arg(long, value_name = "NETWORK", default_value = "lan", help_heading = "Protocols")]
     pub network: Network,
     /// The back end of linear layers
-    #[arg(long, value_enum, default_value_t = Backend::Ot, help_heading = "Protocols")]
+    #[arg(long, value_enum, default_value_t = Backend::Auto, help_heading = "Protocols")]
+    #[arg(default_value_if("digit_bits", ArgPredicate::IsPresent, "ot"))]
     pub linear: Backend,
-    /// Fixes the OT digit width; 1 is the paper's protocol
+    /// Fixes the OT digit width, and makes ot the default; 1 is the paper's protocol
     #[arg(long, value_name = "K", value_parser = value_parser!(u32).range(1..=8), help_heading = "Protocols")]
     pub digit_bits: Option<u32>,
     /// Optimizations to leave out
@@ -135,6 +137,13 @@ impl Options {
             "the input range must be finite, and LO below HI"
         );
         self.training.check()
+    }
+
+    /// The skips' width, where activations have `act_bits`. At the same width a skip shares the
+    /// main branch's conversion, which is most of its cost unless linear layers use OT.
+    pub(crate) fn skip_bits(&self, act_bits: u32) -> u32 {
+        let shares = self.linear != Backend::Ot && act_bits >= 6;
+        self.residual_bits.unwrap_or(if shares { act_bits } else { act_bits.max(8) })
     }
 
     pub(crate) fn normalizes(&self) -> bool {

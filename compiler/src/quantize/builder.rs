@@ -5,7 +5,7 @@ use std::sync::Arc;
 use ufo_ir::bounds::Proof;
 use ufo_ir::geometry::Shape;
 use ufo_ir::linear::{Algorithm, Codebook, Linear, Method};
-use ufo_ir::program::{Node, Op, Program, Scale, Sharing, Value};
+use ufo_ir::program::{Adder, Node, Op, Program, Scale, Sharing, Value};
 use ufo_ir::range::{MAX_RING, Range};
 use ufo_ir::weights::ChannelScales;
 use ufo_ir::{Weights, clear};
@@ -56,8 +56,17 @@ impl Builder {
             Scale::Secret { table: self.weights.scales.len() as u32 - 1, shift: 0 }
         };
         let (range, sharing, origin) = (Range::default(), Sharing::Additive, origin.to_owned());
-        self.template =
-            Some(Node { op: Op::Input, operands: Vec::new(), shape, range, sharing, ring: 1, scale, origin });
+        self.template = Some(Node {
+            op: Op::Input,
+            operands: Vec::new(),
+            shape,
+            range,
+            sharing,
+            ring: 1,
+            scale,
+            origin,
+            adder: Adder::Ripple,
+        });
         self.scales = scales;
     }
 

@@ -3,7 +3,7 @@
 use super::job::Job;
 use crate::backend::tune::{self, Sketch};
 use crate::frontend::float::{Conv, Graph, Node, Op};
-use crate::options::{Options, Pass};
+use crate::options::{Backend, Options, Pass};
 use ufo_ir::linear::Algorithm;
 
 /// The least that the first and last layers get.
@@ -31,7 +31,8 @@ pub fn uniform(job: Job) -> Vec<Width> {
     let width = |(index, node): (usize, &Node)| {
         let Some(conv) = graph.product(index) else {
             let operand_bits = match node.op {
-                Op::Add | Op::Conv(_) => options.residual_bits.unwrap_or(act_bits.max(8)),
+                Op::Conv(_) => options.residual_bits.unwrap_or(act_bits.max(8)),
+                Op::Add => options.skip_bits(act_bits),
                 _ => act_bits.max(8),
             };
             return Width { operand_bits, weight_bits: 0, winograd: false };
@@ -40,12 +41,10 @@ pub fn uniform(job: Job) -> Vec<Width> {
         let weight_bits = options.weight_bits.or(conv.trained_bits).unwrap_or(8).clamp(least, 12);
         let mut width = Width { operand_bits: act_bits.max(least), weight_bits, winograd: false };
         // Weights that the model quantized itself would be lost in the Winograd domain.
-        if conv.trained_bits.is_none() {
-            let priced = algorithms(graph, index, options).flat_map(|algorithm| {
-                let prices = sketch(graph, index, width, typical_ring(conv, node.shape.channels, width))
-                    .prices(algorithm, job.tuning());
-                prices.into_iter().map(move |price| (algorithm, price))
-            });
+        if conv.trained_bits.is_none() && algorithms(graph, index, options).count() > 1 {
+            let sketch = sketch(graph, index, width, typical_ring(conv, node.shape.channels, width));
+            let priced = algorithms(graph, index, options)
+                .map(|algorithm| (algorithm, sketch.price(algorithm, job.tuning())));
             width.winograd =
                 matches!(tune::best(priced, job.tuning().time_slack), Some((Algorithm::Winograd { .. }, _)));
         }
@@ -75,10 +74,10 @@ pub fn demands(graph: &Graph, widths: &[Width]) -> Vec<(u32, u32)> {
 /// The algorithms that can compute the convolution at `index`, the direct one first.
 pub fn algorithms(graph: &Graph, index: usize, options: &Options) -> impl Iterator<Item = Algorithm> {
     let Op::Conv(conv) = &graph.nodes[index].op else { return [None, None].into_iter().flatten() };
-    let winograd = (conv.suits_winograd()
-        && conv.weights.len() <= MOST_WINOGRAD_WEIGHTS
-        && options.runs(Pass::Winograd))
-    .then(|| conv.algorithm(true));
+    // Winograd saves multiplications, which a lattice layer does not pay for.
+    let is_wanted = options.linear == Backend::Ot && options.runs(Pass::Winograd);
+    let winograd = (is_wanted && conv.suits_winograd() && conv.weights.len() <= MOST_WINOGRAD_WEIGHTS)
+        .then(|| conv.algorithm(true));
     [Some(conv.algorithm(false)), winograd].into_iter().flatten()
 }
 

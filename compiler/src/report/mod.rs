@@ -125,7 +125,7 @@ impl Report {
 }
 
 fn layers(plan: &Plan, costs: &Costs) -> Vec<Layer> {
-    let sending = plan.program.iter().zip(&costs.ops).filter(|(_, cost)| cost.rounds > 0);
+    let sending = plan.program.iter().zip(&costs.ops).filter(|(_, cost)| cost.bytes.total() > 0);
     let layers = sending.map(|((value, node), cost)| {
         let linear = if let Op::Linear(linear) = &node.op { Some(linear) } else { None };
         Layer {

@@ -3,8 +3,10 @@
 use super::knapsack::{self, Item};
 use super::offers::{LayerOption, LayerOptions, convolution, skip};
 use super::sensitivity;
-use crate::options::Options;
+use crate::frontend::float::Op;
+use crate::options::{Backend, Options};
 use crate::quantize::Job;
+use crate::quantize::outline::Role;
 use crate::quantize::widths::{self, Width};
 use crate::quantize::{Regression, Site, Tensor};
 use anyhow::Result;
@@ -18,6 +20,8 @@ const RESOLUTION: f64 = 20_000.0;
 pub struct Menu {
     layers: Vec<LayerOptions>,
     fixed: Vec<Width>,
+    /// Float nodes that read at the width of an earlier one, and so share its conversion and its mask.
+    followers: Vec<(usize, usize)>,
 }
 
 /// One option from every layer.
@@ -48,21 +52,23 @@ impl Menu {
                 .filter(move |(site, _)| (site.float_node, site.is_skip) == (node, is_skip))
                 .map(|pair| pair.1)
         };
-        let mut layers = Vec::new();
+        let (mut layers, followers) = (Vec::new(), followers(job));
+        let skips = |leader: usize| {
+            Vec::from_iter(followers.iter().filter(|pair| pair.1 == leader).flat_map(|pair| at(pair.0, true)))
+        };
         job.survey(&fine, &mut |node: usize, input: &Tensor, regress: &dyn Fn(Algorithm) -> Regression| {
-            layers.extend(
-                at(node, false)
-                    .next()
-                    .map(|gradients| convolution(job, (node, fine[node]), input, regress, gradients)),
-            );
+            layers.extend(at(node, false).next().map(|gradients| {
+                convolution(job, (node, fine[node]), input, regress, (gradients, &skips(node)))
+            }));
         })?;
         let mut readers: Vec<usize> =
             reference.sites.iter().filter(|site| site.is_skip).map(|site: &Site| site.float_node).collect();
         readers.sort_unstable();
         readers.dedup();
+        readers.retain(|node| followers.iter().all(|pair| pair.0 != *node));
         layers.extend(readers.into_iter().map(|node| skip(job, node, &at(node, true).collect::<Vec<_>>())));
         layers.sort_by_key(|layer| layer.float_node);
-        Ok(Self { layers, fixed: widths::uniform(job) })
+        Ok(Self { layers, fixed: widths::uniform(job), followers })
     }
 
     /// The least and the most that an order's estimated bytes can be.
@@ -104,6 +110,39 @@ impl Menu {
             .enumerate()
             .filter(|(node, _)| self.layers.iter().all(|layer| layer.float_node != *node));
         unlisted.for_each(|(_, width)| width.operand_bits = width.operand_bits.max(widest));
+        let is_listed = |node: usize| self.layers.iter().any(|layer| layer.float_node == node);
+        for &(follower, leader) in self.followers.iter().filter(|pair| is_listed(pair.0)) {
+            let bits = order.widths[follower].operand_bits;
+            order.widths[leader].operand_bits = order.widths[leader].operand_bits.max(bits);
+        }
+        for &(follower, leader) in &self.followers {
+            order.widths[follower].operand_bits = order.widths[leader].operand_bits;
+        }
         order
     }
+}
+
+/// Pairs of a later reader of a value and the first convolution that reads it. With OT, whose bytes
+/// grow with every bit of the ring, each is better off at its own width.
+fn followers(job: Job) -> Vec<(usize, usize)> {
+    let Job { graph, options, outline, .. } = job;
+    if options.linear == Backend::Ot || options.residual_bits.is_some() {
+        return Vec::new();
+    }
+    let has_one_skip = |node: usize| {
+        let layers = outline
+            .roles
+            .iter()
+            .filter_map(|role| if let Role::Layer(layer) = role { Some(layer) } else { None });
+        layers.flat_map(|layer| &layer.skips).filter(|skip| skip.reader == Some(node)).count() == 1
+    };
+    let follows = |node: &usize| {
+        graph.product(*node).is_some() || matches!(graph.nodes[*node].op, Op::Add) && has_one_skip(*node)
+    };
+    let pairs = |readers: &Vec<usize>| {
+        let leader = readers.iter().copied().find(|&node| graph.product(node).is_some());
+        let others = readers.iter().copied().filter(|&node| Some(node) != leader).filter(follows);
+        Vec::from_iter(others.zip(leader.into_iter().cycle()))
+    };
+    graph.consumers().iter().flat_map(pairs).collect()
 }

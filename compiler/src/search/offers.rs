@@ -2,7 +2,7 @@
 
 use super::profile::WeightProfile;
 use super::sensitivity::Gradients;
-use crate::backend::tune::{self, Price, Tuning};
+use crate::backend::tune::{self, Tuning};
 use crate::quantize::Job;
 use crate::quantize::widths::{self, EDGE_BITS, Width};
 use crate::quantize::{Regression, Tensor};
@@ -10,7 +10,7 @@ use serde::Serialize;
 use std::collections::HashMap;
 use ufo_ir::geometry::Shape;
 use ufo_ir::linear::Algorithm;
-use ufo_ir::program::{Op, Saturation, Sharing};
+use ufo_ir::program::{Op, Saturation};
 use ufo_ir::range::{MAX_RING, Range};
 
 const WIDTHS: [u32; 9] = [2, 3, 4, 5, 6, 7, 8, 10, 12];
@@ -18,6 +18,7 @@ const WIDTHS: [u32; 9] = [2, 3, 4, 5, 6, 7, 8, 10, 12];
 const SHARED_STEP_PENALTY: f64 = 1.5;
 /// The ring that a skip is priced in; its layer's own is another group's choice.
 const SKIP_RING: u32 = 16;
+const TYPICAL_RING: u32 = 20;
 
 /// The options of one convolution or one skip connection.
 #[derive(Clone, Debug, Serialize)]
@@ -55,20 +56,29 @@ fn offered(fixed: Option<u32>, least: u32) -> Vec<u32> {
     fixed.map_or(WIDTHS.into_iter().filter(|&bits| bits >= least).collect(), |bits| vec![bits.max(least)])
 }
 
+/// `skips` read the same value at the same width.
 pub fn convolution(
     job: Job,
     (node, fine): (usize, Width),
     input: &Tensor,
     regress: &dyn Fn(Algorithm) -> Regression,
-    gradients: &Gradients,
+    (gradients, skips): (&Gradients, &[&Gradients]),
 ) -> LayerOptions {
     let least = if job.outline.is_edge(node) { EDGE_BITS } else { 2 };
     let trained = job.graph.product(node).and_then(|conv| conv.trained_bits);
     let weight_widths = offered(job.options.weight_bits.or(trained.map(|_| fine.weight_bits)), least);
-    let operand_loss =
-        |bits| (bits, SHARED_STEP_PENALTY * gradients.operand_loss(bits, job.samples.are_representative()));
+    let operand_loss = |bits| {
+        let readers = [gradients].into_iter().chain(skips.iter().copied());
+        (
+            bits,
+            SHARED_STEP_PENALTY
+                * readers
+                    .map(|reader| reader.operand_loss(bits, job.samples.are_representative()))
+                    .sum::<f64>(),
+        )
+    };
     let operand_losses: Vec<_> = offered(job.options.act_bits, least).into_iter().map(operand_loss).collect();
-    let mut options = Vec::new();
+    let (mut options, mut lifts) = (Vec::new(), HashMap::new());
     for algorithm in
         widths::algorithms(job.graph, node, job.options).take(if trained.is_some() { 1 } else { 2 })
     {
@@ -77,14 +87,10 @@ pub fn convolution(
         let mut price = |weight_bits, ring: u32| {
             let sketch = widths::sketch(job.graph, node, Width { weight_bits, ..fine }, ring);
             *prices.entry((weight_bits, ring)).or_insert_with(|| {
-                let priced = sketch.prices(algorithm, job.tuning()).into_iter().map(|price| ((), price));
-                tune::best(priced, job.tuning().time_slack)
-                    .map(|((), price)| price.bytes + adder(sketch.output, ring, job.tuning()).bytes)
+                sketch.price(algorithm, job.tuning()).bytes
+                    + requantization(sketch.output, (ring, 2), 3, job.tuning())
             })
         };
-        if price(fine.weight_bits, 20).is_none() {
-            continue;
-        }
         let profile = WeightProfile::new(job, regress(algorithm), input, gradients, &weight_widths);
         for (&(weight_bits, weight_loss, norm_bits), &(input_bits, operand_loss)) in profile
             .widths
@@ -93,15 +99,12 @@ pub fn convolution(
         {
             // The ring is the estimate rounded up, which is half a bit more on average.
             let ring = (norm_bits + f64::from(input_bits) + 0.5).clamp(2.0, f64::from(MAX_RING - 1));
-            let Some((below, above)) =
-                price(weight_bits, ring as u32).zip(price(weight_bits, ring as u32 + 1))
-            else {
-                continue;
-            };
+            let (below, above) = (price(weight_bits, ring as u32), price(weight_bits, ring as u32 + 1));
+            let key = (input_bits, ring.round() as u32);
             let lifted = if input.public {
                 0.0
             } else {
-                lift(input.shape, input_bits, ring.round() as u32, job.tuning()).bytes
+                *lifts.entry(key).or_insert_with(|| lift(input.shape, key.0, key.1, job.tuning()))
             };
             let bytes = below + (above - below) * ring.fract() + lifted;
             options.push(LayerOption {
@@ -118,7 +121,7 @@ pub fn convolution(
 }
 
 pub fn skip(job: Job, node: usize, terms: &[&Gradients]) -> LayerOptions {
-    let fixed = job.options.residual_bits.or(job.options.act_bits.map(|bits| bits.max(8)));
+    let fixed = job.options.residual_bits.or(job.options.act_bits.map(|bits| job.options.skip_bits(bits)));
     let option = |input_bits| LayerOption {
         weight_bits: None,
         input_bits,
@@ -128,8 +131,7 @@ pub fn skip(job: Job, node: usize, terms: &[&Gradients]) -> LayerOptions {
             .map(|term| SHARED_STEP_PENALTY * term.operand_loss(input_bits, job.samples.are_representative()))
             .sum(),
         bytes: terms.len() as f64
-            * lift(job.graph.nodes[node].shape, input_bits, SKIP_RING.max(input_bits + 4), job.tuning())
-                .bytes,
+            * lift(job.graph.nodes[node].shape, input_bits, SKIP_RING.max(input_bits + 4), job.tuning()),
         trace: 0.0,
     };
     listed(job, node, offered(fixed, 2).into_iter().map(option).collect())
@@ -146,18 +148,18 @@ fn listed(job: Job, node: usize, mut options: Vec<LayerOption>) -> LayerOptions 
     LayerOptions { node: name, hessian_trace: None, sensitivity, options, taken: 0, float_node: node }
 }
 
-/// Requantizing an accumulator, short of lifting the result.
-fn adder(shape: Shape, ring: u32, tuning: Tuning) -> Price {
-    let to = Saturation { bits: 6, signed: false };
-    let op = Op::Requantize { shift: ring.saturating_sub(12), to, known_msb: false };
-    let mut program = tune::pair((shape, Range::signed(ring)), op, shape, to.range(), ring);
-    program.nodes[1].sharing = Sharing::Xor;
-    tune::price(&program, &program.nodes[1], tuning)
+/// The bytes of requantizing an accumulator of `from` bits to `bits`, in `ring`.
+fn requantization(shape: Shape, (from, bits): (u32, u32), ring: u32, tuning: Tuning) -> f64 {
+    let to = Saturation { bits, signed: false };
+    let op = Op::Requantize { shift: from.saturating_sub(bits + 6), to, known_msb: false };
+    let program = tune::pair((shape, Range::signed(from)), op, shape, to.range(), ring);
+    tune::price(&program, &program.nodes[1], tuning).bytes
 }
 
-fn lift(shape: Shape, bits: u32, ring: u32, tuning: Tuning) -> Price {
-    let program = tune::pair((shape, Range::unsigned(bits)), Op::Lift, shape, Range::unsigned(bits), ring);
-    tune::price(&program, &program.nodes[1], tuning)
+/// The part of that which follows from how the result is read.
+fn lift(shape: Shape, bits: u32, ring: u32, tuning: Tuning) -> f64 {
+    requantization(shape, (TYPICAL_RING, bits), ring, tuning)
+        - requantization(shape, (TYPICAL_RING, 2), 3, tuning)
 }
 
 impl std::fmt::Display for LayerOption {

@@ -95,7 +95,7 @@ fn the_teacher_is_the_float_model() {
 #[test]
 fn training_lowers_the_loss_and_widens_no_range() {
     let mut options = options(2, 4);
-    options.training.epochs = 3;
+    (options.training.epochs, options.linear) = (3, crate::Backend::Ot);
     with_digits(&options, usize::MAX, |_, course, start, latents| {
         assert!(course.held_out.iter().all(|row| !course.training.contains(row)));
         let mut trainer = Trainer::new(course, &start, &latents).unwrap();

@@ -1,68 +1,142 @@
-//! Boolean circuits over XOR shares. The runtime evaluates the very circuits that the cost model
-//! counts, so the two cannot disagree.
+//! Circuits on shares: XOR shares of bits, and additive shares of words. The runtime evaluates the
+//! very circuits that the cost model counts, so the two cannot disagree.
+//!
+//! Every wire is private to one party, and every gate but a product is local. A product takes one
+//! party's bit and the other's bit or word, and gives each a share of it.
 
-mod arithmetic;
+mod adder;
+mod bits;
 mod builder;
 mod recipes;
+mod requantize;
+mod schedule;
+#[cfg(test)]
+mod tests;
+mod words;
 
-pub use recipes::{LiftBit, circuit, lift_bits, split_width};
+pub use recipes::circuit;
+
+use crate::ot::LANES;
+use crate::range::packed_bytes;
+use crate::role::Role;
 
 /// The index of the gate that drives a wire.
 pub type Wire = usize;
 
-/// Whose share of a wire may be other than zero.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Holder {
-    Server,
-    Client,
-    Both,
-}
+/// The most bits that one OT multiplies.
+pub const MAX_STRING: usize = 32;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Gate {
-    Zero,
-    /// One bit of the word that a party brings as its share of `operand`.
-    Input {
+    /// One bit of the word that the party brings as `operand`.
+    InputBit {
         operand: usize,
         bit: u32,
     },
+    Zero,
     Not(Wire),
     Xor(Wire, Wire),
     And(Wire, Wire),
+    /// A share of the server's bit times the client's.
+    BitShare {
+        server: Wire,
+        client: Wire,
+    },
+
+    /// From here on, gates give words, modulo `2^64`.
+    Input(usize),
+    Constant(u64),
+    /// The word that these bits spell, lowest first.
+    Join(Vec<Wire>),
+    /// `bits` bits of a word, from bit `from` up.
+    Slice {
+        word: Wire,
+        from: u32,
+        bits: u32,
+    },
+    /// The first word, plus the second times a constant.
+    AddTimes(Wire, Wire, u64),
+    Times(Wire, u64),
+    /// The second word if the first is 1, and zero if it is 0.
+    When(Wire, Wire),
+    /// A share, in `width` bits, of one party's `choice`, which is 0 or 1, times the other's `factor`.
+    WordShare {
+        choice: Wire,
+        factor: Wire,
+        width: u32,
+    },
 }
 
-/// The gates that one exchange of messages unlocks.
-#[derive(Clone, Debug, Default)]
-pub struct Round {
-    /// For each `And` gate, up to two terms: the server's share of one wire times the client's
-    /// share of another. Each takes one OT, and one bit from each party.
+impl Gate {
+    pub fn operands(&self) -> Vec<Wire> {
+        match *self {
+            Self::InputBit { .. } | Self::Zero | Self::Input(_) | Self::Constant(_) => Vec::new(),
+            Self::Not(a) | Self::Slice { word: a, .. } | Self::Times(a, _) => vec![a],
+            Self::Xor(a, b)
+            | Self::And(a, b)
+            | Self::AddTimes(a, b, _)
+            | Self::When(a, b)
+            | Self::BitShare { server: a, client: b }
+            | Self::WordShare { choice: a, factor: b, .. } => vec![a, b],
+            Self::Join(ref bits) => bits.clone(),
+        }
+    }
+
+    pub fn is_share(&self) -> bool {
+        matches!(self, Self::BitShare { .. } | Self::WordShare { .. })
+    }
+
+    pub fn gives_word(&self) -> bool {
+        use Gate::{And, BitShare, InputBit, Not, Xor, Zero};
+        !matches!(self, InputBit { .. } | Zero | Not(_) | Xor(..) | And(..) | BitShare { .. })
+    }
+}
+
+/// One OT per element. The chooser sends one bit, and the other party one for each bit of its factors.
+#[derive(Clone, Debug)]
+pub struct Transfer {
+    pub chooser: Role,
+    pub choice: Wire,
+    /// At most [`MAX_STRING`] bits, or one word.
     pub products: Vec<Product>,
-    /// The `And` gates that those terms complete, then the free gates that follow from them.
-    pub gates: Vec<Wire>,
+    /// The word's width.
+    pub width: Option<u32>,
+}
+
+impl Transfer {
+    /// What `role` sends for `count` elements. Planes of bits are padded to whole vectors.
+    pub fn bytes(&self, role: Role, count: usize) -> usize {
+        let bits = if role == self.chooser { 1 } else { self.width.unwrap_or(self.products.len() as u32) };
+        packed_bytes(if self.width.is_some() { count } else { count.next_multiple_of(LANES) }, bits)
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
 pub struct Product {
-    pub gate: Wire,
-    pub server: Wire,
-    pub client: Wire,
+    pub factor: Wire,
+    /// The client's wire, and the server's.
+    pub shares: [Wire; 2],
+}
+
+/// One exchange of messages, and the local gates that it unlocks.
+#[derive(Clone, Debug, Default)]
+pub struct Round {
+    pub transfers: Vec<Transfer>,
+    pub gates: Vec<Wire>,
 }
 
 #[derive(Clone, Debug)]
 pub struct Circuit {
-    pub gates: Vec<(Gate, Holder)>,
-    /// The live gates by depth. The first round has no products and takes no exchange.
+    /// Each with the party that evaluates it.
+    pub gates: Vec<(Gate, Role)>,
+    /// The live gates by depth. The first round has no transfers and takes no exchange.
     pub rounds: Vec<Round>,
-    /// The result word, from its lowest bit.
-    pub outputs: Vec<Wire>,
+    /// The client's word of the result, and the server's.
+    pub outputs: [Wire; 2],
 }
 
 impl Circuit {
-    pub fn products(&self) -> usize {
-        self.rounds.iter().map(|round| round.products.len()).sum()
-    }
-
-    pub(crate) fn exchanges(&self) -> usize {
-        self.rounds.iter().filter(|round| !round.products.is_empty()).count()
+    pub fn transfers(&self) -> impl Iterator<Item = &Transfer> {
+        self.rounds.iter().flat_map(|round| &round.transfers)
     }
 }

@@ -1,154 +1,189 @@
-//! For each non-linear op: its circuit, and how the circuit's bits become additive shares.
+//! Each op's circuit. Operand 0 is the op's own first operand, unless a recipe says otherwise.
 
-use super::arithmetic::Sum;
-use super::builder::{Bit, Builder, ZERO};
-use super::{Circuit, Holder};
-use crate::program::{Adder, Node, Op, Program, Saturation, Sharing};
-
-/// One bit's part in an additive result: `2^position`, or minus that.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct LiftBit {
-    pub position: u32,
-    pub negative: bool,
-}
-
-/// For an extension or truncation: how many bits of each share are read, and the shift.
-///
-/// The shares are read as unsigned numbers. Their sum, less a wrap at that width, is the value;
-/// shifted one by one, they also lack the carry out of the dropped bits.
-pub fn split_width(program: &Program, node: &Node) -> Option<(u32, u32)> {
-    let width = node.bits_read(program.operand(node));
-    match node.op {
-        Op::Extend { .. } => Some((width, 0)),
-        Op::Truncate { shift, .. } | Op::TruncateReduce { shift } => Some((width, shift.min(width - 1))),
-        _ => None,
-    }
-}
+use super::Circuit;
+use super::adder::{Sum, exceeds};
+use super::bits::Bit;
+use super::builder::Builder;
+use super::requantize::Operand;
+use super::words::Word;
+use crate::lattice;
+use crate::linear::{Lattice, Linear, Method};
+use crate::program::{Node, Op, Program, Saturation, Sharing};
+use crate::role::Role::{self, Client, Server};
 
 /// The circuit that `node` evaluates on every element, if it has one.
 pub fn circuit(program: &Program, node: &Node) -> Option<Circuit> {
     let operand = &program[*node.operands.first()?];
-    let mut recipe = Recipe { builder: Builder::default(), adder: program.adder, operand };
-    let mut outputs = match node.op {
-        Op::Extend { known_msb, .. } | Op::Truncate { known_msb, .. } => {
-            recipe.carry_and_wrap(split_width(program, node)?, known_msb).to_vec()
+    let mut recipe = Recipe { builder: Builder::default(), node, operand };
+    let result = match node.op {
+        Op::Extend { known_msb, .. } => recipe.shift(0, known_msb),
+        Op::Truncate { shift, known_msb } => recipe.shift(shift, known_msb),
+        Op::TruncateReduce { shift } => recipe.shift(shift, false),
+        Op::Relu => recipe.relu(),
+        Op::Clamp { to, known_msb } => recipe.requantize(0, to, known_msb, false),
+        Op::Requantize { shift, to, known_msb } => {
+            recipe.requantize(shift, to, known_msb, lattice::deferred_carry(program, node).is_some())
         }
-        Op::TruncateReduce { .. } => recipe.carry_and_wrap(split_width(program, node)?, false)[..1].to_vec(),
-        Op::Relu => {
-            let sign = *recipe.read(0, false).0.bits.last()?;
-            vec![recipe.builder.not(sign)]
+        Op::Cap(_) => recipe.cap(),
+        Op::BreakTies { shift, odd } => recipe.break_ties(shift as usize, odd),
+        Op::MaxPool(window) => recipe.maximum(window.taps()),
+        // A lookup's circuit follows it, and reads its XOR shares.
+        Op::Lookup(_) if node.sharing == Sharing::Additive => recipe.lift(node),
+        Op::Lift => recipe.lift(operand),
+        Op::Linear(Linear { method: Method::Lattice(Lattice { defers: false, .. }), .. }) => {
+            recipe.add_carry()
         }
-        Op::Clamp { to, known_msb } => recipe.requantize(0, to, known_msb, node),
-        Op::Requantize { shift, to, known_msb } => recipe.requantize(shift, to, known_msb, node),
-        Op::Cap(_) => recipe.cap(node),
-        Op::BreakTies { shift, odd } => recipe.break_ties(shift as usize, odd, node),
-        Op::MaxPool(window) => recipe.maximum(window.taps(), node),
         _ => return None,
     };
-    if matches!(split_width(program, node), Some((_, 0))) {
-        outputs.remove(0);
-    }
-    Some(recipe.builder.finish(&outputs))
-}
-
-/// The bits that `node` converts to additive shares, in the order of its result word.
-pub fn lift_bits(program: &Program, node: &Node) -> Vec<LiftBit> {
-    let mut bits = Vec::new();
-    if node.op == Op::Input || node.sharing == Sharing::Xor {
-        return bits;
-    }
-    if let Some((width, shift)) = split_width(program, node) {
-        bits.extend((shift > 0).then_some(LiftBit { position: 0, negative: false }));
-        bits.push(LiftBit { position: width - shift, negative: true });
-    } else if node.op.takes_bits() {
-        let range = if node.op == Op::Lift { program.operand(node).range } else { node.range };
-        let top = range.packed_bits() - 1;
-        bits.extend(
-            (0..=top).map(|position| LiftBit { position, negative: position == top && range.low < 0 }),
-        );
-    }
-    bits.retain(|bit| bit.position < node.ring);
-    bits
+    Some(recipe.builder.finish(result))
 }
 
 struct Recipe<'a> {
     builder: Builder,
-    adder: Adder,
+    node: &'a Node,
     operand: &'a Node,
 }
 
 impl Recipe<'_> {
-    fn shares(&mut self, index: usize, width: u32) -> [Vec<Bit>; 2] {
-        [Holder::Server, Holder::Client].map(|holder| self.builder.word(index, width, holder))
-    }
-
-    /// The bits of circuit operand `index`, and whether the last of them is a sign.
-    fn read(&mut self, index: usize, known_msb: bool) -> (Sum, bool) {
+    /// Operand `index` as a sum of bits. A lattice layer may bring a bit below it, as operand 1.
+    fn read(&mut self, index: usize, known_msb: bool, has_fraction: bool) -> Operand {
+        let (adder, fraction) = (self.node.adder, u32::from(has_fraction));
         if self.operand.sharing == Sharing::Xor {
-            let word = self.builder.word(index, self.operand.ring, Holder::Both);
-            return (Sum::of(word), self.operand.range.low < 0);
+            let sum = Sum::of(adder, self.builder.shared_bits(index, self.operand.ring));
+            return Operand { sum, signed: self.operand.range.low < 0, fraction: 0 };
         }
-        let [server, client] = self.shares(index, self.operand.exact_bits() - u32::from(known_msb));
-        (self.builder.add(self.adder, &server, &client), !known_msb)
+        let width = (self.operand.exact_bits() - u32::from(known_msb)).max(1);
+        let [client, server] = Role::BOTH.map(|role| {
+            [self.builder.private_bits(role, 1, fraction), self.builder.private_bits(role, index, width)]
+                .concat()
+        });
+        Operand { sum: Sum::new(adder, server, client), signed: !known_msb, fraction: fraction as usize }
     }
 
-    fn carry_and_wrap(&mut self, (width, shift): (u32, u32), known_msb: bool) -> [Bit; 2] {
-        let [server, client] = self.shares(0, width);
-        let carries = self.builder.add(self.adder, &server, &client).carries;
-        let mut wrap = carries[width as usize];
+    fn read_bits(&mut self, index: usize, known_msb: bool) -> (Vec<Bit>, bool) {
+        let Operand { mut sum, signed, .. } = self.read(index, known_msb, false);
+        (sum.bits(&mut self.builder), signed)
+    }
+
+    /// `bits` as the node's result.
+    fn give(&mut self, bits: Vec<Bit>, signed: bool) -> Word {
+        let bits = self.resized(bits, signed);
+        match self.node.sharing {
+            Sharing::Xor => self.builder.join(&bits),
+            Sharing::Additive => self.builder.number(
+                &bits,
+                self.node.range.low < 0,
+                self.node.ring,
+                self.node.adder.is_direct(),
+            ),
+        }
+    }
+
+    /// At the packed width of the node's range.
+    fn resized(&self, mut bits: Vec<Bit>, signed: bool) -> Vec<Bit> {
+        let fill = bits.last().copied().filter(|_| signed).unwrap_or(Bit::ZERO);
+        bits.resize(self.node.range.packed_bits() as usize, fill);
+        bits
+    }
+
+    fn lift(&mut self, source: &Node) -> Word {
+        let bits = self.builder.shared_bits(0, source.range.packed_bits());
+        self.builder.number(&bits, source.range.low < 0, self.node.ring, self.node.adder.is_direct())
+    }
+
+    /// Operand 0 is the layer's product, and operand 1 the bit below it.
+    fn add_carry(&mut self) -> Word {
+        let (product, below) = (self.builder.input(0), self.builder.input(1));
+        let carry = self.builder.product(Server, below, below, self.node.ring);
+        self.builder.add_times(product, carry, 1)
+    }
+
+    /// The shares are read as unsigned numbers. Their sum, less a wrap at that width, is the value;
+    /// shifted one by one, they also lack the carry out of the dropped bits.
+    fn shift(&mut self, shift: u32, known_msb: bool) -> Word {
+        let (builder, ring, width) = (&mut self.builder, self.node.ring, self.node.bits_read(self.operand));
+        let shift = shift.min(width - 1);
+        // Half the ring is added to a signed value, and taken off again after the shift.
+        let half = if known_msb { 0 } else { 1 << (width - 1) };
+        let [client, mut server] = [Client, Server].map(|role| builder.private_bits(role, 0, width));
+        server[width as usize - 1] = server[width as usize - 1].not();
+        let mut sum = Sum::new(self.node.adder, server, client);
+
+        let shares = builder.input(0);
+        let shares = builder.offset(shares, half);
+        let mut result = builder.slices(shares, shift, width - shift);
         if known_msb {
-            // A sum whose top bit is zero has wrapped exactly if either share's top bit is set.
-            let tops = (server[width as usize - 1], client[width as usize - 1]);
-            let (either, both) = (self.builder.xor(tops.0, tops.1), self.builder.and(tops.0, tops.1));
-            wrap = self.builder.xor(either, both);
+            result = builder.extend(result, width - shift, ring);
+        } else if ring > width - shift {
+            let wrap = sum.carry(builder, width as usize, &[shift as usize]);
+            let wrap = builder.lift(wrap, ring - (width - shift));
+            result = builder.add_times(result, wrap, -1 << (width - shift));
         }
-        [carries[shift as usize], wrap]
+        let carry = sum.carry(builder, shift as usize, &[]);
+        let carry = builder.lift(carry, ring);
+        let result = builder.add_times(result, carry, 1);
+        builder.offset(result, -(half >> shift))
     }
 
-    fn requantize(&mut self, shift: u32, to: Saturation, known_msb: bool, node: &Node) -> Vec<Bit> {
-        let (sum, signed) = self.read(0, known_msb);
-        resize(self.builder.saturate(&sum, signed, shift as usize, to), to.signed, node)
+    fn relu(&mut self) -> Word {
+        let mut sum = self.read(0, false, false).sum;
+        let (sign, shares) = (sum.bit(&mut self.builder, sum.len() - 1, &[]), self.builder.input(0));
+        self.builder.multiplex(sign.not(), shares, self.node.ring)
     }
 
-    fn break_ties(&mut self, shift: usize, odd: bool, node: &Node) -> Vec<Bit> {
-        let (sum, signed) = self.read(0, false);
-        let mut word = resize(sum.bits, signed, node);
-        let same = word[..shift].iter().map(|&bit| self.builder.xnor(bit, Bit::Constant(odd))).collect();
-        let tie = self.builder.all(same);
-        word[shift] = self.builder.select(tie, Bit::Constant(odd), word[shift]);
-        word
+    fn requantize(&mut self, shift: u32, to: Saturation, known_msb: bool, has_fraction: bool) -> Word {
+        let operand = self.read(0, known_msb, has_fraction);
+        // The bits that the shares have above the shift, less the one that must be zero.
+        let room = self.operand.exact_bits().saturating_sub(shift + 1);
+        let fitted = if to.signed { to } else { Saturation { bits: to.bits.min(room), ..to } };
+        let are_words = [self.operand, self.node].iter().all(|node| node.sharing == Sharing::Additive);
+        if are_words && (2..=room).contains(&fitted.bits) {
+            return operand.into_word(
+                &mut self.builder,
+                shift,
+                fitted,
+                self.node.ring,
+                self.node.adder.is_direct(),
+            );
+        }
+        let bits = operand.into_bits(&mut self.builder, shift as usize, to);
+        self.give(bits, to.signed)
     }
 
-    /// The server brings the caps as circuit operand 1.
-    fn cap(&mut self, node: &Node) -> Vec<Bit> {
-        let mut word = self.read(0, true).0.bits;
-        word.resize(self.operand.range.packed_bits() as usize, ZERO);
-        let cap = self.builder.word(1, word.len() as u32, Holder::Server);
-        let above = self.builder.exceeds(self.adder, &word, &cap, false);
-        resize(self.builder.select_word(above, &cap, &word), false, node)
+    fn break_ties(&mut self, shift: usize, odd: bool) -> Word {
+        let (bits, signed) = self.read_bits(0, false);
+        let mut word = self.resized(bits, signed);
+        let same = word[..shift].iter().map(|&bit| if odd { bit } else { bit.not() }).collect();
+        let tie = Sum::of(self.node.adder, Vec::new()).conjunction(&mut self.builder, same);
+        word[shift] = self.builder.select(tie, if odd { Bit::ONE } else { Bit::ZERO }, word[shift]);
+        self.give(word, signed)
     }
 
-    fn maximum(&mut self, taps: usize, node: &Node) -> Vec<Bit> {
+    /// The server brings the caps as operand 1.
+    fn cap(&mut self) -> Word {
+        let mut word = self.read_bits(0, true).0;
+        word.resize(self.operand.range.packed_bits() as usize, Bit::ZERO);
+        let cap = self.builder.private_bits(Server, 1, word.len() as u32);
+        let above = exceeds(&mut self.builder, self.node.adder, &word, &cap, false);
+        let capped = self.builder.select_bits(above, &cap, &word);
+        self.give(capped, false)
+    }
+
+    /// Each tap is an operand.
+    fn maximum(&mut self, taps: usize) -> Word {
         let (signed, width) = (self.operand.range.low < 0, self.operand.range.packed_bits() as usize);
         let mut words: Vec<Vec<Bit>> =
-            (0..taps).map(|tap| self.read(tap, false).0.bits[..width].to_vec()).collect();
+            (0..taps).map(|tap| self.read_bits(tap, false).0[..width].to_vec()).collect();
         while words.len() > 1 {
             let larger = |pair: &[Vec<Bit>]| match pair {
                 [a, b] => {
-                    let above = self.builder.exceeds(self.adder, a, b, signed);
-                    self.builder.select_word(above, a, b)
+                    let above = exceeds(&mut self.builder, self.node.adder, a, b, signed);
+                    self.builder.select_bits(above, a, b)
                 }
                 _ => pair[0].clone(),
             };
             words = words.chunks(2).map(larger).collect();
         }
-        resize(words.remove(0), signed, node)
+        self.give(words.remove(0), signed)
     }
-}
-
-/// `word` at the packed width of `node`'s range.
-fn resize(mut word: Vec<Bit>, signed: bool, node: &Node) -> Vec<Bit> {
-    let fill = word.last().copied().filter(|_| signed).unwrap_or(ZERO);
-    word.resize(node.range.packed_bits() as usize, fill);
-    word
 }

@@ -4,9 +4,11 @@ mod digits;
 mod ops;
 
 mod time;
+mod trips;
 
 pub use digits::{Band, Digits};
 pub use ops::{OpCost, lookup_chunk, op_cost};
+pub use trips::{Flow, Trips};
 
 use crate::lattice;
 use crate::linear::Method;
@@ -17,7 +19,7 @@ use serde::{Serialize, Serializer};
 use std::ops::Add;
 
 /// The receiver acknowledges every so many bytes with one, so that a sender can tell a slow link
-/// from a dead one. Set-up, each offline phase and all online phases together have a count each.
+/// from a dead one. Set-up and all offline phases have one count, and all online phases another.
 pub const ACK_INTERVAL: u64 = 1 << 16;
 /// The client's greeting and the server's reply.
 pub const HANDSHAKE_BYTES: [usize; 2] = [128, 96];
@@ -66,7 +68,7 @@ impl<T: Add<Output = T>> Add for Phases<T> {
 pub struct Costs {
     /// Per node, for one inference, apart from the OTs that it draws.
     pub ops: Vec<OpCost>,
-    /// Exchanges on the longest path: independent ops share theirs.
+    /// One-way trips on the longest chain of messages; independent ops share theirs.
     pub online_rounds: u64,
     sources: [OtSource; 2],
     key_bytes: u64,
@@ -81,18 +83,23 @@ impl Costs {
 
     pub fn new(program: &Program, sources: [OtSource; 2]) -> Self {
         let ops: Vec<OpCost> = program.nodes.iter().map(|node| op_cost(program, node)).collect();
-        let mut finished: Vec<u64> = Vec::new();
+        let (mut finished, mut flows) = (Vec::new(), Vec::<Flow>::new());
         for (node, cost) in program.nodes.iter().zip(&ops) {
-            let start = node.operands.iter().map(|operand| finished[operand.index()]).max();
-            finished.push(start.unwrap_or(0) + cost.rounds);
+            let start = node.operands.iter().map(|operand| finished[operand.index()]).max().unwrap_or(0);
+            finished.push(start + cost.rounds.len());
+            flows.resize(flows.len().max(start + cost.rounds.len()), Flow::default());
+            flows[start..]
+                .iter_mut()
+                .zip(&cost.rounds)
+                .for_each(|(all, own)| *all = [all[0] || own[0], all[1] || own[1]]);
         }
         let values: u64 = program.nodes.iter().map(|node| node.shape.volume() as u64).sum();
         let elements = values + program.nodes.iter().map(|node| unfolded(program, node)).max().unwrap_or(0);
         Self {
             ops,
-            online_rounds: finished.into_iter().max().unwrap_or(0),
+            online_rounds: flows.into_iter().fold(Trips::default(), Trips::after).count(),
             sources,
-            key_bytes: lattice::key_bytes(program),
+            key_bytes: lattice::KeySizes::of(program).bytes() as u64,
             elements,
         }
     }
@@ -124,13 +131,12 @@ impl Costs {
     pub fn bytes(&self, inferences: u64) -> Phases<u64> {
         let ops = self.ops.iter().fold(Phases::default(), |sum, op| sum + op.bytes);
         let acknowledged = |bytes: u64| bytes + bytes / ACK_INTERVAL;
+        let setup = ops.setup + self.key_bytes + self.ot_bytes(0);
+        let streamed = setup + inferences * ops.offline + self.ot_bytes(inferences) - self.ot_bytes(0);
         // The client asks for each phase with a byte; the server ends set-up and offline with one.
-        let offline = |count| 2 + acknowledged(ops.offline + self.ot_bytes(count) - self.ot_bytes(count - 1));
         Phases {
-            setup: HANDSHAKE_BYTES.iter().sum::<usize>() as u64
-                + 1
-                + acknowledged(ops.setup + self.key_bytes + self.ot_bytes(0)),
-            offline: (1..=inferences).map(offline).sum(),
+            setup: HANDSHAKE_BYTES.iter().sum::<usize>() as u64 + 1 + acknowledged(setup),
+            offline: 2 * inferences + acknowledged(streamed) - acknowledged(setup),
             online: inferences + acknowledged(inferences * ops.online),
         }
     }

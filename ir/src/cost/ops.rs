@@ -1,15 +1,20 @@
 //! The exact cost of every op.
 
-use super::{Digits, Phases, time};
-use crate::circuit::{self, Circuit, LiftBit};
+use super::{Digits, Flow, Phases, time};
+use crate::circuit::{self, Circuit};
 use crate::lattice::Packing;
 use crate::linear::{Linear, Method};
 use crate::ot::LANES;
 use crate::program::{Node, Op, Program};
 use crate::range::packed_bytes;
+use crate::role::Role;
+
+const FROM_CLIENT: Flow = [true, false];
+const FROM_SERVER: Flow = [false, true];
+const BOTH_WAYS: Flow = [true; 2];
 
 /// What one node costs in one inference, and in set-up.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct OpCost {
     /// In both directions, without the bytes that make its OTs.
     pub bytes: Phases<u64>,
@@ -17,7 +22,7 @@ pub struct OpCost {
     pub setup_ots: u64,
     /// OTs drawn per inference: those that the client sends, then those that the server sends.
     pub ots: [u64; 2],
-    pub rounds: u64,
+    pub rounds: Vec<Flow>,
     pub(super) held_bytes: u64,
     /// Estimated nanoseconds of one core of the busier party, without making OTs.
     pub(super) work: Phases<f64>,
@@ -27,17 +32,16 @@ pub fn op_cost(program: &Program, node: &Node) -> OpCost {
     let mut cost = OpCost::default();
     let count = node.shape.volume();
     cost.work.online = time::ELEMENT * count as f64;
-    if let Some(circuit) = circuit::circuit(program, node) {
-        cost.circuit(&circuit, count);
-    }
+
     match &node.op {
-        Op::Reveal | Op::RevealLabel { .. } => cost.exchange(packed_bytes(count, node.ring)),
+        Op::Reveal | Op::RevealLabel { .. } => cost.exchange(FROM_SERVER, packed_bytes(count, node.ring)),
+        Op::Mask => cost.mask(count, node.ring),
         Op::Linear(linear) => cost.linear(linear, program.operand(node), node),
         Op::Multiply => cost.multiply(count, node.ring),
         Op::Lookup(_) => cost.lookup(count, program.operand(node).ring, node.range.packed_bits()),
-        Op::Relu => cost.multiplex(count, node.ring),
-        // Their whole cost is the circuit above and the lift below.
-        Op::Extend { .. }
+        // Their whole cost is their circuit.
+        Op::Relu
+        | Op::Extend { .. }
         | Op::Truncate { .. }
         | Op::TruncateReduce { .. }
         | Op::Clamp { .. }
@@ -57,7 +61,9 @@ pub fn op_cost(program: &Program, node: &Node) -> OpCost {
         | Op::WinogradOut
         | Op::Tag => (),
     }
-    cost.lift(&circuit::lift_bits(program, node), count, node.ring);
+    if let Some(circuit) = circuit::circuit(program, node) {
+        cost.circuit(&circuit, count);
+    }
     cost
 }
 
@@ -71,57 +77,48 @@ fn lanes(count: usize) -> u64 {
 }
 
 impl OpCost {
-    fn exchange(&mut self, bytes: usize) {
+    fn exchange(&mut self, flow: Flow, bytes: usize) {
         self.bytes.online += bytes as u64;
-        self.rounds += 1;
+        self.rounds.push(flow);
+    }
+
+    fn mask(&mut self, count: usize, ring: u32) {
+        self.exchange(FROM_CLIENT, packed_bytes(count, ring));
+        self.held_bytes += 8 * count as u64;
     }
 
     fn circuit(&mut self, circuit: &Circuit, count: usize) {
-        let ots = circuit.products() as u64 * lanes(count);
-        self.ots[0] += ots;
-        self.bytes.online += 2 * ots / 8;
-        self.held_bytes += ots / 4;
-        self.rounds += circuit.exchanges() as u64;
-        self.work.online += time::CIRCUIT_ELEMENT * count as f64 + time::PRODUCT * ots as f64;
-    }
-
-    fn lift(&mut self, bits: &[LiftBit], count: usize, ring: u32) {
-        if bits.is_empty() {
-            return;
+        for round in circuit.rounds.iter().filter(|round| !round.transfers.is_empty()) {
+            let sizes =
+                round.transfers.iter().map(|transfer| Role::BOTH.map(|role| transfer.bytes(role, count)));
+            self.exchange(BOTH_WAYS, sizes.flatten().sum());
         }
-        for bit in bits {
-            self.ots[0] += lanes(count);
-            self.bytes.offline += packed_bytes(count, (ring - bit.position).saturating_sub(2)) as u64;
+        for transfer in circuit.transfers() {
+            self.ots[transfer.chooser.other() as usize] += lanes(count);
+            self.held_bytes += 2 * transfer.bytes(transfer.chooser.other(), count) as u64;
+            self.work.offline += transfer.width.map_or(0.0, |_| time::PAD) * count as f64;
         }
-        self.exchange(2 * packed_bytes(count, bits.len() as u32));
-        self.held_bytes += (8 * (bits.len() + 1) * count) as u64;
-        self.work.offline += time::PAD * (bits.len() * count) as f64;
-        self.work.online += time::LIFTED_BIT * (bits.len() * count) as f64;
-    }
-
-    fn multiplex(&mut self, count: usize, ring: u32) {
-        self.ots = self.ots.map(|ots| ots + lanes(count));
-        self.exchange(2 * packed_bytes(count, 1));
-        self.exchange(2 * packed_bytes(count, ring));
-        self.held_bytes += 32 * count as u64;
-        self.work.offline += time::PAD * 2.0 * count as f64;
+        let gates = circuit.rounds.iter().flat_map(|round| &round.gates);
+        let gate =
+            |&wire: &usize| if circuit.gates[wire].0.gives_word() { time::WORD_GATE } else { time::BIT_GATE };
+        self.work.online += gates.map(gate).sum::<f64>() * lanes(count) as f64;
     }
 
     fn multiply(&mut self, count: usize, ring: u32) {
         self.ots[0] += u64::from(ring) * lanes(2 * count);
         self.bytes.offline += (0..ring).map(|bit| packed_bytes(2 * count, ring - bit) as u64).sum::<u64>();
-        self.exchange(2 * packed_bytes(2 * count, ring));
+        self.exchange(BOTH_WAYS, 2 * packed_bytes(2 * count, ring));
         self.held_bytes += 32 * count as u64;
         self.work.offline += time::PAD * 2.0 * f64::from(ring) * count as f64;
     }
 
     fn lookup(&mut self, count: usize, index_bits: u32, entry_bits: u32) {
         self.ots[1] += lanes(count * index_bits as usize);
-        self.exchange(packed_bytes(count, index_bits));
+        self.exchange(FROM_CLIENT, packed_bytes(count, index_bits));
         self.held_bytes += 32 * u64::from(index_bits) * count as u64;
         let chunk = lookup_chunk(index_bits);
         for start in (0..count).step_by(chunk) {
-            self.exchange(packed_bytes(chunk.min(count - start) << index_bits, entry_bits));
+            self.exchange(FROM_SERVER, packed_bytes(chunk.min(count - start) << index_bits, entry_bits));
         }
         self.work.online += time::TABLE_ENTRY * (count << index_bits) as f64;
     }
@@ -137,11 +134,14 @@ impl OpCost {
             }
             Method::Lattice(lattice) => {
                 let packing = Packing::new(linear.algorithm, (operand.shape, node.shape), lattice.blocks);
-                self.bytes.offline = lattice.widths.offline_bytes(&packing);
-                self.work = self.work + time::lattice_work(&packing);
+                self.bytes.offline = lattice.offline_bytes(&packing, node.ring);
+                self.held_bytes += node.shape.volume() as u64;
+                self.work = self.work + time::lattice_work(&packing, lattice.widths.primes);
             }
         }
-        self.exchange(packed_bytes(operand.shape.volume(), node.ring));
-        self.held_bytes += 8 * (operand.shape.volume() + node.shape.volume()) as u64;
+        if operand.op != Op::Mask {
+            self.mask(operand.shape.volume(), node.ring);
+        }
+        self.held_bytes += 8 * node.shape.volume() as u64;
     }
 }

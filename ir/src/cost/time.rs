@@ -8,13 +8,11 @@ use crate::ot::OtSource;
 
 /// Per element of any op.
 pub(super) const ELEMENT: f64 = 2.0;
-/// Per element that is sliced into bit planes and back.
-pub(super) const CIRCUIT_ELEMENT: f64 = 8.0;
-/// Per element and product of a circuit.
-pub(super) const PRODUCT: f64 = 0.1;
-/// Per OT that is hashed to a word and corrected.
-pub(super) const PAD: f64 = 8.0;
-pub(super) const LIFTED_BIT: f64 = 2.0;
+/// Per element and gate of a circuit, whichever party has it.
+pub(super) const BIT_GATE: f64 = 0.02;
+pub(super) const WORD_GATE: f64 = 0.6;
+/// Per OT that is hashed to a word and kept.
+pub(super) const PAD: f64 = 4.0;
 pub(super) const TABLE_ENTRY: f64 = 4.0;
 /// Per 64 bytes of a seed's stream.
 const STREAM_VECTOR: f64 = 4.2;
@@ -28,10 +26,19 @@ const SOCKET_BYTE: f64 = 0.5;
 /// Per exchange, for system calls and waking up.
 const EXCHANGE: f64 = 50e3;
 const BASE_OTS: f64 = 15e6;
-/// One-way trips in set-up: connecting, the handshake, base OTs, the trees and their corrections.
-const SETUP_TRIPS: f64 = 8.0;
+/// One-way trips in set-up: the handshake, the trees and their corrections; and for each source of OTs.
+const SETUP_TRIPS: f64 = 5.0;
+const SOURCE_TRIPS: f64 = 3.0;
+
+const OVERLAP: f64 = 0.7;
 
 impl Network {
+    /// The seconds that `rounds` one-way trips take.
+    #[doc(hidden)]
+    pub fn latency(self, rounds: f64) -> f64 {
+        rounds * (self.trip() + EXCHANGE) / 1e9
+    }
+
     fn transfer(self, bytes: f64) -> f64 {
         bytes * 8e3 / self.megabits
     }
@@ -52,14 +59,19 @@ impl OtSource {
         match self {
             Self::SoftSpoken => 45.0,
             Self::Ferret(set) => [16.0, 24.0, 36.0, 48.0][set as usize],
+            Self::Ferret4(set) => [8.0, 9.0, 13.0, 20.0][set as usize],
         }
     }
 
     /// Estimated seconds for `count` OTs on a fresh connection.
     pub fn seconds(self, count: u64, network: Network) -> f64 {
-        let seeds = if let Self::Ferret(set) = self { set.seed_ots() as f64 } else { 0.0 };
-        let work = BASE_OTS + seeds * Self::SoftSpoken.work() + count as f64 * self.work();
-        network.streamed(work, self.bytes(count) as f64) / 1e9
+        network.streamed(self.start_up() + count as f64 * self.work(), self.bytes(count) as f64) / 1e9
+    }
+
+    fn start_up(self) -> f64 {
+        self.instances().map_or(BASE_OTS, |(instances, seeds)| {
+            seeds.start_up() + instances.seed_ots() as f64 * seeds.work()
+        })
     }
 }
 
@@ -70,8 +82,8 @@ pub(super) fn digit_work(digits: &Digits) -> Phases<f64> {
     Phases { setup: count * tree, offline: count * tree + rows, online: clear_work(digits.size) }
 }
 
-pub(super) fn lattice_work(packing: &Packing) -> Phases<f64> {
-    Phases { setup: 0.0, offline: lattice::offline_work(packing), online: clear_work(packing.size) }
+pub(super) fn lattice_work(packing: &Packing, primes: u32) -> Phases<f64> {
+    Phases { setup: 0.0, offline: lattice::offline_work(packing, primes), online: clear_work(packing.size) }
 }
 
 /// The server's product with the masked operand.
@@ -84,8 +96,8 @@ impl OpCost {
     pub fn seconds(&self, source: OtSource, network: Network) -> Phases<f64> {
         let drawn = (self.ots[0] + self.ots[1]) as f64;
         let online = self.bytes.online as f64;
-        // Both directions carry half of an exchange at once; a single message has one direction.
-        let one_way = if drawn == 0.0 || self.ots[1] > self.ots[0] { online } else { online / 2.0 };
+        // The parties take turns, but a message overlaps the answer to the one before it.
+        let one_way = if self.rounds.contains(&[true; 2]) { online * OVERLAP } else { online };
         Phases {
             setup: network
                 .streamed(self.work.setup + self.setup_ots as f64 * source.work(), self.bytes.setup as f64)
@@ -102,13 +114,15 @@ impl Costs {
     pub fn seconds(&self, network: Network) -> Phases<f64> {
         let mut sum =
             self.ops.iter().fold(Phases::default(), |sum, op| sum + op.seconds(self.sources[0], network));
-        let bytes = self.bytes(1);
+        let (bytes, ops_setup) = (self.bytes(1), self.bytes(1).setup - self.ot_bytes(0));
         // Socket buffers let one op's computation overlap another's transfer, up to the link's rate.
         let floor = |seconds: f64, bytes: u64| seconds.max(network.transfer(bytes as f64) / 1e9);
-        sum.setup = floor(sum.setup, bytes.setup) + self.sources[0].seconds(0, network);
-        sum.setup += SETUP_TRIPS * network.trip() / 1e9;
+        sum.setup = floor(sum.setup, ops_setup) + SETUP_TRIPS * network.trip() / 1e9;
+        for (source, _) in self.sources.iter().zip(self.ots()).filter(|(_, ots)| *ots != (0, 0)) {
+            sum.setup += source.seconds(0, network) + SOURCE_TRIPS * network.trip() / 1e9;
+        }
         sum.offline = floor(sum.offline, bytes.offline) + 2.0 * network.trip() / 1e9;
-        sum.online += self.online_rounds as f64 * (network.trip() + EXCHANGE) / 1e9;
+        sum.online += network.latency(self.online_rounds as f64);
         sum
     }
 }

@@ -1,15 +1,17 @@
 //! The public side of the lattice back end: its parameters, its packing, its exact size and the
 //! proof of its noise budget. `docs/lattice.md` has the argument in full.
 
+mod links;
 mod noise;
 mod packing;
 mod search;
 mod work;
 
-pub(crate) use noise::check_risk;
-pub use noise::{Noise, Risk};
+pub use links::{Place, deferred_carry};
+pub use noise::{Noise, failure};
 pub use packing::Packing;
 pub use search::choose;
+pub use work::SHARED_COLUMNS;
 pub(crate) use work::offline_work;
 
 use crate::geometry::Shape;
@@ -21,26 +23,57 @@ use anyhow::{Result, ensure};
 /// Polynomials are taken modulo `X^DEGREE + 1`.
 pub const DEGREE: usize = 4096;
 pub const PRIME_BITS: u32 = 50;
-/// The two largest primes of that width that are 1 modulo `2·DEGREE`.
+/// The two largest primes of that width that are 1 modulo `2·DEGREE`. A modulus is the first, or both.
 pub const PRIMES: [u64; 2] = [(1 << PRIME_BITS) - 16_383, (1 << PRIME_BITS) - 212_991];
-pub const MODULUS: u128 = PRIMES[0] as u128 * PRIMES[1] as u128;
 /// Errors are discrete Gaussians of this standard deviation, and secrets are uniformly ternary.
 pub const ERROR_DEVIATION: f64 = 3.2;
 /// Larger errors have a probability below 2^-64, and are never drawn.
 pub const MAX_ERROR: usize = 30;
-/// The client's public key, sent once per connection.
-pub const KEY_BYTES: usize = PRIMES.len() * DEGREE * PRIME_BITS as usize / 8;
-/// Merging takes one key for each class of coefficients modulo this.
-pub const MERGE_KEYS: usize = 16;
+/// The most sums in one reply; merging takes a key for each.
+pub const MAX_MERGED: usize = 64;
 
-/// The Homomorphic Encryption Standard's limit for 128-bit security at this degree.
-const _: () = assert!(DEGREE == 4096 && MODULUS < 1 << 109);
+/// The limit of the 2024 Security Guidelines for 128-bit classical security at this degree.
+const _: () = assert!(DEGREE == 4096 && modulus(PRIMES.len()) < 1 << 106);
 
+/// Coefficients become fractions of the modulus with 50 sound bits, which must reach below the plaintext's.
+const MAX_RING: u32 = 36;
 /// Beyond this the merge keys would need more bits than the modulus has.
-const MAX_MERGED_RING: u32 = 31;
-const MAX_QUERY_BITS: u32 = 2 * PRIME_BITS;
-const MAX_REPLY_BITS: u32 = 62;
-const MAX_FLOOD_GAP: u32 = 32;
+const MAX_MERGED_RING: u32 = 33;
+const MAX_QUERY_BITS: u32 = 62;
+const MAX_REPLY_BITS: u32 = 14;
+
+pub const fn modulus(primes: usize) -> u128 {
+    PRIMES[0] as u128 * if primes == 1 { 1 } else { PRIMES[1] as u128 }
+}
+
+/// The keys that a plan's layers need of the client, once per connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct KeySizes {
+    /// Of the public key for replies that are not merged; zero if there are none.
+    pub primes: usize,
+    pub merging: Option<Merging>,
+}
+
+impl KeySizes {
+    pub fn of(program: &Program) -> Self {
+        let (merged, plain): (Vec<_>, Vec<_>) = layers(program).partition(|layer| layer.2.blocks.sums > 1);
+        let keys = merged.iter().map(|layer| layer.2.blocks.sums).max();
+        let ring = merged.iter().map(|layer| layer.0.ring).max();
+        let primes = plain.iter().map(|layer| layer.2.widths.primes as usize).max().unwrap_or(0);
+        Self { primes, merging: ring.zip(keys).map(|(ring, keys)| Merging::new(ring, keys)) }
+    }
+
+    pub fn public_bytes(primes: usize) -> usize {
+        packed_bytes(primes * DEGREE, PRIME_BITS)
+    }
+
+    pub fn bytes(self) -> usize {
+        let merging = |merging: Merging| {
+            Self::public_bytes(PRIMES.len()) + merging.keys * packed_bytes(DEGREE, merging.key)
+        };
+        Self::public_bytes(self.primes) + self.merging.map_or(0, merging)
+    }
+}
 
 /// The precision of merging, which is the same for all layers of a plan.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,53 +82,62 @@ pub struct Merging {
     pub sum: u32,
     /// Bits per coefficient of a merge key.
     pub key: u32,
+    pub keys: usize,
 }
 
 impl Merging {
-    /// Enough for rings up to `ring`, to which merging then adds a twentieth of a reply's noise.
-    pub fn for_ring(ring: u32) -> Self {
-        Self { sum: ring + 14, key: 2 * ring + 32 }
-    }
-
-    /// `None` if no layer merges.
-    pub fn of(program: &Program) -> Option<Self> {
-        let merged = layers(program).filter(|(_, _, lattice)| lattice.blocks.sums > 1);
-        merged.map(|(node, ..)| node.ring).max().map(Self::for_ring)
-    }
-
-    pub fn key_bytes(self) -> usize {
-        MERGE_KEYS * packed_bytes(DEGREE, self.key)
+    /// Enough for rings up to `ring`, to whose noise merging then adds about a seventh of what is allowed.
+    pub fn new(ring: u32, keys: usize) -> Self {
+        Self { sum: ring + 14, key: 2 * ring + 29, keys }
     }
 }
 
 impl Lattice {
     /// Checks that the parameters are well formed for a layer whose shapes are verified.
     pub(crate) fn check(self, algorithm: Algorithm, shapes: (Shape, Shape), ring: u32) -> Result<()> {
+        ensure!(
+            matches!(algorithm, Algorithm::Direct { .. }),
+            "a Winograd layer cannot use lattice encryption"
+        );
+        let groups = algorithm.matrices(shapes.0, shapes.1).groups;
+        ensure!(
+            self.blocks.bundle > 0 && groups.is_multiple_of(self.blocks.bundle),
+            "its bundles do not divide its groups"
+        );
         Packing::new(algorithm, shapes, self.blocks).check()?;
-        ensure!(self.blocks.sums == 1 || ring <= MAX_MERGED_RING, "its ring is too wide to merge sums");
-        let Widths { query, reply, hint, flood_gap } = self.widths;
-        ensure!((ring + 1..=MAX_QUERY_BITS).contains(&query), "its queries cannot have {query} bits");
-        ensure!((ring + 1..=MAX_REPLY_BITS).contains(&reply), "its replies cannot have {reply} bits");
-        ensure!((1..=MAX_REPLY_BITS - ring).contains(&hint), "its hints cannot have {hint} bits");
-        ensure!((1..=MAX_FLOOD_GAP).contains(&flood_gap), "its flood cannot have a gap of {flood_gap} bits");
+        ensure!(
+            ring <= if self.blocks.sums == 1 { MAX_RING } else { MAX_MERGED_RING },
+            "its ring is too wide"
+        );
+        ensure!(!(self.derives && self.blocks.unfolded), "an unfolded layer cannot derive its mask");
+        let Widths { query, reply, primes } = self.widths;
+        ensure!((1..=PRIMES.len() as u32).contains(&primes), "its modulus cannot have {primes} primes");
+        ensure!((1..=most_query_bits(ring, primes)).contains(&query), "its queries cannot have {query} bits");
+        ensure!((1..=MAX_REPLY_BITS).contains(&reply), "its replies cannot have {reply} bits");
         Ok(())
     }
-}
 
-impl Widths {
-    pub fn query_bytes(self, packing: &Packing) -> usize {
-        packed_bytes(packing.query_length(), self.query)
+    /// The coefficients of all queries, and how many of those also carry the bits of a plaintext.
+    pub fn query_coefficients(self, packing: &Packing) -> (usize, usize) {
+        let all = packing.patches() * packing.queries() * packing.query_length();
+        (all, all - if self.derives { packing.owned_cells() } else { 0 })
     }
 
-    pub fn reply_bytes(self) -> usize {
-        packed_bytes(DEGREE, self.reply)
+    pub fn reply_bytes(self, ring: u32) -> usize {
+        packed_bytes(DEGREE, ring + self.widths.reply)
     }
 
     /// All that one layer sends in one offline phase.
-    pub(crate) fn offline_bytes(self, packing: &Packing) -> u64 {
-        let patch = packing.queries() * self.query_bytes(packing) + packing.replies() * self.reply_bytes();
-        packing.patches() as u64 * patch as u64 + packed_bytes(packing.products(), self.hint) as u64
+    pub(crate) fn offline_bytes(self, packing: &Packing, ring: u32) -> u64 {
+        let (all, whole) = self.query_coefficients(packing);
+        let replies = packing.patches() * packing.replies() * self.reply_bytes(ring);
+        (packed_bytes(all, self.widths.query) + packed_bytes(whole, ring) + replies) as u64
     }
+}
+
+/// A query has fewer bits than the modulus.
+fn most_query_bits(ring: u32, primes: u32) -> u32 {
+    (primes * PRIME_BITS - 1).min(MAX_QUERY_BITS).saturating_sub(ring)
 }
 
 /// The nodes that use this back end.
@@ -108,8 +150,8 @@ pub fn layers(program: &Program) -> impl Iterator<Item = (&Node, &Linear, Lattic
     })
 }
 
-/// What set-up sends for this back end.
-pub fn key_bytes(program: &Program) -> u64 {
-    let public_key = layers(program).next().map_or(0, |_| KEY_BYTES);
-    (public_key + Merging::of(program).map_or(0, Merging::key_bytes)) as u64
+/// Checks what concerns several layers, for a program whose nodes are verified.
+pub(crate) fn check(program: &Program) -> Result<()> {
+    links::check(program)?;
+    noise::check(program)
 }

@@ -1,72 +1,51 @@
-//! The noise budget, from public data alone. Noise is measured as a fraction of the modulus.
+//! The noise budget, from public data alone. Noise is measured in plaintext steps, by its
+//! sub-Gaussian deviation. Deviations are added, so no two kinds need be independent.
 
-use super::{DEGREE, ERROR_DEVIATION, MAX_ERROR, MERGE_KEYS, MODULUS, Merging, Packing, layers};
-use crate::linear::{Algorithm, Linear, Widths};
+use super::{DEGREE, ERROR_DEVIATION, MAX_MERGED, Merging, PRIMES, Packing, layers, modulus};
+use crate::linear::{Linear, Widths};
 use crate::program::{Node, Program};
 use crate::range::Range;
 use anyhow::{Result, ensure};
 
-/// Per inference, a wrong share and a leak are each at most this unlikely.
-const STATISTICAL_BITS: u32 = 40;
-/// Moving the flood by `d` terms' widths moves it by a squared Hellinger distance of at most
-/// this times `d²`.
-const FLOOD_SENSITIVITY: f64 = 1.2;
-/// The most that converting a coefficient to a 128-bit fraction is off, in its last place.
-const CONVERSION_ERROR: f64 = 4.0;
-/// So small a part of a plaintext step covers all conversions that follow flooding.
-const SPARE_BITS: u32 = 20;
+/// Per inference, a wrong share is at most this unlikely.
+const STATISTICAL_BITS: i32 = 40;
+/// The noise that the two shares' last bits can absorb.
+const MARGIN: f64 = 0.25;
+/// The most that a coefficient's fraction of the modulus is off, as a double.
+const CONVERSION_ERROR: f64 = 1.0 / (1u64 << 50) as f64;
+/// Of a uniform distribution of width one.
+const UNIFORM: f64 = 0.288_675_135;
 
-/// What can go wrong in one inference. Both figures add up over layers.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Risk {
-    /// The probability that some share is wrong.
-    pub failure: f64,
-    /// The square of the statistical distance between the replies and ones made without weights.
-    pub squared_leak: f64,
+/// The probability that some share of one inference is wrong.
+pub fn failure(program: &Program) -> f64 {
+    let failures = layers(program).map(|(node, linear, lattice)| {
+        let operand = program.operand(node);
+        let packing = Packing::new(linear.algorithm, (operand.shape, node.shape), lattice.blocks);
+        Noise::new(linear, operand.range, node, &packing).failure(lattice.widths)
+    });
+    failures.sum()
 }
 
-impl Risk {
-    /// An equal part of what an inference may risk, less a little for the rounding of their sum.
-    pub(super) fn allowed(layers: usize) -> Self {
-        let (limit, part) = (fraction(STATISTICAL_BITS), 0.999 / layers.max(1) as f64);
-        Self { failure: limit * part, squared_leak: limit * limit * part }
-    }
-
-    pub fn of(program: &Program) -> Self {
-        layers(program).fold(Self::default(), |sum, (node, linear, lattice)| {
-            let operand = program.operand(node);
-            let packing = Packing::new(linear.algorithm, (operand.shape, node.shape), lattice.blocks);
-            let noise = Noise::new(linear, operand.range, node, &packing);
-            Self {
-                failure: sum.failure + noise.failure(lattice.widths),
-                squared_leak: sum.squared_leak + noise.squared_leak(lattice.widths),
-            }
-        })
-    }
+/// An equal part of what an inference may risk, less a little for the rounding of their sum.
+pub(super) fn allowed(layers: usize) -> f64 {
+    2f64.powi(-STATISTICAL_BITS) * 0.999 / layers.max(1) as f64
 }
 
-/// Checks the budget of a program whose nodes are verified.
-pub fn check_risk(program: &Program) -> Result<()> {
-    let (risk, limit) = (Risk::of(program), fraction(STATISTICAL_BITS));
+pub(super) fn check(program: &Program) -> Result<()> {
+    let failure = failure(program);
     ensure!(
-        risk.failure < limit,
+        failure < 2f64.powi(-STATISTICAL_BITS),
         "the lattice layers may fail to decrypt with probability 2^{:.1}, above 2^-{STATISTICAL_BITS}",
-        risk.failure.min(1.0).log2()
-    );
-    ensure!(
-        risk.squared_leak.sqrt() <= limit,
-        "the lattice layers' flooding hides the weights to {:.1} statistical bits, short of {STATISTICAL_BITS}",
-        risk.squared_leak.sqrt().recip().max(1.0).log2()
+        failure.min(1.0).log2()
     );
     Ok(())
 }
 
-/// Bounds on the noise in one coefficient of a layer's sums.
+/// Bounds on the noise in one product of a layer.
 #[derive(Clone, Copy, Debug)]
 pub struct Noise {
-    /// Over all weights that go into one sum: the sum of their magnitudes, and the largest.
+    /// The L2 norm of all weights that go into one sum.
     norm: f64,
-    peak: f64,
     products: f64,
     ring: u32,
     merged: bool,
@@ -76,86 +55,53 @@ impl Noise {
     pub fn new(linear: &Linear, operand: Range, node: &Node, packing: &Packing) -> Self {
         let (low, high) = linear.codebook.extremes();
         let peak = high.max(-low) as f64;
-        let mut row_norm = peak * packing.size.inner as f64;
-        // The server proves the result's range for its weights, which bounds every row's norm.
+        let mut row = peak * packing.fan_in() as f64;
+        // The server proves the result's range for its weights, which bounds every row's L1 norm.
         // A range that fills a word may have saturated, and proves nothing.
-        if matches!(linear.algorithm, Algorithm::Direct { .. }) && node.range.signed_bits() < i64::BITS {
+        if node.range.signed_bits() < i64::BITS {
             let width = |range: Range| range.high.abs_diff(range.low) as f64;
-            row_norm = row_norm.min(width(node.range) / width(operand));
+            row = row.min(width(node.range) / width(operand));
         }
-        let (norm, products) = (row_norm * packing.blocks.rows as f64, packing.products() as f64);
-        Self { norm, peak, products, ring: node.ring, merged: packing.blocks.sums > 1 }
+        let norm = (peak * row * packing.blocks.rows as f64).sqrt();
+        Self { norm, products: packing.products() as f64, ring: node.ring, merged: packing.blocks.sums > 1 }
     }
 
-    /// The root mean square before flooding, over both parties' randomness.
-    pub fn deviation(&self, widths: Widths) -> f64 {
-        let unit = (MODULUS as f64).recip();
-        let error = (ERROR_DEVIATION * unit).powi(2);
-        // Each party rounds a query once, at random and without bias.
-        let query = error + (fraction(widths.query).powi(2) + unit * unit) / 4.0;
-        let rerandomized = 2.0 * DEGREE as f64 * error * 2.0 / 3.0;
-        (self.norm * self.peak * query + rerandomized).sqrt() + self.conversions()
+    /// What the queries bring, through the weights.
+    pub fn of_queries(&self, widths: Widths) -> f64 {
+        self.norm * self.encryption(self.ring + widths.query, widths.primes as usize)
     }
 
-    /// The greatest magnitude before flooding.
-    pub fn worst(&self, widths: Widths) -> f64 {
-        let unit = (MODULUS as f64).recip();
-        let query = (MAX_ERROR + 1) as f64 * unit + fraction(widths.query);
-        self.norm * query + (2 * DEGREE * MAX_ERROR) as f64 * unit + self.conversions()
-    }
-
-    pub(super) fn squared_leak(&self, widths: Widths) -> f64 {
-        let shift = self.deviation(widths) / fraction(self.ring + widths.flood_gap);
-        FLOOD_SENSITIVITY * self.products * shift * shift
-    }
-
-    /// The sub-Gaussian deviation of what follows flooding. Rounding a random part adds `DEGREE`
-    /// uniform errors times ternary coefficients. Merging rounds once more, and adds the keys' errors.
-    pub fn rounding(&self, widths: Widths) -> f64 {
-        let rounding = |bits: u32| (DEGREE as f64 / 18.0).sqrt() * fraction(bits);
+    /// What making a reply adds: re-randomizing, merging and rounding.
+    pub fn of_reply(&self, widths: Widths) -> f64 {
+        let (steps, terms) = (f64::from(self.ring).exp2(), (DEGREE as f64).sqrt());
+        let primes = if self.merged { PRIMES.len() } else { widths.primes as usize };
+        let fresh = 2.0 * ERROR_DEVIATION * terms * steps / modulus(primes) as f64;
+        // Errors times the secret's coefficients: uniform ones, and ones of which only the size is known.
+        let ternary = terms * (2f64 / 3.0).sqrt();
+        let rounding = ternary * (UNIFORM * (-f64::from(widths.reply)).exp2() + steps * CONVERSION_ERROR);
         if !self.merged {
-            return rounding(widths.reply);
+            return fresh + rounding;
         }
         // A wider ring elsewhere in the plan only makes merging more precise.
-        let Merging { sum, key } = Merging::for_ring(self.ring);
-        let key_error = fraction(key) + (MAX_ERROR + 1) as f64 / MODULUS as f64;
-        let keys = ((MERGE_KEYS * DEGREE) as f64).sqrt() * key_error / fraction(sum - 1);
-        rounding(widths.reply) + rounding(sum) + keys
+        let Merging { sum, key, .. } = Merging::new(self.ring, MAX_MERGED);
+        let sums = ternary * steps * (0.5 * (-f64::from(sum)).exp2() + CONVERSION_ERROR);
+        let factors = (MAX_MERGED as f64).sqrt() * terms * f64::from(sum - 1).exp2();
+        // In a plan's widest keys the modulus adds its own rounding, which is taken at its largest.
+        let floor = self.encryption(u32::MAX, PRIMES.len())
+            * f64::from(super::MAX_MERGED_RING - self.ring.min(super::MAX_MERGED_RING)).exp2();
+        fresh + rounding + sums + factors * (self.encryption(key, PRIMES.len()) + floor)
     }
 
-    /// All noise but [`Self::rounding`] is taken at its worst.
+    /// In one coefficient of a ciphertext that travels in `bits` bits: its error, the client's
+    /// rounding, and the server's.
+    fn encryption(&self, bits: u32, primes: usize) -> f64 {
+        let units = (ERROR_DEVIATION + UNIFORM + 0.5) / modulus(primes) as f64;
+        f64::from(self.ring).exp2() * (UNIFORM * (-f64::from(bits)).exp2() + units)
+    }
+
     pub(super) fn failure(&self, widths: Widths) -> f64 {
-        let inherited = self.worst(widths) / fraction(self.ring) + fraction(SPARE_BITS);
-        let margin = 0.5 - 1.5 * fraction(widths.flood_gap) - fraction(widths.hint + 1) - inherited;
-        let deviations = margin.max(0.0) * fraction(self.ring) / self.rounding(widths);
+        let margin = MARGIN - 4.0 * f64::from(self.ring).exp2() * CONVERSION_ERROR;
+        let deviations = margin / (self.of_queries(widths) + self.of_reply(widths));
         2.0 * self.products * (-deviations * deviations / 2.0).exp()
-    }
-
-    fn conversions(&self) -> f64 {
-        (self.norm + 2.0) * CONVERSION_ERROR * fraction(128)
-    }
-}
-
-/// `2^-bits`.
-fn fraction(bits: u32) -> f64 {
-    0.5f64.powi(bits as i32)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_flood_is_as_smooth_as_the_bound_takes_it_to_be() {
-        for width in [1 << 8, 1 << 11] {
-            let add_uniform = |mass: Vec<f64>| -> Vec<f64> {
-                let window = |at: usize| &mass[(at + 1).saturating_sub(width)..mass.len().min(at + 1)];
-                (0..mass.len() + width).map(|at| window(at).iter().sum::<f64>() / width as f64).collect()
-            };
-            let mass = add_uniform(add_uniform(add_uniform(vec![0.0, 1.0])));
-            let distance: f64 = mass.windows(2).map(|pair| (pair[0].sqrt() - pair[1].sqrt()).powi(2)).sum();
-            let sensitivity = distance * (width * width) as f64;
-            assert!((1.1..FLOOD_SENSITIVITY).contains(&sensitivity), "{sensitivity}");
-        }
     }
 }

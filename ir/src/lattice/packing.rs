@@ -3,25 +3,25 @@
 //!
 //! Strides are split into phases first: a *plane* holds the cells of one channel that one class of
 //! taps reads, so that every window moves by one cell. A *patch* is one tile of the output in one
-//! group. Its *queries* each hold some planes, interleaved. Its *sums* each hold some rows (output
+//! group, or bundle of groups. Its *queries* each hold some planes, interleaved. Its *sums* each hold some rows (output
 //! channels), one after the other, in every so many coefficients. Its *replies* each carry one sum,
 //! or several that fill each other's gaps.
 
-use super::{DEGREE, MERGE_KEYS};
+use super::{DEGREE, MAX_MERGED};
 use crate::geometry::{Shape, Window, greatest_common_divisor};
 use crate::linear::{Algorithm, Blocks, Matrices};
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail};
 use std::ops::Range;
 
-/// The server holds a patch's queries at once, in 128 kB each.
+/// The server holds a patch's queries at once, in up to 128 kB each.
 const MAX_QUERIES: usize = 2048;
 
-/// One layer's layout. Only `check` may be called on blocks that are not verified.
+/// One layer's layout. Only `check` may be called on blocks that are not verified, once their bundle is.
 #[derive(Clone, Copy, Debug)]
 pub struct Packing {
     pub blocks: Blocks,
+    /// With each bundle as one group.
     pub size: Matrices,
-    algorithm: Algorithm,
     window: Window,
     /// The height and width of an input channel, and of an output channel.
     input: [usize; 2],
@@ -35,7 +35,13 @@ pub struct Packing {
 
 impl Packing {
     pub fn new(algorithm: Algorithm, (input, output): (Shape, Shape), blocks: Blocks) -> Self {
-        let size = algorithm.matrices(input, output);
+        let Matrices { groups, rows, inner, columns } = algorithm.matrices(input, output);
+        let size = Matrices {
+            groups: groups / blocks.bundle,
+            rows: rows * blocks.bundle,
+            inner: inner * blocks.bundle,
+            columns,
+        };
         let (window, input, output) = if blocks.unfolded {
             (Window::POINT, [1, size.columns], [1, size.columns])
         } else {
@@ -44,7 +50,7 @@ impl Packing {
         let common = |axis: usize| greatest_common_divisor(window.stride[axis], window.dilation[axis]);
         let phases = [0, 1].map(|axis| window.kernel[axis].min(window.stride[axis] / common(axis)));
         let hop = [0, 1].map(|axis| window.dilation[axis] / common(axis));
-        let mut packing = Self { blocks, size, algorithm, window, input, output, phases, hop, pitch: [0; 2] };
+        let mut packing = Self { blocks, size, window, input, output, phases, hop, pitch: [0; 2] };
         packing.pitch = [0, 1].map(|axis| packing.pitch_along(axis));
         packing
     }
@@ -69,17 +75,29 @@ impl Packing {
     }
 
     pub(super) fn check(&self) -> Result<()> {
-        let Blocks { unfolded, tile, planes, rows, sums } = self.blocks;
-        ensure!(unfolded || matches!(self.algorithm, Algorithm::Direct { .. }), "it must be unfolded");
+        self.flaw().map_or(Ok(()), |flaw| bail!("{flaw}: {:?}", self.blocks))
+    }
+
+    pub(super) fn is_sound(&self) -> bool {
+        self.flaw().is_none()
+    }
+
+    fn flaw(&self) -> Option<&'static str> {
+        let Blocks { tile, planes, rows, sums, .. } = self.blocks;
         let within = |count: usize, all: usize| (1..=all).contains(&count);
-        ensure!((0..2).all(|axis| within(tile[axis], self.output[axis])), "its tiles cannot be {tile:?}");
-        ensure!(within(planes, DEGREE), "a query cannot hold {planes} planes");
-        ensure!(within(rows, self.size.rows), "a sum cannot hold {rows} rows");
-        let interlock = MERGE_KEYS.is_multiple_of(sums) && planes.is_multiple_of(sums);
-        ensure!(interlock, "a reply cannot hold {sums} sums");
-        ensure!(planes * rows <= self.slots(), "its blocks do not fit {DEGREE} coefficients");
-        ensure!(self.queries() <= MAX_QUERIES, "a tile takes over {MAX_QUERIES} queries");
-        Ok(())
+        Some(match () {
+            () if !(0..2).all(|axis| within(tile[axis], self.output[axis])) => {
+                "its tiles do not fit the output"
+            }
+            () if !within(planes, DEGREE) => "a query cannot hold its planes",
+            () if !within(rows, self.size.rows) => "a sum cannot hold its rows",
+            () if !(MAX_MERGED.is_multiple_of(sums) && planes.is_multiple_of(sums)) => {
+                "a reply cannot hold its sums"
+            }
+            () if planes * rows > self.slots() => "its blocks do not fit a polynomial",
+            () if self.queries() > MAX_QUERIES => "a tile takes too many queries",
+            () => return None,
+        })
     }
 
     /// How many planes fit a polynomial.
@@ -93,7 +111,17 @@ impl Packing {
     }
 
     pub fn patches(&self) -> usize {
-        self.size.groups * self.tiles(0) * self.tiles(1)
+        self.size.groups * self.tiles()
+    }
+
+    /// Patches per group, which come one after another.
+    pub fn tiles(&self) -> usize {
+        self.cuts(0) * self.cuts(1)
+    }
+
+    /// The weights of one row.
+    pub fn fan_in(&self) -> usize {
+        self.size.inner / self.blocks.bundle
     }
 
     /// Per patch.
@@ -125,51 +153,73 @@ impl Packing {
         self.size.groups * self.size.rows * self.size.columns
     }
 
-    /// Calls `visit(coefficient, index)` for each element of the operand that a query holds.
-    pub fn for_each_input(&self, patch: usize, query: usize, mut visit: impl FnMut(usize, usize)) {
+    /// The elements of the operand that some query holds. Each is *owned* by one coefficient, and
+    /// repeated in the halos of earlier tiles.
+    pub fn owned_cells(&self) -> usize {
+        let along = |axis: usize| {
+            let Window { stride, dilation, pads, .. } = self.window;
+            let cells = (self.cuts(axis) - 1) * self.blocks.tile[axis] + self.pitch[axis];
+            let before = |phase: usize, end: usize| {
+                end.saturating_sub(phase * dilation[axis]).div_ceil(stride[axis]).min(cells)
+            };
+            (0..self.phases[axis])
+                .map(|phase| before(phase, pads[axis] + self.input[axis]) - before(phase, pads[axis]))
+                .sum::<usize>()
+        };
+        self.size.groups * self.channels() * along(0) * along(1)
+    }
+
+    /// Calls `visit(coefficient, index, is_owned)` for each element of the operand that a query holds.
+    pub fn for_each_input(&self, patch: usize, query: usize, mut visit: impl FnMut(usize, usize, bool)) {
         let (group, corner) = self.patch(patch);
         for (slot, plane) in block(query, self.blocks.planes, self.planes()).enumerate() {
             let (channel, phase) = self.plane(plane);
             let cells = |axis: usize| {
-                let source =
-                    move |at| self.window.source(axis, corner[axis] + at, phase[axis], self.input[axis]);
-                (0..self.pitch[axis]).filter_map(move |at| Some((at, source(at)?)))
+                let (tile, size) = (self.blocks.tile[axis], self.input[axis]);
+                let owned = if corner[axis] + tile < self.output[axis] { tile } else { self.pitch[axis] };
+                let source = move |at| self.window.source(axis, corner[axis] + at, phase[axis], size);
+                (0..self.pitch[axis]).filter_map(move |at| Some((at, source(at)?, at < owned)))
             };
-            for (y, from_y) in cells(0) {
+            for (y, from_y, owns_line) in cells(0) {
                 let line = ((group * self.channels() + channel) * self.input[0] + from_y) * self.input[1];
-                cells(1).for_each(|(x, from_x)| visit(self.coefficient(0, y, x) + slot, line + from_x));
+                cells(1).for_each(|(x, from, owns)| {
+                    visit(self.coefficient(0, y, x) + slot, line + from, owns_line && owns)
+                });
             }
         }
     }
 
     /// Calls `visit(coefficient, sign, index)` for each weight of the polynomial that takes a
-    /// query to a sum. No two share a coefficient.
+    /// query to a sum in `group`. No two share a coefficient.
     pub fn for_each_weight(
         &self,
-        patch: usize,
+        group: usize,
         (query, sum): (usize, usize),
         mut visit: impl FnMut(usize, i64, usize),
     ) {
-        let first_row = self.patch(patch).0 * self.size.rows;
-        for (slot, plane) in block(query, self.blocks.planes, self.planes()).enumerate() {
-            let (channel, phase) = self.plane(plane);
-            let taps = |axis: usize| {
-                let taps = (phase[axis]..self.window.kernel[axis]).step_by(self.phases[axis]);
-                taps.enumerate().map(move |(nth, tap)| (nth * self.hop[axis], tap))
-            };
-            for (y, tap_y) in taps(0) {
-                for (x, tap_x) in taps(1) {
-                    let inner = channel * self.window.taps() + tap_y * self.window.kernel[1] + tap_x;
-                    let from = self.coefficient(0, y, x) + slot;
-                    for (nth, row) in block(sum, self.blocks.rows, self.size.rows).enumerate() {
-                        // A negative power of X is minus the one that is DEGREE higher.
-                        let to = self.coefficient(nth, 0, 0);
-                        let sign = if to < from { -1 } else { 1 };
-                        visit(
-                            (DEGREE + to - from) % DEGREE,
-                            sign,
-                            (first_row + row) * self.size.inner + inner,
-                        );
+        let (rows, channels) = (self.size.rows / self.blocks.bundle, self.channels() / self.blocks.bundle);
+        let (planes, phases) =
+            (block(query, self.blocks.planes, self.planes()), self.phases[0] * self.phases[1]);
+        let taps = |axis: usize, phase: usize| {
+            let taps = (phase..self.window.kernel[axis]).step_by(self.phases[axis]);
+            taps.enumerate().map(move |(nth, tap)| (nth * self.hop[axis], tap))
+        };
+        for (nth, row) in block(sum, self.blocks.rows, self.size.rows).enumerate() {
+            // Within a bundle, a row reads only the channels of its own group.
+            let own = row / rows * channels..(row / rows + 1) * channels;
+            let (to, first) = (self.coefficient(nth, 0, 0), (group * self.size.rows + row) * self.fan_in());
+            for phase in 0..phases {
+                let reaching = |plane: usize| plane.saturating_sub(phase).div_ceil(phases);
+                let reached = reaching(planes.start).max(own.start)..reaching(planes.end).min(own.end);
+                for (y, tap_y) in taps(0, phase / self.phases[1]) {
+                    for (x, tap_x) in taps(1, phase % self.phases[1]) {
+                        let (cell, tap) = (self.coefficient(0, y, x), tap_y * self.window.kernel[1] + tap_x);
+                        for channel in reached.clone() {
+                            // A negative power of X is minus the one that is DEGREE higher.
+                            let from = cell + channel * phases + phase - planes.start;
+                            let index = first + (channel - own.start) * self.window.taps() + tap;
+                            visit((DEGREE + to - from) % DEGREE, if to < from { -1 } else { 1 }, index);
+                        }
                     }
                 }
             }
@@ -207,14 +257,14 @@ impl Packing {
         self.size.inner / self.window.taps()
     }
 
-    fn tiles(&self, axis: usize) -> usize {
+    fn cuts(&self, axis: usize) -> usize {
         self.output[axis].div_ceil(self.blocks.tile[axis])
     }
 
     /// A patch's group, and its first output position.
     fn patch(&self, patch: usize) -> (usize, [usize; 2]) {
-        let (band, x) = (patch / self.tiles(1), patch % self.tiles(1));
-        (band / self.tiles(0), [band % self.tiles(0) * self.blocks.tile[0], x * self.blocks.tile[1]])
+        let (band, x) = (patch / self.cuts(1), patch % self.cuts(1));
+        (band / self.cuts(0), [band % self.cuts(0) * self.blocks.tile[0], x * self.blocks.tile[1]])
     }
 
     /// A plane's channel, and the first of the taps that read it.

@@ -1,10 +1,9 @@
 //! The parameters that cost one layer least: mostly in bytes, with some regard for work.
 
 use super::{
-    DEGREE, MAX_MERGED_RING, MAX_QUERY_BITS, MAX_REPLY_BITS, MERGE_KEYS, Merging, Noise, Packing, Risk,
+    DEGREE, MAX_MERGED_RING, MAX_REPLY_BITS, MAX_RING, Noise, Packing, Place, most_query_bits, noise,
     offline_work,
 };
-
 use crate::geometry::Shape;
 use crate::linear::{Algorithm, Blocks, Lattice, Linear, Widths};
 use crate::program::Node;
@@ -13,70 +12,83 @@ use crate::program::Node;
 const FINALISTS: usize = 8;
 /// The work that saving a byte is worth: its time on a link of 80 Mbit/s.
 const NANOSECONDS_PER_BYTE: f64 = 100.0;
+/// Below this a reply's rounding alone breaks the budget.
+const LEAST_REPLY_BITS: u32 = 9;
 
-/// The best parameters for `linear` as the op of `node`, if any keep it within its part of the
-/// risk. That, and the price of the merge keys, is shared equally by `layers` layers.
-pub fn choose(linear: &Linear, operand: &Node, node: &Node, layers: usize) -> Option<Lattice> {
-    let fit = |packing: &Packing| {
-        let noise = Noise::new(linear, operand.range, node, packing);
-        sound_widths(noise, node.ring, Risk::allowed(layers))
-            .min_by_key(|widths| widths.offline_bytes(packing))
+/// The best parameters for `linear` as the op of `node`, with at most `merged` sums in a reply, if
+/// any keep it within its part of the risk.
+pub fn choose(linear: &Linear, operand: &Node, node: &Node, place: Place, merged: usize) -> Option<Lattice> {
+    if node.ring > MAX_RING || !matches!(linear.algorithm, Algorithm::Direct { .. }) {
+        return None;
+    }
+    let lattice = |packing: &Packing, widths| Lattice {
+        blocks: packing.blocks,
+        widths,
+        derives: place.derives && !packing.blocks.unfolded,
+        defers: place.defers,
     };
     let price = |packing: &Packing, widths: Widths| {
-        let keys = if packing.blocks.sums > 1 {
-            Merging::for_ring(node.ring).key_bytes() / layers.max(1)
-        } else {
-            0
-        };
-        widths.offline_bytes(packing) + keys as u64 + (offline_work(packing) / NANOSECONDS_PER_BYTE) as u64
+        let work = offline_work(packing, widths.primes) / NANOSECONDS_PER_BYTE;
+        lattice(packing, widths).offline_bytes(packing, node.ring) + work as u64
     };
-    let mut packings = packings(linear.algorithm, (operand.shape, node.shape));
-    packings.retain(|packing| packing.blocks.sums == 1 || node.ring <= MAX_MERGED_RING);
+    let fit = |packing: &Packing| {
+        let noise = Noise::new(linear, operand.range, node, packing);
+        sound_widths(noise, node.ring, noise::allowed(place.layers))
+            .min_by_key(|&widths| price(packing, widths))
+    };
+    let merged = if node.ring <= MAX_MERGED_RING { merged } else { 1 };
+    let mut packings = packings(linear.algorithm, (operand.shape, node.shape), merged);
     let common = fit(packings.iter().min_by_key(|packing| (packing.blocks.rows, packing.blocks.sums))?)?;
     packings.sort_by_cached_key(|packing| price(packing, common));
     let finalists = packings.iter().filter_map(|packing| Some((packing, fit(packing)?))).take(FINALISTS);
-    let (packing, widths) = finalists.min_by_key(|&(packing, widths)| price(packing, widths))?;
-    Some(Lattice { blocks: packing.blocks, widths })
+    finalists
+        .min_by_key(|&(packing, widths)| price(packing, widths))
+        .map(|(packing, widths)| lattice(packing, widths))
 }
 
-/// For each way to divide a plaintext step between rounding, hint and flood, the narrowest
-/// queries that the flood still covers.
-fn sound_widths(noise: Noise, ring: u32, allowed: Risk) -> impl Iterator<Item = Widths> {
-    let replies = ring + 8..=MAX_REPLY_BITS.min(ring + 11);
-    let divisions =
-        replies.flat_map(|reply| (2..=6).flat_map(move |hint| (2..=5).map(move |gap| (reply, hint, gap))));
-    divisions.filter_map(move |(reply, hint, flood_gap)| {
-        (ring + 1..=MAX_QUERY_BITS)
-            .rev()
-            .map(|query| Widths { query, reply, hint, flood_gap })
-            .take_while(|&widths| noise.squared_leak(widths) <= allowed.squared_leak)
-            .last()
-            .filter(|&widths| noise.failure(widths) <= allowed.failure)
+/// For each modulus and width of the replies, the narrowest queries that fit.
+fn sound_widths(noise: Noise, ring: u32, allowed: f64) -> impl Iterator<Item = Widths> {
+    let others =
+        (1..=2).flat_map(|primes| (LEAST_REPLY_BITS..=MAX_REPLY_BITS).map(move |reply| (primes, reply)));
+    others.filter_map(move |(primes, reply)| {
+        let widths = (1..=most_query_bits(ring, primes)).rev().map(|query| Widths { query, reply, primes });
+        widths.take_while(|&widths| noise.failure(widths) <= allowed).last()
     })
 }
 
-fn packings(algorithm: Algorithm, shapes: (Shape, Shape)) -> Vec<Packing> {
-    let mut packings = Vec::new();
-    let direct = matches!(algorithm, Algorithm::Direct { .. });
-    for unfolded in [false, true].into_iter().filter(|&unfolded| unfolded || direct) {
-        let pack = |blocks| Packing::new(algorithm, shapes, blocks);
-        let least = pack(Blocks { unfolded, tile: [1, 1], planes: 1, rows: 1, sums: 1 });
-        let [heights, widths, rows] = [least.output[0], least.output[1], least.size.rows].map(even_cuts);
-        for tile in heights.iter().flat_map(|&height| widths.iter().map(move |&width| [height, width])) {
-            let tiled = pack(Blocks { tile, ..least.blocks });
-            packings.extend(rows.iter().flat_map(|&rows| fillings(&tiled, rows)).map(pack));
+fn packings(algorithm: Algorithm, shapes: (Shape, Shape), merged: usize) -> Vec<Packing> {
+    let (mut packings, size) = (Vec::new(), algorithm.matrices(shapes.0, shapes.1));
+    let bundles = (1..=merged).filter(|&bundle| size.groups.is_multiple_of(bundle));
+    let pack = |blocks| Packing::new(algorithm, shapes, blocks);
+    for (unfolded, bundle) in bundles.map(|bundle| (false, bundle)).chain([(true, 1)]) {
+        let least = pack(Blocks { unfolded, tile: [1, 1], planes: 1, rows: 1, sums: 1, bundle });
+        let ([height, width], rows) = (least.output, even_cuts(least.size.rows));
+        // Tiles far from square are mostly halo.
+        let is_even =
+            |&[y, x]: &[usize; 2]| (y <= 2 * x || x == width) && (x <= 2 * y || x == width || y == height);
+        let widths = even_cuts(width);
+        let tiles = even_cuts(height).into_iter().flat_map(|y| widths.iter().map(move |&x| [y, x]));
+        for tiled in tiles.filter(is_even).map(|tile| pack(Blocks { tile, ..least.blocks })) {
+            let rows = rows.iter().take_while(|&&rows| rows <= tiled.slots());
+            packings.extend(rows.flat_map(|&rows| fillings(&tiled, rows, merged)).map(pack));
         }
     }
-    packings.retain(|packing| packing.check().is_ok());
+    packings.retain(Packing::is_sound);
     packings
 }
 
 /// For each number of sums per reply, the blocks that take the fewest queries.
-fn fillings(tiled: &Packing, rows: usize) -> impl Iterator<Item = Blocks> {
+fn fillings(tiled: &Packing, rows: usize, merged: usize) -> impl Iterator<Item = Blocks> {
     let (room, all) = (tiled.slots() / rows, tiled.planes());
-    (0..=MERGE_KEYS.ilog2()).map(|bits| 1 << bits).take_while(move |&sums| sums <= room).map(move |sums| {
-        let queries = all.div_ceil(room / sums * sums);
-        Blocks { planes: all.div_ceil(queries).next_multiple_of(sums), rows, sums, ..tiled.blocks }
+    let most = merged.min(room).min(tiled.size.rows.div_ceil(rows).next_power_of_two());
+    (0..=most.ilog2()).map(move |bits| {
+        let queries = all.div_ceil(room >> bits << bits);
+        Blocks {
+            planes: all.div_ceil(queries).next_multiple_of(1 << bits),
+            rows,
+            sums: 1 << bits,
+            ..tiled.blocks
+        }
     })
 }
 

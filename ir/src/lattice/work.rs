@@ -1,23 +1,27 @@
-//! A layer's estimated work, in nanoseconds on one 2.6 GHz core.
+//! A layer's estimated work, in nanoseconds on one core with AVX2.
 
 use super::Packing;
 
-/// The server's work to read a lattice query and to conceal a sum, and both parties' on a reply.
-const QUERY: f64 = 60e3;
-const SUM: f64 = 80e3;
-const REPLY: f64 = 80e3;
-/// Per polynomial that is transformed and multiplies a ciphertext.
-const FACTOR: f64 = 30e3;
-const PLACED_WEIGHT: f64 = 8.0;
-const FLOODED_PRODUCT: f64 = 40.0;
+/// The tiles, of one inference or of several, that share each transform of the weights.
+pub const SHARED_COLUMNS: usize = 4;
 
-pub fn offline_work(packing: &Packing) -> f64 {
-    let (size, merges) =
-        (packing.size, if packing.blocks.sums > 1 { packing.blocks.sums as f64 } else { 0.0 });
+/// These two are per prime: a transform with the passes around it, and a ciphertext times a polynomial.
+const TRANSFORM: f64 = 10e3;
+const PRODUCT: f64 = 3e3;
+/// Both parties' work on each coefficient of a query, and on a reply.
+const COEFFICIENT: f64 = 20.0;
+const REPLY: f64 = 110e3;
+const PLACED_WEIGHT: f64 = 4.0;
+
+pub fn offline_work(packing: &Packing, primes: u32) -> f64 {
     let [queries, sums, replies] =
         [packing.queries(), packing.sums(), packing.replies()].map(|count| count as f64);
-    let factors =
-        (queries * sums + replies * merges) * FACTOR + (size.rows * size.inner) as f64 * PLACED_WEIGHT;
-    let patch = queries * QUERY + factors + sums * SUM + replies * REPLY;
-    packing.patches() as f64 * patch + packing.products() as f64 * FLOODED_PRODUCT
+    let [transform, product] = [TRANSFORM, PRODUCT].map(|work| work * f64::from(primes));
+    let merge =
+        if packing.blocks.sums > 1 { 2.0 * (TRANSFORM + PRODUCT) * packing.blocks.sums as f64 } else { 0.0 };
+    let query = 2.0 * transform + COEFFICIENT * packing.query_length() as f64;
+    let patch = queries * (query + sums * product) + sums * 2.0 * transform + replies * (REPLY + merge);
+    let weights = queries * sums * transform + (packing.size.rows * packing.fan_in()) as f64 * PLACED_WEIGHT;
+    let shared = packing.size.groups * packing.tiles().div_ceil(SHARED_COLUMNS);
+    packing.patches() as f64 * patch + shared as f64 * weights
 }

@@ -16,26 +16,27 @@ pub enum Method {
 pub struct Lattice {
     pub blocks: Blocks,
     pub widths: Widths,
+    /// Whether the client's mask follows from its queries, which then need not carry it.
+    pub derives: bool,
+    /// Whether the requantization that follows adds the carry that the two shares lack.
+    pub defers: bool,
 }
 
-/// How precisely coefficients travel, and how much noise covers them.
+/// How precisely coefficients travel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Widths {
-    /// Bits per coefficient of a query, which is a ciphertext of the client's.
+    /// Bits per coefficient below the plaintext's: of a query, and of a reply.
     pub query: u32,
-    /// Bits per coefficient of a reply's random part.
     pub reply: u32,
-    /// Bits per product of a reply's other part: those just below the plaintext.
-    pub hint: u32,
-    /// The flood is the sum of three uniform terms, each `2^-flood_gap` of a plaintext step wide.
-    pub flood_gap: u32,
+    /// How many make up the modulus.
+    pub primes: u32,
 }
 
 /// How a layer is cut into polynomials, in the terms of [`crate::lattice::Packing`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Blocks {
-    /// Packs the matrices of [`super::Algorithm::spread`] instead of the input: for Winograd layers, and
-    /// for windows too large for a polynomial.
+    /// Packs the matrices of [`super::Algorithm::spread`] instead of the input, for windows too large
+    /// for a polynomial.
     pub unfolded: bool,
     /// The height and width of an output tile.
     pub tile: [usize; 2],
@@ -45,6 +46,8 @@ pub struct Blocks {
     pub rows: usize,
     /// Per reply. More than one takes the merge keys.
     pub sums: usize,
+    /// Groups of a convolution that are packed as one.
+    pub bundle: usize,
 }
 
 impl Method {

@@ -30,17 +30,42 @@ impl fmt::Display for Value {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Program {
     pub nodes: Vec<Node>,
-    pub adder: Adder,
 }
 
-/// How circuits propagate carries.
+/// The family of an op's circuit. All give the same result.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Adder {
     /// A round per bit, and the fewest bytes.
     #[default]
     Ripple,
-    /// Logarithmically many rounds.
-    Prefix,
+    /// One round takes `digit` bits at a time, and each further one joins `radix` spans. A `direct`
+    /// one makes its result in the final ring at once, which saves the round of an extension.
+    Tree { digit: u8, radix: u8, direct: bool },
+}
+
+impl Adder {
+    /// Sklansky's adder.
+    pub const PREFIX: Self = Self::tree(1, 2, false);
+    /// Those that a plan may use, since the size of a round doubles with every bit or span in it.
+    pub const ALL: [Self; 9] = [
+        Self::Ripple,
+        Self::PREFIX,
+        Self::tree(2, 2, false),
+        Self::tree(2, 2, true),
+        Self::tree(2, 3, false),
+        Self::tree(2, 3, true),
+        Self::tree(3, 3, true),
+        Self::tree(3, 4, true),
+        Self::tree(4, 4, true),
+    ];
+
+    const fn tree(digit: u8, radix: u8, direct: bool) -> Self {
+        Self::Tree { digit, radix, direct }
+    }
+
+    pub fn is_direct(self) -> bool {
+        matches!(self, Self::Tree { direct: true, .. })
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -55,6 +80,8 @@ pub struct Node {
     pub scale: Scale,
     /// The ONNX node that this computes, or helps to.
     pub origin: String,
+    /// Matters only to ops with a circuit.
+    pub adder: Adder,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -82,6 +82,9 @@ pub enum Op {
         shift: u32,
         odd: bool,
     },
+    /// The same value, with a share of the client's that is fixed offline. All linear ops that read it
+    /// then share one mask and one message.
+    Mask,
 }
 
 /// What an extension makes room for.
@@ -125,7 +128,7 @@ impl Op {
 
     /// Whether this commutes with reduction to a narrower ring, so that its operands may wrap.
     pub fn is_modular(&self) -> bool {
-        self.is_local() || matches!(self, Self::Linear(_) | Self::Multiply)
+        self.is_local() || matches!(self, Self::Linear(_) | Self::Multiply | Self::Mask)
     }
 
     /// Whether this computes its result as bits, and so can give either sharing, in any ring.

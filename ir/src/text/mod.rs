@@ -34,6 +34,9 @@ impl fmt::Display for Node {
             let numbers: Vec<String> = numbers.iter().map(i64::to_string).collect();
             write!(f, " {key}{}{}", if numbers.is_empty() { "" } else { "=" }, numbers.join(","))?;
         }
+        if let Adder::Tree { digit, radix, direct } = self.adder {
+            write!(f, " tree={digit},{radix},{}", u8::from(direct))?;
+        }
         let sharing = if self.sharing == Sharing::Xor { "xor" } else { "ring" };
         let origin = serde_json::Value::from(&*self.origin);
         write!(f, " : {} {} {sharing}={} scale={} {origin}", self.shape, self.range, self.ring, self.scale)
@@ -43,9 +46,6 @@ impl fmt::Display for Node {
 /// `{}` prints the bare program; `{:#}` adds the comments, for a verified one.
 impl fmt::Display for Program {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        if self.adder == Adder::Prefix {
-            writeln!(f, "adder prefix")?;
-        }
         let users = if f.alternate() { self.users() } else { Vec::new() };
         for (value, node) in self.iter() {
             writeln!(f, "{value} = {node}")?;
@@ -58,7 +58,7 @@ impl fmt::Display for Program {
                     cost.bytes.setup,
                     cost.bytes.offline,
                     cost.bytes.online,
-                    cost.rounds,
+                    cost.rounds.len(),
                     ring_reason(self, node, users)
                 )?;
                 if let Op::Linear(linear) = &node.op {

@@ -38,6 +38,7 @@ impl Op {
             Self::Cap(_) => "cap",
             Self::MaxPool(_) => "max_pool",
             Self::Lift => "lift",
+            Self::Mask => "mask",
             Self::BreakTies { .. } => "break_ties",
         }
     }
@@ -119,6 +120,7 @@ impl Op {
             "cap" => Self::Cap(given.secret()?),
             "max_pool" => Self::MaxPool(given.window()?),
             "lift" => Self::Lift,
+            "mask" => Self::Mask,
             "break_ties" => Self::BreakTies { shift: given.one("shift")?, odd: given.take("odd").is_some() },
             _ => bail!("there is no op named {name:?}"),
         };
@@ -174,17 +176,17 @@ fn linear_attributes(Linear { algorithm, weights, codebook, method }: &Linear) -
 }
 
 fn method_attributes(method: Method) -> Vec<Attribute> {
-    let Lattice { blocks, widths } = match method {
+    let Lattice { blocks, widths, derives, defers } = match method {
         Method::Ot { digit_bits } => return vec![("digit", vec![digit_bits.into()])],
         Method::Lattice(lattice) => lattice,
     };
     let mut attributes = vec![
-        ("lattice", [widths.query, widths.reply, widths.hint].map(i64::from).to_vec()),
-        ("flood_gap", vec![widths.flood_gap.into()]),
+        ("lattice", [widths.query, widths.reply, widths.primes].map(i64::from).to_vec()),
         sizes("tile", &blocks.tile),
-        sizes("block", &[blocks.planes, blocks.rows, blocks.sums]),
+        sizes("block", &[blocks.planes, blocks.rows, blocks.sums, blocks.bundle]),
     ];
-    attributes.extend(blocks.unfolded.then(|| ("unfolded", Vec::new())));
+    let flags = [("unfolded", blocks.unfolded), ("derives", derives), ("defers", defers)];
+    attributes.extend(flags.into_iter().filter(|flag| flag.1).map(|(key, _)| (key, Vec::new())));
     attributes
 }
 
@@ -258,7 +260,8 @@ impl Given<'_> {
         if !self.has("lattice") {
             return Ok(Method::Ot { digit_bits: self.one("digit")? });
         }
-        let ([query, reply, hint], [planes, rows, sums]) = (self.exactly("lattice")?, self.exactly("block")?);
+        let ([query, reply, primes], [planes, rows, sums, bundle]) =
+            (self.exactly("lattice")?, self.exactly("block")?);
         Ok(Method::Lattice(Lattice {
             blocks: Blocks {
                 unfolded: self.take("unfolded").is_some(),
@@ -266,8 +269,11 @@ impl Given<'_> {
                 planes,
                 rows,
                 sums,
+                bundle,
             },
-            widths: Widths { query, reply, hint, flood_gap: self.one("flood_gap")? },
+            widths: Widths { query, reply, primes },
+            derives: self.take("derives").is_some(),
+            defers: self.take("defers").is_some(),
         }))
     }
 }

@@ -23,11 +23,20 @@ fn parse_line(program: &mut Program, line: &str) -> Result<()> {
     let words: Vec<&str> = code.split_whitespace().collect();
     match words[..] {
         [] => ensure!(!rest.starts_with('"'), "a name stands without a node"),
-        ["adder", "prefix"] => program.adder = Adder::Prefix,
+
         [result, "=", name, ref arguments @ .., ":", shape, range, ring, scale] => {
             let next = Value(program.nodes.len() as u32);
             ensure!(value(result)? == next, "values are numbered in order, so this one must be {next}");
-            let (op, operands) = op(name, arguments)?;
+            let (trees, arguments): (Vec<&str>, Vec<&str>) =
+                arguments.iter().partition(|word| word.starts_with("tree="));
+            let adder =
+                match trees[..] {
+                    [] => Adder::Ripple,
+                    [tree] => numbers(&tree["tree=".len()..], ',')
+                        .map(|[digit, radix, direct]| Adder::Tree { digit, radix, direct: direct != 0 })?,
+                    _ => bail!("it has tree= twice"),
+                };
+            let (op, operands) = op(name, &arguments)?;
             let (sharing, ring) = match ring.split_once('=') {
                 Some(("ring", bits)) => (Sharing::Additive, number(bits)?),
                 Some(("xor", bits)) => (Sharing::Xor, number(bits)?),
@@ -45,6 +54,7 @@ fn parse_line(program: &mut Program, line: &str) -> Result<()> {
                 ring,
                 scale: parse_scale(scale)?,
                 origin: origin(rest)?,
+                adder,
             });
         }
         _ => bail!("expected `%N = OP OPERANDS ATTRIBUTES : CxHxW [LOW,HIGH] ring=BITS scale=SCALE`"),

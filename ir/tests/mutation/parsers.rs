@@ -25,7 +25,16 @@ pub fn sample() -> (Plan, Weights) {
     bounds::infer(&mut program, &weights);
     let last = program.nodes.pop().unwrap();
     let Op::Linear(mut linear) = last.op.clone() else { unreachable!("the sample ends in a convolution") };
-    linear.method = Method::Lattice(lattice::choose(&linear, &program.nodes[0], &last, 1).unwrap());
+    linear.method = Method::Lattice(
+        lattice::choose(
+            &linear,
+            &program.nodes[0],
+            &last,
+            lattice::Place { layers: 1, derives: true, defers: false },
+            16,
+        )
+        .unwrap(),
+    );
     program.push(Node { op: Op::Linear(linear), ..last });
     let output = |dims: &[usize], tail| OutputFormat::new("y", dims.to_vec(), tail);
     let plan = Plan {

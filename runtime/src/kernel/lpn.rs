@@ -1,44 +1,69 @@
 //! Ferret's public code: each output is the XOR of ten random entries of the secret.
 
-use super::{Block, Cipher, Line};
-use bytemuck::{Pod, cast, cast_slice, cast_slice_mut};
+use super::{Cipher, Line};
+use bytemuck::{Pod, cast_slice, cast_slice_mut};
 use multiversion::multiversion;
 
 const ENTRIES: usize = 10;
 /// Outputs whose indices are drawn together, and stay in the first-level cache.
 const BATCH: usize = 128;
+/// Columns between the fetch of an entry and its use.
+#[cfg(target_arch = "x86_64")]
+const AHEAD: usize = 6;
 
 /// The code's columns are a stream of indices under a public key.
 pub struct Code(pub Cipher);
 
 impl Code {
-    /// XORs columns `first ..` of the code, applied to `secret`, into `outputs`. The secret's
-    /// length is a power of two; `first` and the number of outputs are multiples of 128.
-    pub fn encode(&self, secret: &[Block], first: usize, outputs: &mut [Line]) {
-        if secret.len() <= 1 << 16 {
-            self.encode_with::<u16>(secret, first, outputs);
-        } else {
-            self.encode_with::<u32>(secret, first, outputs);
+    /// XORs columns `first ..` of the code, applied to `secret`, into `outputs`. An entry is a block,
+    /// or a line for four instances abreast. The secret's length is a power of two; `first` and
+    /// the number of outputs are multiples of 128.
+    pub fn encode<E: Pod>(&self, secret: &[E], first: usize, outputs: &mut [E]) {
+        match (secret.len() <= 1 << 16, size_of::<E>() == size_of::<Line>()) {
+            (true, false) => self.encode_with::<u16, 2>(cast_slice(secret), first, cast_slice_mut(outputs)),
+            (true, true) => self.encode_with::<u16, 8>(cast_slice(secret), first, cast_slice_mut(outputs)),
+            (false, false) => self.encode_with::<u32, 2>(cast_slice(secret), first, cast_slice_mut(outputs)),
+            (false, true) => self.encode_with::<u32, 8>(cast_slice(secret), first, cast_slice_mut(outputs)),
         }
     }
 
-    fn encode_with<I: Pod + Into<u32>>(&self, secret: &[Block], first: usize, outputs: &mut [Line]) {
-        let mut indices = vec![Line::default(); BATCH * ENTRIES * size_of::<I>() / size_of::<Line>()];
-        for (batch, outputs) in (first / BATCH..).zip(outputs.chunks_exact_mut(BATCH / 4)) {
-            self.0.stream((batch * indices.len()) as u64, &mut indices);
-            gather::<I>(cast_slice(secret), cast_slice(&indices), cast_slice_mut(outputs));
+    fn encode_with<I: Pod + Into<u32>, const WORDS: usize>(
+        &self,
+        secret: &[[u64; WORDS]],
+        first: usize,
+        outputs: &mut [[u64; WORDS]],
+    ) {
+        let mut lines = [Line::default(); BATCH * ENTRIES * size_of::<u32>() / size_of::<Line>()];
+        let indices = &mut lines[..BATCH * ENTRIES * size_of::<I>() / size_of::<Line>()];
+        for (batch, outputs) in (first / BATCH..).zip(outputs.chunks_exact_mut(BATCH)) {
+            self.0.stream((batch * indices.len()) as u64, indices);
+            gather::<I, WORDS>(secret, cast_slice(indices), outputs);
         }
     }
 }
 
-#[multiversion(targets("x86_64+avx2"))]
-fn gather<I: Pod + Into<u32>>(secret: &[[u32; 4]], indices: &[I], outputs: &mut [Block]) {
+#[multiversion(targets("x86_64+avx512f+avx512vl", "x86_64+avx2"))]
+fn gather<I: Pod + Into<u32>, const WORDS: usize>(
+    secret: &[[u64; WORDS]],
+    indices: &[I],
+    outputs: &mut [[u64; WORDS]],
+) {
     let Some(mask) = secret.len().checked_sub(1) else { return };
-    for (output, column) in outputs.iter_mut().zip(indices.as_chunks::<ENTRIES>().0) {
-        let mut sum = wide::u32x4::from(cast::<Block, [u32; 4]>(*output));
-        for &index in column {
-            sum ^= wide::u32x4::from(secret[index.into() as usize & mask]);
+    let columns = indices.as_chunks::<ENTRIES>().0;
+    for (at, (output, column)) in outputs.iter_mut().zip(columns).enumerate() {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(ahead) = columns.get(at + AHEAD) {
+            ahead.iter().for_each(|&index| super::x86::prefetch(&secret[index.into() as usize & mask]));
         }
-        *output = cast(sum);
+        // Keeps the optimizer from vectorizing across columns, with gathers.
+        std::hint::black_box(());
+        let mut sum = *output;
+        for &index in column {
+            let entry = &secret[index.into() as usize & mask];
+            for word in 0..WORDS {
+                sum[word] ^= entry[word];
+            }
+        }
+        *output = sum;
     }
 }

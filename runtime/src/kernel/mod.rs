@@ -5,6 +5,7 @@ mod cipher;
 mod fold;
 mod hash;
 mod lpn;
+pub mod ntt;
 mod pack;
 mod portable;
 mod simd;
@@ -18,7 +19,7 @@ pub use cipher::Cipher;
 pub use fold::{DigitRows, Side};
 pub use lpn::Code;
 pub use pack::{pack, unpack};
-pub use transpose::{from_planes, to_planes, transpose_rows};
+pub use transpose::{from_planes, line_planes, to_planes, transpose_rows};
 
 use bytemuck::{Pod, Zeroable};
 use std::array::from_fn;

@@ -176,7 +176,7 @@ fn the_code_adds_ten_entries_wherever_a_batch_starts() {
         let (code, mut stream, mut outputs) =
             (Code(Cipher::new(8)), vec![Line::default(); 160], vec![Line::default(); 32]);
         code.0.stream(0, &mut stream);
-        code.encode(secret, 128, &mut outputs);
+        code.encode(secret, 128, cast_slice_mut(&mut outputs));
         let index = |at: usize| match dimension {
             0x10000 => usize::from(cast_slice::<_, u16>(&stream)[at]),
             _ => cast_slice::<_, u32>(&stream)[at] as usize % dimension,
@@ -184,5 +184,60 @@ fn the_code_adds_ten_entries_wherever_a_batch_starts() {
         for (column, output) in (128..).zip(cast_slice::<_, Block>(&outputs)) {
             assert_eq!(*output, (0..10).fold(0, |sum, entry| sum ^ secret[index(10 * column + entry)]));
         }
+    }
+}
+
+#[test]
+fn the_transform_multiplies_polynomials_and_equals_its_portable_twin() {
+    use ufo_ir::lattice::{DEGREE, PRIMES};
+    let rng = &mut StdRng::seed_from_u64(6);
+    for (prime, extreme) in
+        PRIMES.into_iter().flat_map(|prime| [(ntt::Prime::new(prime), false), (ntt::Prime::new(prime), true)])
+    {
+        let half = prime.value as i64 / 2;
+        let mut draw =
+            |_| if extreme { [-half, half][rng.random_range(0..2)] } else { rng.random_range(-half..=half) };
+        let factors: [Vec<i64>; 2] = [(); 2].map(|()| (0..DEGREE).map(&mut draw).collect());
+        let [left, right] = [0, 1].map(|side| {
+            let mut limb: ntt::Limb = bytemuck::Zeroable::zeroed();
+            limb.values_mut()
+                .iter_mut()
+                .zip(&factors[side])
+                .for_each(|(value, &x)| *value = ntt::from_integer(x));
+            let mut twin = limb;
+            prime.transform(&mut limb);
+            ntt::forward(&prime, &mut twin);
+            assert_eq!(limb.values(), twin.values());
+            limb
+        });
+        let mut product: ntt::Limb = bytemuck::Zeroable::zeroed();
+        prime.add_product(&mut product, &left, &right);
+        let mut twin = product;
+        prime.transform_back(&mut product);
+        ntt::inverse(&prime, &mut twin);
+        assert_eq!(product.values(), twin.values());
+        prime.scale(&mut product, prime.constant(DEGREE as u64, -1));
+        for at in (0..DEGREE).step_by(13) {
+            let term = |from: usize| {
+                let sign = if from > at { -1 } else { 1 };
+                sign * i128::from(factors[0][from]) * i128::from(factors[1][(DEGREE + at - from) % DEGREE])
+            };
+            let error =
+                (0..DEGREE).map(term).sum::<i128>() - i128::from(ntt::to_integer(product.values()[at]));
+            assert_eq!(error % i128::from(prime.value), 0, "coefficient {at}");
+        }
+    }
+}
+
+#[test]
+fn four_instances_abreast_each_get_the_code_of_one() {
+    let (code, secret) = (Code(Cipher::new(8)), lines(&mut StdRng::seed_from_u64(7), 1 << 10));
+    let mut abreast = vec![Line::default(); 256];
+    code.encode(&secret, 128, &mut abreast);
+    for lane in 0..4 {
+        let (own, mut alone) =
+            (Vec::from_iter(secret.iter().map(|line| line.blocks()[lane])), [0 as Block; 256]);
+        code.encode(&own, 128, &mut alone);
+        assert!(abreast.iter().map(|line| line.blocks()[lane]).eq(alone));
     }
 }

@@ -38,8 +38,19 @@ pub fn to_planes(words: &[u64], bits: usize) -> Vec<Vec<Line>> {
     planes
 }
 
+/// The planes of all 64 bits of 512 words.
+pub fn line_planes(words: &[u64; LANES]) -> [Line; 64] {
+    let mut lines = [Line::default(); 64];
+    cast_slice_mut(&mut lines).copy_from_slice(words);
+    transpose(&mut lines);
+    lines
+}
+
 /// The first `count` words that `planes` spell.
 pub fn from_planes(planes: &[&[Line]], count: usize) -> Vec<u64> {
+    if let [plane] = planes {
+        return spread(plane, count);
+    }
     let mut words = Vec::with_capacity(count.next_multiple_of(LANES));
     for run in 0..count.div_ceil(LANES) {
         let mut lines = [Line::default(); 64];
@@ -47,6 +58,17 @@ pub fn from_planes(planes: &[&[Line]], count: usize) -> Vec<u64> {
         transpose(&mut lines);
         words.extend_from_slice(cast_slice(&lines));
     }
+    words.truncate(count);
+    words
+}
+
+#[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
+fn spread(plane: &[Line], count: usize) -> Vec<u64> {
+    let mut words = Vec::<[u64; 8]>::with_capacity(64 * plane.len());
+    for line in plane {
+        words.extend((0..64).map(|bit| line.0.map(|word| word >> bit & 1)));
+    }
+    let mut words = words.into_flattened();
     words.truncate(count);
     words
 }

@@ -37,6 +37,11 @@ impl Detected {
     }
 }
 
+#[inline(always)]
+pub(super) fn prefetch<T>(value: &T) {
+    unsafe { _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(value).cast()) }
+}
+
 /// The key schedule's round constants, in every word.
 const ROUND_CONSTANTS: [Block; 10] = {
     let (mut constants, mut round) = ([1, 2, 4, 8, 16, 32, 64, 128, 0x1b, 0x36], 0);

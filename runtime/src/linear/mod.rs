@@ -11,7 +11,7 @@ mod lattice;
 pub use lattice::Keys;
 
 use crate::protocol::{Link, Offline};
-use crate::random;
+use crate::random::Domain;
 use anyhow::Result;
 use digit_trees::DigitTrees;
 use std::sync::Arc;
@@ -19,6 +19,7 @@ use ufo_ir::Weights;
 use ufo_ir::cost::Digits;
 use ufo_ir::geometry::Shape;
 use ufo_ir::linear::{Lattice, Linear, Method};
+use ufo_ir::role::Role;
 
 /// A linear op, with the server's codes on the server's side.
 #[derive(Clone, Copy)]
@@ -40,6 +41,14 @@ impl<'a> Layer<'a> {
         Self { linear, input, output, ring, codes: weights.map(|weights| weights.codes(linear.weights)) }
     }
 
+    /// This party's share of the result, from its share of `W·r` and of the operand under that mask.
+    pub fn finish(&self, mut product: Vec<u64>, masked: &[u64]) -> Vec<u64> {
+        if let Some(codes) = self.codes {
+            add_into(&mut product, &self.linear.apply((self.input, self.output), self.ring, codes, masked));
+        }
+        product
+    }
+
     fn digits(&self) -> Digits<'a> {
         let Method::Ot { digit_bits } = self.linear.method else {
             unreachable!("only OT layers have digits")
@@ -54,9 +63,21 @@ pub enum Backend {
     Lattice(Lattice, Arc<Keys>),
 }
 
+/// A share of `W·r`, and for a lattice layer the bit below each element's.
+pub type Shares = (Vec<u64>, Vec<u8>);
+
+/// A batch's offline phases, between the messages from the client and those that flow back.
+#[derive(Default)]
+pub struct Pending {
+    /// Per inference, where they are known.
+    shares: Vec<Shares>,
+    replies: Vec<Vec<u8>>,
+    count: usize,
+}
+
 impl Backend {
     /// The part of set-up that flows from the client.
-    pub fn start(offline: &mut Offline, layer: Layer, keys: Option<&Arc<Keys>>) -> Result<Self> {
+    pub fn new(offline: &mut Offline, layer: Layer, keys: Option<&Arc<Keys>>) -> Result<Self> {
         match layer.linear.method {
             Method::Ot { .. } => DigitTrees::grow(offline, layer).map(Box::new).map(Self::Ot),
             Method::Lattice(lattice) => {
@@ -65,65 +86,72 @@ impl Backend {
         }
     }
 
-    /// The part of set-up that flows back. All layers start before any finishes, which saves round trips.
-    pub fn finish(&mut self, offline: &mut Offline, layer: Layer) -> Result<()> {
+    /// The part of set-up that flows back. All layers start before any aligns, which saves round trips.
+    pub fn align(&mut self, offline: &mut Offline, layer: Layer) -> Result<()> {
         match self {
             Self::Ot(trees) => trees.align(offline, layer),
             Self::Lattice(..) => Ok(()),
         }
     }
 
-    /// The part of the offline phase that flows from the client.
-    pub fn prepare(&self, offline: &mut Offline, layer: Layer) -> Result<Prepared> {
-        let mask = if layer.codes.is_none() { random::words(layer.input.volume())? } else { Vec::new() };
-        let (mut product, mut replies) = Default::default();
+    /// The part of the offline phases that flows from the client. Each inference has a domain and
+    /// a mask, which a lattice layer may replace by one that follows from its queries.
+    pub fn start(
+        &self,
+        offline: &mut Offline,
+        layer: Layer,
+        domains: &[Domain],
+        masks: &mut [&mut Vec<u64>],
+    ) -> Result<Pending> {
+        let mut pending = Pending { count: domains.len(), ..Pending::default() };
         match self {
-            Self::Ot(trees) => product = digit_product::shares(offline, layer, trees, &mask)?,
+            Self::Ot(trees) => {
+                for (&domain, mask) in domains.iter().zip(masks) {
+                    offline.domain = domain;
+                    pending.shares.push((digit_product::shares(offline, layer, trees, mask)?, Vec::new()));
+                }
+            }
             Self::Lattice(lattice, keys) => {
-                replies = lattice::Product::new(layer, *lattice, offline.domain).start(
-                    offline.channel,
-                    keys,
-                    &mask,
-                )?;
+                let product = lattice::Product::new(layer, *lattice);
+                match &**keys {
+                    Keys::Server(keys) => {
+                        (pending.shares, pending.replies) = product.answer(offline, keys, domains)?
+                    }
+                    Keys::Client(keys) => {
+                        domains
+                            .iter()
+                            .zip(masks)
+                            .try_for_each(|(&domain, mask)| product.ask(offline, keys, domain, mask))?;
+                    }
+                }
             }
         }
-        Ok(Prepared { mask, product, replies })
+        Ok(pending)
     }
 
-    /// The part of the offline phase that flows back, once all layers are prepared.
-    pub fn complete(&self, offline: &mut Offline, layer: Layer, prepared: &mut Prepared) -> Result<()> {
-        if let Self::Lattice(lattice, keys) = self {
-            let replies = std::mem::take(&mut prepared.replies);
-            prepared.product =
-                lattice::Product::new(layer, *lattice, offline.domain).finish(offline, keys, replies)?;
+    /// The part that flows back. Returns this party's shares for each inference.
+    pub fn finish(&self, offline: &mut Offline, layer: Layer, pending: Pending) -> Result<Vec<Shares>> {
+        if let Self::Lattice(lattice, keys) = self
+            && let Keys::Client(keys) = &**keys
+        {
+            let product = lattice::Product::new(layer, *lattice);
+            return (0..pending.count).map(|_| product.decrypt(offline, keys)).collect();
         }
-        Ok(())
+        pending.replies.iter().try_for_each(|replies| offline.channel.send(replies))?;
+        Ok(pending.shares)
     }
 }
 
-pub struct Prepared {
-    /// The client's `r`.
-    mask: Vec<u64>,
-    /// This party's share of `W·r`.
-    product: Vec<u64>,
-    replies: lattice::Replies,
-}
-
-impl Prepared {
-    pub async fn run(mut self, link: &Link, layer: Layer<'_>, share: &[u64]) -> Vec<u64> {
-        let Some(codes) = layer.codes else {
-            self.mask.iter_mut().zip(share).for_each(|(mask, share)| *mask = share.wrapping_sub(*mask));
-            link.exchange_words(&self.mask, 0, layer.ring).await;
-            return self.product;
-        };
-        let mut masked = link.exchange_words(&[], share.len(), layer.ring).await;
-        add_into(&mut masked, share);
-        add_into(
-            &mut self.product,
-            &layer.linear.apply((layer.input, layer.output), layer.ring, codes, &masked),
-        );
-        self.product
+/// The same value with new shares: the client's `mask`, and the rest for the server.
+pub async fn remask(link: &Link, mask: Vec<u64>, share: &[u64], ring: u32) -> Vec<u64> {
+    if link.role == Role::Client {
+        let rest: Vec<u64> = share.iter().zip(&mask).map(|(share, mask)| share.wrapping_sub(*mask)).collect();
+        link.exchange_words(&rest, 0, ring).await;
+        return mask;
     }
+    let mut masked = link.exchange_words(&[], share.len(), ring).await;
+    add_into(&mut masked, share);
+    masked
 }
 
 fn add_into(sums: &mut [u64], terms: &[u64]) {

@@ -5,13 +5,13 @@
 //! the receiver acknowledges every [`ACK_INTERVAL`] bytes, and only a dead peer is ever silent.
 
 use super::Transport;
-use crate::role::Role;
 use anyhow::Result;
 use bytemuck::{Pod, cast_slice, cast_slice_mut};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 use ufo_ir::cost::ACK_INTERVAL;
+use ufo_ir::role::Role;
 
 /// Small messages wait until this much has gathered, or until an answer is needed.
 const FLUSH_BYTES: usize = 32 << 10;
@@ -19,8 +19,9 @@ const FLUSH_BYTES: usize = 32 << 10;
 pub struct Channel {
     pub transport: Transport,
     unsent: Vec<u8>,
-    /// Payload in both directions since the stream began; `None` outside a stream.
-    streamed: Option<u64>,
+    /// Payload in both directions of all streams so far.
+    streamed: u64,
+    is_streaming: bool,
     /// Payload of all rounds so far.
     in_rounds: u64,
     /// Acknowledgements that the peer owes for what was sent. They precede its next message.
@@ -33,8 +34,18 @@ pub struct Channel {
 
 impl Channel {
     pub fn new(transport: Transport) -> Self {
-        let (unsent, streamed, meter) = (Vec::new(), None, None);
-        Self { transport, unsent, streamed, in_rounds: 0, owed: 0, payload: 0, acknowledgements: 0, meter }
+        let (unsent, streamed, is_streaming, meter) = (Vec::new(), 0, false, None);
+        Self {
+            transport,
+            unsent,
+            streamed,
+            is_streaming,
+            in_rounds: 0,
+            owed: 0,
+            payload: 0,
+            acknowledgements: 0,
+            meter,
+        }
     }
 
     /// Bytes of messages so far, in both directions.
@@ -49,7 +60,7 @@ impl Channel {
 
     /// Switches acknowledgements on or off, for a phase whose messages go one way at a time.
     pub fn set_streaming(&mut self, streaming: bool) {
-        self.streamed = streaming.then_some(0);
+        self.is_streaming = streaming;
     }
 
     pub fn send<T: Pod>(&mut self, message: &[T]) -> Result<()> {
@@ -67,9 +78,11 @@ impl Channel {
         self.flush()?;
         let mut rest: &mut [u8] = cast_slice_mut(message);
         while !rest.is_empty() {
-            let due = self
-                .streamed
-                .map_or(usize::MAX, |streamed| (ACK_INTERVAL - streamed % ACK_INTERVAL) as usize);
+            let due = if self.is_streaming {
+                (ACK_INTERVAL - self.streamed % ACK_INTERVAL) as usize
+            } else {
+                usize::MAX
+            };
             let piece;
             (piece, rest) = rest.split_at_mut(due.min(rest.len()));
             self.transfer(&[], piece)?;
@@ -146,8 +159,9 @@ impl Channel {
 
     /// Counts a message, and returns the acknowledgements that it calls for.
     fn count(&mut self, bytes: usize) -> usize {
-        let due = self.streamed.map_or(0, |streamed| crossings(streamed, bytes));
-        self.streamed = self.streamed.map(|streamed| streamed + bytes as u64);
+        let counted = if self.is_streaming { bytes } else { 0 };
+        let due = crossings(self.streamed, counted);
+        self.streamed += counted as u64;
         self.tally(bytes, due);
         due
     }

@@ -1,30 +1,35 @@
 //! Ferret (Yang et al., CCS 2020) with Half-Tree, for semi-honest parties, under LPN with regular
-//! noise. The parameters are those of [`FerretSet`].
+//! noise. The parameters are those of [`ufo_ir::ot::FerretSet`].
 //!
 //! Each tree's leaves are OTs whose choice bits are zero but for the one leaf that the receiver
 //! lacks. Adding a public code word of earlier OTs makes those bits pseudorandom. The receiver
 //! sends nothing, since its earlier random choices place the gaps; the sender sends a block per tree
 //! level below the first. Trees are made only when their OTs are drawn.
+//!
+//! Four instances may run abreast, one in each block of a line, with one code and their own secrets
+//! and noise. The code is public, so a hybrid argument turns an attack on them into one on a single
+//! instance, for two bits of security.
 
+use super::seeds::Seeds;
 use super::{Delta, Digest, PER_LINE, mask_levels, punctured_paths, stream};
 use crate::kernel::{Block, Cipher, Code, Line};
 use crate::net::Channel;
 use crate::random::Domain;
 use anyhow::Result;
-use bytemuck::{cast, cast_slice};
+use bytemuck::{cast, cast_slice, cast_slice_mut};
 use std::array::from_fn;
-use ufo_ir::ot::FerretSet;
+use ufo_ir::ot::Instances;
 use zeroize::Zeroizing;
 
 pub struct Ferret {
-    set: FerretSet,
+    size: Instances,
     delta: Delta,
     domain: Domain,
     instances: u64,
     trees: Cipher,
     code: Code,
     /// The LPN secret, then an OT for each level of each tree.
-    seeds: Zeroizing<Vec<Line>>,
+    seeds: Seeds,
     /// Groups of this instance that have been made.
     made: usize,
     /// The rest of the last group.
@@ -32,19 +37,9 @@ pub struct Ferret {
 }
 
 impl Ferret {
-    pub fn new(set: FerretSet, domain: Domain, delta: Delta, seeds: Vec<Line>) -> Self {
+    pub fn new(size: Instances, domain: Domain, delta: Delta, seeds: Seeds) -> Self {
         let (trees, code) = instance_keys(domain, 0);
-        Self {
-            set,
-            delta,
-            domain,
-            instances: 1,
-            trees,
-            code,
-            seeds: seeds.into(),
-            made: 0,
-            spare: Zeroizing::default(),
-        }
+        Self { size, delta, domain, instances: 1, trees, code, seeds, made: 0, spare: Zeroizing::default() }
     }
 
     pub fn draw<R: Send>(
@@ -58,10 +53,10 @@ impl Ferret {
         let mut drawn = digest(0, self.spare.drain(..from_spare).as_slice());
         wanted -= from_spare;
         while wanted > 0 {
-            if self.made == self.set.usable_groups() {
+            if self.made == self.size.usable_groups() {
                 self.renew(channel)?;
             }
-            let lines = wanted.min((self.set.usable_groups() - self.made) * self.group_lines());
+            let lines = wanted.min((self.size.usable_groups() - self.made) * self.group_lines());
             let done = count / PER_LINE - wanted;
             let digest = |first, lines: &[Line]| digest(done + first, lines);
             *self.spare = self.make(channel, lines, &digest, &mut drawn)?;
@@ -71,14 +66,14 @@ impl Ferret {
     }
 
     fn group_lines(&self) -> usize {
-        self.set.group_ots() / PER_LINE
+        self.size.group_ots() / PER_LINE
     }
 
     /// The groups that were held back become the next instance's seeds, and are used for nothing else.
     fn renew(&mut self, channel: &mut Channel) -> Result<()> {
-        let mut seeds = Vec::with_capacity(self.seeds.len());
-        self.make(channel, self.seeds.len(), &|_, lines| lines.to_vec(), &mut seeds)?;
-        (self.seeds, self.made) = (seeds.into(), 0);
+        let mut seeds = Vec::with_capacity(self.seeds.lines().len());
+        self.make(channel, self.seeds.lines().len(), &|_, lines| lines.to_vec(), &mut seeds)?;
+        (self.seeds, self.made) = (Seeds::new(seeds)?, 0);
         (self.trees, self.code) = instance_keys(self.domain, self.instances);
         self.instances += 1;
         Ok(())
@@ -98,7 +93,7 @@ impl Ferret {
             let (used, rest) = group.split_at(group.len().min(lines - unit * group.len()));
             (digest(unit * group.len(), used), rest.to_vec())
         };
-        stream(channel, self.delta.is_some(), (groups, self.set.depth() - 1), work, |(part, rest)| {
+        stream(channel, self.delta.is_some(), (groups, self.size.set.depth() - 1), work, |(part, rest)| {
             drawn.extend(part);
             spare = rest;
         })?;
@@ -107,25 +102,29 @@ impl Ferret {
     }
 
     fn group(&self, group: usize, sums: &mut [Line]) -> Vec<Line> {
-        let (secret, levels) = self.seeds.split_at(self.set.dimension() / PER_LINE);
-        let ots = &levels[group * self.set.depth()..][..self.set.depth()];
+        let (secret, levels) = self.seeds.lines().split_at(self.size.secret_ots() / PER_LINE);
+        let ots = &levels[group * self.size.set.depth()..][..self.size.set.depth()];
         let mut leaves = vec![Line::default(); self.group_lines()];
         if let Some(delta) = *self.delta {
             self.trees.expand((group, ots[0]), delta, [0; 4], sums, &mut leaves);
             mask_levels(sums, ots);
-            leaves.iter_mut().for_each(|leaf| *leaf = *leaf & Line::splat(!1));
+            clear_low_bits(&mut leaves);
         } else {
             mask_levels(sums, ots);
             let paths = punctured_paths(ots);
             self.trees.expand_punctured(group, &[&ots[..1], sums].concat(), paths, &mut leaves);
             leaves = fill_gaps(leaves, paths);
         }
-        self.code.encode(cast_slice(secret), group * self.set.group_ots(), &mut leaves);
+        let first = group * self.size.group_ots() / self.size.abreast;
+        match self.size.abreast {
+            1 => self.code.encode::<Block>(cast_slice(secret), first, cast_slice_mut(&mut leaves)),
+            _ => self.code.encode(secret, first, &mut leaves),
+        }
         leaves
     }
 }
 
-/// Each instance has its own code, since the estimates of LPN's hardness are for one instance.
+/// Each renewal brings a new code, since the estimates of LPN's hardness are for one instance.
 fn instance_keys(domain: Domain, instance: u64) -> (Cipher, Code) {
     let domain = domain.child("Ferret instance", instance);
     (domain.cipher("trees"), Code(domain.cipher("code")))
@@ -134,14 +133,21 @@ fn instance_keys(domain: Domain, instance: u64) -> (Cipher, Code) {
 /// The receiver's leaves in the sender's order. All leaves add up to `Δ`, so the sum of the known
 /// ones is the missing one plus `Δ`: an OT with choice 1.
 fn fill_gaps(mut leaves: Vec<Line>, paths: [u32; 4]) -> Vec<Line> {
-    let mut gap = Line::splat(1);
-    for leaf in &mut leaves[1..] {
-        *leaf = *leaf & Line::splat(!1);
-        gap ^= *leaf;
-    }
-    leaves[0] = gap;
+    leaves[0] = clear_low_bits(&mut leaves[1..]) ^ Line::splat(1);
     let gather = |at: usize| {
         cast::<[Block; 4], Line>(from_fn(|tree| leaves[at ^ paths[tree] as usize].blocks()[tree]))
     };
     (0..leaves.len()).map(gather).collect()
+}
+
+/// Returns the sum of the results.
+#[multiversion::multiversion(targets("x86_64+avx512f", "x86_64+avx2"))]
+fn clear_low_bits(leaves: &mut [Line]) -> Line {
+    let mut sum = Line::default();
+    for leaf in leaves {
+        std::hint::black_box(());
+        *leaf = *leaf & Line::splat(!1);
+        sum ^= *leaf;
+    }
+    sum
 }

@@ -6,14 +6,16 @@
 
 mod base;
 mod ferret;
+mod seeds;
 mod softspoken;
 
-use crate::kernel::{Block, Cipher, Line};
+use crate::kernel::{Block, Cipher, Line, line_planes};
 use crate::net::Channel;
 use crate::parallel;
 use crate::random::Domain;
 use anyhow::Result;
 use ferret::Ferret;
+use seeds::Seeds;
 use softspoken::SoftSpoken;
 use ufo_ir::ot::{LANES, OtSource};
 use zeroize::Zeroizing;
@@ -53,18 +55,36 @@ pub type Pads = [u64; 2];
 /// the run's first line within the draw.
 type Digest<'a, R> = &'a (dyn Fn(usize, &[Line]) -> Vec<R> + Sync);
 
+impl Source {
+    /// With the `Δ` that all its stages share.
+    fn connect(
+        channel: &mut Channel,
+        domain: Domain,
+        source: OtSource,
+        sender: bool,
+    ) -> Result<(Self, Delta)> {
+        let Some((instances, earlier)) = source.instances() else {
+            let softspoken = SoftSpoken::connect(channel, domain, sender)?;
+            let delta = softspoken.delta();
+            return Ok((Self::SoftSpoken(Box::new(softspoken)), delta));
+        };
+        let (mut earlier, delta) = Self::connect(channel, domain.child("seeds", 0), earlier, sender)?;
+        let seeds = Seeds::new(earlier.draw(channel, instances.seed_ots(), &|_, lines| lines.to_vec())?)?;
+        Ok((Self::Ferret(Box::new(Ferret::new(instances, domain, delta.clone(), seeds))), delta))
+    }
+
+    fn draw<R: Send>(&mut self, channel: &mut Channel, count: usize, digest: Digest<R>) -> Result<Vec<R>> {
+        match self {
+            Self::SoftSpoken(source) => source.draw(channel, count, digest),
+            Self::Ferret(source) => source.draw(channel, count, digest),
+        }
+    }
+}
+
 impl Ots {
     pub fn connect(channel: &mut Channel, domain: Domain, source: OtSource, sender: bool) -> Result<Self> {
         let before = channel.payload();
-        let mut softspoken = SoftSpoken::connect(channel, domain, sender)?;
-        let delta = softspoken.delta();
-        let source = match source {
-            OtSource::SoftSpoken => Source::SoftSpoken(Box::new(softspoken)),
-            OtSource::Ferret(set) => {
-                let seeds = softspoken.draw(channel, set.seed_ots(), &|_, lines| lines.to_vec())?;
-                Source::Ferret(Box::new(Ferret::new(set, domain, delta.clone(), seeds)))
-            }
-        };
+        let (source, delta) = Source::connect(channel, domain, source, sender)?;
         Ok(Self { source, delta, domain, draws: 0, bytes: channel.payload() - before })
     }
 
@@ -89,6 +109,29 @@ impl Ots {
         })
     }
 
+    /// As [`Self::bit_products`], with `length` products, at most 32, from every line of OTs. The
+    /// receiver has the same factor in all of them.
+    pub fn string_products(
+        &mut self,
+        channel: &mut Channel,
+        planes: usize,
+        length: usize,
+    ) -> Result<Vec<BitProducts>> {
+        let delta = self.delta();
+        self.draw(channel, planes * LANES, |hash, first, lines| {
+            let (mut products, mut pads) = (Vec::new(), [Pads::default(); LANES]);
+            for (index, run) in lines.chunks_exact(LANES / PER_LINE).enumerate() {
+                hash.hashed_words(first + index * run.len(), *delta, run, &mut pads);
+                let planes = line_planes(&pads.map(|[pad, other]| pad & u64::from(u32::MAX) | other << 32));
+                let factor =
+                    |bit: usize| if delta.is_some() { planes[bit] ^ planes[32 + bit] } else { planes[32] };
+                products
+                    .extend((0..length).map(|bit| BitProducts { factor: factor(bit), share: planes[bit] }));
+            }
+            products
+        })
+    }
+
     pub fn pads(&mut self, channel: &mut Channel, count: usize) -> Result<Vec<Pads>> {
         let delta = self.delta();
         let mut pads = self.draw(channel, count, |hash, first, lines| {
@@ -110,10 +153,7 @@ impl Ots {
         self.draws += 1;
         let hash = self.domain.child("draw", self.draws).cipher("random OTs");
         let digest = |first, lines: &[Line]| digest(&hash, first, lines);
-        let drawn = match &mut self.source {
-            Source::SoftSpoken(source) => source.draw(channel, count, &digest),
-            Source::Ferret(source) => source.draw(channel, count, &digest),
-        };
+        let drawn = self.source.draw(channel, count, &digest);
         self.bytes += channel.payload() - before;
         drawn
     }

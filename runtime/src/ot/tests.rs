@@ -27,7 +27,8 @@ fn both<R: Send>(source: OtSource, party: impl Fn(&mut Ots, &mut Channel) -> R +
 fn ots_are_correlated_balanced_and_cost_what_was_predicted() {
     for source in OtSource::all() {
         // Far enough to renew the smallest Ferret instance, in pieces that split its groups.
-        let large = if source == OtSource::Ferret(FerretSet::K16) { 1200 << 10 } else { 40 << 10 };
+        let smallest = source.instances().filter(|(instances, _)| instances.set == FerretSet::K16);
+        let large = smallest.map_or(40 << 10, |(instances, _)| (instances.abreast * 1200) << 10);
         let [sent, received] = both(source, |ots, channel| {
             let mut lines = Vec::new();
             for count in [512, large, 1536, 512] {
@@ -50,12 +51,19 @@ fn ots_are_correlated_balanced_and_cost_what_was_predicted() {
 #[test]
 fn hashed_ots_give_products_and_pads() {
     let [sent, received] = both(OtSource::SoftSpoken, |ots, channel| {
-        (ots.bit_products(channel, 3).unwrap(), ots.pads(channel, 700).unwrap())
+        (
+            [ots.bit_products(channel, 3).unwrap(), ots.string_products(channel, 2, 32).unwrap()].concat(),
+            ots.pads(channel, 700).unwrap(),
+        )
     });
     for (a, b) in sent.0.iter().zip(&received.0) {
         assert_eq!(a.share ^ b.share, a.factor & b.factor);
         assert_ne!(a.factor & b.factor, Line::default());
     }
+    assert_eq!(
+        std::collections::HashSet::<_>::from_iter(sent.0.iter().map(|product| product.factor.0)).len(),
+        3 + 2 * 32
+    );
     for (pair, &[pad, choice]) in sent.1.iter().zip(&received.1) {
         assert!(pad == pair[choice as usize] && pad != pair[1 - choice as usize]);
     }

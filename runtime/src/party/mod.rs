@@ -1,6 +1,7 @@
 //! The plan interpreter: one party's side of set-up, the offline phase and the online phase.
 //! It takes no decisions; the plan has them all.
 
+mod offline;
 mod schedule;
 mod step;
 
@@ -9,12 +10,13 @@ use crate::net::Channel;
 use crate::ot::Ots;
 use crate::protocol::Offline;
 use crate::random::Domain;
-use crate::role::Role;
 use anyhow::{Context, Result};
 use std::collections::VecDeque;
 use std::sync::Arc;
 use step::{Material, Step};
+use ufo_ir::circuit::{Circuit, circuit};
 use ufo_ir::cost::Costs;
+use ufo_ir::role::Role;
 use ufo_ir::{Phases, Plan, Weights, lattice};
 
 pub struct Party {
@@ -24,9 +26,11 @@ pub struct Party {
     ots: [Option<Ots>; 2],
     /// Per node, for linear ones.
     backends: Vec<Option<Backend>>,
+    /// Per node, for those that have one.
+    circuits: Vec<Option<Arc<Circuit>>>,
     /// The randomness of inferences that wait for their inputs.
     ready: VecDeque<Vec<Material>>,
-    /// Offline phases begun so far.
+    /// Offline phases so far.
     pub prepared: u64,
     /// Per node, the bytes of its own messages.
     pub node_bytes: Vec<Phases<u64>>,
@@ -52,8 +56,20 @@ impl Party {
         let role = if model.weights.is_some() { Role::Server } else { Role::Client };
         let node_bytes = vec![Phases::default(); model.plan.program.nodes.len()];
         let (ots, backends, ready) = ([None, None], Vec::new(), VecDeque::new());
-        let mut party =
-            Self { channel, role, domain, ots, backends, ready, prepared: 0, node_bytes, online_rounds: 0 };
+        let program = &model.plan.program;
+        let circuits = program.nodes.iter().map(|node| circuit(program, node).map(Arc::new)).collect();
+        let mut party = Self {
+            channel,
+            role,
+            domain,
+            ots,
+            backends,
+            circuits,
+            ready,
+            prepared: 0,
+            node_bytes,
+            online_rounds: 0,
+        };
         party.channel.set_streaming(true);
         for (sender, drawn) in [Role::Client, Role::Server].into_iter().zip(Costs::of(model.plan).ots()) {
             if drawn != (0, 0) {
@@ -68,34 +84,28 @@ impl Party {
             .map(share_keys)
             .transpose()
             .context("in set-up, at the lattice keys")?;
-        let mut backends = party.each_step(model, None, |offline, step| {
-            step.layer().map(|layer| Backend::start(offline, layer, keys.as_ref())).transpose()
+        let mut backends = party.each_step(model, false, |offline, step| {
+            step.layer().map(|layer| Backend::new(offline, layer, keys.as_ref())).transpose()
         })?;
-        party.each_step(model, None, |offline, step| {
+        party.each_step(model, false, |offline, step| {
             match (&mut backends[step.value.index()], step.layer()) {
-                (Some(backend), Some(layer)) => backend.finish(offline, layer),
+                (Some(backend), Some(layer)) => backend.align(offline, layer),
                 _ => Ok(()),
             }
         })?;
         party.backends = backends;
-        party.end_stream().context("at the end of set-up")?;
+        party.end_stream(1).context("at the end of set-up")?;
         Ok(party)
     }
 
-    /// Runs the offline phase of one more inference.
-    pub fn prepare(&mut self, model: Model) -> Result<()> {
-        self.prepared += 1;
+    /// Runs the offline phases of `count` more inferences.
+    pub fn prepare(&mut self, model: Model, count: usize) -> Result<()> {
         self.channel.set_streaming(true);
         let backends = std::mem::take(&mut self.backends);
-        let mut materials = self.each_step(model, Some(self.prepared), |offline, step| {
-            step.prepare(offline, backends[step.value.index()].as_ref())
-        })?;
-        self.each_step(model, Some(self.prepared), |offline, step| {
-            step.complete(offline, backends[step.value.index()].as_ref(), &mut materials[step.value.index()])
-        })?;
-        self.backends = backends;
-        self.ready.push_back(materials);
-        self.end_stream().context("at the end of the offline phase")
+        let batch = offline::run(self, model, &backends, count)?;
+        self.ready.extend(batch);
+        (self.backends, self.prepared) = (backends, self.prepared + count as u64);
+        self.end_stream(count).context("at the end of the offline phase")
     }
 
     /// Inferences whose offline phase is done.
@@ -115,15 +125,15 @@ impl Party {
         self.ots.iter().flatten().map(|ots| ots.bytes).sum()
     }
 
-    /// Does `work` for every node, in set-up or in the offline phase of `inference`.
+    /// Does `work` for every node, in set-up or in an offline phase.
     fn each_step<R>(
         &mut self,
         model: Model,
-        inference: Option<u64>,
+        is_offline: bool,
         mut work: impl FnMut(&mut Offline, &Step) -> Result<R>,
     ) -> Result<Vec<R>> {
-        let phase = if inference.is_some() { "the offline phase" } else { "set-up" };
-        let domain = self.domain.child("inference", inference.unwrap_or(0));
+        let phase = if is_offline { "the offline phase" } else { "set-up" };
+        let domain = self.domain.child(phase, 0);
         let run = |step: Step| {
             let before = self.channel.payload() - self.ot_bytes();
             let domain = domain.child("node", step.value.0.into());
@@ -132,18 +142,19 @@ impl Party {
             let result = work(&mut offline, &step).with_context(|| format!("in {phase}, at {step}"))?;
             let sent = self.channel.payload() - self.ot_bytes() - before;
             let bytes = &mut self.node_bytes[step.value.index()];
-            *(if inference.is_some() { &mut bytes.offline } else { &mut bytes.setup }) += sent;
+            *(if is_offline { &mut bytes.offline } else { &mut bytes.setup }) += sent;
             Ok(result)
         };
         model.steps().map(run).collect()
     }
 
-    /// The server says that it has caught up, so that a phase's time is both parties'.
-    fn end_stream(&mut self) -> Result<()> {
+    /// The server says, with a byte for each of `count` phases, that it has caught up, so that a phase's
+    /// time is both parties'.
+    fn end_stream(&mut self, count: usize) -> Result<()> {
         self.channel.set_streaming(false);
         match self.role {
-            Role::Server => self.channel.exchange(&[0], &mut []),
-            Role::Client => self.channel.exchange(&[], &mut [0]),
+            Role::Server => self.channel.exchange(&vec![0; count], &mut []),
+            Role::Client => self.channel.exchange(&[], &mut vec![0; count]),
         }
     }
 }

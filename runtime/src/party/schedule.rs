@@ -9,6 +9,7 @@ use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{self, Poll, Waker};
 use ufo_ir::clear;
+use ufo_ir::cost::Trips;
 use ufo_ir::program::Value;
 
 type Shares = Rc<Vec<u64>>;
@@ -32,6 +33,7 @@ pub fn run(
         [State::Done(Rc::new(input), users[0].len())].into_iter().chain(later).collect()
     };
     let mut inferences: Vec<Vec<State>> = batch.into_iter().map(start).collect();
+    let mut trips = Trips::default();
     loop {
         let mut waiting = None;
         for states in &mut inferences {
@@ -45,9 +47,11 @@ pub fn run(
             }
         }
         let Some(step) = waiting else { break };
-        link.deliver(&mut party.channel).with_context(|| format!("in the online phase, at {step}"))?;
-        party.online_rounds += 1;
+        trips = trips.after(
+            link.deliver(&mut party.channel).with_context(|| format!("in the online phase, at {step}"))?,
+        );
     }
+    party.online_rounds += trips.count();
     let outputs = |states: &Vec<State>| {
         let output = |value: Value| {
             let State::Done(words, _) = &states[value.index()] else { unreachable!("every node has run") };

@@ -6,6 +6,7 @@ use crate::net::Channel;
 use anyhow::Result;
 use std::cell::RefCell;
 use std::task::Poll;
+use ufo_ir::cost::Flow;
 use ufo_ir::range::packed_bytes;
 
 pub struct Link {
@@ -53,11 +54,14 @@ impl Link {
         mail.outgoing.len() + mail.expected
     }
 
-    pub fn deliver(&self, channel: &mut Channel) -> Result<()> {
+    /// Returns who sent.
+    pub fn deliver(&self, channel: &mut Channel) -> Result<Flow> {
         let Mail { outgoing, expected, incoming } = &mut *self.mail.borrow_mut();
         incoming.resize(std::mem::take(expected), 0);
         channel.round(self.role, outgoing, incoming)?;
+        let flow = Role::BOTH
+            .map(|role| if role == self.role { !outgoing.is_empty() } else { !incoming.is_empty() });
         outgoing.clear();
-        Ok(())
+        Ok(flow)
     }
 }

@@ -1,12 +1,12 @@
 //! Protocols on shares. Each has an offline half, which draws OTs and returns its randomness,
 //! and an online half, which takes that randomness by value, so that it cannot be used twice.
 
-pub mod boolean;
-pub mod lift;
+pub mod circuit;
 mod link;
 pub mod lookup;
-pub mod multiplex;
+
 pub mod multiply;
+mod transfer;
 
 pub use link::Link;
 
@@ -14,11 +14,11 @@ use crate::kernel::{pack, unpack};
 use crate::net::Channel;
 use crate::ot::Ots;
 use crate::random::Domain;
-use crate::role::Role;
 use anyhow::Result;
 use bytemuck::{cast_slice, cast_slice_mut};
 use std::num::Wrapping;
 use ufo_ir::range::packed_bytes;
+use ufo_ir::role::Role;
 
 /// What one op works with during set-up or the offline phase.
 pub struct Offline<'a> {

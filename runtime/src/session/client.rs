@@ -137,20 +137,25 @@ impl Client {
 
     /// Runs the offline phase of one inference, before its input exists.
     pub fn prepare(&mut self) -> Result<()> {
+        self.prepare_batch(1)
+    }
+
+    fn prepare_batch(&mut self, count: usize) -> Result<()> {
         self.check_unbroken()?;
         ensure!(
-            self.party.prepared < self.announced,
+            self.party.prepared + count as u64 <= self.announced,
             "this connection was opened for {} inferences",
             self.announced
         );
         ensure!(
-            self.party.ready() < self.capacity(),
+            self.party.ready() + count <= self.capacity(),
             "at most {} inferences can wait for inputs",
             self.capacity()
         );
         let ((), bytes, seconds) = self.measure(|party, model| {
-            party.channel.exchange(&[PREPARE], &mut []).context("at the start of the offline phase")?;
-            party.prepare(model)
+            let commands = [vec![QUEUE; count - 1], vec![PREPARE]].concat();
+            party.channel.exchange(&commands, &mut []).context("at the start of the offline phase")?;
+            party.prepare(model, count)
         })?;
         self.bytes.offline += bytes;
         self.seconds.offline += seconds;
@@ -168,8 +173,8 @@ impl Client {
                 self.clamped += clamped as u64;
                 shares.push(bytemuck::cast_vec(levels));
             }
-            while self.party.ready() < batch.len() {
-                self.prepare()?;
+            if self.party.ready() < batch.len() {
+                self.prepare_batch(batch.len() - self.party.ready())?;
             }
             let (revealed, bytes, seconds) = self.measure(|party, model| {
                 let commands = [vec![QUEUE; batch.len() - 1], vec![INFER]].concat();

@@ -1,7 +1,8 @@
 //! A connection from its handshake to its last inference.
 //!
-//! After set-up the client leads, with one byte for each step: [`PREPARE`] runs an offline phase,
-//! [`QUEUE`] adds a prepared inference to the batch, and [`INFER`] adds one and runs the batch.
+//! After set-up the client leads, with one byte for each step: [`QUEUE`] adds an inference to the
+//! batch, [`PREPARE`] adds one and runs the batch's offline phases, and [`INFER`] adds one and runs
+//! their online phases.
 
 mod admission;
 mod client;

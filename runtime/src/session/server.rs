@@ -185,11 +185,15 @@ impl Server {
                 .next_step(&mut party.channel, patience, stop)
                 .with_context(|| format!("between phases, after {done} of {announced} inferences"))?;
             match step {
-                PREPARE if party.ready() < self.capacity && party.prepared < announced => {
-                    seat.charge(party.prepared + 1);
-                    party.prepare(self.model())?
+                QUEUE if queued < self.capacity => queued += 1,
+                PREPARE
+                    if party.ready() + queued < self.capacity
+                        && party.prepared + (queued as u64) < announced =>
+                {
+                    let batch = std::mem::take(&mut queued) + 1;
+                    seat.charge(party.prepared + batch as u64);
+                    party.prepare(self.model(), batch)?;
                 }
-                QUEUE if queued < party.ready() => queued += 1,
                 INFER if queued < party.ready() => {
                     let batch = std::mem::take(&mut queued) + 1;
                     done += batch as u64;

@@ -45,7 +45,7 @@ impl Stats {
     ) -> Self {
         let costs = Costs::of(plan);
         let prepared = costs.bytes(party.prepared);
-        let layers = plan.program.iter().zip(&costs.ops).filter(|(_, cost)| cost.rounds > 0).map(
+        let layers = plan.program.iter().zip(&costs.ops).filter(|(_, cost)| cost.bytes.total() > 0).map(
             |((value, node), cost)| {
                 let Phases { setup, offline, online } = cost.bytes;
                 LayerStats {

@@ -6,9 +6,9 @@ use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use ufo_ir::cost::Costs;
 use ufo_ir::geometry::{Shape, Window};
-use ufo_ir::lattice::{self, Merging, Risk};
-use ufo_ir::linear::{Algorithm, Blocks, Codebook, Lattice, Linear, Method};
-use ufo_ir::program::{Node, Op, Program, Scale, Sharing, Value};
+use ufo_ir::lattice::{self, KeySizes, MAX_MERGED, Place};
+use ufo_ir::linear::{Algorithm, Blocks, Codebook, Lattice, Linear, Method, Widths};
+use ufo_ir::program::{Adder, Node, Op, Program, Scale, Sharing, Value};
 use ufo_ir::range::Range;
 use ufo_ir::{Network, Plan, Weights, bounds, verify};
 use ufo_run::{Server, ServerOptions};
@@ -21,13 +21,23 @@ struct Model {
 
 fn node(op: Op, operands: &[Value], shape: Shape) -> Node {
     let (operands, range, scale) = (operands.to_vec(), Range::default(), Scale::Public(1.0));
-    Node { op, operands, shape, range, sharing: Sharing::Additive, ring: 1, scale, origin: String::new() }
+    Node {
+        op,
+        operands,
+        shape,
+        range,
+        sharing: Sharing::Additive,
+        ring: 1,
+        scale,
+        origin: String::new(),
+        adder: Adder::Ripple,
+    }
 }
 
 impl Model {
     fn new(input: Shape, input_bits: u32) -> Self {
         let input = Node { range: Range::signed(input_bits), ring: 62, ..node(Op::Input, &[], input) };
-        Self { program: Program { nodes: vec![input], ..Program::default() }, weights: Weights::default() }
+        Self { program: Program { nodes: vec![input] }, weights: Weights::default() }
     }
 
     /// Adds a layer on OT, in the narrowest ring that holds it.
@@ -55,7 +65,14 @@ impl Model {
     /// The parameters that the compiler would give `layer`, as one of `layers`.
     fn choice(&mut self, layer: usize, layers: usize) -> Option<Lattice> {
         let linear = self.linear(layer).clone();
-        lattice::choose(&linear, &self.program.nodes[0], &self.program.nodes[1 + 2 * layer], layers)
+        let place = Place { layers, derives: true, defers: false };
+        lattice::choose(
+            &linear,
+            &self.program.nodes[0],
+            &self.program.nodes[1 + 2 * layer],
+            place,
+            MAX_MERGED,
+        )
     }
 
     fn verdict(&mut self, lattice: Lattice) -> Result<(), String> {
@@ -83,14 +100,13 @@ fn padded(kernel: usize) -> Algorithm {
 }
 
 fn random_model(rng: &mut StdRng) -> Model {
-    let groups = *[1, 1, 2, 3].choose(rng).unwrap();
+    let groups = *[1, 1, 2, 3, 4].choose(rng).unwrap();
     let mut pair = |most: usize| [(); 2].map(|()| rng.random_range(1..=most));
     let (kernel, stride, dilation, [height, width], [inner, rows]) =
         (pair(4), pair(4), pair(3), pair(11), pair(5));
     let window = Window { kernel, stride, dilation, pads: [(); 4].map(|()| rng.random_range(0..4)) };
     let algorithm = match rng.random_range(0..8) {
-        0 => Algorithm::Winograd { pads: window.pads },
-        1 => padded(3),
+        0 => padded(3),
         _ => Algorithm::Direct { window, groups },
     };
     let input = Shape::new(groups * inner, height, width);
@@ -115,6 +131,7 @@ fn random_blocks(output: Shape, rng: &mut StdRng) -> Blocks {
         planes: sums * rng.random_range(1..=3),
         rows: rng.random_range(1..=3),
         sums,
+        bundle: rng.random_range(1..=2),
     }
 }
 
@@ -127,13 +144,13 @@ fn random_layers_are_exact_with_the_chosen_blocks_and_with_others() {
         // As one of very many layers, it has margin to spare for other blocks.
         let chosen = model.choice(0, if seed % 4 == 0 { 1 } else { 1000 }).unwrap();
         let blocks = random_blocks(model.program.nodes[1].shape, rng);
-        if seed % 4 == 0 || model.verdict(Lattice { blocks, ..chosen }).is_err() {
+        if seed % 4 == 0 || model.verdict(Lattice { blocks, derives: seed % 3 > 0, ..chosen }).is_err() {
             model.verdict(chosen).unwrap();
         }
-        merged += usize::from(Merging::of(&model.program).is_some());
+        merged += usize::from(KeySizes::of(&model.program).merging.is_some());
         model.assert_exact(rng);
     }
-    assert!((50..150).contains(&merged), "{merged}");
+    assert!((40..180).contains(&merged), "{merged}");
 }
 
 #[test]
@@ -150,14 +167,12 @@ fn layers_that_fill_their_polynomials_are_exact() {
         (Shape::new(2, 75, 73), direct(sparse), 3),
         (Shape::new(5000, 1, 1), padded(1), 3),
         (Shape::new(64, 1, 1), padded(1), 300),
+        (Shape::new(96, 14, 14), Algorithm::Direct { window: padded(3).window(), groups: 96 }, 96),
     ];
     for (input, algorithm, channels) in cases {
         let mut model = Model::new(input, 7).layer(algorithm, channels, Codebook::signed(7), rng);
-        // Alone, a layer seldom pays for the merge keys.
-        for layers in [1, 100] {
-            model.linear(0).method = Method::Lattice(model.choice(0, layers).unwrap());
-            model.assert_exact(rng);
-        }
+        model.linear(0).method = Method::Lattice(model.choice(0, 1).unwrap());
+        model.assert_exact(rng);
     }
 }
 
@@ -170,6 +185,8 @@ fn every_ring_is_exact_until_the_modulus_runs_out() {
             Model::new(Shape::new(2, 3, 3), input_bits).layer(padded(3), 2, Codebook::signed(2), rng);
         if let Some(lattice) = model.choice(0, 4) {
             let blocks = Blocks { planes: 2, rows: 1, sums: 2, ..lattice.blocks };
+            let lattice =
+                Lattice { widths: Widths { reply: lattice.widths.reply + 1, ..lattice.widths }, ..lattice };
             if model.verdict(Lattice { blocks, ..lattice }).is_ok() {
                 model.assert_exact(rng);
                 merged.push(model.program.nodes[1].ring);
@@ -179,8 +196,8 @@ fn every_ring_is_exact_until_the_modulus_runs_out() {
             fitting.push(input_bits);
         }
     }
-    assert!((36..48).contains(&fitting.len()) && fitting.starts_with(&Vec::from_iter(1..=36)), "{fitting:?}");
-    assert_eq!(merged.iter().max(), Some(&31));
+    assert!(fitting.len() >= 31 && fitting.iter().copied().eq(1..=fitting.len() as u32), "{fitting:?}");
+    assert_eq!(merged.iter().max(), Some(&33));
 }
 
 #[test]
@@ -208,19 +225,21 @@ fn the_verifier_refuses_unsound_parameters() {
     let sound = model.choice(0, 1).unwrap();
     model.verdict(sound).unwrap();
     type Change = fn(&mut Lattice);
-    let cases: [(Change, &str); 12] = [
-        (|lattice| lattice.widths.query -= 1, "statistical bits"),
-        (|lattice| lattice.widths.flood_gap += 1, "statistical bits"),
-        (|lattice| lattice.widths.flood_gap = 1, "fail to decrypt"),
+    let cases: [(Change, &str); 14] = [
+        (|lattice| lattice.widths.query -= 1, "fail to decrypt"),
         (|lattice| lattice.widths.reply -= 1, "fail to decrypt"),
-        (|lattice| lattice.widths.hint = 1, "fail to decrypt"),
-        (|lattice| lattice.widths.hint = 0, "hints cannot"),
-        (|lattice| lattice.widths.query = 101, "queries cannot"),
-        (|lattice| lattice.blocks.planes *= 2, "do not fit"),
-        (|lattice| lattice.blocks.sums = 3, "3 sums"),
-        (|lattice| lattice.blocks.planes = 0, "0 planes"),
-        (|lattice| lattice.blocks.tile[0] = 17, "tiles cannot"),
-        (|lattice| lattice.blocks.unfolded = true, "tiles cannot"),
+        (|lattice| lattice.widths.reply = 0, "replies cannot"),
+        (|lattice| lattice.widths.query = 50, "queries cannot"),
+        (|lattice| lattice.widths.primes = 3, "3 primes"),
+        (|lattice| lattice.blocks.planes *= 64, "do not fit"),
+        (|lattice| lattice.blocks.sums = 3, "hold its sums"),
+        (|lattice| lattice.blocks.planes = 0, "hold its planes"),
+        (|lattice| lattice.blocks.tile[0] = 17, "tiles do not"),
+        (|lattice| lattice.blocks.unfolded = true, "tiles do not"),
+        (|lattice| lattice.blocks.bundle = 0, "bundles"),
+        (|lattice| lattice.blocks.bundle = 2, "bundles"),
+        (|lattice| lattice.blocks.rows = 33, "hold its rows"),
+        (|lattice| lattice.defers = true, "nothing adds"),
     ];
     for (change, complaint) in cases {
         let mut lattice = sound;
@@ -232,15 +251,55 @@ fn the_verifier_refuses_unsound_parameters() {
 
 #[test]
 fn the_budget_is_for_a_whole_inference() {
-    let mut model = typical_model(8);
-    for (sharing, sound) in [(1, false), (8, true)] {
-        for layer in 0..8 {
-            model.linear(layer).method = Method::Lattice(model.choice(layer, sharing).unwrap());
-        }
-        assert_eq!(verify::program(&model.program).is_ok(), sound);
+    let (mut one, mut eight) = (typical_model(1), typical_model(8));
+    let method = Method::Lattice(one.choice(0, 1).unwrap());
+    one.linear(0).method = method;
+    (0..8).for_each(|layer| eight.linear(layer).method = method);
+    let ratio = lattice::failure(&eight.program) / lattice::failure(&one.program);
+    assert!((ratio - 8.0).abs() < 1e-9, "{ratio}");
+}
+
+#[test]
+fn a_residual_network_is_exact_at_every_width() {
+    use crate::support::INPUT;
+    for bits in 2..=12 {
+        let mut model = crate::support::Model::new(&[1, 8, 12, 12]);
+        let mut layer = |x: &str, skip: Option<&str>| {
+            let sum = model.conv(x, &[8, 8, 3, 3]).ints("pads", &[1; 4]).add();
+            let sum = skip.map_or(sum.clone(), |skip| model.op("Add", &[&sum, skip]));
+            model.op("Relu", &[&sum])
+        };
+        let first = layer(INPUT, None);
+        let second = layer(&first, None);
+        let third = layer(&second, Some(&first));
+        let last = layer(&third, None);
+        let mut options = crate::harness::widths(bits, bits);
+        (options.linear, options.residual_bits) = (ufoc::Backend::Lattice, Some(bits));
+        let compiled = crate::harness::compile(model.output(&last), options);
+        let text = compiled.plan.program.to_string();
+        assert!(text.contains(" derives defers") && text.contains("= mask "), "{text}");
+        securely(&compiled.plan, &compiled.weights, &model.random_inputs(5));
     }
-    let risk = Risk::of(&model.program);
-    assert!(risk.failure < 2f64.powi(-40) && (2f64.powi(-82)..2f64.powi(-80)).contains(&risk.squared_leak));
+}
+
+#[test]
+fn a_mask_is_derived_only_by_its_first_reader() {
+    let program = |first: &str, second: &str| {
+        let layer = |flag| {
+            format!(
+                "conv %1 secret=0 signed=2 lattice=20,12,1 tile=1,1 block=1,1,1,1 {flag} : 1x1x1 [-4,3] ring=3 scale=1"
+            )
+        };
+        let text = format!(
+            "%0 = input : 1x1x1 [0,1] ring=3 scale=1\n%1 = mask %0 : 1x1x1 [0,1] ring=3 scale=1\n%2 = {}\n%3 = {}\n\
+             %4 = reveal %3 : 1x1x1 [-4,3] ring=3 scale=1",
+            layer(first),
+            layer(second)
+        );
+        verify::program(&text.parse().unwrap())
+    };
+    program("derives", "").unwrap();
+    assert!(program("", "derives").unwrap_err().to_string().contains("an earlier op has used"));
 }
 
 #[test]
@@ -259,7 +318,7 @@ fn hostile_parameters_never_panic() {
         let mut model = random_model(rng);
         let sound = model.choice(0, 1).unwrap();
         for _ in 0..50 {
-            let Lattice { mut blocks, mut widths } = sound;
+            let Lattice { mut blocks, mut widths, .. } = sound;
             let wild =
                 *[0, 1, 2, 33, 62, 63, 100, 128, 4097, 1 << 31, 1 << 63, usize::MAX].choose(rng).unwrap();
             let [height, width] = &mut blocks.tile;
@@ -268,12 +327,12 @@ fn hostile_parameters_never_panic() {
                     *[height, width, &mut blocks.planes, &mut blocks.rows, &mut blocks.sums][field] = wild
                 }
                 5 => blocks.unfolded ^= true,
+                9 => blocks.bundle = wild,
                 field => {
-                    *[&mut widths.query, &mut widths.reply, &mut widths.hint, &mut widths.flood_gap]
-                        [field - 6] = wild as u32;
+                    *[&mut widths.query, &mut widths.reply, &mut widths.primes][field - 6] = wild as u32;
                 }
             }
-            if model.verdict(Lattice { blocks, widths }).is_ok() {
+            if model.verdict(Lattice { blocks, widths, ..sound }).is_ok() {
                 assert!(Costs::of(&model.plan()).seconds(Network::LAN).total().is_finite());
                 accepted += 1;
             }

@@ -12,7 +12,7 @@ fn convolution(disable: &[Pass]) -> Compiled {
     let y = model.conv(INPUT, &[8, 12, 3, 3]).ints("pads", &[1; 4]).add();
     model.output(&y);
     let mut options = widths(8, 8);
-    options.disable = disable.to_vec();
+    (options.disable, options.linear) = (disable.to_vec(), ufoc::Backend::Ot);
     compile(&mut model, options)
 }
 

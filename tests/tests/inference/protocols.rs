@@ -4,6 +4,7 @@
 use crate::harness::{connected, flat, in_the_clear, securely};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use std::array::from_fn;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use ufo_ir::geometry::{Shape, Window};
 use ufo_ir::ot::OtSource;
 use ufo_ir::program::{Adder, Op, Program};
@@ -49,8 +50,13 @@ fn check(
     let output = program.outputs().next().unwrap();
     program[output].ring = program[output].exact_bits();
     let weights = Weights { codes: vec![vec![1]], constants: vec![constants.to_vec()], scales: Vec::new() };
-    for adder in [Adder::Ripple, Adder::Prefix] {
-        let plan = Plan::from(Program { adder, ..program.clone() });
+    // Each check takes the ripple adder and, by turns, one of the trees.
+    static TURN: AtomicUsize = AtomicUsize::new(0);
+    for adder in
+        [Adder::Ripple, Adder::ALL[1 + TURN.fetch_add(3, Ordering::Relaxed) % (Adder::ALL.len() - 1)]]
+    {
+        program.nodes.iter_mut().for_each(|node| node.adder = adder);
+        let plan = Plan::from(program.clone());
         let answers = securely(&plan, &weights, &[values.iter().map(|&x| x as f32).collect()]);
         let expected: Vec<f32> = (0..values.len()).map(|at| expected(&values, at) as f32).collect();
         assert!(flat(&answers[0]) == expected, "wrong values from\n{}", plan.program);

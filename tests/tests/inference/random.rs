@@ -28,7 +28,7 @@ fn secure_equals_clear_at_the_predicted_cost_under_any_passes() {
             .collect();
         options.digit_bits = rng.random::<bool>().then(|| rng.random_range(1..=8));
         options.network = *[Network::LAN, Network::WAN].choose(rng).unwrap();
-        options.linear = *[Backend::Ot, Backend::Ot, Backend::Lattice, Backend::Auto].choose(rng).unwrap();
+        options.linear = *[Backend::Ot, Backend::Lattice, Backend::Auto].choose(rng).unwrap();
         let compiled = compile(&mut model, options);
         let mut inputs = model.random_inputs(2);
         inputs[1].iter_mut().for_each(|x| *x *= 1e3);

@@ -3,35 +3,35 @@
 use super::price::Tuning;
 use super::{Price, best, price};
 use crate::options::Backend;
-use ufo_ir::lattice;
-use ufo_ir::linear::{Algorithm, Linear, Method};
+use ufo_ir::lattice::{self, Place};
+use ufo_ir::linear::{Linear, Method};
 use ufo_ir::program::{Node, Op, Program};
 use ufo_ir::verify::MAX_DIGIT_BITS;
 
-/// Every method that the options allow for `node` of `program`. Each direct convolution has at
-/// least one.
-pub fn priced_methods(program: &Program, node: &Node, tuning: Tuning) -> Vec<(Method, Price)> {
-    let Op::Linear(linear) = &node.op else { return Vec::new() };
+/// The method for the linear op `node` of `program`, with at most `merged` sums in a lattice reply;
+/// zero rules lattice encryption out.
+pub fn method(
+    program: &Program,
+    node: &Node,
+    (place, merged): (Place, usize),
+    tuning: Tuning,
+) -> Option<(Method, Price)> {
+    let Op::Linear(linear) = &node.op else { return None };
     let priced = |method: Method| {
         let op = Op::Linear(Linear { method, ..linear.clone() });
         (method, price(program, &Node { op, ..node.clone() }, tuning))
     };
     let widths = tuning.digit_bits.map_or(1..=MAX_DIGIT_BITS, |bits| bits..=bits);
-    let by_ot = widths.map(|digit_bits| priced(Method::Ot { digit_bits }));
-    let by_lattice = || {
-        let layers = program.nodes.iter().filter(|node| matches!(node.op, Op::Linear(_))).count();
-        lattice::choose(linear, program.operand(node), node, layers).map(Method::Lattice).map(priced)
-    };
+    let by_ot = best(widths.map(|digit_bits| priced(Method::Ot { digit_bits })), tuning.time_slack);
+    if tuning.linear == Backend::Ot || merged == 0 {
+        return by_ot;
+    }
+    // A layer that is too thin to gain, or too noisy to fit, stays on OT.
+    let by_lattice = lattice::choose(linear, program.operand(node), node, place, merged).map(Method::Lattice);
+    let rivals = by_ot.into_iter().chain(by_lattice.map(priced));
     match tuning.linear {
-        Backend::Ot => by_ot.collect(),
-        Backend::Auto => by_ot.chain(by_lattice()).collect(),
-        // Winograd saves multiplications, which a lattice layer does not pay for.
-        Backend::Lattice if matches!(linear.algorithm, Algorithm::Winograd { .. }) => Vec::new(),
-        // A layer that is too thin to gain, or too noisy to fit, stays on OT.
-        Backend::Lattice => {
-            let rivals = best(by_ot, tuning.time_slack).into_iter().chain(by_lattice());
-            Vec::from_iter(rivals.min_by(|a, b| a.1.bytes.total_cmp(&b.1.bytes)))
-        }
+        Backend::Lattice => rivals.min_by(|a, b| a.1.bytes.total_cmp(&b.1.bytes)),
+        _ => tuning.lightest(rivals),
     }
 }
 
@@ -39,7 +39,7 @@ pub fn priced_methods(program: &Program, node: &Node, tuning: Tuning) -> Vec<(Me
 mod tests {
     use super::*;
     use ufo_ir::geometry::{Shape, Window};
-    use ufo_ir::linear::Codebook;
+    use ufo_ir::linear::{Algorithm, Codebook};
     use ufo_ir::range::Range;
     use ufo_ir::weights::Secret;
 
@@ -53,7 +53,7 @@ mod tests {
             crate::backend::tune::pair((shape, Range::unsigned(8)), op, shape, Range::signed(ring), ring);
         let tuning = Tuning { linear: backend, ..Tuning::new(&Default::default(), 1.5) };
         matches!(
-            best(priced_methods(&program, &program.nodes[1], tuning), tuning.time_slack).unwrap().0,
+            super::method(&program, &program.nodes[1], (Place::TYPICAL, 32), tuning).unwrap().0,
             Method::Lattice(_)
         )
     }
@@ -63,7 +63,7 @@ mod tests {
         assert!(!uses_lattice(Backend::Ot, 1, 22));
         for backend in [Backend::Lattice, Backend::Auto] {
             assert!(uses_lattice(backend, 1, 22) && uses_lattice(backend, 1, 31));
-            assert!(!uses_lattice(backend, 32, 22), "depthwise");
+            assert!(uses_lattice(backend, 32, 22), "depthwise");
             assert!(!uses_lattice(backend, 1, 40), "too noisy");
         }
     }

@@ -9,9 +9,12 @@ use ufo_ir::program::{Adder, Node, Op, Program, Scale, Sharing, Value};
 use ufo_ir::range::Range;
 
 /// Prices the OTs of a single op, before the plan's own source is known.
-pub const TYPICAL_SOURCE: OtSource = OtSource::Ferret(FerretSet::K16);
+pub const TYPICAL_SOURCE: OtSource = OtSource::Ferret4(FerretSet::K17);
 /// An OT's share of that source's traffic.
-const BYTES_PER_OT: f64 = 0.27;
+const BYTES_PER_OT: f64 = 0.15;
+/// The time that saving a byte is worth at the usual slack: its time on a link of 80 Mbit/s.
+const SECONDS_PER_BYTE: f64 = 100e-9;
+const USUAL_SLACK: f64 = 1.5;
 
 /// What protocols are chosen for.
 #[derive(Clone, Copy)]
@@ -26,6 +29,17 @@ pub struct Tuning {
 impl Tuning {
     pub fn new(options: &Options, time_slack: f64) -> Self {
         Self { network: options.network, linear: options.linear, digit_bits: options.digit_bits, time_slack }
+    }
+
+    /// One figure for both parts of a price. On a slow link, the time already holds most of the bytes' worth.
+    pub fn weigh(self, price: Price) -> f64 {
+        let worth = SECONDS_PER_BYTE * self.time_slack.min(1e6) / USUAL_SLACK;
+        price.seconds + price.bytes * (worth - 8e-6 / self.network.megabits).max(worth / 10.0)
+    }
+
+    /// The choice that weighs least.
+    pub fn lightest<T>(self, choices: impl IntoIterator<Item = (T, Price)>) -> Option<(T, Price)> {
+        choices.into_iter().min_by(|a, b| self.weigh(a.1).total_cmp(&self.weigh(b.1)))
     }
 }
 
@@ -57,7 +71,17 @@ pub fn price(program: &Program, node: &Node, tuning: Tuning) -> Price {
 /// An operand and one op on it, for pricing.
 pub fn pair((input, given): (Shape, Range), op: Op, shape: Shape, range: Range, ring: u32) -> Program {
     let (sharing, scale, origin) = (Sharing::Additive, Scale::Public(1.0), String::new());
-    let node = Node { op, operands: vec![Value(0)], shape, range, sharing, ring, scale, origin };
+    let node = Node {
+        op,
+        operands: vec![Value(0)],
+        shape,
+        range,
+        sharing,
+        ring,
+        scale,
+        origin,
+        adder: Adder::Ripple,
+    };
     let operand = Node { op: Op::Input, operands: Vec::new(), shape: input, range: given, ..node.clone() };
-    Program { nodes: vec![operand, node], adder: Adder::Ripple }
+    Program { nodes: vec![operand, node] }
 }

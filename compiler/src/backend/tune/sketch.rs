@@ -1,16 +1,16 @@
 //! Prices of linear layers that no program holds.
 
-use super::methods::priced_methods;
-use super::price::Tuning;
-use super::price::{Price, best, pair, price};
-use crate::options::Backend;
-use ufo_ir::Plan;
-use ufo_ir::cost::Costs;
+use super::methods::method;
+use super::price::{Price, Tuning, pair};
 use ufo_ir::geometry::Shape;
+use ufo_ir::lattice::Place;
 use ufo_ir::linear::{Algorithm, Codebook, Linear, Method};
-use ufo_ir::program::{Node, Op};
+use ufo_ir::program::Op;
 use ufo_ir::range::Range;
 use ufo_ir::weights::Secret;
+
+/// The sums in a lattice reply, before the plan's own number is known.
+const TYPICAL_MERGED: usize = 16;
 
 /// A linear layer that has not been quantized yet.
 #[derive(Clone, Copy)]
@@ -23,8 +23,8 @@ pub struct Sketch {
 }
 
 impl Sketch {
-    /// The price of every method for this layer.
-    pub fn prices(self, algorithm: Algorithm, tuning: Tuning) -> Vec<Price> {
+    /// By the back end that will run it.
+    pub fn price(self, algorithm: Algorithm, tuning: Tuning) -> Price {
         let codebook = Codebook::signed(self.weight_bits);
         let linear = Linear { algorithm, weights: Secret(0), codebook, method: Method::UNTUNED };
         let program = pair(
@@ -34,38 +34,8 @@ impl Sketch {
             Range::signed(self.ring),
             self.ring,
         );
-        priced_methods(&program, &program.nodes[1], tuning).into_iter().map(|(_, price)| price).collect()
+        method(&program, &program.nodes[1], (Place::TYPICAL, TYPICAL_MERGED), tuning)
+            .expect("OT serves every layer")
+            .1
     }
-}
-
-/// A remark for the user, if `--linear auto` would save at least half of a large plan's bytes.
-pub fn lattice_hint(plan: &Plan, tuning: Tuning) -> Option<String> {
-    const LARGE_BYTES: f64 = 20e6;
-    let bytes = Costs::of(plan).bytes(1).total() as f64;
-    if tuning.linear != Backend::Ot || tuning.digit_bits.is_some() || bytes < LARGE_BYTES {
-        return None;
-    }
-    let auto = Tuning { linear: Backend::Auto, ..tuning };
-    let saving = |node: &Node| {
-        let Op::Linear(linear) = &node.op else { return None };
-        let operand = plan.program.operand(node);
-        let (weight_bits, operand_bits) = (linear.codebook.bits(), operand.range.level_bits());
-        let sketch =
-            Sketch { input: operand.shape, output: node.shape, weight_bits, operand_bits, ring: node.ring };
-        let direct = match linear.algorithm {
-            Algorithm::Winograd { .. } => Algorithm::Direct { window: linear.algorithm.window(), groups: 1 },
-            direct => direct,
-        };
-        let (_, cheapest) =
-            best(sketch.prices(direct, auto).into_iter().map(|price| ((), price)), tuning.time_slack)?;
-        Some((price(&plan.program, node, tuning).bytes - cheapest.bytes).max(0.0))
-    };
-    let left = bytes - plan.program.nodes.iter().filter_map(saving).sum::<f64>();
-    (left < bytes / 2.0).then(|| {
-        format!(
-            "--linear auto would send about {:.0} MB instead of {:.0}, by adding lattice encryption",
-            left / 1e6,
-            bytes / 1e6
-        )
-    })
 }

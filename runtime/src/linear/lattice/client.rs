@@ -1,67 +1,101 @@
-//! The client's side: it encrypts its mask, and decrypts its share.
+//! The client's side: it encrypts its mask, and rounds the replies to its shares.
 
 use super::keys::ClientKeys;
-use super::ring::{Fraction, Spectrum};
-use super::{Product, batches};
-use crate::net::Channel;
+use super::ring::Spectrum;
+use super::scheme::Rounding;
+use super::{Product, Shares, query_stream};
 use crate::parallel;
 use crate::protocol::{Offline, unpack_words};
+use crate::random::Domain;
 use anyhow::Result;
 use bytemuck::cast_slice;
 use std::num::Wrapping;
 use ufo_ir::lattice::DEGREE;
 
 impl Product<'_> {
-    pub(super) fn send_queries(&self, channel: &mut Channel, keys: &ClientKeys, mask: &[u64]) -> Result<()> {
+    /// Sends one inference's queries: the bits below every coefficient's plaintext, and then the
+    /// plaintext bits that are not zero by the choice of the mask.
+    pub fn ask(
+        &self,
+        offline: &mut Offline,
+        keys: &ClientKeys,
+        domain: Domain,
+        mask: &mut [u64],
+    ) -> Result<()> {
+        let (words, low_bits) = (self.encrypt(keys, domain, mask)?, self.lattice.widths.query);
+        let tops =
+            words.iter().zip(self.whole()).filter(|(_, whole)| *whole).map(|(word, _)| word >> low_bits);
+        offline.send_words(&words, low_bits)?;
+        offline.send_words(&tops.collect::<Vec<_>>(), self.layer.ring)
+    }
+
+    /// The coefficients of all queries. A derived mask is minus the top bits of the encryption of
+    /// zero that owns it, which are as random as any.
+    pub(super) fn encrypt(&self, keys: &ClientKeys, domain: Domain, mask: &mut [u64]) -> Result<Vec<u64>> {
+        let (packing, stream, low_bits) = (&self.packing, query_stream(domain), self.lattice.widths.query);
+        let rounding = Rounding::new(self.primes(), self.query_bits());
+        let zero = |index| {
+            let words = keys.secret.encrypt_zero(
+                &Spectrum::uniform(self.primes(), &stream, index),
+                rounding,
+                packing.query_length(),
+            )?;
+            Ok(words.into_iter().map(|word| word as u64).collect())
+        };
+        let zeros: Result<Vec<Vec<u64>>> =
+            parallel::map(packing.patches() * packing.queries(), zero).into_iter().collect();
+        let mut words = zeros?.concat();
+        if self.lattice.derives {
+            // Other layers may read the mask in a wider ring, so its higher bits stay random.
+            let ring = (1 << self.layer.ring) - 1;
+            self.for_each_input(|at, index, owned| {
+                if owned {
+                    mask[index] = mask[index] & !ring | (words[at] >> low_bits).wrapping_neg() & ring;
+                }
+            });
+        }
         let spread =
             || self.layer.linear.algorithm.spread::<Wrapping<u64>>(self.layer.input, cast_slice(mask));
-        let unfolded = self.packing.blocks.unfolded.then(spread);
+        let unfolded = packing.blocks.unfolded.then(spread);
         let operand: &[u64] = unfolded.as_deref().map_or(mask, cast_slice);
-        for (first, count) in batches(self.packing.patches() * self.packing.queries(), 1) {
-            let queries = parallel::map(count, |nth| self.write_query(first + nth, keys, operand));
-            queries.into_iter().try_for_each(|query| channel.send(&query?))?;
-        }
-        Ok(())
+        self.for_each_input(|at, index, _| words[at] = words[at].wrapping_add(operand[index] << low_bits));
+        Ok(words)
     }
 
-    /// Queries are numbered through all patches.
-    pub(super) fn write_query(&self, index: usize, keys: &ClientKeys, operand: &[u64]) -> Result<Vec<u8>> {
-        let (mut message, queries) = (vec![0; self.packing.query_length()], self.packing.queries());
-        self.packing.for_each_input(index / queries, index % queries, |at, from| message[at] = operand[from]);
-        keys.secret.encrypt(
-            Spectrum::uniform(&self.stream, index),
-            &message,
-            self.layer.ring,
-            self.widths.query,
-        )
-    }
-
-    pub(super) fn decrypt_replies(&self, offline: &mut Offline, keys: &ClientKeys) -> Result<Vec<u64>> {
-        let (packing, widths, size) = (&self.packing, self.widths, self.widths.reply_bytes());
-        let secret = if packing.blocks.sums > 1 { &keys.merged } else { &keys.secret };
-        let hints = offline.receive_words(packing.products(), widths.hint)?;
-        let mut shares = vec![0; hints.len()];
-        for (first, count) in batches(packing.patches() * packing.replies(), 1) {
-            let bytes = offline.channel.receive::<u8>(count * size)?;
-            let decrypt = |nth: usize| {
-                let pad = secret
-                    .pad(&unpack_words(&bytes[nth * size..][..size], DEGREE, widths.reply), widths.reply);
-                let (patch, reply) = ((first + nth) / packing.replies(), (first + nth) % packing.replies());
-                let share = |(at, index): (usize, usize)| (index, self.round(hints[index], pad.fraction(at)));
-                packing.reply_outputs(patch, reply).into_iter().map(share).collect::<Vec<_>>()
+    /// Receives one inference's replies.
+    pub fn decrypt(&self, offline: &mut Offline, keys: &ClientKeys) -> Result<Shares> {
+        let (replies, size) = (self.packing.replies(), self.lattice.reply_bytes(self.layer.ring));
+        let (all, batch, mut shares) =
+            (self.packing.patches() * replies, 8 * parallel::threads(), self.blank_shares());
+        for first in (0..all).step_by(batch) {
+            let bytes = offline.channel.receive::<u8>(batch.min(all - first) * size)?;
+            let read = |nth: usize| {
+                self.read_reply(
+                    keys,
+                    (first + nth) / replies,
+                    (first + nth) % replies,
+                    &bytes[nth * size..][..size],
+                )
             };
-            parallel::map(count, decrypt)
-                .into_iter()
-                .flatten()
-                .for_each(|(index, share)| shares[index] = share);
+            self.keep(&mut shares, parallel::map(bytes.len() / size, read).into_iter().flatten());
         }
         Ok(shares)
     }
 
-    /// The plaintext nearest to the middle of the hint's interval, less `pad`.
-    fn round(&self, hint: u64, pad: Fraction) -> u64 {
-        let step = 128 - self.layer.ring;
-        let middle = u128::from(2 * hint + 1) << (step - self.widths.hint - 1);
-        (middle.wrapping_sub(pad).wrapping_add(1 << (step - 1)) >> step) as u64
+    /// `−a·s` for each product, as a fraction.
+    pub(super) fn read_reply(
+        &self,
+        keys: &ClientKeys,
+        patch: usize,
+        reply: usize,
+        bytes: &[u8],
+    ) -> Vec<(usize, u64)> {
+        let secret = if self.packing.blocks.sums > 1 { &keys.merged } else { &keys.secret };
+        let pad = secret.pad(&unpack_words(bytes, DEGREE, self.reply_bits()), self.reply_bits());
+        self.packing
+            .reply_outputs(patch, reply)
+            .into_iter()
+            .map(|(at, index)| (index, pad[at].wrapping_neg()))
+            .collect()
     }
 }

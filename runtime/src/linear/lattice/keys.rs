@@ -7,10 +7,10 @@ use super::scheme::{Ciphertext, SecretKey};
 use crate::net::Channel;
 use crate::protocol::{pack_words, unpack_words};
 use crate::random::Domain;
-use crate::role::Role;
 use anyhow::Result;
-use ufo_ir::lattice::{DEGREE, KEY_BYTES, Merging, PRIME_BITS, PRIMES};
+use ufo_ir::lattice::{DEGREE, KeySizes, PRIME_BITS, PRIMES};
 use ufo_ir::program::Program;
+use ufo_ir::role::Role;
 
 const MERGE_STREAM: &str = "lattice merge keys";
 
@@ -27,19 +27,18 @@ pub struct ClientKeys {
 }
 
 pub struct ServerKeys {
-    /// An encryption of zero.
-    pub(super) public: Ciphertext,
+    /// An encryption of zero under each of the client's secrets, in as many primes as its layers use.
+    pub(super) public: [Ciphertext; 2],
     pub(super) merge: Option<MergeKeys>,
 }
 
 impl Keys {
     pub fn share(channel: &mut Channel, domain: Domain, role: Role, program: &Program) -> Result<Self> {
-        let merging = Merging::of(program);
+        let sizes = KeySizes::of(program);
         if role == Role::Server {
-            let message = channel.receive(ufo_ir::lattice::key_bytes(program) as usize)?;
-            return ServerKeys::read(&message, domain, merging).map(Self::Server);
+            return ServerKeys::read(&channel.receive(sizes.bytes())?, domain, sizes).map(Self::Server);
         }
-        let (keys, message) = ClientKeys::fresh(domain, merging)?;
+        let (keys, message) = ClientKeys::fresh(domain, sizes)?;
         channel.send(&message)?;
         Ok(Self::Client(keys))
     }
@@ -47,11 +46,15 @@ impl Keys {
 
 impl ClientKeys {
     /// New keys, and the message for the server.
-    pub(super) fn fresh(domain: Domain, merging: Option<Merging>) -> Result<(Self, Vec<u8>)> {
+    pub(super) fn fresh(domain: Domain, sizes: KeySizes) -> Result<(Self, Vec<u8>)> {
         let ternary = sample::ternary()?;
-        let keys = Self { secret: SecretKey::new(&ternary), merged: SecretKey::fresh()? };
-        let mut message = pack_words(keys.secret.sample(public_a(domain))?.transform().words(), PRIME_BITS);
-        if let Some(merging) = merging {
+        let keys =
+            Self { secret: SecretKey::new(PRIMES.len(), &ternary), merged: SecretKey::fresh(PRIMES.len())? };
+        let mut message = Vec::new();
+        for (secret, a) in [&keys.secret, &keys.merged].into_iter().zip(public_parts(domain, sizes)) {
+            message.extend(pack_words(&secret.sample(&a)?.transform().words(), PRIME_BITS));
+        }
+        if let Some(merging) = sizes.merging {
             message.extend(MergeKeys::write(&ternary, &keys.merged, merging, &domain.cipher(MERGE_STREAM))?);
         }
         Ok((keys, message))
@@ -59,14 +62,21 @@ impl ClientKeys {
 }
 
 impl ServerKeys {
-    pub(super) fn read(message: &[u8], domain: Domain, merging: Option<Merging>) -> Result<Self> {
-        let ((public, merge), mut b) = (message.split_at(KEY_BYTES), Spectrum::zero());
-        b.words_mut().copy_from_slice(&unpack_words(public, PRIMES.len() * DEGREE, PRIME_BITS));
-        let merge = merging.map(|merging| MergeKeys::read(merge, merging, &domain.cipher(MERGE_STREAM)));
-        Ok(Self { public: Ciphertext { a: public_a(domain), b }, merge: merge.transpose()? })
+    pub(super) fn read(mut message: &[u8], domain: Domain, sizes: KeySizes) -> Result<Self> {
+        let public = public_parts(domain, sizes).map(|a| {
+            let b;
+            (b, message) = message.split_at(KeySizes::public_bytes(a.primes()));
+            Ciphertext { b: Spectrum::from_words(&unpack_words(b, a.primes() * DEGREE, PRIME_BITS)), a }
+        });
+        let merge =
+            sizes.merging.map(|merging| MergeKeys::read(message, merging, &domain.cipher(MERGE_STREAM)));
+        Ok(Self { public, merge: merge.transpose()? })
     }
 }
 
-fn public_a(domain: Domain) -> Spectrum {
-    Spectrum::uniform(&domain.cipher("lattice public key"), 0)
+/// The `a` of both public keys.
+fn public_parts(domain: Domain, sizes: KeySizes) -> [Spectrum; 2] {
+    let (stream, primes) =
+        (domain.cipher("lattice public keys"), [sizes.primes, sizes.merging.map_or(0, |_| PRIMES.len())]);
+    [0, 1].map(|key| Spectrum::uniform(primes[key], &stream, key))
 }

@@ -1,205 +1,235 @@
-//! Polynomials modulo `X^DEGREE + 1`, held as residues modulo each prime. Nothing here branches on
-//! a secret coefficient.
+//! Polynomials modulo `X^DEGREE + 1`, held as residues modulo one prime or two. Nothing here
+//! branches on a secret coefficient.
 
-use crate::kernel::{Cipher, Line};
+use crate::kernel::Cipher;
+use crate::kernel::ntt::{Limb, Prime, from_integer, to_integer};
+use bytemuck::allocation::zeroed_vec;
 use bytemuck::{cast_slice, cast_slice_mut};
 use multiversion::multiversion;
 use std::sync::LazyLock;
-use tfhe_ntt::prime64::Plan;
-use ufo_ir::lattice::{DEGREE, MODULUS, PRIME_BITS, PRIMES};
+use ufo_ir::lattice::{DEGREE, PRIME_BITS, PRIMES, modulus};
 use ufo_ir::range::low_bits;
 
-/// A coefficient divided by the modulus, times `2^128`. Sums of these wrap as coefficients do.
-pub type Fraction = u128;
+/// Wide integers are split at this bit, so that both parts fit a double.
+const SPLIT: u32 = 49;
 
-const LINES: usize = PRIMES.len() * DEGREE / 8;
-
-static TRANSFORMS: LazyLock<[Plan; 2]> =
-    LazyLock::new(|| PRIMES.map(|prime| Plan::try_new(DEGREE, prime).expect("the primes suit the degree")));
-
-/// For each prime, the fraction whose residues are 1 there and 0 at the other, to 192 bits.
-const UNIT_FRACTIONS: [(Fraction, u64); 2] =
-    [unit_fraction(PRIMES[0], PRIMES[1]), unit_fraction(PRIMES[1], PRIMES[0])];
-
-const fn unit_fraction(prime: u64, other: u64) -> (Fraction, u64) {
-    let (prime, mut square) = (prime as u128, other as u128);
-    let (mut inverse, mut exponent) = (1, prime - 2);
-    while exponent > 0 {
-        if exponent & 1 == 1 {
-            inverse = inverse * square % prime;
-        }
-        (square, exponent) = (square * square % prime, exponent >> 1);
-    }
-    let first = inverse << 64;
-    let second = (first % prime) << 64;
-    let third = (second % prime) << 64;
-    ((first / prime) << 64 | (second / prime), (third / prime) as u64)
+struct Basis {
+    prime: Prime,
+    /// Undoes the factor that a transform and its inverse leave.
+    normal: f64,
+    /// The inverse of the other prime.
+    other: f64,
 }
+
+static BASES: LazyLock<Vec<Basis>> = LazyLock::new(|| {
+    let basis = |at: usize| {
+        let prime = Prime::new(PRIMES[at]);
+        Basis { normal: prime.constant(DEGREE as u64, -1), other: prime.constant(PRIMES[1 - at], -1), prime }
+    };
+    (0..PRIMES.len()).map(basis).collect()
+});
 
 /// A polynomial as its coefficients or, after the number-theoretic transform, as its values.
 #[derive(Clone)]
-pub struct Residues<const TRANSFORMED: bool>(Vec<Line>);
+pub struct Residues<const TRANSFORMED: bool>(Vec<Limb>);
 
 pub type Polynomial = Residues<false>;
 pub type Spectrum = Residues<true>;
 
+/// A power of two, modulo each prime.
+#[derive(Clone, Copy)]
+pub struct Power([f64; 2]);
+
+impl Power {
+    pub fn new(exponent: i64) -> Self {
+        Self([0, 1].map(|at| BASES[at].prime.constant(2, exponent)))
+    }
+}
+
 impl<const TRANSFORMED: bool> Residues<TRANSFORMED> {
-    pub fn zero() -> Self {
-        Self(vec![Line::default(); LINES])
+    pub fn zero(primes: usize) -> Self {
+        Self(zeroed_vec(primes))
     }
 
-    /// All residues modulo the first prime, then those modulo the second.
-    pub fn words(&self) -> &[u64] {
-        cast_slice(&self.0)
+    pub fn primes(&self) -> usize {
+        self.0.len()
     }
 
-    pub fn words_mut(&mut self) -> &mut [u64] {
-        cast_slice_mut(&mut self.0)
+    pub fn wipe(&mut self) {
+        zeroize::Zeroize::zeroize(cast_slice_mut::<_, u64>(&mut self.0));
     }
 
-    fn halves(&self) -> impl Iterator<Item = &[u64]> {
-        self.words().chunks_exact(DEGREE)
-    }
-
-    fn halves_mut(&mut self) -> impl Iterator<Item = (&'static Plan, &mut [u64])> {
-        TRANSFORMS.iter().zip(self.words_mut().chunks_exact_mut(DEGREE))
+    fn limbs_mut(&mut self) -> impl Iterator<Item = (&'static Basis, &mut Limb)> {
+        BASES.iter().zip(&mut self.0)
     }
 }
 
 impl Polynomial {
-    pub fn from_small(small: &[i64]) -> Self {
-        Self::zero().plus(small)
+    /// From leading coefficients of magnitude below the primes.
+    pub fn from_small(primes: usize, small: &[i64]) -> Self {
+        Self::zero(primes).plus(small)
     }
 
-    /// The leading coefficients from their fractions. Each comes with a word that says how to round
-    /// it: uniform words round without bias, and zeros round down.
-    pub fn from_fractions(fractions: impl Iterator<Item = (Fraction, u64)>) -> Self {
-        let mut polynomial = Self::zero();
-        let (first, second) = polynomial.words_mut().split_at_mut(DEGREE);
-        for ((first, second), (fraction, dither)) in first.iter_mut().zip(second).zip(fractions) {
-            let coefficient = times_modulus(fraction, dither);
-            (*first, *second) = (reduce(coefficient, PRIMES[0]), reduce(coefficient, PRIMES[1]));
+    /// From leading coefficients of magnitude below `2^99`, times `factor`.
+    pub fn from_wide(primes: usize, wide: &[i128], factor: Power) -> Self {
+        let part =
+            |of: fn(i128) -> i64| Self::from_small(primes, &wide.iter().map(|&x| of(x)).collect::<Vec<_>>());
+        let (mut low, mut high) = (part(|x| low_bits(x as u64, SPLIT) as i64), part(|x| (x >> SPLIT) as i64));
+        for (((basis, low), high), factor) in low.limbs_mut().zip(&mut high.0).zip(factor.0) {
+            basis.prime.scale(high, (1u64 << SPLIT) as f64);
+            low.values_mut().iter_mut().zip(high.values()).for_each(|(low, high)| *low += high);
+            basis.prime.scale(low, factor);
         }
-        polynomial
+        low
     }
 
-    /// Coefficient `at`, short by less than 3 in the last place.
-    #[inline]
-    pub fn fraction(&self, at: usize) -> Fraction {
-        to_fraction([self.words()[at], self.words()[DEGREE + at]])
-    }
-
-    /// Every coefficient's fraction, rounded to `width` bits, which is below 64.
-    pub fn rounded(&self, width: u32) -> Vec<u64> {
-        let (first, second) = self.words().split_at(DEGREE);
-        let round = |(&first, &second): (&u64, &u64)| {
-            ((to_fraction([first, second]) >> 64) as u64).wrapping_add(1 << (63 - width)) >> (64 - width)
-        };
-        first.iter().zip(second).map(round).collect()
+    /// Adds integers of magnitude below the primes to reduced coefficients.
+    pub fn plus(mut self, small: &[i64]) -> Self {
+        self.0.iter_mut().for_each(|limb| add_small(limb.values_mut(), small));
+        self
     }
 
     /// Sets a coefficient to an integer of magnitude below the primes.
     #[inline]
     pub fn set(&mut self, at: usize, small: i64) {
-        for (half, prime) in PRIMES.into_iter().enumerate() {
-            self.words_mut()[half * DEGREE + at] = residue(small, prime);
-        }
-    }
-
-    /// Adds integers of magnitude below the primes.
-    pub fn plus(mut self, small: &[i64]) -> Self {
-        self.halves_mut().for_each(|(transform, half)| add_small(half, small, transform.modulus()));
-        self
+        self.0.iter_mut().for_each(|limb| limb.values_mut()[at] = small as f64);
     }
 
     pub fn transform(mut self) -> Spectrum {
-        self.halves_mut().for_each(|(transform, half)| transform.fwd(half));
+        self.limbs_mut().for_each(|(basis, limb)| basis.prime.transform(limb));
         Residues(self.0)
+    }
+
+    /// The reduced coefficients modulo the first prime.
+    pub fn integers(&self) -> impl Iterator<Item = i64> {
+        self.0[0].values().iter().map(|&x| to_integer(x))
+    }
+
+    /// The leading `count` coefficients times `factor`, from zero up to the modulus.
+    pub fn wide(mut self, count: usize, factor: Power) -> Vec<u128> {
+        let (primes, modulus) = (self.primes(), modulus(self.primes()) as i128);
+        for ((basis, limb), factor) in self.limbs_mut().zip(factor.0) {
+            basis
+                .prime
+                .scale(limb, if primes == 1 { factor } else { basis.prime.product(factor, basis.other) });
+        }
+        let term = |limb: usize, at: usize| i128::from(to_integer(self.0[limb].values()[at]));
+        let coefficient = |at: usize| {
+            let sum = if primes == 1 {
+                term(0, at)
+            } else {
+                term(0, at) * i128::from(PRIMES[1]) + term(1, at) * i128::from(PRIMES[0])
+            };
+            // The sum lies within twice the modulus of zero.
+            let raise = |x: i128| x + (modulus & x >> 127);
+            raise(raise(raise(sum)) - modulus) as u128
+        };
+        (0..count).map(coefficient).collect()
+    }
+
+    /// Every coefficient as a fraction of the modulus, times `2^64`, to within `2^-50` of it.
+    pub fn fractions(self) -> Vec<u64> {
+        self.scaled_fractions(|_| 1.0)
+    }
+
+    fn scaled_fractions(mut self, factor: fn(&Basis) -> f64) -> Vec<u64> {
+        let (primes, mut fractions) = (self.primes(), vec![0; DEGREE]);
+        for (basis, limb) in self.limbs_mut() {
+            basis.prime.scale(
+                limb,
+                if primes == 1 { factor(basis) } else { basis.prime.product(factor(basis), basis.other) },
+            );
+            add_fractions(&mut fractions, limb.values(), (1u64 << 51) as f64 / basis.prime.value as f64);
+        }
+        fractions
     }
 }
 
 impl Spectrum {
     /// Uniform polynomial number `index` of a public stream. One draw in a million has a word
-    /// beyond its prime, and is drawn again.
-    pub fn uniform(stream: &Cipher, index: usize) -> Self {
-        let mut spectrum = Self::zero();
-        for attempt in 0.. {
-            stream.stream(((attempt << 32) + index as u64) * LINES as u64, &mut spectrum.0);
-            if spectrum.halves_mut().all(|(transform, half)| cut_below(half, transform.modulus())) {
-                break;
+    /// beyond its prime, and is drawn again. The first limb is the same for any number of primes.
+    pub fn uniform(primes: usize, stream: &Cipher, index: usize) -> Self {
+        let mut spectrum = Self::zero(primes);
+        for (nth, (basis, limb)) in spectrum.limbs_mut().enumerate() {
+            for attempt in 0.. {
+                let number = (attempt << 40) + (index * PRIMES.len() + nth) as u64;
+                stream.stream(number * (DEGREE / 8) as u64, cast_slice_mut(std::slice::from_mut(limb)));
+                if centre_words(cast_slice_mut(limb.values_mut()), basis.prime.value) {
+                    break;
+                }
             }
         }
         spectrum
     }
 
+    /// As a key travels: each residue from zero up to its prime.
+    pub fn words(&self) -> Vec<u64> {
+        let limb = |(limb, prime): (&Limb, u64)| {
+            limb.values().map(|x| to_integer(x).rem_euclid(prime as i64) as u64)
+        };
+        self.0.iter().zip(PRIMES).flat_map(limb).collect()
+    }
+
+    pub fn from_words(words: &[u64]) -> Self {
+        let mut spectrum = Self::zero(words.len() / DEGREE);
+        for ((basis, limb), words) in spectrum.limbs_mut().zip(words.chunks_exact(DEGREE)) {
+            add_small(limb.values_mut(), cast_slice(words));
+            basis.prime.scale(limb, 1.0);
+        }
+        spectrum
+    }
+
+    /// The factors may have more primes than the sum.
     pub fn add_product(&mut self, left: &Self, right: &Self) {
-        for ((transform, sums), (left, right)) in self.halves_mut().zip(left.halves().zip(right.halves())) {
-            transform.mul_accumulate(sums, left, right);
+        for ((basis, sum), (left, right)) in self.limbs_mut().zip(left.0.iter().zip(&right.0)) {
+            basis.prime.add_product(sum, left, right);
         }
     }
 
-    /// The product, as coefficients.
-    pub fn times(mut self, other: &Self) -> Polynomial {
-        for ((transform, half), other) in self.halves_mut().zip(other.halves()) {
-            transform.mul_assign_normalize(half, other);
-            transform.inv(half);
-        }
+    pub fn times(&self, other: &Self) -> Self {
+        let mut product = Self::zero(self.primes());
+        product.add_product(self, other);
+        product
+    }
+
+    fn unscaled(mut self) -> Polynomial {
+        self.limbs_mut().for_each(|(basis, limb)| basis.prime.transform_back(limb));
         Residues(self.0)
     }
 
-    pub fn coefficients(mut self) -> Polynomial {
-        for (transform, half) in self.halves_mut() {
-            transform.normalize(half);
-            transform.inv(half);
-        }
-        Residues(self.0)
+    pub fn coefficients(self) -> Polynomial {
+        let mut polynomial = self.unscaled();
+        polynomial.limbs_mut().for_each(|(basis, limb)| basis.prime.scale(limb, basis.normal));
+        polynomial
+    }
+
+    /// As [`Polynomial::fractions`] of its coefficients.
+    pub fn fractions(self) -> Vec<u64> {
+        self.unscaled().scaled_fractions(|basis| basis.normal)
     }
 }
 
-#[inline(always)]
-fn to_fraction(residues: [u64; 2]) -> Fraction {
-    let term = |prime: usize| {
-        let (residue, (high, low)) = (u128::from(residues[prime]), UNIT_FRACTIONS[prime]);
-        residue.wrapping_mul(high).wrapping_add((residue * u128::from(low)) >> 64)
-    };
-    term(0).wrapping_add(term(1))
+#[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl", "x86_64+avx2"))]
+fn add_small(residues: &mut [f64], small: &[i64]) {
+    residues.iter_mut().zip(small).for_each(|(residue, &term)| *residue += from_integer(term));
 }
 
-/// `⌊fraction · MODULUS / 2^128 + dither / 2^64⌋`.
-#[inline(always)]
-fn times_modulus(fraction: Fraction, dither: u64) -> u128 {
-    let halves = |wide: u128| (wide >> 64, u128::from(wide as u64));
-    let ((high, low), (modulus_high, modulus_low)) = (halves(fraction), halves(MODULUS));
-    let (carry, middle) = halves(low * modulus_high + ((low * modulus_low) >> 64) + u128::from(dither));
-    high * modulus_high + carry + ((high * modulus_low + middle) >> 64)
-}
-
-/// Folds the bits above the prime's width down twice, as the prime is just below a power of two.
-#[inline(always)]
-fn reduce(coefficient: u128, prime: u64) -> u64 {
-    let fold = |wide: u128| {
-        let (above, below) = ((wide >> PRIME_BITS) as u64, low_bits(wide as u64, PRIME_BITS));
-        u128::from(above) * u128::from((1 << PRIME_BITS) - prime) + u128::from(below)
-    };
-    residue(fold(fold(coefficient)) as i64 - prime as i64, prime)
-}
-
-/// For `-prime <= small < prime`.
-#[inline(always)]
-fn residue(small: i64, prime: u64) -> u64 {
-    (small as u64).wrapping_add(prime & (small >> 63) as u64)
-}
-
-#[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
-fn add_small(residues: &mut [u64], small: &[i64], prime: u64) {
-    for (sum, &term) in residues.iter_mut().zip(small) {
-        *sum = residue((*sum + residue(term, prime)) as i64 - prime as i64, prime);
+/// `unit` takes a residue to its fraction times `2^51`.
+#[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl", "x86_64+avx2"))]
+fn add_fractions(fractions: &mut [u64], residues: &[f64], unit: f64) {
+    for (fraction, residue) in fractions.iter_mut().zip(residues) {
+        *fraction = fraction.wrapping_add((to_integer(residue * unit) as u64) << 13);
     }
 }
 
-/// Cuts words to the primes' width, and says whether all are then below `prime`.
-#[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
-fn cut_below(words: &mut [u64], prime: u64) -> bool {
-    words.iter_mut().for_each(|word| *word = low_bits(*word, PRIME_BITS));
-    words.iter().fold(0, |largest, &word| word.max(largest)) < prime
+/// Turns random words into the bits of reduced residues, and says whether all were below `prime`.
+#[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl", "x86_64+avx2"))]
+fn centre_words(words: &mut [u64], prime: u64) -> bool {
+    let mut beyond = 0;
+    for word in words {
+        let cut = low_bits(*word, PRIME_BITS) as i64;
+        beyond |= prime as i64 - 1 - cut;
+        *word = from_integer(cut - prime as i64 / 2).to_bits();
+    }
+    beyond >= 0
 }

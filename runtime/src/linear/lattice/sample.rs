@@ -1,6 +1,5 @@
-//! Fresh secrets, errors and floods, each drawn in a time that does not depend on its value.
+//! Fresh secrets, errors and dithers, each drawn in a time that does not depend on its value.
 
-use super::ring::Fraction;
 use crate::random;
 use anyhow::Result;
 use multiversion::multiversion;
@@ -40,10 +39,16 @@ fn to_errors(words: &mut [i64], tails: &[i64; MAX_ERROR]) {
     }
 }
 
-/// Centred sums of three uniform terms, each `2^-gap` of the modulus wide. Such a sum is smooth,
-/// so what leaks through it grows only with the square root of the number of coefficients.
-pub fn floods(count: usize, gap: u32) -> Result<Vec<Fraction>> {
-    let term = |&[low, high]: &[u64; 2]| (u128::from(high) << 64 | u128::from(low)) >> gap;
-    let flood = |terms: &[[u64; 2]]| terms.iter().map(term).sum::<u128>().wrapping_sub(3 << (127 - gap));
-    Ok(random::words(6 * count)?.as_chunks().0.chunks_exact(3).map(flood).collect())
+/// Uniform numbers of `bits` bits.
+pub fn dithers(count: usize, bits: u32) -> Result<Vec<u128>> {
+    let words = random::words(count * bits.div_ceil(64) as usize)?;
+    Ok(match bits {
+        ..=64 => words.iter().map(|word| u128::from(word >> (64 - bits))).collect(),
+        _ => words
+            .as_chunks()
+            .0
+            .iter()
+            .map(|&[low, high]| (u128::from(high) << 64 | u128::from(low)) >> (128 - bits))
+            .collect(),
+    })
 }

@@ -1,11 +1,14 @@
 //! RLWE encryption, with the few operations that a product needs. A ciphertext `(a, b)` has
 //! `b − a·s = modulus · message / 2^ring + noise`.
 
-use super::ring::{Fraction, Polynomial, Spectrum};
+use super::ring::{Polynomial, Power, Spectrum};
 use super::sample;
-use crate::protocol::{pack_words, unpack_words};
-use crate::random;
 use anyhow::Result;
+use ufo_ir::lattice::{DEGREE, PRIMES, modulus};
+use ufo_ir::range::sign_extend;
+
+/// A product of the secret and coefficients of this many bits stays within half a prime.
+const EXACT_BITS: u32 = 37;
 
 pub struct SecretKey(Spectrum);
 
@@ -15,74 +18,105 @@ pub struct Ciphertext {
     pub b: Spectrum,
 }
 
-/// A ciphertext that is safe to show: all of its `a`, and some coefficients of its `b`.
-#[derive(Clone)]
-pub struct Concealed {
-    pub a: Polynomial,
-    pub b: Vec<Fraction>,
+/// The passage between the modulus and the `2^bits` below it, in which a ciphertext's `b` travels.
+#[derive(Clone, Copy)]
+pub struct Rounding {
+    primes: usize,
+    bits: u32,
+    up: Power,
+    down: Power,
+    /// Of the modulus, modulo `2^128`.
+    inverse: u128,
+}
+
+impl Rounding {
+    pub fn new(primes: usize, bits: u32) -> Self {
+        let newton = |x: u128, _| x.wrapping_mul(2u128.wrapping_sub(modulus(primes).wrapping_mul(x)));
+        let (up, down) = (Power::new(bits.into()), Power::new(-i64::from(bits) - 1));
+        Self { primes, bits, up, down, inverse: (0..7).fold(1, newton) }
+    }
+
+    /// `⌊(b·2^bits + u) / q⌋` for a uniform `u` below `2^bits`. The numerator of a uniform `b` is
+    /// uniform below `q·2^bits`, so the result is exactly uniform, and hides whatever is added to it.
+    pub(super) fn shorten(self, b: Polynomial, count: usize) -> Result<Vec<u128>> {
+        let (modulus, dithers) = (modulus(self.primes), sample::dithers(count, self.bits)?);
+        let quotient = |(scaled, dither): (u128, u128)| {
+            let excess = (scaled + dither).wrapping_sub(modulus);
+            let remainder = excess.wrapping_add(modulus & (excess as i128 >> 127) as u128);
+            // The numerator less its remainder is a multiple of q, so an inverse divides it.
+            dither.wrapping_sub(remainder).wrapping_mul(self.inverse) & ((1 << self.bits) - 1)
+        };
+        Ok(b.wide(count, self.up).into_iter().zip(dithers).map(quotient).collect())
+    }
+
+    /// The middle of each word's interval, rounded at random so that it has no bias.
+    pub(super) fn lengthen(self, words: impl ExactSizeIterator<Item = u128>) -> Result<Polynomial> {
+        let (modulus, dithers) = (modulus(self.primes), sample::dithers(words.len(), self.bits + 1)?);
+        // `((2y + 1)·q + u) / 2^(bits + 1)`, rounded down, is `u` less the remainder, over that power, modulo q.
+        let numerator = |(word, dither): (u128, u128)| {
+            let dither = dither as i128 - (1 << self.bits);
+            let remainder =
+                (2 * word + 1).wrapping_mul(modulus).wrapping_add_signed(dither) & ((2 << self.bits) - 1);
+            dither - remainder as i128
+        };
+        Ok(Polynomial::from_wide(
+            self.primes,
+            &words.zip(dithers).map(numerator).collect::<Vec<_>>(),
+            self.down,
+        ))
+    }
 }
 
 impl Drop for SecretKey {
     fn drop(&mut self) {
-        zeroize::Zeroize::zeroize(self.0.words_mut());
+        self.0.wipe();
     }
 }
 
 impl SecretKey {
-    pub fn new(ternary: &[i64]) -> Self {
-        Self(Polynomial::from_small(ternary).transform())
+    pub fn new(primes: usize, ternary: &[i64]) -> Self {
+        Self(Polynomial::from_small(primes, ternary).transform())
     }
 
-    pub fn fresh() -> Result<Self> {
-        Ok(Self::new(&sample::ternary()?))
+    pub fn fresh(primes: usize) -> Result<Self> {
+        Ok(Self::new(primes, &sample::ternary()?))
     }
 
     /// The `b` that makes a uniform `a` an encryption of zero.
-    pub fn sample(&self, a: Spectrum) -> Result<Polynomial> {
-        Ok(self.times(a).plus(&sample::errors()?))
+    pub fn sample(&self, a: &Spectrum) -> Result<Polynomial> {
+        Ok(self.times(a).coefficients().plus(&sample::errors()?))
     }
 
-    /// The top `width` bits of the `b` that encrypts `message`, as far as that goes: a multiple of
-    /// eight coefficients. Rounding at random leaves errors that are independent and have no bias.
-    pub fn encrypt(&self, a: Spectrum, message: &[u64], ring: u32, width: u32) -> Result<Vec<u8>> {
-        let (zero, dither) = (self.sample(a)?, random::words(2 * message.len())?);
-        let coefficient = |at: usize| {
-            let dither = (u128::from(dither[2 * at]) << 64 | u128::from(dither[2 * at + 1])) >> width;
-            let sum =
-                zero.fraction(at).wrapping_add(dither).wrapping_add(u128::from(message[at]) << (128 - ring));
-            let top = sum >> (128 - width);
-            (top as u64, (top >> (width / 2)) as u64)
-        };
-        let (low, high): (Vec<u64>, Vec<u64>) = (0..message.len()).map(coefficient).unzip();
-        Ok([pack_words(&low, width / 2), pack_words(&high, width.div_ceil(2))].concat())
+    /// The leading `count` coefficients of such a `b`, as they travel. A message goes into their top bits.
+    pub fn encrypt_zero(&self, a: &Spectrum, rounding: Rounding, count: usize) -> Result<Vec<u128>> {
+        rounding.shorten(self.sample(a)?, count)
     }
 
-    /// `a·s` for an `a` that was rounded to `width` bits.
-    pub fn pad(&self, a: &[u64], width: u32) -> Polynomial {
-        let fractions = a.iter().map(|&top| (u128::from(top) << (128 - width), 0));
-        self.times(Polynomial::from_fractions(fractions).transform())
+    /// `a·s`, as 64-bit fractions, for an `a` that was rounded to `bits` bits. It is exact.
+    pub fn pad(&self, a: &[u64], bits: u32) -> Vec<u64> {
+        let mut pad = vec![0u64; DEGREE];
+        let mut rest: Vec<i64> = a.iter().map(|&word| sign_extend(word, bits)).collect();
+        for from in (0..bits).step_by(EXACT_BITS as usize) {
+            let digits: Vec<i64> = rest.iter().map(|&word| sign_extend(word as u64, EXACT_BITS)).collect();
+            rest.iter_mut().zip(&digits).for_each(|(rest, digit)| *rest = (*rest - digit) >> EXACT_BITS);
+            let product = self.times(&Polynomial::from_small(1, &digits).transform()).coefficients();
+            pad.iter_mut()
+                .zip(product.integers())
+                .for_each(|(pad, x)| *pad = pad.wrapping_add((x as u64) << (64 - bits + from)));
+        }
+        pad
     }
 
-    pub(super) fn times(&self, a: Spectrum) -> Polynomial {
+    pub(super) fn times(&self, a: &Spectrum) -> Spectrum {
         a.times(&self.0)
     }
 }
 
-impl Ciphertext {
-    pub fn zero() -> Self {
-        Self { a: Spectrum::zero(), b: Spectrum::zero() }
-    }
+const _: () = assert!((DEGREE as u64) << EXACT_BITS < PRIMES[0]);
 
-    /// The ciphertext whose `b` came from [`SecretKey::encrypt`].
-    pub fn read(a: Spectrum, b: &[u8], width: u32) -> Result<Self> {
-        let (length, low_width) = (b.len() * 8 / width as usize, width / 2);
-        let (low, high) = b.split_at(length / 8 * low_width as usize);
-        let (low, high) =
-            (unpack_words(low, length, low_width), unpack_words(high, length, width - low_width));
-        let fraction =
-            |(low, high): (u64, u64)| (u128::from(high) << low_width | u128::from(low)) << (128 - width);
-        let fractions = low.into_iter().zip(high).map(fraction).zip(random::words(length)?);
-        Ok(Self { a, b: Polynomial::from_fractions(fractions).transform() })
+impl Ciphertext {
+    pub fn zero(primes: usize) -> Self {
+        Self { a: Spectrum::zero(primes), b: Spectrum::zero(primes) }
     }
 
     pub fn add_product(&mut self, other: &Self, factor: &Spectrum) {
@@ -90,18 +124,10 @@ impl Ciphertext {
         self.b.add_product(&other.b, factor);
     }
 
-    /// Hides how this ciphertext was made. A fresh encryption of zero under `public_key` makes its
-    /// `a` pseudorandom, and a flood, in terms `2^-gap` of the modulus wide, covers its noise at
-    /// the coefficients that are `shown`.
-    pub fn conceal(self, public_key: &Self, shown: &[usize], gap: u32) -> Result<Concealed> {
-        let (a, b) = self.rerandomize(public_key)?;
-        let flooded = |(&at, flood): (&usize, Fraction)| b.fraction(at).wrapping_add(flood);
-        Ok(Concealed { a, b: shown.iter().zip(sample::floods(shown.len(), gap)?).map(flooded).collect() })
-    }
-
-    /// The flood stands in for the error of `b`.
-    pub(super) fn rerandomize(mut self, public_key: &Self) -> Result<(Polynomial, Polynomial)> {
-        self.add_product(public_key, &SecretKey::fresh()?.0);
-        Ok((self.a.coefficients().plus(&sample::errors()?), self.b.coefficients()))
+    /// Adds a fresh encryption of zero under `public_key`, which makes `a` an RLWE sample with a new
+    /// secret, whatever it was. `b` needs no error, since it is never sent. Returns both as fractions.
+    pub fn rerandomize(mut self, public_key: &Self) -> Result<[Vec<u64>; 2]> {
+        self.add_product(public_key, &SecretKey::fresh(self.a.primes())?.0);
+        Ok([self.a.coefficients().plus(&sample::errors()?).fractions(), self.b.fractions()])
     }
 }

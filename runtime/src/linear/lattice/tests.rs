@@ -1,14 +1,16 @@
 //! Measures the noise with the secret key, at the extremes of weights and masks.
 
 use super::keys::{ClientKeys, ServerKeys};
-use super::ring::{Fraction, Polynomial, Spectrum};
-use super::scheme::{Ciphertext, Concealed, SecretKey};
+use super::ring::{Polynomial, Power, Spectrum};
+use super::scheme::{Ciphertext, Rounding, SecretKey};
+use super::server::Column;
 use super::{Layer, Product, sample};
 use crate::random::{self, Domain};
-use ufo_ir::lattice::{self, DEGREE, ERROR_DEVIATION, MODULUS, Merging, Noise, PRIMES};
+use ufo_ir::lattice::{self, DEGREE, ERROR_DEVIATION, KeySizes, Merging, Noise, PRIMES, Place, modulus};
+use ufo_ir::linear::{Blocks, Lattice};
 use ufo_ir::program::{Op, Program};
+use ufo_ir::range::{Range, low_bits};
 
-const RING: u32 = 24;
 const LOWEST: u16 = 0;
 const ZERO: u16 = 128;
 const HIGHEST: u16 = 255;
@@ -18,34 +20,39 @@ struct Trial<'a> {
     product: Product<'a>,
     client: ClientKeys,
     server: ServerKeys,
-    queries: Vec<Ciphertext>,
+    columns: [Column; 1],
     expected: Vec<u64>,
     bound: Noise,
 }
 
-/// The kernel has one tap, so the noises of a row's products are independent.
-fn with_trial(code: fn(usize) -> u16, mask: fn(usize) -> u64, check: impl Fn(&Trial)) {
+/// The kernel has one tap, so the noises of a row's products are independent. Without a `mask`, it is derived.
+fn with_trial((ring, sums): (u32, usize), code: fn(usize) -> u16, mask: Option<u64>, check: impl Fn(&Trial)) {
     let text = format!(
-        "%0 = input : 64x32x32 [0,15] ring={RING} scale=1
-         %1 = conv %0 secret=0 signed=8 digit=1 : 4x32x32 [-8388608,8388607] ring={RING} scale=1"
+        "%0 = input : 64x32x32 [0,15] ring={ring} scale=1
+         %1 = conv %0 secret=0 signed=8 digit=1 : 4x32x32 {} ring={ring} scale=1",
+        Range::signed(ring)
     );
     let program: Program = text.parse().unwrap();
     let [operand, node] = &program.nodes[..] else { unreachable!() };
     let Op::Linear(linear) = &node.op else { unreachable!() };
     let codes: Vec<u16> = (0..4 * 64).map(code).collect();
-    let mask: Vec<u64> = (0..operand.shape.volume()).map(mask).collect();
-    let layer = Layer { linear, input: operand.shape, output: node.shape, ring: RING, codes: Some(&codes) };
-    let (domain, merging) =
-        (Domain::new(&random::fresh::<[u8; 16]>().unwrap()), Some(Merging::for_ring(RING)));
-    let product = Product::new(layer, lattice::choose(linear, operand, node, 1000).unwrap(), domain);
-    assert_eq!((product.packing.patches(), product.packing.sums(), product.packing.replies()), (1, 4, 1));
-    let (client, message) = ClientKeys::fresh(domain, merging).unwrap();
-    let query =
-        |index| product.read_query(index, &product.write_query(index, &client, &mask).unwrap()).unwrap();
+    let layer = Layer { linear, input: operand.shape, output: node.shape, ring, codes: Some(&codes) };
+    let widths = lattice::choose(linear, operand, node, Place::TYPICAL, 4).unwrap().widths;
+    assert_eq!(widths.primes, if ring < 30 { 1 } else { 2 });
+    let blocks = Blocks { unfolded: false, tile: [32, 32], planes: 4, rows: 1, sums, bundle: 1 };
+    let product = Product::new(layer, Lattice { blocks, widths, derives: mask.is_none(), defers: true });
+
+    let domain = Domain::new(&random::fresh::<[u8; 16]>().unwrap());
+    let sizes = KeySizes { primes: widths.primes as usize, merging: Some(Merging::new(ring, 16)) };
+    let (client, message) = ClientKeys::fresh(domain, sizes).unwrap();
+    let mut mask = vec![mask.unwrap_or(0); operand.shape.volume()];
+    let words = product.encrypt(&client, domain, &mut mask).unwrap();
+    let words: Vec<u64> = words.into_iter().map(|word| low_bits(word, product.query_bits())).collect();
+    assert_eq!(product.lattice.derives, words.iter().all(|word| word >> widths.query == 0));
     check(&Trial {
-        queries: (0..product.packing.queries()).map(query).collect(),
-        server: ServerKeys::read(&message, domain, merging).unwrap(),
-        expected: linear.apply((operand.shape, node.shape), RING, &codes, &mask),
+        columns: [product.column(domain, 0, &words).unwrap()],
+        server: ServerKeys::read(&message, domain, sizes).unwrap(),
+        expected: linear.apply((operand.shape, node.shape), ring, &codes, &mask),
         bound: Noise::new(linear, operand.range, node, &product.packing),
         product,
         client,
@@ -54,31 +61,39 @@ fn with_trial(code: fn(usize) -> u16, mask: fn(usize) -> u64, check: impl Fn(&Tr
 
 fn at_the_extremes(check: impl Fn(&Trial)) {
     let codes: [fn(usize) -> u16; 3] = [|_| LOWEST, |_| HIGHEST, |at| [LOWEST, HIGHEST][at % 2]];
-    let masks: [fn(usize) -> u64; 4] =
-        [|_| 0, |_| u64::MAX, |_| 1 << (RING - 1), |_| random::fresh().unwrap()];
-    codes.into_iter().for_each(|code| masks.into_iter().for_each(|mask| with_trial(code, mask, &check)));
+    for kind @ (ring, _) in [(24, 1), (24, 4), (33, 1), (33, 4)] {
+        for mask in [None, Some(0), Some(u64::MAX), Some(1 << (ring - 1))] {
+            codes.into_iter().for_each(|code| with_trial(kind, code, mask, &check));
+        }
+    }
 }
 
 impl Trial<'_> {
-    fn concealed(&self) -> Vec<Concealed> {
-        self.product.concealed_sums(0, &self.queries, 0..4, &self.server).unwrap()
+    /// What is left of a fraction without its product, in steps.
+    fn noise(&self, index: usize, fraction: u64) -> f64 {
+        let shift = 64 - self.product.layer.ring;
+        fraction.wrapping_sub(self.expected[index] << shift) as i64 as f64 / f64::from(shift).exp2()
     }
 
-    /// `b − pad` less the products, as fractions of the modulus.
-    fn noise(&self, b: &[Fraction], pad: &Polynomial, outputs: &[(usize, usize)]) -> Vec<f64> {
-        let noise = |(b, &(at, index)): (&Fraction, &(usize, usize))| {
-            let product = u128::from(self.expected[index]) << (128 - RING);
-            b.wrapping_sub(pad.fraction(at)).wrapping_sub(product) as i128 as f64 / 2f64.powi(128)
+    /// By product, before any reply is made.
+    fn noise_of_sums(&self) -> Vec<f64> {
+        let noise = |nth: usize| {
+            let sum = self.product.multiply(&self.columns, nth).remove(0);
+            let (pad, b) = (self.client.secret.times(&sum.a).fractions(), sum.b.fractions());
+            let outputs = self.product.packing.sum_outputs(0, nth).into_iter();
+            outputs.map(move |(at, index)| self.noise(index, b[at].wrapping_sub(pad[at])))
         };
-        b.iter().zip(outputs).map(noise).collect()
+        (0..4).flat_map(noise).collect()
     }
 
-    fn noise_of_sums(&self, sums: &[Concealed]) -> Vec<f64> {
-        let noise = |(nth, sum): (usize, &Concealed)| {
-            let pad = self.client.secret.times(sum.a.clone().transform());
-            self.noise(&sum.b, &pad, &self.product.packing.sum_outputs(0, nth))
+    /// By product, in the sum of the two parties' fractions.
+    fn noise_of_shares(&self) -> Vec<f64> {
+        let noise = |reply: usize| {
+            let (message, b) = self.product.replies(&self.server, &self.columns, reply).unwrap().remove(0);
+            let pairs = b.into_iter().zip(self.product.read_reply(&self.client, 0, reply, &message));
+            pairs.map(|((index, b), (_, pad))| self.noise(index, b.wrapping_add(pad)))
         };
-        sums.iter().enumerate().flat_map(noise).collect()
+        (0..self.product.packing.replies()).flat_map(noise).collect()
     }
 }
 
@@ -86,80 +101,62 @@ fn root_mean_square(values: &[f64]) -> f64 {
     (values.iter().map(|value| value * value).sum::<f64>() / values.len() as f64).sqrt()
 }
 
-fn largest(values: &[f64]) -> f64 {
-    values.iter().fold(0.0, |largest, value| value.abs().max(largest))
-}
-
-fn centred(polynomial: &Polynomial) -> Vec<f64> {
-    (0..DEGREE)
-        .map(|at| (polynomial.fraction(at) as i128 as f64 / 2f64.powi(128) * MODULUS as f64).round())
+fn small(fractions: &[u64]) -> Vec<f64> {
+    fractions
+        .iter()
+        .map(|&fraction| (fraction as i64 as f64 / 2f64.powi(64) * PRIMES[0] as f64).round())
         .collect()
 }
 
 #[test]
-fn noise_before_flooding_is_within_its_bounds_and_not_far_below() {
+fn the_noise_of_the_queries_is_within_its_bound_and_has_no_bias() {
     at_the_extremes(|trial| {
-        let unflooded = |(nth, sum): (usize, Ciphertext)| {
-            let (a, b) = sum.rerandomize(&trial.server.public).unwrap();
-            let outputs = trial.product.packing.sum_outputs(0, nth);
-            Concealed { a, b: outputs.into_iter().map(|(at, _)| b.fraction(at)).collect() }
-        };
-        let sums = trial.product.multiply(0, &trial.queries, 0..4).into_iter().enumerate().map(unflooded);
-        let noise = trial.noise_of_sums(&sums.collect::<Vec<_>>());
-        // Random rounding has two thirds of the variance that the bound allows it.
-        let ratio = root_mean_square(&noise) / trial.bound.deviation(trial.product.widths);
-        assert!((0.6..1.0).contains(&ratio), "{ratio}");
-        assert!(largest(&noise) < trial.bound.worst(trial.product.widths));
+        let (noise, bound) = (trial.noise_of_sums(), trial.bound.of_queries(trial.product.lattice.widths));
+        assert!(
+            (0.6..1.1).contains(&(root_mean_square(&noise) / bound)),
+            "{}",
+            root_mean_square(&noise) / bound
+        );
+        assert!((noise.iter().sum::<f64>() / noise.len() as f64).abs() < bound / 5.0);
     });
 }
 
 #[test]
-fn the_client_sees_a_flood_that_dwarfs_the_noise() {
+fn a_reply_adds_no_more_than_the_failure_bound_takes() {
     at_the_extremes(|trial| {
-        let (noise, widths) = (trial.noise_of_sums(&trial.concealed()), trial.product.widths);
-        let term = 0.5f64.powi((RING + widths.flood_gap) as i32);
-        assert!((0.45..0.55).contains(&(root_mean_square(&noise) / term)));
-        assert!((1.1..1.501).contains(&(largest(&noise) / term)));
-        assert!(term > 2f64.powi(40) * (noise.len() as f64).sqrt() * trial.bound.deviation(widths));
+        let (before, after) = (trial.noise_of_sums(), trial.noise_of_shares());
+        let added: Vec<f64> = after.iter().zip(before).map(|(after, before)| after - before).collect();
+        let ratio = root_mean_square(&added) / trial.bound.of_reply(trial.product.lattice.widths);
+        assert!((0.1..1.07).contains(&ratio), "{ratio}");
+        assert!(after.iter().all(|noise| noise.abs() < 0.2));
     });
 }
 
 #[test]
-fn merging_and_rounding_add_no_more_than_the_failure_bound_takes() {
-    at_the_extremes(|trial| {
-        let (sums, widths) = (trial.concealed(), trial.product.widths);
-        let outputs = trial.product.packing.reply_outputs(0, 0);
-        let shown: Vec<usize> = outputs.iter().map(|&(at, _)| at).collect();
-        let reply = trial.server.merge.as_ref().unwrap().merge(&sums, 4, &shown);
-        let pad = trial.client.merged.pad(&reply.a.rounded(widths.reply), widths.reply);
-        let noise = trial.noise(&reply.b, &pad, &outputs).into_iter().zip(trial.noise_of_sums(&sums));
-        let added: Vec<f64> = noise.map(|(after, before)| after - before).collect();
-        let ratio = root_mean_square(&added) / trial.bound.rounding(widths);
-        assert!((0.7..1.05).contains(&ratio), "{ratio}");
-    });
-}
-
-#[test]
-fn sums_are_fresh_and_uniform_even_for_weights_of_zero() {
-    let check = |trial: &Trial| {
-        let [first, second] = [(); 2].map(|()| trial.concealed()[0].a.rounded(60));
-        for bit in 0..60 {
-            let flipped =
-                first.iter().zip(&second).filter(|&(first, second)| (first ^ second) >> bit & 1 == 1);
-            assert!(flipped.count().abs_diff(DEGREE / 2) < 256, "bit {bit}");
-        }
-    };
-    with_trial(|_| ZERO, |_| u64::MAX, check);
+fn replies_are_fresh_and_uniform_even_for_weights_of_zero() {
+    for sums in [1, 4] {
+        with_trial(
+            (24, sums),
+            |_| ZERO,
+            None,
+            |trial| {
+                let [first, second] = [(); 2]
+                    .map(|()| trial.product.replies(&trial.server, &trial.columns, 0).unwrap().remove(0).0);
+                let flipped: u32 =
+                    first.iter().zip(&second).map(|(first, second)| (first ^ second).count_ones()).sum();
+                assert!((flipped as usize).abs_diff(4 * first.len()) < first.len() / 10);
+            },
+        );
+    }
 }
 
 #[test]
 fn rerandomizing_adds_a_ternary_multiple_of_the_key_and_an_error() {
-    let constant = |value| Polynomial::from_small(&[value]).transform();
-    let key = Ciphertext { a: constant(1000), b: constant(1) };
-    let (a, b) = Ciphertext::zero().rerandomize(&key).unwrap();
-    let multiple = centred(&b);
+    let constant = |value| Polynomial::from_small(1, &[value]).transform();
+    let [a, b] = Ciphertext::zero(1).rerandomize(&Ciphertext { a: constant(1000), b: constant(1) }).unwrap();
+    let multiple = small(&b);
     let errors: Vec<f64> =
-        centred(&a).iter().zip(&multiple).map(|(a, multiple)| a - 1000.0 * multiple).collect();
+        small(&a).iter().zip(&multiple).map(|(a, multiple)| a - 1000.0 * multiple).collect();
     for level in [-1.0, 0.0, 1.0] {
         assert!(multiple.iter().filter(|&&value| value == level).count().abs_diff(DEGREE / 3) < 240);
     }
@@ -168,7 +165,7 @@ fn rerandomizing_adds_a_ternary_multiple_of_the_key_and_an_error() {
 
 #[test]
 fn every_sample_of_the_clients_has_an_error() {
-    let errors = centred(&SecretKey::fresh().unwrap().sample(Spectrum::zero()).unwrap());
+    let errors = small(&SecretKey::fresh(1).unwrap().sample(&Spectrum::zero(1)).unwrap().fractions());
     assert!((0.9..1.1).contains(&(root_mean_square(&errors) / ERROR_DEVIATION)));
 }
 
@@ -183,16 +180,37 @@ fn errors_follow_the_discrete_gaussian() {
     }
 }
 
+/// Every word then has the same `q` numerators, which is why a query shows nothing of its message.
 #[test]
-fn fractions_and_residues_convert_within_their_stated_errors() {
-    let mut fractions: Vec<Fraction> = (0..DEGREE).map(|_| random::fresh().unwrap()).collect();
-    fractions[..4].copy_from_slice(&[0, 1, 1 << 127, u128::MAX]);
-    let unit = (u128::MAX / MODULUS) as i128;
-    for (dither, allowed) in [(0, -unit - 4..=0), (u64::MAX, -4..=unit + 1)] {
-        let polynomial = Polynomial::from_fractions(fractions.iter().map(|&fraction| (fraction, dither)));
-        for (at, &fraction) in fractions.iter().enumerate() {
-            assert!(allowed.contains(&(polynomial.fraction(at).wrapping_sub(fraction) as i128)));
-            assert!(polynomial.words()[at] < PRIMES[0] && polynomial.words()[DEGREE + at] < PRIMES[1]);
+fn shortening_divides_exactly_and_its_dither_spans_one_unit() {
+    for (primes, bits) in [(1, 49), (1, 20), (2, 27)] {
+        let modulus = modulus(primes);
+        let mut values: Vec<u128> =
+            (0..DEGREE).map(|_| random::fresh::<u128>().unwrap() % (modulus >> 1)).collect();
+        values[..3].copy_from_slice(&[0, 1, modulus >> 1]);
+        let polynomial = || {
+            Polynomial::from_wide(primes, &Vec::from_iter(values.iter().map(|&x| x as i128)), Power::new(0))
+        };
+        assert!(polynomial().wide(DEGREE, Power::new(0)) == values);
+        let (words, mut raised) = (Rounding::new(primes, bits).shorten(polynomial(), DEGREE).unwrap(), 0);
+        for (&value, &word) in values.iter().zip(&words) {
+            assert!(((value << bits) / modulus..=(((value + 1) << bits) - 1) / modulus).contains(&word));
+            raised += usize::from(word > (value << bits) / modulus);
         }
+        let expected = DEGREE as f64 * f64::from(bits).exp2() / modulus as f64 / 2.0;
+        assert!(bits == 49 || (raised as f64 - expected).abs() < 3.0);
+        let back =
+            Rounding::new(primes, bits).lengthen(words.into_iter()).unwrap().wide(DEGREE, Power::new(0));
+        assert!(
+            values
+                .iter()
+                .zip(back)
+                .skip(2)
+                .all(|(value, back)| value.abs_diff(back) <= (modulus >> (bits + 1)) + 2)
+        );
     }
+    // This value lies across two words, so only a dither spreads it evenly.
+    let edge = Polynomial::from_small(1, &[(PRIMES[0] / 2 / 16_383) as i64 | 1; DEGREE]);
+    let words = Rounding::new(1, 49).shorten(edge, DEGREE).unwrap();
+    assert!(words.iter().any(|word| *word != words[0]));
 }

@@ -44,7 +44,7 @@ fn between_them_they_hold_every_op_and_protocol_of_version_1() {
     let mut held = BTreeSet::new();
     for name in VERSION_1 {
         let plan = Plan::load(&fixture(&format!("{name}.bin"))).unwrap();
-        held.insert(format!("{:?}", plan.program.adder));
+        held.extend(format!("{:?}", plan.program.nodes[0].adder).split(' ').next().map(String::from));
         held.extend(plan.ot.map(|source| format!("{source:?}")));
         for node in &plan.program.nodes {
             held.insert(node.op.name().into());
@@ -55,7 +55,7 @@ fn between_them_they_hold_every_op_and_protocol_of_version_1() {
     }
     let all = "input reveal reveal_label reshape transpose select concat add offset bias sum_pool winograd_in \
         winograd_out tag conv winograd multiply lookup extend truncate truncate_reduce relu clamp requantize cap \
-        max_pool lift break_ties OT lattice Ripple Prefix SoftSpoken Ferret(K16) Ferret(K17) Ferret(K18) Ferret(K19)";
+        max_pool lift break_ties OT lattice Ripple Tree SoftSpoken Ferret(K16) Ferret(K17) Ferret(K18) Ferret(K19)";
     assert_eq!(held, all.split(' ').map(String::from).collect());
 }
 

@@ -2,6 +2,7 @@
 //! adder pass between two linear layers.
 
 mod conversions;
+mod masks;
 mod requantize;
 mod winograd;
 
@@ -15,6 +16,7 @@ pub fn run(program: &Program) -> Program {
         conversions::merge_extensions,
         winograd::merge,
         requantize::pass_bits_on,
+        masks::share,
     ];
     steps.iter().fold(program.clone(), |program, step| step(&program))
 }

@@ -1,0 +1,283 @@
+//! Polynomials modulo `X^4096 + 1` and a prime below `2^50`, and their number-theoretic transform.
+//!
+//! Residues are whole numbers in doubles, near zero. A fused multiply-add gives the low half of a
+//! product exactly (van der Hoeven, Lecerf and Quintin, ACM TOMS 2016), so the same plain loops are
+//! exact and vectorize on every processor. Nothing branches on a residue.
+//!
+//! A transform takes the coefficients as a 64×64 matrix: six levels between rows, a transposition,
+//! and six more. A product with a reduced factor and one of magnitude `X ≤ 4p` lies within
+//! `p/2 + X/8`; the comments below keep to that bound.
+
+use bytemuck::{Pod, Zeroable, cast_mut, cast_ref};
+use multiversion::multiversion;
+use ufo_ir::lattice::DEGREE;
+
+const SIDE: usize = 64;
+/// Adding this leaves a double below `2^51` no bits for a fraction.
+const ROUNDER: f64 = (3u64 << 51) as f64;
+
+type Row = [f64; SIDE];
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C, align(64))]
+pub struct Limb([Row; SIDE]);
+
+impl Limb {
+    pub fn values(&self) -> &[f64; DEGREE] {
+        cast_ref(self)
+    }
+
+    pub fn values_mut(&mut self) -> &mut [f64; DEGREE] {
+        cast_mut(self)
+    }
+}
+
+/// The nearest integer, for a magnitude below `2^51`, in a form that vectorizes.
+#[inline(always)]
+pub fn to_integer(x: f64) -> i64 {
+    (x + ROUNDER).to_bits() as i64 - ROUNDER.to_bits() as i64
+}
+
+#[inline(always)]
+pub fn from_integer(x: i64) -> f64 {
+    f64::from_bits((x + ROUNDER.to_bits() as i64) as u64) - ROUNDER
+}
+
+#[derive(Clone, Copy)]
+struct Modulus {
+    prime: f64,
+    inverse: f64,
+}
+
+impl Modulus {
+    #[inline(always)]
+    fn quotient(self, x: f64) -> f64 {
+        x.mul_add(self.inverse, ROUNDER) - ROUNDER
+    }
+
+    /// To within `p/2`, and a hair.
+    #[inline(always)]
+    fn reduce(self, x: f64) -> f64 {
+        self.quotient(x).mul_add(-self.prime, x)
+    }
+
+    #[inline(always)]
+    fn times(self, x: f64, reduced: f64) -> f64 {
+        let high = x * reduced;
+        self.reduce(high) + x.mul_add(reduced, -high)
+    }
+}
+
+/// The roots of one direction. Entry `m + i` serves block `i` of the level with `m` blocks.
+struct Roots {
+    between_rows: Row,
+    /// The same after the transposition, where each column has roots of its own.
+    by_column: Limb,
+}
+
+pub struct Prime {
+    pub value: u64,
+    modulus: Modulus,
+    forward: Roots,
+    inverse: Roots,
+}
+
+impl Prime {
+    /// `value` must be 1 modulo twice the degree.
+    pub fn new(value: u64) -> Self {
+        let order = 2 * DEGREE as u64;
+        let mut candidates = (2..).map(|base| power(base, (value - 1) / order, value));
+        let root =
+            candidates.find(|&root| power(root, order / 2, value) == value - 1).expect("there is a root");
+        let roots = |root: u64| {
+            let next = |&last: &u64| Some((u128::from(last) * u128::from(root) % u128::from(value)) as u64);
+            let powers: Vec<u64> = std::iter::successors(Some(1), next).take(DEGREE).collect();
+            let at =
+                |index: usize| centred(powers[index.reverse_bits() >> (usize::BITS - DEGREE.ilog2())], value);
+            let within = |entry: usize, column: usize| {
+                let blocks = 1 << entry.max(1).ilog2();
+                at(blocks * (SIDE + column) + entry % blocks)
+            };
+            let by_column =
+                Limb(std::array::from_fn(|entry| std::array::from_fn(|column| within(entry, column))));
+            Roots { between_rows: std::array::from_fn(at), by_column }
+        };
+        let modulus = Modulus { prime: value as f64, inverse: (value as f64).recip() };
+        Self { value, modulus, forward: roots(root), inverse: roots(power(root, order - 1, value)) }
+    }
+
+    /// `base^exponent`, reduced, for a public base. A negative exponent inverts.
+    pub fn constant(&self, base: u64, exponent: i64) -> f64 {
+        centred(power(base, exponent.rem_euclid(self.value as i64 - 1) as u64, self.value), self.value)
+    }
+
+    /// The product of two reduced constants.
+    pub fn product(&self, a: f64, b: f64) -> f64 {
+        self.modulus.reduce(self.modulus.times(a, b))
+    }
+
+    /// From coefficients within `2p` to reduced values.
+    pub fn transform(&self, limb: &mut Limb) {
+        dispatched_forward(self, limb);
+    }
+
+    /// From reduced values to the coefficients times the degree, within `p`.
+    pub fn transform_back(&self, limb: &mut Limb) {
+        dispatched_inverse(self, limb);
+    }
+
+    /// Multiplies residues within `4p` by a reduced constant, and reduces them.
+    pub fn scale(&self, limb: &mut Limb, factor: f64) {
+        scale(self.modulus, limb.values_mut(), factor);
+    }
+
+    /// On reduced residues, which it leaves reduced.
+    pub fn add_product(&self, sum: &mut Limb, left: &Limb, right: &Limb) {
+        add_product(self.modulus, sum.values_mut(), left.values(), right.values());
+    }
+}
+
+fn power(base: u64, exponent: u64, prime: u64) -> u64 {
+    let times = |a: u64, b: u64| (u128::from(a) * u128::from(b) % u128::from(prime)) as u64;
+    (0..u64::BITS)
+        .rev()
+        .fold(1, |result, bit| times(times(result, result), if exponent >> bit & 1 == 1 { base } else { 1 }))
+}
+
+fn centred(residue: u64, prime: u64) -> f64 {
+    residue as f64 - if residue > prime / 2 { prime as f64 } else { 0.0 }
+}
+
+#[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl+fma", "x86_64+avx2+fma"))]
+fn scale(modulus: Modulus, residues: &mut [f64; DEGREE], factor: f64) {
+    for residue in residues {
+        *residue = modulus.reduce(modulus.times(*residue, factor));
+    }
+}
+
+#[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl+fma", "x86_64+avx2+fma"))]
+fn add_product(modulus: Modulus, sums: &mut [f64; DEGREE], left: &[f64; DEGREE], right: &[f64; DEGREE]) {
+    for at in 0..DEGREE {
+        sums[at] = modulus.reduce(sums[at] + modulus.times(left[at], right[at]));
+    }
+}
+
+#[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl+fma", "x86_64+avx2+fma"))]
+fn dispatched_forward(prime: &Prime, limb: &mut Limb) {
+    forward(prime, limb);
+}
+
+#[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl+fma", "x86_64+avx2+fma"))]
+fn dispatched_inverse(prime: &Prime, limb: &mut Limb) {
+    inverse(prime, limb);
+}
+
+#[inline(always)]
+pub(super) fn forward(Prime { modulus, forward: roots, .. }: &Prime, limb: &mut Limb) {
+    for blocks in [1, 4, 16] {
+        two_levels::<true, false, false>(*modulus, roots, blocks, limb);
+    }
+    transpose(limb);
+    for blocks in [1, 4] {
+        two_levels::<true, true, false>(*modulus, roots, blocks, limb);
+    }
+    two_levels::<true, true, true>(*modulus, roots, 16, limb);
+}
+
+#[inline(always)]
+pub(super) fn inverse(Prime { modulus, inverse: roots, .. }: &Prime, limb: &mut Limb) {
+    for blocks in [16, 4, 1] {
+        two_levels::<false, true, false>(*modulus, roots, blocks, limb);
+    }
+    transpose(limb);
+    for blocks in [16, 4, 1] {
+        two_levels::<false, false, false>(*modulus, roots, blocks, limb);
+    }
+}
+
+#[inline(always)]
+fn two_levels<const FORWARD: bool, const BY_COLUMN: bool, const LAST: bool>(
+    m: Modulus,
+    roots: &Roots,
+    blocks: usize,
+    limb: &mut Limb,
+) {
+    let quarter = SIDE / blocks / 4;
+    for (block, rows) in limb.0.chunks_exact_mut(4 * quarter).enumerate() {
+        let entries = [blocks + block, 2 * (blocks + block), 2 * (blocks + block) + 1];
+        let shared =
+            [roots.between_rows[entries[0]], roots.between_rows[entries[1]], roots.between_rows[entries[2]]];
+        let own =
+            [&roots.by_column.0[entries[0]], &roots.by_column.0[entries[1]], &roots.by_column.0[entries[2]]];
+        for at in 0..quarter {
+            let Ok([a, b, c, d]) =
+                rows.get_disjoint_mut([at, at + quarter, at + 2 * quarter, at + 3 * quarter])
+            else {
+                continue;
+            };
+            butterflies::<FORWARD, BY_COLUMN, LAST>(m, (shared, own), a, b, c, d);
+        }
+    }
+}
+
+#[inline(always)]
+fn butterflies<const FORWARD: bool, const BY_COLUMN: bool, const LAST: bool>(
+    m: Modulus,
+    (shared, own): ([f64; 3], [&Row; 3]),
+    a: &mut Row,
+    b: &mut Row,
+    c: &mut Row,
+    d: &mut Row,
+) {
+    for at in 0..SIDE {
+        let [root, left, right] = if BY_COLUMN { [own[0][at], own[1][at], own[2][at]] } else { shared };
+        let mut results = if FORWARD {
+            // From within 2.3p, products lie within 0.9p, and results within 2.3p again.
+            let (first, third, fourth) = (m.reduce(a[at]), m.times(c[at], root), m.times(d[at], root));
+            let (even, odd) = (m.times(b[at] + fourth, left), m.times(b[at] - fourth, right));
+            [first + third + even, first + third - even, first - third + odd, first - third - odd]
+        } else {
+            // From within p, results lie within p again.
+            let (first, second) = (m.reduce(a[at] + b[at]), m.times(a[at] - b[at], left));
+            let (third, fourth) = (m.reduce(c[at] + d[at]), m.times(c[at] - d[at], right));
+            [
+                first + third,
+                m.reduce(second + fourth),
+                m.times(first - third, root),
+                m.times(second - fourth, root),
+            ]
+        };
+        if LAST {
+            results =
+                [m.reduce(results[0]), m.reduce(results[1]), m.reduce(results[2]), m.reduce(results[3])];
+        }
+        [a[at], b[at], c[at], d[at]] = results;
+    }
+}
+
+/// In blocks of 4×4, which stay in registers.
+#[inline(always)]
+fn transpose(Limb(rows): &mut Limb) {
+    #[inline(always)]
+    fn turned(rows: &[Row; SIDE], y: usize, x: usize) -> [[f64; 4]; 4] {
+        let mut block = [[0.0; 4]; 4];
+        for (column, line) in block.iter_mut().enumerate() {
+            *line = [
+                rows[y][x + column],
+                rows[y + 1][x + column],
+                rows[y + 2][x + column],
+                rows[y + 3][x + column],
+            ];
+        }
+        block
+    }
+    for y in (0..SIDE / 4).map(|block| 4 * block) {
+        for x in (0..=y / 4).map(|block| 4 * block) {
+            let (lower, upper) = (turned(rows, y, x), turned(rows, x, y));
+            for line in 0..4 {
+                rows[x + line][y..y + 4].copy_from_slice(&lower[line]);
+                rows[y + line][x..x + 4].copy_from_slice(&upper[line]);
+            }
+        }
+    }
+}
