@@ -33,7 +33,7 @@ class Setting:
 
     def options(self) -> list[str]:
         widths = [f"--weight-bits={self.weight_bits}", f"--act-bits={self.act_bits}"]
-        digits = ["--digit-bits=1"] if self.one_bit_digits else []
+        digits = ["--digit-bits=1"] if self.one_bit_digits else ["--linear=ot"]
         return widths + digits + [f"--disable={name}" for name in sorted(self.disabled)]
 
 

@@ -10,6 +10,7 @@
 //! - with the weights: every array has its size, and no input takes a value out of its range.
 
 use crate::bounds;
+use crate::cost::lookup_chunk;
 use crate::format::Tail;
 use crate::geometry::{Shape, checked_volume};
 use crate::lattice;
@@ -29,14 +30,14 @@ const MAX_POOL_TAPS: usize = 256;
 pub const MAX_DIGIT_BITS: u32 = 8;
 /// Keeps a row's norm, times any range, within 128 bits.
 const MAX_IMPORTANCE: u32 = 1 << 20;
-/// Keeps verifying and pricing a plan within seconds. ResNet-50's pools take 10,000.
-const MAX_POOL_WORK: usize = 1 << 25;
+/// Keeps verifying and pricing a plan within seconds. ResNet-50 takes under a million.
+const MAX_WORK: usize = 1 << 25;
 
 pub fn program(program: &Program) -> Result<()> {
     ensure!(program.nodes.len() <= MAX_NODES, "more than {MAX_NODES} nodes");
     ensure!(program.outputs().next().is_some(), "nothing is revealed");
-    let pool_work = program.nodes.iter().map(pool_work).fold(0, usize::saturating_add);
-    ensure!(pool_work <= MAX_POOL_WORK, "the pools are too large");
+    let work = program.nodes.iter().map(|node| work(program, node)).fold(0, usize::saturating_add);
+    ensure!(work <= MAX_WORK, "the pools, tables and circuits are too large");
     for (value, node) in program.iter() {
         check_node(program, value, node)
             .with_context(|| format!("{value} ({} for {:?}) is invalid", node.op.name(), node.origin))?;
@@ -70,12 +71,19 @@ pub fn weights(program: &Program, weights: &Weights) -> Result<()> {
     bounds::prove(program, weights)
 }
 
-/// Roughly the steps that a pool's geometry and circuit take to work out, for any node at all.
-fn pool_work(node: &Node) -> usize {
+/// Roughly the steps that a node's geometry, circuit and rounds take to work out, for any node at all.
+fn work(program: &Program, node: &Node) -> usize {
+    let operand =
+        node.operands.first().and_then(|operand| program.nodes.get(operand.index())).unwrap_or(node);
+    let per_bit =
+        if let Adder::Tree { digit, radix, .. } = node.adder { 16 << digit.max(radix).min(4) } else { 32 };
+    let gates = per_bit * operand.ring.max(node.range.packed_bits()).min(MAX_RING) as usize;
+    let volume = node.shape.channels.saturating_mul(node.shape.height).saturating_mul(node.shape.width);
     let ([rows, columns], gates_per_tap) = match &node.op {
         Op::SumPool { window, .. } => (window.kernel, 0),
-        Op::MaxPool(window) => (window.kernel, if node.adder == Adder::Ripple { 1024 } else { 1 << 14 }),
-        _ => return 0,
+        Op::MaxPool(window) => (window.kernel, gates),
+        Op::Lookup(_) => return gates + volume / lookup_chunk(operand.ring.min(MAX_LOOKUP_BITS)),
+        op => return if op.is_modular() { 0 } else { gates },
     };
     let along_axes =
         node.shape.height.saturating_mul(rows).saturating_add(node.shape.width.saturating_mul(columns));

@@ -3,7 +3,7 @@
 use crate::frontend::float::Graph;
 use crate::options::Reveal;
 use ufo_io::data::Dataset;
-use ufo_ir::format::Tail;
+use ufo_ir::format::{OutputFormat, Tail};
 
 /// What the first output holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,7 +36,20 @@ impl Task {
             .is_some_and(|(classes, labels)| labels.iter().all(|&label| label < classes))
     }
 
+    /// Whether the first output is judged as class scores, and not column by column. Among the many
+    /// scores of a large classifier, some hardly move.
+    pub fn judges_scores(self, graph: &Graph) -> bool {
+        self == Self::Classes
+            || self == Self::Unknown
+                && is_long_vector(&graph.outputs[0].1)
+                && graph.outputs[0].1.units.is_empty()
+    }
+
     pub fn may_classify(self) -> bool {
         self != Self::Values
     }
+}
+
+pub fn is_long_vector(format: &OutputFormat) -> bool {
+    format.holds_scores() && format.dims.iter().product::<usize>() > 32
 }

@@ -3,7 +3,7 @@
 //! Units are public, so scales are powers of two and offsets are small multiples of them.
 
 use super::samples::Samples;
-use super::task::Task;
+use super::task::{Task, is_long_vector};
 use crate::frontend::float::{Graph, Node, Op};
 use crate::frontend::units;
 use crate::options::{Options, Reveal};
@@ -15,8 +15,8 @@ use ufo_ir::format::Tail;
 
 /// Units are taken if they make some rounding error this many times smaller.
 const GAIN: f32 = 4.0;
-/// Synthetic inputs move some class scores far less than real ones do.
-const SYNTHETIC_RATIO: f32 = 64.0;
+/// Some class scores move this much less than others: among many, or on synthetic inputs.
+const GROSS: f32 = 64.0;
 /// Later inputs reach further than the calibration data did.
 const MARGIN: f32 = 1.3;
 /// Calibration inputs that the outputs are observed on.
@@ -218,9 +218,19 @@ fn output_units(graph: &Graph, output: usize, samples: &Samples) -> Units {
     let mut radii: Vec<f32> = extents.values().filter(varies).map(|extent| extent.radius()).collect();
     radii.sort_by(f32::total_cmp);
     let largest = extents.values().map(|extent| extent.magnitude()).fold(0.0, f32::max);
-    // Class scores lie within a few of their own ranges of each other.
-    let ratio = if samples.data.is_some() { 2.0 * GAIN } else { SYNTHETIC_RATIO };
-    if radii.first().is_none_or(|least| largest <= ratio * least) || !largest.is_finite() {
+    let Some((&least, &most)) = radii.first().zip(radii.last()).filter(|_| largest.is_finite()) else {
+        return Units::default();
+    };
+    let mut middles = Extent::EMPTY;
+    extents.values().for_each(|extent| middles.include(extent.low + extent.radius()));
+    let are_apart = match samples.data {
+        _ if is_long_vector(&graph.outputs[output].1) => {
+            most > GROSS * least || middles.radius() > GAIN * most
+        }
+        Some(_) => largest > 2.0 * GAIN * least,
+        None => largest > GROSS * least,
+    };
+    if !are_apart {
         return Units::default();
     }
     let unit = |source: &units::Source| {

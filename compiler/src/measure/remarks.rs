@@ -32,6 +32,9 @@ pub fn shortfall(accuracy: &Accuracy, task: Task) -> Option<String> {
         {
             Some(format!("it loses {lost:.1} points of top-1"))
         }
+        _ if task == Task::Unknown && accuracy.relative_error > Some(SCORE_ERROR) => {
+            Some(format!("its outputs are {:.0}% off", accuracy.relative_error.unwrap_or_default()))
+        }
         _ if task.may_classify() && accuracy.agreement < LEAST_AGREEMENT.min(100.0 - chance) => {
             Some(format!("it agrees with the float model on only {:.0}%", accuracy.agreement))
         }
@@ -119,7 +122,7 @@ pub fn without_held_out(job: Job, plan: &Plan, weights: &Weights) -> Result<Opti
             accuracy.worst_column = None;
         }
         let error = accuracy.worst_column.or(accuracy.relative_error).unwrap_or(0.0);
-        let far = (job.task == Task::Classes && error > SCORE_ERROR)
+        let far = (job.task.judges_scores(job.graph) && error > SCORE_ERROR)
             .then(|| format!("its scores are {error:.0}% off"));
         if let Some(shortfall) = shortfall(&accuracy, job.task).or(far) {
             let culprit = culprit(job.graph, plan, weights, (data, &rows), &accuracy)?;

@@ -20,7 +20,12 @@ impl<'a> Quantizer<'a> {
     /// The float node `source` in at most `bits` bits, shifted and clamped if it is wider.
     pub(super) fn read(&mut self, source: usize, bits: u32) -> Tensor {
         let tensor = self.tensor(source);
-        if tensor.range.level_bits() <= bits {
+        // Signed and unsigned parts together need a bit more, which costs far less than narrowing them again.
+        let (program, fits) = (&self.builder.program, |range: Range| range.level_bits() <= bits);
+        let node = &program[tensor.value];
+        if fits(tensor.range)
+            || node.op == Op::Concat && node.operands.iter().all(|&part| fits(program[part].range))
+        {
             return tensor;
         }
         if let Some(narrowed) = self.narrowed.get(&(source, bits)) {
@@ -129,7 +134,9 @@ impl<'a> Quantizer<'a> {
             let parts = [along(1), along(0)]
                 .into_iter()
                 .filter(|part| *part != Window::POINT || *window == Window::POINT);
-            parts.fold(input.value, |value, part| self.push_max_pool(value, part));
+            parts
+                .flat_map(|part| doublings(part, input.shape))
+                .fold(input.value, |value, part| self.push_max_pool(value, part));
         }
         self.builder.finish(&[&input])
     }
@@ -208,6 +215,27 @@ impl<'a> Quantizer<'a> {
         self.builder.push(Op::Layout(layout.clone()), &[input.value]);
         self.builder.finish(&[&input])
     }
+}
+
+/// A pool along one axis, as pools of pairs that lie ever further apart, if that takes fewer comparisons.
+fn doublings(window: Window, input: Shape) -> Vec<Window> {
+    let axis = usize::from(window.kernel[1] > 1);
+    let (length, size) = (window.kernel[axis], [input.height, input.width][axis]);
+    if length < 4 || length > size || window.stride != [1, 1] || window.dilation != [1, 1] {
+        return vec![window];
+    }
+    let (mut pads, mut covered, mut pairs) = (window.pads, 1, Vec::new());
+    while covered < length {
+        let (mut pair, distance) = (Window::POINT, covered.min(length - covered));
+        (pair.kernel[axis], pair.dilation[axis]) = (2, distance);
+        for side in [axis, axis + 2] {
+            pair.pads[side] = pads[side].min(distance);
+            pads[side] -= pair.pads[side];
+        }
+        covered += distance;
+        pairs.push(pair);
+    }
+    pairs
 }
 
 /// The result's scales, unless one of its channels would need two.

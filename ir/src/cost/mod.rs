@@ -1,16 +1,18 @@
 //! The cost model. Bytes, OTs and rounds are exact; times are estimates.
 
+mod advice;
 mod digits;
 mod ops;
 
 mod time;
 mod trips;
 
+pub use advice::link_advice;
 pub use digits::{Band, Digits};
 pub use ops::{OpCost, lookup_chunk, op_cost};
 pub use trips::{Flow, Trips};
 
-use crate::lattice;
+use crate::lattice::{self, Packing};
 use crate::linear::Method;
 use crate::ot::OtSource;
 use crate::plan::Plan;
@@ -151,7 +153,15 @@ fn unfolded(program: &Program, node: &Node) -> u64 {
             match linear.method {
                 // It also holds them without padding, masked and packed, and a row of shares per digit bit.
                 Method::Ot { digit_bits } => 4 * operand + u64::from(digit_bits + 2) * size.columns as u64,
-                Method::Lattice(_) => operand,
+                // It also holds every coefficient of its queries, in up to three forms.
+                Method::Lattice(lattice) => {
+                    let packing = Packing::new(
+                        linear.algorithm,
+                        (program.operand(node).shape, node.shape),
+                        lattice.blocks,
+                    );
+                    operand + 3 * lattice.query_coefficients(&packing).0 as u64
+                }
             }
         }
         Op::MaxPool(window) => window.taps() as u64 * node.shape.volume() as u64,
@@ -162,6 +172,13 @@ fn unfolded(program: &Program, node: &Node) -> u64 {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn memory_counts_the_padding_of_lattice_queries() {
+        let text = "%0 = input : 2048x1x256 [0,1] ring=8 scale=1
+            %1 = conv %0 secret=0 signed=2 lattice=10,14,1 tile=1,1 block=1,2,1,1 : 2x1x256 [-128,127] ring=8 scale=1";
+        assert!(Costs::new(&text.parse().unwrap(), [OtSource::SoftSpoken; 2]).memory_bytes(1) > 16 << 31);
+    }
 
     #[test]
     fn memory_counts_the_shares_of_every_digit_bit() {

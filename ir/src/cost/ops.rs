@@ -135,7 +135,8 @@ impl OpCost {
             Method::Lattice(lattice) => {
                 let packing = Packing::new(linear.algorithm, (operand.shape, node.shape), lattice.blocks);
                 self.bytes.offline = lattice.offline_bytes(&packing, node.ring);
-                self.held_bytes += node.shape.volume() as u64;
+                let replies = packing.patches() * packing.replies() * lattice.reply_bytes(node.ring);
+                self.held_bytes += (node.shape.volume() + replies) as u64;
                 self.work = self.work + time::lattice_work(&packing, lattice.widths.primes);
             }
         }

@@ -1,4 +1,4 @@
-//! Time estimates. The constants are nanoseconds on one 2.6 GHz core with 512-bit VAES.
+//! Time estimates. The constants are nanoseconds on one core of a shared server with VAES.
 
 use super::{Costs, Digits, OpCost, Phases};
 use crate::lattice::{self, Packing};
@@ -25,7 +25,7 @@ const MULTIPLY_ADD: f64 = 0.2;
 const SOCKET_BYTE: f64 = 0.5;
 /// Per exchange, for system calls and waking up.
 const EXCHANGE: f64 = 50e3;
-const BASE_OTS: f64 = 15e6;
+const BASE_OTS: f64 = 25e6;
 /// One-way trips in set-up: the handshake, the trees and their corrections; and for each source of OTs.
 const SETUP_TRIPS: f64 = 5.0;
 const SOURCE_TRIPS: f64 = 3.0;
@@ -57,9 +57,9 @@ impl OtSource {
     /// Per OT, with hashing it.
     fn work(self) -> f64 {
         match self {
-            Self::SoftSpoken => 45.0,
-            Self::Ferret(set) => [16.0, 24.0, 36.0, 48.0][set as usize],
-            Self::Ferret4(set) => [8.0, 9.0, 13.0, 20.0][set as usize],
+            Self::SoftSpoken => 55.0,
+            Self::Ferret(set) => [22.0, 32.0, 48.0, 62.0][set as usize],
+            Self::Ferret4(set) => [15.0, 18.0, 28.0, 38.0][set as usize],
         }
     }
 

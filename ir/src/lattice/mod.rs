@@ -28,7 +28,7 @@ pub const PRIMES: [u64; 2] = [(1 << PRIME_BITS) - 16_383, (1 << PRIME_BITS) - 21
 /// Errors are discrete Gaussians of this standard deviation, and secrets are uniformly ternary.
 pub const ERROR_DEVIATION: f64 = 3.2;
 /// Larger errors have a probability below 2^-64, and are never drawn.
-pub const MAX_ERROR: usize = 30;
+pub const MAX_ERROR: usize = 29;
 /// The most sums in one reply; merging takes a key for each.
 pub const MAX_MERGED: usize = 64;
 

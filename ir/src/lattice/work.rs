@@ -6,10 +6,10 @@ use super::Packing;
 pub const SHARED_COLUMNS: usize = 4;
 
 /// These two are per prime: a transform with the passes around it, and a ciphertext times a polynomial.
-const TRANSFORM: f64 = 10e3;
-const PRODUCT: f64 = 3e3;
+const TRANSFORM: f64 = 13e3;
+const PRODUCT: f64 = 4e3;
 /// Both parties' work on each coefficient of a query, and on a reply.
-const COEFFICIENT: f64 = 20.0;
+const COEFFICIENT: f64 = 30.0;
 const REPLY: f64 = 110e3;
 const PLACED_WEIGHT: f64 = 4.0;
 

@@ -46,6 +46,8 @@ pub enum Adder {
 impl Adder {
     /// Sklansky's adder.
     pub const PREFIX: Self = Self::tree(1, 2, false);
+    /// Four rounds for a usual requantization.
+    pub const SHALLOW: Self = Self::tree(3, 3, true);
     /// Those that a plan may use, since the size of a round doubles with every bit or span in it.
     pub const ALL: [Self; 9] = [
         Self::Ripple,
@@ -54,7 +56,7 @@ impl Adder {
         Self::tree(2, 2, true),
         Self::tree(2, 3, false),
         Self::tree(2, 3, true),
-        Self::tree(3, 3, true),
+        Self::SHALLOW,
         Self::tree(3, 4, true),
         Self::tree(4, 4, true),
     ];

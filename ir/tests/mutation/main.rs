@@ -74,7 +74,7 @@ fn pools_that_would_take_hours_to_verify_are_refused() {
                 %1 = sum_pool %0 kernel=1,9999999 pads=0,9999998,0,9999998 : 1x1x9999999 [0,1] ring=2 scale=1
                 %2 = reveal %1 : 1x1x9999999 [0,1] ring=2 scale=1";
     let error = verify::program(&text.parse::<Program>().unwrap()).unwrap_err();
-    assert!(format!("{error:#}").contains("pools are too large"), "{error:#}");
+    assert!(format!("{error:#}").contains("circuits are too large"), "{error:#}");
 }
 
 #[test]

@@ -1,8 +1,8 @@
 //! Polynomials modulo `X^4096 + 1` and a prime below `2^50`, and their number-theoretic transform.
 //!
 //! Residues are whole numbers in doubles, near zero. A fused multiply-add gives the low half of a
-//! product exactly (van der Hoeven, Lecerf and Quintin, ACM TOMS 2016), so the same plain loops are
-//! exact and vectorize on every processor. Nothing branches on a residue.
+//! product exactly (van der Hoeven, Lecerf and Quintin, ACM TOMS 2016), so plain loops are exact
+//! and vectorize. The portable twin takes that half from integers. Nothing branches on a residue.
 //!
 //! A transform takes the coefficients as a 64×64 matrix: six levels between rows, a transposition,
 //! and six more. A product with a reduced factor and one of magnitude `X ≤ 4p` lies within
@@ -10,6 +10,7 @@
 
 use bytemuck::{Pod, Zeroable, cast_mut, cast_ref};
 use multiversion::multiversion;
+use multiversion::target::target_cfg_f;
 use ufo_ir::lattice::DEGREE;
 
 const SIDE: usize = 64;
@@ -49,23 +50,36 @@ struct Modulus {
     inverse: f64,
 }
 
+/// A library's fused multiply-add branches on its operands, so `FUSED` is only for processors that have one.
 impl Modulus {
     #[inline(always)]
-    fn quotient(self, x: f64) -> f64 {
-        x.mul_add(self.inverse, ROUNDER) - ROUNDER
+    fn quotient<const FUSED: bool>(self, x: f64) -> f64 {
+        (if FUSED { x.mul_add(self.inverse, ROUNDER) } else { x * self.inverse + ROUNDER }) - ROUNDER
     }
 
     /// To within `p/2`, and a hair.
     #[inline(always)]
-    fn reduce(self, x: f64) -> f64 {
-        self.quotient(x).mul_add(-self.prime, x)
+    fn reduce<const FUSED: bool>(self, x: f64) -> f64 {
+        let quotient = self.quotient::<FUSED>(x);
+        if FUSED { quotient.mul_add(-self.prime, x) } else { x - quotient * self.prime }
     }
 
     #[inline(always)]
-    fn times(self, x: f64, reduced: f64) -> f64 {
+    fn times<const FUSED: bool>(self, x: f64, reduced: f64) -> f64 {
         let high = x * reduced;
-        self.reduce(high) + x.mul_add(reduced, -high)
+        if FUSED {
+            return self.reduce::<FUSED>(high) + x.mul_add(reduced, -high);
+        }
+        let multiple = to_integer(high * self.inverse).wrapping_mul(self.prime as i64);
+        self.reduce::<FUSED>(whole(x).wrapping_mul(to_integer(reduced)).wrapping_sub(multiple) as f64)
     }
+}
+
+/// As [`to_integer`], for a whole number up to `2^52`.
+#[inline(always)]
+fn whole(x: f64) -> i64 {
+    let half = to_integer(x / 2.0);
+    2 * half + to_integer(x - 2.0 * from_integer(half))
 }
 
 /// The roots of one direction. Entry `m + i` serves block `i` of the level with `m` blocks.
@@ -113,7 +127,7 @@ impl Prime {
 
     /// The product of two reduced constants.
     pub fn product(&self, a: f64, b: f64) -> f64 {
-        self.modulus.reduce(self.modulus.times(a, b))
+        self.modulus.times::<false>(a, b)
     }
 
     /// From coefficients within `2p` to reduced values.
@@ -150,53 +164,57 @@ fn centred(residue: u64, prime: u64) -> f64 {
 
 #[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl+fma", "x86_64+avx2+fma"))]
 fn scale(modulus: Modulus, residues: &mut [f64; DEGREE], factor: f64) {
+    const FUSED: bool = target_cfg_f!(any(target_feature = "fma", target_arch = "aarch64"));
     for residue in residues {
-        *residue = modulus.reduce(modulus.times(*residue, factor));
+        *residue = modulus.reduce::<FUSED>(modulus.times::<FUSED>(*residue, factor));
     }
 }
 
 #[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl+fma", "x86_64+avx2+fma"))]
 fn add_product(modulus: Modulus, sums: &mut [f64; DEGREE], left: &[f64; DEGREE], right: &[f64; DEGREE]) {
+    const FUSED: bool = target_cfg_f!(any(target_feature = "fma", target_arch = "aarch64"));
     for at in 0..DEGREE {
-        sums[at] = modulus.reduce(sums[at] + modulus.times(left[at], right[at]));
+        sums[at] = modulus.reduce::<FUSED>(sums[at] + modulus.times::<FUSED>(left[at], right[at]));
     }
 }
 
 #[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl+fma", "x86_64+avx2+fma"))]
 fn dispatched_forward(prime: &Prime, limb: &mut Limb) {
-    forward(prime, limb);
+    const FUSED: bool = target_cfg_f!(any(target_feature = "fma", target_arch = "aarch64"));
+    forward::<FUSED>(prime, limb);
 }
 
 #[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl+fma", "x86_64+avx2+fma"))]
 fn dispatched_inverse(prime: &Prime, limb: &mut Limb) {
-    inverse(prime, limb);
+    const FUSED: bool = target_cfg_f!(any(target_feature = "fma", target_arch = "aarch64"));
+    inverse::<FUSED>(prime, limb);
 }
 
 #[inline(always)]
-pub(super) fn forward(Prime { modulus, forward: roots, .. }: &Prime, limb: &mut Limb) {
+pub(super) fn forward<const FUSED: bool>(Prime { modulus, forward: roots, .. }: &Prime, limb: &mut Limb) {
     for blocks in [1, 4, 16] {
-        two_levels::<true, false, false>(*modulus, roots, blocks, limb);
+        two_levels::<FUSED, true, false, false>(*modulus, roots, blocks, limb);
     }
     transpose(limb);
     for blocks in [1, 4] {
-        two_levels::<true, true, false>(*modulus, roots, blocks, limb);
+        two_levels::<FUSED, true, true, false>(*modulus, roots, blocks, limb);
     }
-    two_levels::<true, true, true>(*modulus, roots, 16, limb);
+    two_levels::<FUSED, true, true, true>(*modulus, roots, 16, limb);
 }
 
 #[inline(always)]
-pub(super) fn inverse(Prime { modulus, inverse: roots, .. }: &Prime, limb: &mut Limb) {
+pub(super) fn inverse<const FUSED: bool>(Prime { modulus, inverse: roots, .. }: &Prime, limb: &mut Limb) {
     for blocks in [16, 4, 1] {
-        two_levels::<false, true, false>(*modulus, roots, blocks, limb);
+        two_levels::<FUSED, false, true, false>(*modulus, roots, blocks, limb);
     }
     transpose(limb);
     for blocks in [16, 4, 1] {
-        two_levels::<false, false, false>(*modulus, roots, blocks, limb);
+        two_levels::<FUSED, false, false, false>(*modulus, roots, blocks, limb);
     }
 }
 
 #[inline(always)]
-fn two_levels<const FORWARD: bool, const BY_COLUMN: bool, const LAST: bool>(
+fn two_levels<const FUSED: bool, const FORWARD: bool, const BY_COLUMN: bool, const LAST: bool>(
     m: Modulus,
     roots: &Roots,
     blocks: usize,
@@ -215,13 +233,13 @@ fn two_levels<const FORWARD: bool, const BY_COLUMN: bool, const LAST: bool>(
             else {
                 continue;
             };
-            butterflies::<FORWARD, BY_COLUMN, LAST>(m, (shared, own), a, b, c, d);
+            butterflies::<FUSED, FORWARD, BY_COLUMN, LAST>(m, (shared, own), a, b, c, d);
         }
     }
 }
 
 #[inline(always)]
-fn butterflies<const FORWARD: bool, const BY_COLUMN: bool, const LAST: bool>(
+fn butterflies<const FUSED: bool, const FORWARD: bool, const BY_COLUMN: bool, const LAST: bool>(
     m: Modulus,
     (shared, own): ([f64; 3], [&Row; 3]),
     a: &mut Row,
@@ -233,23 +251,29 @@ fn butterflies<const FORWARD: bool, const BY_COLUMN: bool, const LAST: bool>(
         let [root, left, right] = if BY_COLUMN { [own[0][at], own[1][at], own[2][at]] } else { shared };
         let mut results = if FORWARD {
             // From within 2.3p, products lie within 0.9p, and results within 2.3p again.
-            let (first, third, fourth) = (m.reduce(a[at]), m.times(c[at], root), m.times(d[at], root));
-            let (even, odd) = (m.times(b[at] + fourth, left), m.times(b[at] - fourth, right));
+            let (first, third, fourth) =
+                (m.reduce::<FUSED>(a[at]), m.times::<FUSED>(c[at], root), m.times::<FUSED>(d[at], root));
+            let (even, odd) =
+                (m.times::<FUSED>(b[at] + fourth, left), m.times::<FUSED>(b[at] - fourth, right));
             [first + third + even, first + third - even, first - third + odd, first - third - odd]
         } else {
             // From within p, results lie within p again.
-            let (first, second) = (m.reduce(a[at] + b[at]), m.times(a[at] - b[at], left));
-            let (third, fourth) = (m.reduce(c[at] + d[at]), m.times(c[at] - d[at], right));
+            let (first, second) = (m.reduce::<FUSED>(a[at] + b[at]), m.times::<FUSED>(a[at] - b[at], left));
+            let (third, fourth) = (m.reduce::<FUSED>(c[at] + d[at]), m.times::<FUSED>(c[at] - d[at], right));
             [
                 first + third,
-                m.reduce(second + fourth),
-                m.times(first - third, root),
-                m.times(second - fourth, root),
+                m.reduce::<FUSED>(second + fourth),
+                m.times::<FUSED>(first - third, root),
+                m.times::<FUSED>(second - fourth, root),
             ]
         };
         if LAST {
-            results =
-                [m.reduce(results[0]), m.reduce(results[1]), m.reduce(results[2]), m.reduce(results[3])];
+            results = [
+                m.reduce::<FUSED>(results[0]),
+                m.reduce::<FUSED>(results[1]),
+                m.reduce::<FUSED>(results[2]),
+                m.reduce::<FUSED>(results[3]),
+            ];
         }
         [a[at], b[at], c[at], d[at]] = results;
     }

@@ -206,7 +206,7 @@ fn the_transform_multiplies_polynomials_and_equals_its_portable_twin() {
                 .for_each(|(value, &x)| *value = ntt::from_integer(x));
             let mut twin = limb;
             prime.transform(&mut limb);
-            ntt::forward(&prime, &mut twin);
+            ntt::forward::<false>(&prime, &mut twin);
             assert_eq!(limb.values(), twin.values());
             limb
         });
@@ -214,8 +214,8 @@ fn the_transform_multiplies_polynomials_and_equals_its_portable_twin() {
         prime.add_product(&mut product, &left, &right);
         let mut twin = product;
         prime.transform_back(&mut product);
-        ntt::inverse(&prime, &mut twin);
-        assert_eq!(product.values(), twin.values());
+        ntt::inverse::<false>(&prime, &mut twin);
+        assert!(product.values().iter().zip(twin.values()).all(|(a, b)| (a - b) % prime.value as f64 == 0.0));
         prime.scale(&mut product, prime.constant(DEGREE as u64, -1));
         for at in (0..DEGREE).step_by(13) {
             let term = |from: usize| {

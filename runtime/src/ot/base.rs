@@ -6,6 +6,7 @@
 
 use crate::kernel::Block;
 use crate::net::Channel;
+use crate::parallel;
 use crate::random::{Domain, fresh};
 use anyhow::{Context, Result};
 use curve25519_dalek::ristretto::{CompressedRistretto, RistrettoBasepointTable};
@@ -26,7 +27,8 @@ pub fn send(channel: &mut Channel, domain: Domain) -> Result<Vec<[Block; 2]>> {
         let shared = decode(*answer)? * *secret;
         Ok([shared, shared - square].map(|point| key(domain, index, [&encoded, answer], point)))
     };
-    channel.receive::<Encoded>(COUNT)?.iter().enumerate().map(pair).collect()
+    let answers = channel.receive::<Encoded>(COUNT)?;
+    parallel::map(COUNT, |index| pair((index, &answers[index]))).into_iter().collect()
 }
 
 pub fn receive(channel: &mut Channel, domain: Domain, choices: u128) -> Result<Vec<Block>> {

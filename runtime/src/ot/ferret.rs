@@ -59,7 +59,7 @@ impl Ferret {
             let lines = wanted.min((self.size.usable_groups() - self.made) * self.group_lines());
             let done = count / PER_LINE - wanted;
             let digest = |first, lines: &[Line]| digest(done + first, lines);
-            *self.spare = self.make(channel, lines, &digest, &mut drawn)?;
+            self.spare = self.make(channel, lines, &digest, &mut drawn)?.into();
             wanted -= lines;
         }
         Ok(drawn)

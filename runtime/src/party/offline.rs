@@ -1,6 +1,6 @@
 //! The offline phases of a batch of inferences.
 //!
-//! They go through all nodes four times, and each time messages flow one way. So they take the
+//! They go through all nodes four times, and with Ferret messages flow one way each time. So they take the
 //! same few trips whatever the depth of the network, and a lattice layer sees the whole batch at once.
 
 use super::step::{Material, Step};

@@ -85,6 +85,7 @@ pub struct Client {
     broken: bool,
     /// How long the server waits between two steps, and when the last one ended.
     patience: (Duration, Instant),
+    round_trip: Duration,
     announced: u64,
     inferred: u64,
     clamped: u64,
@@ -110,7 +111,7 @@ impl Client {
         ufo_ir::verify::plan(&plan)?;
         let (mut channel, start) = open(address, options)?;
         channel.meter = options.meter.clone();
-        let (domain, patience) =
+        let (domain, patience, round_trip) =
             handshake::greet(&mut channel, &plan, options).with_context(|| greeting(address))?;
         let party = Party::set_up(channel, domain, Model { plan: &plan, weights: None })?;
         Ok(Self {
@@ -120,6 +121,7 @@ impl Client {
             party,
             broken: false,
             patience: (patience, Instant::now()),
+            round_trip,
             announced: options.inferences,
             inferred: 0,
             clamped: 0,
@@ -128,6 +130,16 @@ impl Client {
 
     pub fn plan(&self) -> &Plan {
         &self.plan
+    }
+
+    /// As the handshake measured it.
+    pub fn round_trip(&self) -> Duration {
+        self.round_trip
+    }
+
+    /// What another `--network` would save, if the plan was tuned for a very different link.
+    pub fn link_advice(&self) -> Option<String> {
+        ufo_ir::cost::link_advice(&self.plan, self.round_trip.as_secs_f64() * 1e3)
     }
 
     /// How many inferences can be prepared ahead, and so share their rounds.

@@ -7,7 +7,7 @@ use crate::net::Channel;
 use crate::random::{Domain, fresh};
 use anyhow::{Context, Result, bail, ensure};
 use bytemuck::{Pod, Zeroable, bytes_of, bytes_of_mut};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use ufo_ir::Plan;
 use ufo_ir::cost::HANDSHAKE_BYTES;
 use ufo_ir::files::{MAX_PLAN_BYTES, PlanId};
@@ -50,11 +50,17 @@ struct Reply {
 const _: () =
     assert!(size_of::<Greeting>() == HANDSHAKE_BYTES[0] && size_of::<Reply>() == HANDSHAKE_BYTES[1]);
 
-/// The client's side. Returns the connection's keys, and how long the server waits between steps.
-pub fn greet(channel: &mut Channel, plan: &Plan, options: &ClientOptions) -> Result<(Domain, Duration)> {
-    let (greeting, reply) = introduce(channel, plan.id(), options)?;
+/// The client's side. Returns the connection's keys, how long the server waits between steps, and
+/// how long its answer took.
+pub fn greet(
+    channel: &mut Channel,
+    plan: &Plan,
+    options: &ClientOptions,
+) -> Result<(Domain, Duration, Duration)> {
+    let (id, start) = (plan.id(), Instant::now());
+    let (greeting, reply) = introduce(channel, id, options)?;
     ensure!(reply.plan == greeting.plan, "the server accepted a plan that it does not run");
-    Ok((keys(&greeting, &reply), Duration::from_millis(reply.detail)))
+    Ok((keys(&greeting, &reply), Duration::from_millis(reply.detail), start.elapsed()))
 }
 
 /// The client's side of a connection that only asks for the plan.

@@ -223,3 +223,21 @@ fn a_second_output_is_shown_and_inputs_far_too_small_are_noticed() {
     assert!(String::from_utf8(output.stdout).unwrap().contains(&format!("  output {second:?}: ")));
     assert!(String::from_utf8(output.stderr).unwrap().starts_with("warning: the inputs reach only 0.5"));
 }
+
+#[test]
+fn a_long_vector_of_like_columns_is_judged_as_scores() {
+    let mut model = Model::new(&[1, 6]);
+    let y = two_layers(&mut model, INPUT, 6, 100);
+    let y = constant_step(
+        &mut model,
+        "Mul",
+        &y,
+        &[100],
+        &Vec::from_iter((0..100).map(|at| if at == 7 { 0.1 } else { 1.0 })),
+    );
+    let y = constant_step(&mut model, "Add", &y, &[], &[-9.0]);
+    let compiled = crate::harness::compile(model.output(&y), widths(8, 8));
+    assert!(
+        compiled.plan.outputs[0].units.is_empty() && compiled.report.accuracy.unwrap().worst_column.is_none()
+    );
+}

@@ -115,3 +115,37 @@ fn a_revealed_label_is_the_first_largest_score() {
         assert_eq!(securely(&compiled.plan, &compiled.weights, &inputs), expected);
     }
 }
+
+#[test]
+fn wide_pools_share_their_comparisons_and_keep_their_values() {
+    for (kernel, pads, pools) in [(4, [0, 1, 3, 0], 4), (5, [2; 4], 6), (9, [4; 4], 8), (13, [6; 4], 2)] {
+        let mut model = crate::support::Model::new(&[1, 2, 9, 11]);
+        let pool = model
+            .node("MaxPool", &[crate::support::INPUT])
+            .ints("kernel_shape", &[kernel; 2])
+            .ints("pads", &pads)
+            .add();
+        let compiled = compile(model.output(&pool), widths(8, 12));
+        assert_eq!(compiled.plan.program.to_string().matches("max_pool").count(), pools);
+        let inputs = model.random_inputs(2);
+        let expected =
+            ufoc::frontend::onnx::reference(model.save().path(), None, &inputs).unwrap().concat().concat();
+        let found =
+            securely(&compiled.plan, &compiled.weights, &inputs).iter().flat_map(flat).collect::<Vec<_>>();
+        assert!(found.iter().zip(expected).all(|(found, expected)| (found - expected).abs() < 2e-3));
+    }
+}
+
+#[test]
+fn a_batch_normalization_after_concat_takes_one_requantization() {
+    let mut model = crate::support::Model::new(&[1, 2, 4, 4]);
+    let first = model.conv(crate::support::INPUT, &[3, 2, 1, 1]).add();
+    let first = model.op("Relu", &[&first]);
+    let second = model.conv(&first, &[3, 3, 1, 1]).add();
+    let joined = model.node("Concat", &[&first, &second]).int("axis", 1).add();
+    let normal = model.batch_norm(&joined, 6);
+    let active = model.op("Relu", &[&normal]);
+    let y = model.conv(&active, &[2, 6, 1, 1]).add();
+    let text = compile(model.output(&y), widths(8, 8)).plan.program.to_string();
+    assert!(text.matches("= requantize").count() == 3 && !text.contains("= extend"), "{text}");
+}

@@ -58,7 +58,7 @@ impl<'a> Reference<'a> {
         };
         let outputs = rows.par_iter().map(outputs).collect::<Result<_>>()?;
         let formats = graph.outputs.iter().map(|(_, format)| format.clone()).collect();
-        Ok(Self { data, rows, outputs, formats, scores: usize::from(task == Task::Classes) })
+        Ok(Self { data, rows, outputs, formats, scores: usize::from(task.judges_scores(graph)) })
     }
 
     pub fn len(&self) -> usize {

@@ -1,7 +1,5 @@
 //! `ufo-run`: the server, the client, both at once, or the same computation in the clear.
 
-#[cfg(all(target_os = "linux", target_env = "gnu"))]
-mod allocator;
 mod arguments;
 mod inputs;
 mod modes;
@@ -18,12 +16,12 @@ use std::io::Write;
 use std::process::ExitCode;
 use ufo_io::atomic::{self, Access};
 
+/// It reuses large blocks without the kernel, and gives back what a client's threads have freed.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> ExitCode {
     let arguments = Arguments::read();
-    #[cfg(all(target_os = "linux", target_env = "gnu"))]
-    if arguments.listen.is_some() {
-        allocator::restart_with_settings();
-    }
     match run(&arguments) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
@@ -46,10 +44,10 @@ fn run(arguments: &Arguments) -> Result<()> {
     }
     let both_parties = arguments.listen.is_none() && arguments.connect.is_none() && !arguments.clear;
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
-    // In local mode the parties share one pool, except that a lone thread each needs none.
+    // In local mode the parties share one pool, so either takes the cores that the other leaves idle.
     let threads = match (arguments.threads.map(usize::from), both_parties) {
         (Some(threads @ 2..), true) => 2 * threads,
-        (None, true) if cores <= 2 => 1,
+
         (threads, _) => threads.unwrap_or(cores),
     };
     rayon::ThreadPoolBuilder::new().num_threads(threads).build_global()?;

@@ -40,7 +40,9 @@ pub fn local(arguments: &Arguments) -> Result<Run> {
     let (plan, weights) = serve::load(arguments)?;
     let inputs = Inputs::open(arguments.input.as_deref(), &plan)?;
     let server = serve::Local::start(plan.clone(), weights, arguments.timeout)?;
-    query(&server.address, server.client_options.clone(), plan, inputs).map_err(|error| server.cause(error))
+    query(&server.address, server.client_options.clone(), plan, inputs)
+        .map(|(run, _)| run)
+        .map_err(|error| server.cause(error))
 }
 
 pub fn connect(arguments: &Arguments, address: &str) -> Result<Run> {
@@ -55,10 +57,12 @@ pub fn connect(arguments: &Arguments, address: &str) -> Result<Run> {
         )?,
     };
     let inputs = Inputs::open(arguments.input.as_deref(), &plan)?;
-    query(address, options, plan, inputs)
+    let (run, client) = query(address, options, plan, inputs)?;
+    client.link_advice().iter().for_each(|advice| crate::tell(format_args!("note: {advice}")));
+    Ok(run)
 }
 
-fn query(address: &str, mut options: ClientOptions, plan: Plan, inputs: Inputs) -> Result<Run> {
+fn query(address: &str, mut options: ClientOptions, plan: Plan, inputs: Inputs) -> Result<(Run, Client)> {
     let (count, meter) = (inputs.count(), Arc::new(AtomicU64::new(0)));
     (options.inferences, options.meter) = (count as u64, Some(Arc::clone(&meter)));
     let predicted = || Costs::of(&plan).bytes(count as u64).total();
@@ -70,5 +74,5 @@ fn query(address: &str, mut options: ClientOptions, plan: Plan, inputs: Inputs) 
         }
         anyhow::Ok((client, answers))
     })?;
-    Ok(Run { plan, inputs, answers, clamped: client.clamped(), stats: Some(client.stats()) })
+    Ok((Run { plan, inputs, answers, clamped: client.clamped(), stats: Some(client.stats()) }, client))
 }

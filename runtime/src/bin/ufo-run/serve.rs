@@ -26,11 +26,16 @@ pub fn listen(arguments: &Arguments, address: &str) -> Result<()> {
         tell("warning: anyone who reaches the port can query the model; see --token-file and --client-ca");
     }
     tell(format_args!("listening on {address}"));
-    server.listen(listener, &stop, |event| {
-        tell(event);
-        #[cfg(all(target_os = "linux", target_env = "gnu"))]
-        crate::allocator::unpin_arena();
-    })
+    std::thread::Builder::new().spawn(return_memory)?;
+    server.listen(listener, &stop, tell)
+}
+
+/// The allocator gives freed memory back only while it is in use, so an idle server keeps using it.
+fn return_memory() {
+    loop {
+        std::thread::sleep(Duration::from_secs(1));
+        drop(std::hint::black_box(Vec::<u8>::with_capacity(8 << 20)));
+    }
 }
 
 /// The plan, and weights that [`Server::new`] has yet to prove.

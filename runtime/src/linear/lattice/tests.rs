@@ -214,3 +214,13 @@ fn shortening_divides_exactly_and_its_dither_spans_one_unit() {
     let words = Rounding::new(1, 49).shorten(edge, DEGREE).unwrap();
     assert!(words.iter().any(|word| *word != words[0]));
 }
+
+#[test]
+fn lengthening_has_no_bias() {
+    let word = (1 << 49) / 16_383 / 4;
+    let values =
+        Rounding::new(1, 49).lengthen([word; DEGREE].into_iter()).unwrap().wide(DEGREE, Power::new(0));
+    let middle = (word as f64 + 0.5) * (PRIMES[0] as f64 / 2f64.powi(49)) - 0.5;
+    let mean = values.iter().map(|&value| value as f64 - middle).sum::<f64>() / DEGREE as f64;
+    assert!(mean.abs() < 0.05 && (middle.fract() - 0.25).abs() < 0.01, "{mean} from {middle}");
+}
