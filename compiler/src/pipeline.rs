@@ -17,6 +17,7 @@ use crate::train::{self, Course};
 use anyhow::{Result, ensure};
 use std::path::Path;
 use ufo_io::data;
+use ufo_ir::format::Tail;
 use ufo_ir::program::Program;
 use ufo_ir::{Plan, Weights};
 
@@ -45,11 +46,15 @@ impl Compiled {
 /// Compiles the ONNX file at `model`.
 pub fn compile(model: &Path, options: &Options) -> Result<Compiled> {
     options.check()?;
-    let options = &options.completed();
-    let mut notes = Vec::new();
+    let (mut options, mut notes) = (options.completed(), Vec::new());
     let mut graph = onnx::import(model, options.input_shape.as_deref())?;
-    graph.input = frontend::pixels::format(&graph, options)?;
+    graph.input = frontend::pixels::format(&graph, &options)?;
     graph.clamp_before_pooling();
+    graph.expose_scores();
+    if graph.label.is_some() {
+        options.reveal = Reveal::Label;
+    }
+    let options = &options;
     let output = &graph.outputs[0].1;
     ensure!(
         options.reveal == Reveal::Output || output.holds_scores(),
@@ -126,7 +131,9 @@ fn held_out_accuracy(job: Job, plan: &Plan, weights: &Weights, most: usize) -> R
 
 fn class_names(graph: &Graph, options: &Options) -> Result<Vec<String>> {
     let Some(path) = &options.labels else { return Ok(Vec::new()) };
-    let (names, classes) = (data::read_labels(path)?, graph.nodes[graph.outputs[0].0].shape.volume());
+    let (names, (node, format)) = (data::read_labels(path)?, &graph.outputs[0]);
+    let classes =
+        if let Tail::ArgMax { size, .. } = format.tail { size } else { graph.nodes[*node].shape.volume() };
     ensure!(
         names.len() == classes,
         "{} has {} names, but the model has {classes} classes; give one name a line",

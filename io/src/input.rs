@@ -1,6 +1,6 @@
 //! How pixels become a model's input: which picture it is, its layout and its normalization.
 
-use crate::shape::show_dims;
+use crate::shape::{checked_volume, show_dims};
 use crate::units::Units;
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
@@ -25,6 +25,20 @@ pub struct InputFormat {
     /// What a picture's short side is scaled to before the centre is cropped.
     pub resize: Option<u32>,
     pub units: Units,
+    /// The inputs of a model that has several. They lie one after another, and `dims` is their total.
+    pub parts: Vec<Part>,
+}
+
+/// The most inputs of one model.
+pub const MAX_PARTS: usize = 32;
+
+/// One of several inputs.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Part {
+    pub name: String,
+    pub dims: Vec<usize>,
+    pub channels_last: bool,
+    pub pixels: Pixels,
 }
 
 /// What a pixel is before it is normalized.
@@ -67,7 +81,28 @@ impl InputFormat {
     /// Pixels from 0 to 1, and nothing else changed.
     pub fn plain(dims: Vec<usize>, channels_last: bool) -> Self {
         let (mean, std, units) = (vec![0.0], vec![1.0], Units::default());
-        Self { dims, channels_last, mean, std, pixels: Pixels::Unit, bgr: false, resize: None, units }
+        Self {
+            dims,
+            channels_last,
+            mean,
+            std,
+            pixels: Pixels::Unit,
+            bgr: false,
+            resize: None,
+            units,
+            parts: Vec::new(),
+        }
+    }
+
+    /// The format of one of several inputs. The options for pictures apply to those that are one.
+    pub fn of_part(&self, part: &Part) -> Self {
+        let plain = Self { pixels: part.pixels, ..Self::plain(part.dims.clone(), part.channels_last) };
+        match plain.picture() {
+            Some(_) if plain.flat_length().is_none() => {
+                Self { mean: self.mean.clone(), std: self.std.clone(), bgr: self.bgr, ..plain }
+            }
+            _ => Self { pixels: Pixels::Raw { top: 255 }, ..plain },
+        }
     }
 
     /// The picture that the input holds, if it can be one. A flat input can be a square picture.
@@ -77,6 +112,10 @@ impl InputFormat {
 
     /// Checks that the options fit the input, which the other methods rely on.
     pub fn check(&self) -> Result<()> {
+        self.units.check(self.dims.iter().product())?;
+        if !self.parts.is_empty() {
+            return self.check_parts();
+        }
         let (picture, shown) = (self.picture(), show_dims(&self.dims));
         ensure!(
             !self.bgr || picture.is_some_and(|picture| picture.channels >= 3),
@@ -92,8 +131,30 @@ impl InputFormat {
                 "--resize {side} is too small for the model's {picture} picture; give at least {least}"
             );
         }
-        self.units.check(self.dims.iter().product())?;
         self.check_normalization()
+    }
+
+    fn check_parts(&self) -> Result<()> {
+        ensure!(
+            self.resize.is_none(),
+            "--resize is for picture files, but a model with several inputs takes arrays; leave it out"
+        );
+        let volumes = self.parts.iter().map(|part| checked_volume(&part.dims)).sum::<Result<usize>>()?;
+        ensure!(
+            self.parts.len() <= MAX_PARTS && self.dims == [volumes],
+            "the inputs do not add up to their total"
+        );
+        let formats = Vec::from_iter(self.parts.iter().map(|part| self.of_part(part)));
+        let applies = formats
+            .iter()
+            .any(|format| (&format.mean, &format.std, format.bgr) == (&self.mean, &self.std, self.bgr));
+        ensure!(
+            applies,
+            "--mean, --std and --bgr are for pictures, but none of the model's inputs is one; leave them out"
+        );
+        self.parts.iter().zip(formats).try_for_each(|(part, format)| {
+            format.check().with_context(|| format!("in the input {:?}", part.name))
+        })
     }
 
     fn check_normalization(&self) -> Result<()> {
@@ -193,6 +254,7 @@ impl InputFormat {
 
     /// The picture, and whether its channels are the innermost axis.
     fn picture_layout(&self) -> Option<(Picture, bool)> {
+        self.parts.is_empty().then_some(())?;
         if let Some(length) = self.flat_length() {
             let square = |channels: usize| {
                 let side = (length / channels).isqrt();

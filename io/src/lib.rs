@@ -14,5 +14,5 @@ pub mod size;
 pub mod text;
 mod units;
 
-pub use input::{InputFormat, Picture, Pixels};
+pub use input::{InputFormat, MAX_PARTS, Part, Picture, Pixels};
 pub use units::{Unit, Units};

@@ -8,6 +8,7 @@ use crate::linear::{Algorithm, Codebook, winograd};
 use crate::local::PoolFactors;
 use crate::program::{Node, Op, Program, Saturation};
 use crate::range::{Range, index_bits};
+use crate::table::logarithm;
 use crate::weights::Weights;
 use anyhow::{Result, ensure};
 use rayon::prelude::*;
@@ -22,7 +23,9 @@ pub fn derive(program: &Program, node: &Node) -> Option<Range> {
         range.map(|x| (x >> shift).clamp(to.range().low.into(), to.range().high.into()))
     };
     Some(match &node.op {
-        Op::Input | Op::Lookup(_) | Op::Linear(_) | Op::Bias(_) | Op::Add => return None,
+        Op::Input | Op::Lookup(_) | Op::Interpolate(_) | Op::Linear(_) | Op::Bias(_) | Op::Add => {
+            return None;
+        }
         Op::Reveal
         | Op::Layout(_)
         | Op::Extend { .. }
@@ -40,9 +43,23 @@ pub fn derive(program: &Program, node: &Node) -> Option<Range> {
         Op::WinogradIn { .. } => symmetric(range.magnitude() * winograd::gain(&winograd::FEATURE)),
         Op::WinogradOut => symmetric(range.magnitude() * winograd::gain(&winograd::OUTPUT)),
         Op::Tag => {
-            let bits = index_bits(operand.shape.volume());
+            let bits = index_bits(operand.shape.width);
             Range::spanning(i128::from(range.low) << bits, ((i128::from(range.high) + 1) << bits) - 1)
         }
+        Op::Blend(blend) => {
+            let reach = |pick: fn(i128, i128) -> i128| {
+                let end = |tap: &(u32, i32)| {
+                    pick(
+                        i128::from(tap.1) * i128::from(range.low),
+                        i128::from(tap.1) * i128::from(range.high),
+                    )
+                };
+                blend.taps.iter().map(|taps| taps.iter().map(end).sum()).fold(0, pick)
+            };
+            Range::spanning(reach(i128::min), reach(i128::max))
+        }
+        Op::Logarithm { mantissa } => range.map(|x| logarithm(x as i64, *mantissa).into()),
+        Op::Multiply if node.operands[0] == node.operands[1] => Range::spanning(0, range.magnitude().pow(2)),
         Op::Multiply => {
             let other = program[node.operands[1]].range;
             let [low, high, other_low, other_high] =

@@ -4,6 +4,7 @@
 use crate::local;
 use crate::program::{Node, Op, Program, Saturation, Sharing, Value};
 use crate::range::{low_bits, sign_extend};
+use crate::table::{Table, logarithm};
 use crate::weights::Weights;
 use bytemuck::{cast_slice, cast_vec};
 use multiversion::multiversion;
@@ -66,12 +67,18 @@ pub fn apply(program: &Program, node: &Node, operands: &[&[i64]], weights: &Weig
             cast_vec(linear.apply(shapes, node.ring, weights.codes(linear.weights), cast_slice(data)))
         }
         Op::Multiply => data.iter().zip(operands[1]).map(|(a, b)| a.wrapping_mul(*b)).collect(),
-        Op::Lookup(secret) => {
-            let (tables, bits) = (weights.constants(*secret), operand.range.packed_bits());
-            with_channel()
-                .map(|(channel, x)| tables[channel << bits | low_bits(x as u64, bits) as usize])
-                .collect()
+        Op::Lookup(_) | Op::Interpolate(_) => {
+            let table = Table::of(operand, node).expect("these ops have tables");
+            let entries = weights.constants(table.secret);
+            let pairs = with_channel().map(|(channel, x)| (entries[table.place(channel, x)], x));
+            match node.op {
+                Op::Interpolate(lines) => {
+                    pairs.map(|(entry, x)| node.range.low + lines.at(entry, x)).collect()
+                }
+                _ => pairs.map(|(entry, _)| entry).collect(),
+            }
         }
+        Op::Logarithm { mantissa } => data.iter().map(|&x| logarithm(x, *mantissa)).collect(),
         Op::Truncate { shift, .. } | Op::TruncateReduce { shift } => {
             data.iter().map(|x| x >> shift).collect()
         }
@@ -101,7 +108,8 @@ pub fn apply(program: &Program, node: &Node, operands: &[&[i64]], weights: &Weig
         | Op::SumPool { .. }
         | Op::WinogradIn { .. }
         | Op::WinogradOut
-        | Op::Tag => {
+        | Op::Tag
+        | Op::Blend(_) => {
             let words: Vec<&[u64]> = operands.iter().map(|data| cast_slice(data)).collect();
             cast_vec(local::apply(program, node, &words, Some(weights)))
         }

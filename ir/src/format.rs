@@ -19,14 +19,18 @@ impl OutputFormat {
     }
 
     /// From what the network computes to what the model gives.
-    pub fn finish(&self, values: &mut [f32]) {
+    pub fn finish(&self, values: &mut Vec<f32>) {
         self.units.restore(values);
         self.tail.apply(values);
+        if let Tail::ArgMax { size, .. } = self.tail {
+            *values =
+                values.chunks_exact(size).map(|scores| self.tail.index(top_class(scores)) as f32).collect();
+        }
     }
 
     /// Whether this is one score per class.
     pub fn holds_scores(&self) -> bool {
-        self.dims.iter().filter(|&&dim| dim > 1).count() == 1
+        !self.tail.is_index() && self.dims.iter().filter(|&&dim| dim > 1).count() == 1
     }
 }
 
@@ -36,14 +40,45 @@ impl OutputFormat {
 pub enum Tail {
     None,
     Sigmoid,
-    Softmax { size: usize, inner: usize },
-    LogSoftmax { size: usize, inner: usize },
+    Softmax {
+        size: usize,
+        inner: usize,
+    },
+    LogSoftmax {
+        size: usize,
+        inner: usize,
+    },
+    /// The place of the first largest in each run of `size`, which may stand `reversed`. This one
+    /// the parties take together, so that the client learns only its result.
+    ArgMax {
+        size: usize,
+        reversed: bool,
+    },
+}
+
+/// The index of the first largest score.
+pub fn top_class(scores: &[f32]) -> usize {
+    (0..scores.len()).fold(0, |best, at| if scores[at] > scores[best] { at } else { best })
 }
 
 impl Tail {
+    pub fn is_index(self) -> bool {
+        matches!(self, Self::ArgMax { .. })
+    }
+
+    /// The model's index for a `place` among the scores.
+    pub fn index(self, place: usize) -> usize {
+        if let Self::ArgMax { size, reversed: true } = self {
+            size.wrapping_sub(place.wrapping_add(1))
+        } else {
+            place
+        }
+    }
+
+    /// The steps that keep the number of elements.
     pub fn apply(self, values: &mut [f32]) {
         let (size, inner) = match self {
-            Self::None => return,
+            Self::None | Self::ArgMax { .. } => return,
             Self::Sigmoid => return values.iter_mut().for_each(|x| *x = 1.0 / (1.0 + (-*x).exp())),
             Self::Softmax { size, inner } | Self::LogSoftmax { size, inner } => (size, inner),
         };

@@ -37,6 +37,8 @@ pub mod program;
 pub mod range;
 #[doc(hidden)]
 pub mod role;
+#[doc(hidden)]
+pub mod table;
 mod text;
 #[doc(hidden)]
 pub mod verify;

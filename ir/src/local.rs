@@ -34,9 +34,12 @@ pub fn apply(program: &Program, node: &Node, operands: &[&[u64]], weights: Optio
         Op::WinogradOut => {
             cast_vec(winograd::transform_output::<Wrapping<u64>>(node.shape, cast_slice(data)))
         }
+        Op::Blend(blend) => {
+            cast_vec(blend.apply(cast_slice(data), |weight| Wrapping(i64::from(weight) as u64)))
+        }
         Op::Tag => {
-            let tags = (0..data.len() as i64).rev().map(constant);
-            data.iter().zip(tags).map(|(word, tag)| word << index_bits(data.len()) | tag).collect()
+            let tags = (0..input.width as i64).rev().map(constant).cycle();
+            data.iter().zip(tags).map(|(word, tag)| word << index_bits(input.width) | tag).collect()
         }
         other => unreachable!("{} is not local", other.name()),
     }

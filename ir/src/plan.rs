@@ -1,5 +1,6 @@
 //! The public plan, and the translation between its integers and the user's numbers.
 
+pub use crate::format::top_class;
 use crate::format::{OutputFormat, Tail};
 use crate::network::Network;
 use crate::ot::OtSource;
@@ -34,9 +35,9 @@ pub type PlanId = [u8; 32];
 /// What the client learns from one inference.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Answer {
-    /// Each of the model's outputs, flat, in the model's own order.
+    /// Each of the model's outputs, flat, in the model's own order. Those of an `ArgMax` are whole numbers.
     Outputs(Vec<Vec<f32>>),
-    /// The index of the first output's largest element.
+    /// The index of the first output's largest element, or the one index that the model gives.
     Label(usize),
 }
 
@@ -48,11 +49,6 @@ impl Answer {
             Self::Label(label) => *label,
         }
     }
-}
-
-/// The index of the first largest score.
-pub fn top_class(scores: &[f32]) -> usize {
-    (0..scores.len()).fold(0, |best, at| if scores[at] > scores[best] { at } else { best })
 }
 
 impl Plan {
@@ -113,7 +109,12 @@ impl Plan {
         for ((value, levels), format) in self.program.outputs().zip(revealed).zip(&self.outputs) {
             let node = &self.program[value];
             if let Op::RevealLabel { .. } = node.op {
-                return Answer::Label(levels[0] as usize);
+                let index = |&place: &i64| format.tail.index(place as usize);
+                if let ([only], [_]) = (&levels[..], &self.outputs[..]) {
+                    return Answer::Label(index(only));
+                }
+                outputs.push(levels.iter().map(|place| index(place) as f32).collect());
+                continue;
             }
             let mut reals: Vec<f32> = levels.iter().map(|&level| level as f32 * public(node.scale)).collect();
             format.finish(&mut reals);

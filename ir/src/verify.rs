@@ -18,8 +18,9 @@ use crate::linear::{Algorithm, Codebook, Linear, Method, winograd};
 use crate::plan::Plan;
 use crate::program::{Adder, Node, Op, Program, Scale, Sharing, Value};
 use crate::range::{MAX_RING, Range, index_bits};
+use crate::table::{Lines, MAX_FRACTION_BITS, Table};
 use crate::weights::Weights;
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 
 /// ResNet-50 takes under 1,000 nodes with every pass disabled.
 pub const MAX_NODES: usize = 1 << 16;
@@ -30,7 +31,7 @@ const MAX_POOL_TAPS: usize = 256;
 pub const MAX_DIGIT_BITS: u32 = 8;
 /// Keeps a row's norm, times any range, within 128 bits.
 const MAX_IMPORTANCE: u32 = 1 << 20;
-/// Keeps verifying and pricing a plan within seconds. ResNet-50 takes under a million.
+/// Keeps verifying and pricing a plan within seconds.
 const MAX_WORK: usize = 1 << 25;
 
 pub fn program(program: &Program) -> Result<()> {
@@ -55,6 +56,13 @@ pub fn plan(plan: &Plan) -> Result<()> {
         let volume = plan.program[value].shape.volume();
         ensure!(checked_volume(&format.dims)? == volume, "the shapes of output {value} disagree");
         format.units.check(volume).with_context(|| format!("output {value} is invalid"))?;
+        match (&plan.program[value].op, format.tail) {
+            (&Op::RevealLabel { classes }, Tail::ArgMax { size, .. }) if classes == size => (),
+            (Op::RevealLabel { .. }, Tail::None) if volume == 1 => (),
+            (op, tail) => {
+                ensure!(*op == Op::Reveal && !tail.is_index(), "the last step of {value} does not fit it")
+            }
+        }
         if let Tail::Softmax { size, inner } | Tail::LogSoftmax { size, inner } = format.tail {
             ensure!(volume.is_multiple_of(checked_volume(&[size, inner])?), "a softmax does not fit {value}");
         }
@@ -82,7 +90,11 @@ fn work(program: &Program, node: &Node) -> usize {
     let ([rows, columns], gates_per_tap) = match &node.op {
         Op::SumPool { window, .. } => (window.kernel, 0),
         Op::MaxPool(window) => (window.kernel, gates),
-        Op::Lookup(_) => return gates + volume / lookup_chunk(operand.ring.min(MAX_LOOKUP_BITS)),
+        Op::Lookup(_) | Op::Interpolate(_) => {
+            let bits = Table::of(operand, node).map_or(0, Table::index_bits);
+            return gates + volume / lookup_chunk(bits.min(MAX_LOOKUP_BITS));
+        }
+        Op::Logarithm { .. } => return 8 * gates,
         op => return if op.is_modular() { 0 } else { gates },
     };
     let along_axes =
@@ -176,11 +188,13 @@ fn check_attributes(operand: &Node, node: &Node) -> Result<()> {
             let empty = (0..2).any(|axis| window.counts(axis, operand.shape, [0; 4]).contains(&0));
             ensure!(!empty, "one of its windows lies wholly in the padding");
         }
-        Op::Lookup(_) => {
-            ensure!(
-                operand.range.packed_bits() <= MAX_LOOKUP_BITS,
-                "its index has over {MAX_LOOKUP_BITS} bits"
-            );
+        Op::Logarithm { mantissa } => ensure!(*mantissa <= MAX_FRACTION_BITS, "it keeps {mantissa} bits"),
+        Op::Lookup(_) | Op::Interpolate(_) => {
+            if let Op::Interpolate(lines) = node.op {
+                lines.check()?;
+            }
+            let fits = Table::of(operand, node).is_some_and(|table| table.index_bits() <= MAX_LOOKUP_BITS);
+            ensure!(fits, "its index has over {MAX_LOOKUP_BITS} bits");
             ensure!(operand.sharing == Sharing::Xor, "its index must be XOR shares");
             ensure!(node.range.signed_bits() <= MAX_RING, "its entries are too wide");
         }
@@ -242,7 +256,13 @@ fn check_shape(program: &Program, node: &Node) -> Result<()> {
             node.shape
         }
         Op::Linear(linear) => linear_shape(linear.algorithm, input, node.shape.channels)?,
-        Op::RevealLabel { .. } if input.volume() != 1 => bail!("it needs a single element"),
+        Op::Blend(blend) => {
+            ensure!(
+                blend.checked_volume(input.volume())? == node.shape.volume(),
+                "it changes the element count"
+            );
+            node.shape
+        }
         _ => {
             ensure!(shapes.all(|shape| shape == input), "its operands differ in shape");
             input
@@ -277,11 +297,19 @@ fn check_secrets(operand: &Node, node: &Node, weights: &Weights) -> Result<()> {
         }
         Op::Bias(secret) => (secret, channels, Range::signed(MAX_RING)),
         Op::Cap(secret) => (secret, channels, Range::unsigned(operand.range.packed_bits())),
-        Op::Lookup(secret) => (secret, channels << operand.range.packed_bits(), node.range),
+        Op::Lookup(secret) | Op::Interpolate(Lines { secret, .. }) => {
+            let table = Table::of(operand, node).expect("these ops have tables");
+            let allowed =
+                if let Op::Lookup(_) = node.op { node.range } else { Range::unsigned(table.entry_bits) };
+            (secret, channels << table.index_bits(), allowed)
+        }
         _ => return Ok(()),
     };
     let constants = weights.constants.get(secret.0 as usize).context("they are missing")?;
     ensure!(constants.len() == count, "there are {} instead of {count}", constants.len());
     ensure!(constants.iter().all(|x| (allowed.low..=allowed.high).contains(x)), "one is outside {allowed}");
+    if let Op::Interpolate(lines) = node.op {
+        ensure!(constants.iter().all(|&entry| lines.fits(entry, node.range)), "a line leaves {}", node.range);
+    }
     Ok(())
 }

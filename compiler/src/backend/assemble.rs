@@ -58,11 +58,18 @@ fn programs(target: Target, quantized: &Program, weights: &Weights) -> Result<Ve
 }
 
 fn plain(target: Target, quantized: &Program, weights: &Weights) -> Result<Program> {
-    let program = match target.options.reveal {
-        Reveal::Output => lower::plain(quantized),
-        Reveal::Label => lower::plain(&argmax::reveal_label(quantized)),
-    };
+    let program =
+        lower::plain(&argmax::reveal(quantized, &formats(target), target.options.reveal == Reveal::Label));
     settle(program, weights, "plain")
+}
+
+/// Of the outputs that the plan reveals.
+fn formats(Target { graph, options, .. }: Target) -> Vec<OutputFormat> {
+    let label = || OutputFormat::new(&graph.outputs[0].1.name, vec![1], Tail::None);
+    match options.reveal {
+        Reveal::Label => vec![graph.label.clone().unwrap_or_else(label)],
+        Reveal::Output => graph.outputs.iter().map(|(_, format)| format.clone()).collect(),
+    }
 }
 
 /// Proves ranges and assigns rings after a step, and checks the outcome.
@@ -76,11 +83,7 @@ fn settle(mut program: Program, weights: &Weights, step: &str) -> Result<Program
 
 /// Chooses the protocols. Under a budget, speed is given up only as far as the bytes require.
 fn tuned(target: Target, program: Program) -> Result<Plan> {
-    let mut outputs: Vec<OutputFormat> =
-        target.graph.outputs.iter().map(|(_, format)| format.clone()).collect();
-    if target.options.reveal == Reveal::Label {
-        outputs = vec![OutputFormat::new(&outputs[0].name, vec![1], Tail::None)];
-    }
+    let outputs = formats(target);
     check_resolution(&program, &outputs)?;
     let (input, labels, network) =
         (target.graph.input.clone(), target.labels.to_vec(), target.options.network);
@@ -98,7 +101,11 @@ fn tuned(target: Target, program: Program) -> Result<Plan> {
 
 /// A softmax or sigmoid turns a step of one half into a factor of 1.6, which no one would call rounding.
 fn check_resolution(program: &Program, outputs: &[OutputFormat]) -> Result<()> {
-    for (value, format) in program.outputs().zip(outputs).filter(|(_, format)| format.tail != Tail::None) {
+    for (value, format) in program
+        .outputs()
+        .zip(outputs)
+        .filter(|(_, format)| format.tail != Tail::None && !format.tail.is_index())
+    {
         if let Scale::Public(step @ 0.5..) = program[value].scale {
             anyhow::bail!(
                 "the scores behind the output {:?} come in steps of {step}, too coarse for its softmax or sigmoid; \

@@ -4,6 +4,7 @@
 //! and a clamp, and both branches of an addition are converted. The passes remove most of it.
 
 use crate::backend::rewrite::{Rewriter, rewrite};
+use std::collections::HashMap;
 use ufo_ir::geometry::Window;
 use ufo_ir::linear::{Algorithm, Linear, winograd};
 use ufo_ir::program::{Node, Op, Program, Purpose, Saturation, Scale, Sharing, Value};
@@ -14,10 +15,14 @@ pub fn plain(quantized: &Program) -> Program {
             staged_winograd(rewriter, &node, linear, pads)
         }
         Op::Requantize { shift, to, .. } => staged_requantization(rewriter, &node, shift, to),
-        Op::Linear(_) | Op::SumPool { .. } | Op::Multiply | Op::Tag | Op::Add => {
+        Op::Linear(_) | Op::SumPool { .. } | Op::Multiply | Op::Tag | Op::Add | Op::Blend(_) => {
             let purpose = if node.op == Op::Add { Purpose::Align } else { Purpose::Accumulate };
-            node.operands =
-                node.operands.iter().map(|&operand| extend(rewriter, operand, purpose, &node)).collect();
+            // A square stays one, so that its range does not change.
+            let mut extended = HashMap::new();
+            let once = |&operand| {
+                *extended.entry(operand).or_insert_with(|| extend(rewriter, operand, purpose, &node))
+            };
+            node.operands = node.operands.iter().map(once).collect();
             rewriter.push(node)
         }
         _ => rewriter.push(node),

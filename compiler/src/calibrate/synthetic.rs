@@ -31,6 +31,7 @@ fn layout(graph: &Graph) -> ([usize; 3], bool) {
         (&[height, width, channels], true) => ([channels, height, width], true),
         (&[length, channels], true) => ([channels, 1, length], true),
         (&[channels, height, width], false) => ([channels, height, width], false),
+        (&[channels, slices, height, width], false) => ([channels, slices * height, width], false),
         (&[rows, length], false) if length > 1 => ([1, rows, length], false),
         _ if volume.isqrt().pow(2) == volume => ([1, volume.isqrt(), volume.isqrt()], false),
         _ => ([1, 1, volume], false),

@@ -10,7 +10,7 @@ use crate::options::{Options, Reveal};
 use anyhow::Result;
 use rayon::prelude::*;
 use std::collections::BTreeMap;
-use ufo_io::{Unit, Units};
+use ufo_io::{Part, Unit, Units};
 use ufo_ir::format::Tail;
 
 /// Units are taken if they make some rounding error this many times smaller.
@@ -97,21 +97,32 @@ fn power_of_two(x: f32) -> f32 {
 
 /// Columns lie along the first axis or the last; offsets are dropped where they would need a layer of their own.
 fn with_input_units(graph: Graph, samples: &Samples) -> Result<Graph> {
-    let (dims, gains) = (&graph.input.dims, input_gains(&graph));
-    let (Some(&first), Some(&last)) = (dims.iter().find(|&&dim| dim > 1), dims.iter().rfind(|&&dim| dim > 1))
-    else {
-        return best_units(&graph, samples, &gains, &[(1, 1)]).map(|better| better.unwrap_or(graph));
+    let (input, mut taken) = (&graph.input, 0);
+    let of_part = |part: &Part| {
+        let (own, before) = (columns(&part.dims, part.channels_last), taken);
+        taken += own[own.len() - 1] + 1;
+        own.into_iter().map(move |column| before + column)
     };
-    best_units(&graph, samples, &gains, &[(gains.len() / first, first), (1, last)])
-        .map(|better| better.unwrap_or(graph))
+    let layouts = match input.parts.is_empty() {
+        true => vec![columns(&input.dims, false), columns(&input.dims, true)],
+        false => vec![input.parts.iter().flat_map(of_part).collect()],
+    };
+    Ok(best_units(&graph, samples, &input_gains(&graph), &layouts)?.unwrap_or(graph))
 }
 
-/// `layouts` are the runs and the numbers of columns to try.
+/// Each element's place along the first long axis, or the `last`.
+fn columns(dims: &[usize], last: bool) -> Vec<usize> {
+    let (mut long, volume) = (dims.iter().copied().filter(|&dim| dim > 1), dims.iter().product());
+    let count = if last { long.next_back() } else { long.next() }.unwrap_or(1);
+    (0..volume).map(|at| if last { at % count } else { at / (volume / count) }).collect()
+}
+
+/// Each of `layouts` gives every element a column.
 fn best_units(
     graph: &Graph,
     samples: &Samples,
     gains: &[f32],
-    layouts: &[(usize, usize)],
+    layouts: &[Vec<usize>],
 ) -> Result<Option<Graph>> {
     let shared = (samples.range.1 - samples.range.0) / 2.0;
     let noise = |scale: &dyn Fn(usize) -> f32| {
@@ -124,7 +135,7 @@ fn best_units(
     };
     let best = |centred: bool| {
         let candidates =
-            layouts.iter().map(|&layout| input_units(&samples.calibration, gains, layout, centred));
+            layouts.iter().map(|layout| input_units(&samples.calibration, gains, layout, centred));
         let priced = candidates.map(|units| (noise(&|at| units.at(at).scale), units));
         let (own, units) = priced.min_by(|a, b| a.0.total_cmp(&b.0))?;
         (own * f64::from(GAIN) < noise(&|_| shared) * f64::from(MARGIN)).then_some(units)
@@ -137,12 +148,11 @@ fn best_units(
     }
 }
 
-fn input_units(rows: &[Vec<f32>], gains: &[f32], (run, count): (usize, usize), centred: bool) -> Units {
+fn input_units(rows: &[Vec<f32>], gains: &[f32], columns: &[usize], centred: bool) -> Units {
+    let count = columns[columns.len() - 1] + 1;
     let (mut extents, mut weights) = (vec![Extent::EMPTY; count], vec![0f32; count]);
-    rows.iter()
-        .flat_map(|row| row.iter().enumerate())
-        .for_each(|(at, &x)| extents[at / run % count].include(x));
-    gains.iter().enumerate().for_each(|(at, gain)| weights[at / run % count] += gain);
+    rows.iter().flat_map(|row| row.iter().enumerate()).for_each(|(at, &x)| extents[columns[at]].include(x));
+    gains.iter().enumerate().for_each(|(at, gain)| weights[columns[at]] += gain);
     let radius = |extent: &Extent| if centred { extent.radius() } else { extent.magnitude() };
     let effect =
         extents.iter().zip(&weights).map(|(extent, weight)| weight * radius(extent).powi(2)).sum::<f32>();
@@ -155,7 +165,8 @@ fn input_units(rows: &[Vec<f32>], gains: &[f32], (run, count): (usize, usize), c
         let reach = (extent.high - offset).max(offset - extent.low).max(radius);
         Unit { scale: power_of_two(MARGIN * reach), offset }
     };
-    Units { run, columns: extents.iter().zip(&weights).map(unit).collect() }
+    let units: Vec<Unit> = extents.iter().zip(&weights).map(unit).collect();
+    Units::of_elements(&Vec::from_iter(columns.iter().map(|&column| units[column])))
 }
 
 /// Per input element, the sum of the squared weights by which the first layers take it.

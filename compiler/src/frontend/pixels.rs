@@ -7,17 +7,15 @@ use ufo_io::{InputFormat, Pixels};
 
 pub fn format(graph: &Graph, options: &Options) -> Result<InputFormat> {
     let mut format = InputFormat { bgr: options.bgr, resize: options.resize, ..graph.input.clone() };
-    let shown = match graph.expects {
-        Expects::Stored { top } => Pixels::Raw { top },
-        Expects::SignedBytes => Pixels::Raw { top: 255 },
-        Expects::Unknown | Expects::UnitRange => Pixels::Unit,
-    };
-    format.pixels = match options.pixels {
+    let chosen = |shown: Pixels| match options.pixels {
         Some(options::Pixels::Raw) if shown == Pixels::Unit => Pixels::Raw { top: 255 },
         Some(options::Pixels::Unit) => Pixels::Unit,
         None if options.normalizes() => Pixels::Unit,
         Some(options::Pixels::Raw) | None => shown,
     };
+    let shown = graph.expects.pixels();
+    format.pixels = chosen(shown);
+    format.parts.iter_mut().for_each(|part| part.pixels = chosen(part.pixels));
     if graph.expects == Expects::SignedBytes && format.pixels == shown {
         format.mean = vec![128.0];
     }

@@ -29,32 +29,44 @@ fn walk(graph: &Graph, index: usize, depth: usize) -> Vec<Source> {
     }
 }
 
-/// `graph`, which has no units yet, with these on its input.
+/// `graph`, which has no units yet, with these on its input. Several inputs are converted apart, so
+/// that one whose steps cannot fold does not hold back the others.
 pub fn on_input(graph: &Graph, units: &Units) -> Result<Graph> {
     let mut graph = graph.clone();
     if units.is_empty() {
         return Ok(graph);
     }
-    let input = graph.nodes[0].clone();
+    let starts = if graph.input.parts.is_empty() { vec![0] } else { graph.consumers().swap_remove(0) };
+    for start in starts.into_iter().rev() {
+        let own = match &graph.nodes[start].op {
+            Op::Layout(part) => {
+                let places = part.sources(graph.nodes[0].shape.volume()).into_iter().flatten();
+                Units::of_elements(&Vec::from_iter(places.map(|at| units.at(at as usize))))
+            }
+            _ => units.clone(),
+        };
+        restore_after(&mut graph, start, &own);
+    }
+    graph.input.units = units.clone();
+    simplify(graph)
+}
+
+fn restore_after(graph: &mut Graph, start: usize, units: &Units) {
+    let input = graph.nodes[start].clone();
     let columns = match input.shape {
-        shape if shape.area() == units.run => shape,
+        _ if units.is_empty() => return,
+        shape if units.run.is_multiple_of(shape.area()) => shape,
         shape => Shape::new(shape.volume() / units.run, 1, units.run),
     };
-    let unit = |column: usize| units.at(column * units.run);
+    let unit = |column: usize| units.at(column * columns.area());
     let (scales, offsets) = (0..columns.channels).map(|at| (unit(at).scale, unit(at).offset)).unzip();
     let reshape = Op::Layout(Layout::Reshape);
     let steps = [(reshape.clone(), columns), (per_channel(scales, offsets), columns), (reshape, input.shape)];
     let outputs = graph.outputs.iter_mut().map(|(node, _)| node);
-    graph
-        .nodes
-        .iter_mut()
-        .flat_map(|node| &mut node.inputs)
-        .chain(outputs)
-        .for_each(|node| *node += steps.len());
+    let readers = graph.nodes.iter_mut().flat_map(|node| &mut node.inputs).chain(outputs);
+    readers.filter(|node| **node >= start).for_each(|node| *node += steps.len());
     let step = |(before, (op, shape))| Node { name: input.name.clone(), op, inputs: vec![before], shape };
-    graph.nodes.splice(1..1, steps.into_iter().enumerate().map(step));
-    graph.input.units = units.clone();
-    simplify(graph)
+    graph.nodes.splice(start + 1..start + 1, (start..).zip(steps).map(step));
 }
 
 /// `graph` with these units on its outputs. Elements with one [`Source`] must have one unit.

@@ -29,10 +29,12 @@ pub fn evaluate(plan: &Plan, weights: &Weights, model: &Path, data: &Path) -> Re
     let mut graph = onnx::import(model, None).or_else(|error| {
         onnx::import(model, Some(&[&[1], plan.input_shape()].concat())).map_err(|_| error)
     })?;
+    graph.expose_scores();
+    let (node, first) = &graph.outputs[0];
     let same = graph.input.dims == plan.input.dims
-        && graph.nodes[graph.outputs[0].0].shape.volume() == plan.classes();
+        && (first.tail.is_index() || graph.nodes[*node].shape.volume() == plan.classes());
     let fits = |(ours, theirs): (&(usize, OutputFormat), &OutputFormat)| ours.1.dims == theirs.dims;
-    let is_label = plan.outputs[0].dims != graph.outputs[0].1.dims;
+    let is_label = plan.outputs[0].dims != first.dims;
     let same = same
         && (is_label
             || graph.outputs.len() == plan.outputs.len()

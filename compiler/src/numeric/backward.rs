@@ -1,10 +1,11 @@
 //! Gradients of the quantized graph, in integer units. Rounding passes them straight through.
 
 use crate::numeric::product::{Product, add_scaled};
-use ufo_ir::geometry::{Shape, Window};
+use ufo_ir::geometry::{Blend, Shape, Window};
 use ufo_ir::linear::Linear;
 use ufo_ir::program::{Node, Op, Program, Saturation};
 use ufo_ir::range::{Range, low_bits};
+use ufo_ir::table::Table;
 use ufo_ir::{Weights, local};
 
 /// A table's slope is taken across this share of its indices each way, since its entries are rounded.
@@ -85,6 +86,35 @@ pub fn of_operands<const N: usize>(
                 let cells = gradient.iter_mut().zip(data);
                 cells.for_each(|(slope, &x)| *slope *= table_slope(table, operand.range, x as i64));
             }
+        }
+        Op::Interpolate(lines) => {
+            let (table, entries) =
+                (Table::of(operand, node).expect("it has a table"), weights.constants(lines.secret));
+            for (channel, (gradient, data)) in planes.enumerate() {
+                let cells = gradient.iter_mut().zip(data);
+                cells.for_each(|(slope, &x)| {
+                    *slope *= lines.slope(entries[table.place(channel, x as i64)]) as f32
+                });
+            }
+        }
+        Op::Logarithm { mantissa } => {
+            let octave = |x: f32| x.abs().max(1.0).log2().floor();
+            gradient
+                .iter_mut()
+                .zip(data)
+                .for_each(|(slope, &x)| *slope *= (*mantissa as f32 - octave(x)).exp2());
+        }
+        Op::Blend(Blend { dims: [_, size, inner], taps }) => {
+            let (mut sums, run) = (vec![0.0; data.len()], inner * N);
+            for (sums, gradient) in
+                sums.chunks_exact_mut(size * run).zip(gradient.chunks_exact(taps.len() * run))
+            {
+                for (taps, part) in taps.iter().zip(gradient.chunks_exact(run)) {
+                    taps.iter()
+                        .for_each(|&(at, by)| add_scaled(&mut sums[at as usize * run..], by as f32, part));
+                }
+            }
+            gradient = sums;
         }
         Op::MaxPool(window) => gradient = max_pool::<N>(window, operand.shape, data, &gradient),
         Op::SumPool { window, .. } => {
@@ -175,6 +205,7 @@ mod tests {
     use ufo_ir::linear::{Algorithm, Codebook, Method};
     use ufo_ir::program::{Scale, Sharing, Value};
     use ufo_ir::range::sign_extend;
+    use ufo_ir::table::Lines;
 
     const INPUT: Shape = Shape::new(2, 5, 4);
     const STRIDED: Window = Window { stride: [2, 1], pads: [1, 1, 1, 0], ..Window::unpadded([3, 2]) };
@@ -259,6 +290,10 @@ mod tests {
             vec![(transpose.clone(), INPUT), (Op::Multiply, INPUT)],
             vec![(Op::Offset(5), INPUT), (Op::Multiply, INPUT)],
             vec![(transpose, INPUT), (Op::Concat, Shape::new(4, 5, 4))],
+            vec![(
+                Op::Blend(Blend { dims: [2, 5, 4], taps: vec![[(0, 3), (4, -1)], [(4, 2), (4, 1)]] }),
+                Shape::new(2, 2, 4),
+            )],
             vec![(Op::MaxPool(STRIDED), pooled)],
             vec![(Op::SumPool { window: STRIDED, counted: [0; 4] }, pooled)],
         ] {
@@ -278,5 +313,9 @@ mod tests {
             |at: u64| (200.0 * (sign_extend(at, 10) as f64 / (150 + at / 1024 * 99) as f64).tanh()) as i64;
         let lookup = Op::Lookup(weights.add_constants((0..2048).map(entry).collect()));
         check(vec![(lookup, INPUT)], &weights, 0.3);
+        let secret = weights.add_constants(vec![5 << 8, 0, 1 << 8, 2 << 8]);
+        let lines =
+            Lines { secret, run_bits: 9, height_bits: 8, height_shift: 0, slope_bits: 3, least_slope: -2 };
+        check(vec![(Op::Interpolate(lines), INPUT)], &weights, 0.0);
     }
 }

@@ -1,11 +1,11 @@
 //! What follows an accumulator.
 
-use crate::frontend::float::Op;
+use crate::frontend::float::{Function, Op};
 use ufo_ir::geometry::Shape;
 use ufo_ir::program::Saturation;
 
-/// A lookup sends its whole table for every element.
-pub const WIDEST_INDEX: u32 = 10;
+/// Of a table with lines between its entries.
+pub const WIDEST_INDEX: u32 = 13;
 
 /// What is asked of a layer's result.
 #[derive(Clone, Copy)]
@@ -33,11 +33,20 @@ pub enum Activation<'a> {
     /// A clamp to signed integers.
     Identity,
     /// A ReLU, cut off at `cap`.
-    Relu { cap: f32 },
+    Relu {
+        cap: f32,
+    },
+    /// A ReLU with this slope below zero.
+    Leaky(f32),
+    Sign,
     /// Any elementwise op, as a table.
     Table(&'a Op),
     /// The model's own quantizer.
-    Fixed { step: f32, low: i32, high: i32 },
+    Fixed {
+        step: f32,
+        low: i32,
+        high: i32,
+    },
 }
 
 impl<'a> Activation<'a> {
@@ -51,6 +60,8 @@ impl<'a> Activation<'a> {
                 let end = |x: f32| (ops.iter().fold(x, |x, op| apply(op, x)) / step).round() as i32;
                 Self::Fixed { step, low: end(f32::MIN), high: end(f32::MAX) }
             }
+            [Op::Curve(curve)] if curve.as_function() == Some(Function::Sign) => Self::Sign,
+            [op @ Op::Curve(curve)] => curve.leak().map_or(Self::Table(op), Self::Leaky),
             [op, ..] => Self::Table(op),
         }
     }
@@ -59,20 +70,23 @@ impl<'a> Activation<'a> {
     pub fn saturation(self, bits: u32) -> Saturation {
         match self {
             Self::Relu { .. } => Saturation { bits, signed: false },
-            Self::Table(_) => Saturation { bits: (bits + 1).min(WIDEST_INDEX), signed: true },
+            Self::Table(_) => Saturation { bits: (bits + 2).min(WIDEST_INDEX), signed: true },
+            Self::Leaky(_) => Saturation { bits: bits + 1, signed: true },
             Self::Fixed { low, high, .. } => {
                 Saturation { bits: (high - low).max(1).ilog2() + 1, signed: false }
             }
-            Self::Exact | Self::Identity => Saturation { bits, signed: true },
+            Self::Exact | Self::Identity | Self::Sign => Saturation { bits, signed: true },
         }
     }
 
+    /// A sign is taken from the whole accumulator, whose step is chosen as if nothing followed.
     pub fn apply(self, x: f32) -> f32 {
         match self {
             Self::Relu { cap } => x.clamp(0.0, cap),
             Self::Table(op) => apply(op, x),
             Self::Fixed { step, low, high } => x.clamp(low as f32 * step, high as f32 * step),
-            Self::Exact | Self::Identity => x,
+            Self::Leaky(slope) => x.max(0.0) + slope * x.min(0.0),
+            Self::Exact | Self::Identity | Self::Sign => x,
         }
     }
 }

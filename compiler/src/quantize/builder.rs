@@ -10,6 +10,9 @@ use ufo_ir::range::{MAX_RING, Range};
 use ufo_ir::weights::ChannelScales;
 use ufo_ir::{Weights, clear};
 
+/// The spare bits of a tensor whose small values need all the bits that it has.
+pub const FULL_WIDTH: u32 = 30;
+
 /// A value that later layers can read.
 #[derive(Clone)]
 pub struct Tensor {
@@ -20,6 +23,8 @@ pub struct Tensor {
     pub scales: Vec<f32>,
     /// Whether all channels have one scale whatever the weights are, and the plan may show it.
     pub public: bool,
+    /// Low bits that it got at no cost, beyond those that were asked of it.
+    pub spare: u32,
     /// Per calibration input.
     pub data: Arc<Vec<Vec<i32>>>,
 }
@@ -41,6 +46,8 @@ pub struct Builder {
     /// The next node's origin, shape and scale.
     template: Option<Node>,
     scales: Vec<f32>,
+    /// Of the tensor that the nodes since [`Self::begin`] make.
+    pub spare: u32,
 }
 
 impl Builder {
@@ -67,7 +74,7 @@ impl Builder {
             origin,
             adder: Adder::Ripple,
         });
-        self.scales = scales;
+        (self.scales, self.spare) = (scales, 0);
     }
 
     pub fn push(&mut self, op: Op, operands: &[Value]) -> Value {
@@ -130,6 +137,7 @@ impl Builder {
             range,
             scales: self.scales.clone(),
             public: matches!(scale, Scale::Public(_)),
+            spare: self.spare,
             data: Arc::new(data),
         }
     }

@@ -32,7 +32,7 @@ impl Quantizer<'_> {
     ) -> Weighted {
         let (width, float) = (self.widths[node], &self.graph.nodes[node]);
         let FloatOp::Conv(conv) = &float.op else { unreachable!("a product is a convolution") };
-        let input = self.read(float.inputs[0], width.operand_bits);
+        let input = self.read_with_spare(float.inputs[0], width.operand_bits);
         // The product aims at the float sum less the quantized skips, and so makes up for their errors too.
         let target = |index: usize| {
             let mut target = self.floats[sum][index].clone();

@@ -39,8 +39,14 @@ impl Quantizer<'_> {
         };
         let channels: Vec<Channel> = (0u32..).zip(histograms).map(channel).collect();
         let (to, representative) = (goal.activation.saturation(goal.bits.1), self.representative);
+        let (tied, apart) = (&self.job.outline.ties[goal.node], Vec::from_iter(0..shape.channels));
         let problem = Problem {
             channels: &channels,
+            ties: if matches!(goal.activation, Activation::Table(_) | Activation::Sign) {
+                &apart
+            } else {
+                tied
+            },
             activation: goal.activation,
             to,
             has_weights: weighted.is_some(),
@@ -94,7 +100,7 @@ impl Quantizer<'_> {
         }
         if !public {
             let scales = steps.iter().map(|step| step * (shift as f32).exp2()).collect();
-            self.push_activation(sum, goal, (shift, to), scales);
+            self.push_activation((sum, layer.sum), goal, (shift, to), scales);
         }
         self.builder.finish(
             &skips.iter().chain(weighted.as_ref().map(|weighted| &weighted.input)).collect::<Vec<_>>(),
@@ -117,9 +123,9 @@ fn rounding_offset(goal: Goal, shift: u32) -> f64 {
     // A narrower reader drops more bits. Halfway between the two offsets, both err a little.
     let coarse = f64::from((goal.bits.1 - goal.bits.0).min(3)).exp2();
     match goal.activation {
-        Activation::Exact => 0.0,
+        Activation::Exact | Activation::Sign => 0.0,
         Activation::Fixed { low, .. } => (unit / 2.0).floor() - f64::from(low) * unit,
-        Activation::Table(_) | Activation::Identity => (unit - 1.0) / 2.0,
+        Activation::Table(_) | Activation::Leaky(_) | Activation::Identity => (unit - 1.0) / 2.0,
         Activation::Relu { .. } => (unit * (1.0 + coarse) / 2.0 - 1.0) / 2.0,
     }
 }

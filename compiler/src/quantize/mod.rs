@@ -12,12 +12,16 @@ mod histogram;
 mod job;
 mod layer;
 mod mode;
+mod narrow;
+mod nonlinear;
 mod ops;
 pub mod outline;
 mod regression;
 mod skip;
+mod steep;
 mod steps;
 mod table;
+mod ties;
 mod weight_error;
 pub mod widths;
 
@@ -199,6 +203,8 @@ impl<'a> Quantizer<'a> {
             (_, FloatOp::AveragePool { window, counted }) => self.average_pool(index, *window, *counted),
             (_, FloatOp::Layout(layout)) => self.layout(index, layout),
             (_, FloatOp::Concat) => self.concat(index),
+            (_, FloatOp::Blend(blend)) => self.blend(index, blend),
+            (_, FloatOp::Curve(curve)) if curve.is_steep() => self.steep(index, curve),
             (
                 _,
                 op @ (FloatOp::Relu | FloatOp::Clip { .. } | FloatOp::Curve(_) | FloatOp::Quantize { .. }),

@@ -1,119 +1,21 @@
 //! Quantizes the ops that have no weights.
 
 use super::Quantizer;
-use super::activation::{Activation, Goal, WIDEST_INDEX};
-use super::builder::{Meaning, Tensor};
-use super::table::tabulate;
+use super::activation::{Activation, Goal};
+use super::builder::{FULL_WIDTH, Meaning, Tensor};
 use crate::quantize::outline::Layer;
-use ufo_ir::geometry::{Layout, Shape, Window};
+use ufo_ir::geometry::{Blend, Layout, Shape, Window};
 use ufo_ir::local::PoolFactors;
-use ufo_ir::program::{Op, Saturation, Sharing, Value};
-use ufo_ir::range::Range;
+use ufo_ir::program::{Op, Value};
+
+/// The finest weights of a linear resize are this many bits below one.
+const BLEND_BITS: u32 = 7;
 
 impl<'a> Quantizer<'a> {
     /// The float node `index` at secret `scales`.
-    fn meaning(&self, index: usize, scales: Vec<f32>) -> Meaning<'a> {
+    pub(super) fn meaning(&self, index: usize, scales: Vec<f32>) -> Meaning<'a> {
         let node = &self.graph.nodes[index];
         Meaning { origin: &node.name, shape: node.shape, scales, public: false, float_node: Some(index) }
-    }
-
-    /// The float node `source` in at most `bits` bits, shifted and clamped if it is wider.
-    pub(super) fn read(&mut self, source: usize, bits: u32) -> Tensor {
-        let tensor = self.tensor(source);
-        // Signed and unsigned parts together need a bit more, which costs far less than narrowing them again.
-        let (program, fits) = (&self.builder.program, |range: Range| range.level_bits() <= bits);
-        let node = &program[tensor.value];
-        if fits(tensor.range)
-            || node.op == Op::Concat && node.operands.iter().all(|&part| fits(program[part].range))
-        {
-            return tensor;
-        }
-        if let Some(narrowed) = self.narrowed.get(&(source, bits)) {
-            return narrowed.clone();
-        }
-        let to = Saturation { bits, signed: tensor.range.low < 0 };
-        let (shift, origin) = (best_shift(&tensor, to, self.representative), &self.graph.nodes[source].name);
-        let mut value = tensor.value;
-        // Where the value is a sum anyway, rounding to nearest is free.
-        if shift > 0 && matches!(self.builder.program[value].op, Op::SumPool { .. } | Op::Multiply) {
-            self.builder.begin(tensor.rescaled(origin, 1.0, None));
-            value = self.builder.push(Op::Offset(1 << (shift - 1)), &[value]);
-        }
-        self.builder.begin(tensor.rescaled(origin, (shift as f32).exp2(), Some(source)));
-        self.builder.push(Op::Requantize { shift, to, known_msb: false }, &[value]);
-        let narrowed = self.builder.finish(&[&tensor]);
-        self.narrowed.insert((source, bits), narrowed.clone());
-        narrowed
-    }
-
-    /// Shifts and clamps `sum` to `scales`, and applies the activation.
-    pub(super) fn push_activation(
-        &mut self,
-        sum: Value,
-        goal: Goal,
-        (shift, to): (u32, Saturation),
-        scales: Vec<f32>,
-    ) {
-        let table = matches!(goal.activation, Activation::Table(_));
-        let float_node = (!table).then_some(goal.node);
-        self.builder.begin(Meaning { float_node, ..self.meaning(goal.node, scales.clone()) });
-        let sharing = if table { Sharing::Xor } else { Sharing::Additive };
-        let mut value =
-            self.builder.push_with(Op::Requantize { shift, to, known_msb: false }, &[sum], |node| {
-                node.sharing = sharing
-            });
-        let range = self.builder.program[value].range;
-        let caps: Vec<i64> = match goal.activation {
-            Activation::Relu { cap } => {
-                scales.iter().map(|scale| ((cap / scale).round() as i64).min(range.high)).collect()
-            }
-            Activation::Fixed { low, high, .. } => vec![i64::from(high - low).min(range.high); scales.len()],
-            _ => Vec::new(),
-        };
-        if caps.iter().any(|&cap| cap < range.high) {
-            let secret = self.builder.weights.add_constants(caps);
-            value = self.builder.push(Op::Cap(secret), &[value]);
-        }
-        match goal.activation {
-            Activation::Fixed { low, .. } if low != 0 => {
-                self.builder.push(Op::Offset(low.into()), &[value]);
-            }
-            Activation::Table(_) => {
-                let (entries, scales, range) = tabulate(goal, range, &scales);
-                let secret = self.builder.weights.add_constants(entries);
-                self.builder.begin(self.meaning(goal.node, scales));
-                self.builder.push_with(Op::Lookup(secret), &[value], |node| node.range = range);
-            }
-            _ => (),
-        }
-    }
-
-    /// An activation of a value that is not an accumulator of its own.
-    pub(super) fn activation(&mut self, source: usize, goal: Goal) -> Tensor {
-        let given = self.tensor(source);
-        let input = match goal.activation {
-            Activation::Fixed { step, low, high } => {
-                let on_grid =
-                    given.scales.iter().all(|scale| *scale == 0.0 || (scale / step - 1.0).abs() < 1e-5);
-                let inside = Range::spanning(low.into(), high.into()).contains(given.range);
-                return if on_grid && inside {
-                    given
-                } else {
-                    self.layer(&Layer::rescaling(self.graph, source, None), goal)
-                };
-            }
-            Activation::Relu { cap } if cap.is_infinite() && given.range.low >= 0 => return given,
-            Activation::Relu { .. } => self.read(source, goal.bits.1 + 1),
-            _ => self.read(source, WIDEST_INDEX),
-        };
-        let to = match goal.activation {
-            Activation::Relu { .. } => {
-                Saturation { bits: Range { low: 0, ..input.range }.packed_bits(), signed: false }
-            }
-            _ => Saturation { bits: input.range.packed_bits(), signed: input.range.low < 0 },
-        };
-        self.push_activation(input.value, goal, (0, to), input.scales.clone());
-        self.builder.finish(&[&input])
     }
 
     pub(super) fn max_pool(&mut self, index: usize, window: &Window) -> Tensor {
@@ -174,30 +76,78 @@ impl<'a> Quantizer<'a> {
 
     pub(super) fn multiply(&mut self, index: usize) -> Tensor {
         let node = &self.graph.nodes[index];
-        let [left, right] = [0, 1].map(|side| self.read(node.inputs[side], self.widths[index].operand_bits));
-        let scales = left.scales.iter().zip(&right.scales).map(|(left, right)| left * right).collect();
-        self.builder.begin(self.meaning(index, scales));
-        self.builder.push(Op::Multiply, &[left.value, right.value]);
+        let widths = [0, 1].map(|side| self.tensor(node.inputs[side]).spare == FULL_WIDTH);
+        // A reciprocal keeps all its bits, and the other factor all that any reader has.
+        let wide = widths.iter().position(|&wide| wide).filter(|_| node.inputs[0] != node.inputs[1]);
+        let [left, right] = [0, 1].map(|side| match (wide, node.inputs[side]) {
+            (Some(wide), source) if wide == side => self.tensor(source),
+            (Some(_), source) => self.read(source, self.demands[source].1),
+            (None, source) => self.read(source, self.widths[index].operand_bits),
+        });
+        let scales: Vec<f32> =
+            left.scales.iter().zip(&right.scales).map(|(left, right)| left * right).collect();
+        self.builder.begin(self.meaning(index, scales.clone()));
+        let product = self.builder.push(Op::Multiply, &[left.value, right.value]);
+        if wide.is_some() {
+            self.push_narrowed(product, index, &scales, self.demands[index].1 + 2);
+            self.builder.spare = 2;
+        }
         self.builder.finish(&[&left, &right])
+    }
+
+    /// Its weights become integers, with as few bits as are exact.
+    pub(super) fn blend(&mut self, index: usize, blend: &Blend<f32>) -> Tensor {
+        let node = &self.graph.nodes[index];
+        let input = self.read_with_spare(node.inputs[0], self.demands[index].1);
+        let is_exact =
+            |bits: &u32| blend.taps.iter().flatten().all(|tap| (tap.1 * (1 << bits) as f32).fract() == 0.0);
+        let bits = (0..BLEND_BITS).find(is_exact).unwrap_or(BLEND_BITS);
+        let whole = |weight: f32| (weight * (1 << bits) as f32).round() as i32;
+        let taps = blend
+            .taps
+            .iter()
+            .map(|&[(left, a), (right, b)]| [(left, whole(a + b) - whole(b)), (right, whole(b))]);
+        self.builder.begin(Meaning {
+            shape: node.shape,
+            ..input.rescaled(&node.name, (-(bits as f32)).exp2(), Some(index))
+        });
+        self.builder.push(Op::Blend(Blend { dims: blend.dims, taps: taps.collect() }), &[input.value]);
+        Tensor { spare: input.spare + bits, ..self.builder.finish(&[&input]) }
     }
 
     /// Each part keeps its own scales, so their ranges may lie far apart.
     pub(super) fn concat(&mut self, index: usize) -> Tensor {
         let node = &self.graph.nodes[index];
         let parts: Vec<Tensor> =
-            node.inputs.iter().map(|&input| self.read(input, self.demands[index].1)).collect();
+            node.inputs.iter().map(|&input| self.read_with_spare(input, self.demands[index].1)).collect();
+        // With equal spare bits the parts' steps are alike, as are then the weights that read them.
+        let spare = parts.iter().map(|part| part.spare).max().unwrap_or(0);
+        let align = |part: Tensor| {
+            let factor = 1 << (spare - part.spare);
+            if factor == 1 {
+                return part;
+            }
+            self.builder.begin(part.rescaled(&node.name, (factor as f32).recip(), None));
+            self.builder.push(Op::Blend(Blend::times(part.shape.volume(), factor)), &[part.value]);
+            self.builder.finish(&[&part])
+        };
+        let parts: Vec<Tensor> = parts.into_iter().map(align).collect();
         let scales = parts.iter().flat_map(|part| part.scales.clone()).collect();
         self.builder.begin(self.meaning(index, scales));
         self.builder.push(Op::Concat, &parts.iter().map(|part| part.value).collect::<Vec<_>>());
-        self.builder.finish(&parts.iter().collect::<Vec<_>>())
+        Tensor { spare, ..self.builder.finish(&parts.iter().collect::<Vec<_>>()) }
     }
 
     pub(super) fn layout(&mut self, index: usize, layout: &Layout) -> Tensor {
         let (node, source) = (&self.graph.nodes[index], self.graph.nodes[index].inputs[0]);
         let given = self.tensor(source);
-        let mut input = if given.public { given } else { self.read(source, self.demands[index].1) };
+        let mut input = match node.shape.volume() / given.shape.volume() {
+            _ if given.public || given.spare == FULL_WIDTH || self.job.outline.is_statistic[index] => given,
+            ..2 => self.read_with_spare(source, self.demands[index].1),
+            _ => self.read(source, self.demands[index].1),
+        };
         let scales = moved_scales(layout, &input, node.shape).unwrap_or_else(|| {
-            // Channels are mixed, so they need one scale; two more bits make up for the loss.
+            // Channels that could not be tied are mixed; two more bits make up for giving them one scale.
             let bits = self.demands[index].1 + 2;
             let activation = if input.range.low < 0 {
                 Activation::Identity
@@ -213,7 +163,7 @@ impl<'a> Quantizer<'a> {
         let scales = if input.public { vec![input.scales[0]; node.shape.channels] } else { scales };
         self.builder.begin(Meaning { public: input.public, ..self.meaning(index, scales) });
         self.builder.push(Op::Layout(layout.clone()), &[input.value]);
-        self.builder.finish(&[&input])
+        Tensor { spare: input.spare, ..self.builder.finish(&[&input]) }
     }
 }
 
@@ -251,31 +201,4 @@ fn moved_scales(layout: &Layout, input: &Tensor, shape: Shape) -> Option<Vec<f32
         scales.all(|scale| scale == first).then_some(first)
     };
     sources.chunks_exact(shape.area()).map(channel).collect()
-}
-
-/// The shift that brings `tensor` into `to` with the least error.
-fn best_shift(tensor: &Tensor, to: Saturation, representative: bool) -> u32 {
-    let lossless = tensor.range.packed_bits().saturating_sub(to.bits);
-    let (range, area) = (to.range(), tensor.shape.area());
-    // Stretched values stand in for the inputs that calibration did not see.
-    let stretch = if representative { 1.1 } else { 2.0 };
-    let error = |shift: u32| {
-        let unit = f64::from(shift).exp2();
-        let rows = tensor.data.iter().take((1 << 20) / tensor.shape.volume() + 8);
-        let planes = rows.flat_map(|row| row.chunks_exact(area).zip(&tensor.scales));
-        let plane_error = |(plane, &scale): (&[i32], &f32)| {
-            let error = |&x: &i32| {
-                let x = f64::from(x) * stretch;
-                (x - x.clamp(range.low as f64 * unit, range.high as f64 * unit)).powi(2)
-                    + (unit * unit / 12.0).min(x * x)
-            };
-            plane.iter().map(error).sum::<f64>() * f64::from(scale).powi(2)
-        };
-        (shift, planes.map(plane_error).sum::<f64>())
-    };
-    (lossless.saturating_sub(6)..=lossless)
-        .rev()
-        .map(error)
-        .min_by(|a, b| a.1.total_cmp(&b.1))
-        .map_or(lossless, |best| best.0)
 }

@@ -3,6 +3,7 @@
 //! A layer is one accumulator: at most one convolution, any number of terms that are scaled per
 //! channel (skip connections), a bias, and the activation that follows.
 
+use super::ties::ties;
 use crate::frontend::float::{Conv, Graph, Op};
 
 pub struct Outline {
@@ -10,6 +11,12 @@ pub struct Outline {
     pub roles: Vec<Role>,
     /// Per float node: whether only rearrangements lie between it and an output, its only use.
     pub is_final: Vec<bool>,
+    /// Per float node and channel; see [`ties`].
+    pub ties: Vec<Vec<usize>>,
+    /// Per float node: whether it only leads to a steep curve, and so must keep its small values.
+    pub is_statistic: Vec<bool>,
+    /// Per float node: whether it helps to normalize, which magnifies the rounding of small inputs.
+    pub normalizes: Vec<bool>,
     edges: Vec<bool>,
 }
 
@@ -68,6 +75,15 @@ impl Outline {
             let layer = match &node.op {
                 Op::Conv(conv) => Some(convolution(graph, index, conv)),
                 Op::Add => Some(addition(graph, index, &mut absorb)),
+                // A sum of squares is too wide to be kept, so the curve takes it.
+                Op::Curve(curve) if curve.is_steep() => {
+                    if uses[node.inputs[0]] == 1
+                        && matches!(graph.nodes[node.inputs[0]].op, Op::AveragePool { .. })
+                    {
+                        roles[node.inputs[0]] = Role::Absorbed;
+                    }
+                    None
+                }
                 Op::Relu | Op::Clip { .. } | Op::Curve(_) | Op::Quantize { .. } => {
                     let quantizes = matches!(node.op, Op::Quantize { .. });
                     let clamps =
@@ -90,7 +106,21 @@ impl Outline {
                 is_final[node.inputs[0]] = uses[node.inputs[0]] == 1;
             }
         }
-        Self { roles, is_final, edges: edges(graph) }
+        let (consumers, mut is_statistic) = (graph.consumers(), vec![false; roles.len()]);
+        for (index, node) in graph.nodes.iter().enumerate().rev() {
+            let passes = matches!(node.op, Op::Layout(_) | Op::AveragePool { .. })
+                && uses[index] == consumers[index].len();
+            is_statistic[index] =
+                passes && consumers[index].iter().all(|&user| is_statistic[user] || graph.is_steep(user));
+        }
+        Self {
+            roles,
+            is_final,
+            ties: ties(graph),
+            is_statistic,
+            normalizes: normalizing(graph),
+            edges: edges(graph),
+        }
     }
 
     /// Whether no other convolution lies between this one and the input, or an output.
@@ -131,6 +161,21 @@ fn addition(graph: &Graph, index: usize, absorb: &mut Absorb) -> Layer {
         sum.bias.iter_mut().zip(term.bias).for_each(|(sum, bias)| *sum += bias);
     }
     sum
+}
+
+/// The steps before each steep curve, back to and including one addition and the pools that feed it.
+fn normalizing(graph: &Graph) -> Vec<bool> {
+    let mut reach = Vec::from_iter((0..graph.nodes.len()).map(|index| 2 * u8::from(graph.is_steep(index))));
+    for (index, node) in graph.nodes.iter().enumerate().rev() {
+        let onwards = if let Op::Add = node.op { reach[index].saturating_sub(1) } else { reach[index] };
+        for &input in &node.inputs {
+            let is_past = matches!(graph.nodes[input].op, Op::Add | Op::Mul | Op::Curve(_)) && onwards < 2;
+            if graph.product(input).is_none() && !is_past {
+                reach[input] = reach[input].max(onwards);
+            }
+        }
+    }
+    reach.into_iter().map(|reach| reach > 0).collect()
 }
 
 fn edges(graph: &Graph) -> Vec<bool> {

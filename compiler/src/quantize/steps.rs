@@ -36,6 +36,8 @@ pub struct Channel {
 
 pub struct Problem<'a> {
     pub channels: &'a [Channel],
+    /// Channels with the same number here get one step.
+    pub ties: &'a [usize],
     pub activation: Activation<'a>,
     pub to: Saturation,
     pub has_weights: bool,
@@ -97,7 +99,7 @@ impl Problem<'_> {
     fn with_shift(&self, tables: &[ErrorTable], shift: u32, largest_scale: f32) -> Steps {
         let (factor, top) = ((shift as f32).exp2(), self.to.range().high.max(1) as f32);
         let widest = self.channels.iter().map(|channel| channel.values.magnitude()).fold(1e-20, f32::max);
-        let choose = |(channel, table): (&Channel, &ErrorTable)| {
+        let bounds = |channel: &Channel| {
             // Without these floors a dead channel's bias or skip would widen the whole ring.
             let reach = channel
                 .skips
@@ -106,27 +108,42 @@ impl Problem<'_> {
                 .fold(channel.values.magnitude(), f32::max);
             let multiplier =
                 channel.skips.iter().map(|skip| skip.gain.abs() / LARGEST_MULTIPLIER).fold(0.0, f32::max);
-            let range = (reach / 16.0).max(widest * 1e-5).max(self.margin(&channel.values));
+            let margin = self.margin(&channel.values);
+            let range = (reach / 16.0).max(widest * 1e-5).max(margin);
             let least = channel.weights.least_step().max(multiplier).max(range / (top * factor));
-            let most = (largest_scale / factor)
-                .min(8.0 * least.max(reach / (top * factor)).max(channel.weights.covering));
-            if least > most * 1.001 && self.margin(&channel.values) < least * top * factor * 0.999 {
+            [least, 8.0 * least.max(reach / (top * factor)).max(channel.weights.covering), margin]
+        };
+        let error = |at: usize, step: f32| {
+            let channel = &self.channels[at];
+            let mismatch =
+                |skip: &SkipChannel| (skip.gain - (skip.gain / step).round() * step).powi(2) * skip.variance;
+            let before = channel.weights.at(step) + channel.skips.iter().map(mismatch).sum::<f32>();
+            before * channel.values.exposure.max(0.02) + tables[at].at(step * factor)
+        };
+        let choose = |tied: &[usize]| {
+            let each = tied.iter().map(|&at| bounds(&self.channels[at]));
+            let [least, most, margin] =
+                each.fold([0f32; 3], |all, own| [0, 1, 2].map(|at| all[at].max(own[at])));
+            let most = most.min(largest_scale / factor);
+            if least > most * 1.001 && margin < least * top * factor * 0.999 {
                 return (least, f32::INFINITY);
             }
-            let count = ((most / least).log2() * PER_OCTAVE).max(0.0) as usize;
+            let (count, skips) =
+                (((most / least).log2() * PER_OCTAVE).max(0.0) as usize, &self.channels[tied[0]].skips);
             let trials = (0..=count)
-                .map(|trial| snap(most / (trial as f32 / PER_OCTAVE).exp2(), &channel.skips, (least, most)));
-            let error = |step: f32| {
-                let mismatch = |skip: &SkipChannel| {
-                    (skip.gain - (skip.gain / step).round() * step).powi(2) * skip.variance
-                };
-                let before = channel.weights.at(step) + channel.skips.iter().map(mismatch).sum::<f32>();
-                (step, before * channel.values.exposure.max(0.02) + table.at(step * factor))
-            };
-            trials.map(error).min_by(|a, b| a.1.total_cmp(&b.1)).expect("there is a trial")
+                .map(|trial| snap(most / (trial as f32 / PER_OCTAVE).exp2(), skips, (least, most)));
+            let errors = trials.map(|step| (step, tied.iter().map(|&at| error(at, step)).sum::<f32>()));
+            errors.min_by(|a, b| a.1.total_cmp(&b.1)).expect("there is a trial")
         };
-        let (steps, errors): (Vec<f32>, Vec<f32>) = self.channels.iter().zip(tables).map(choose).unzip();
-        Steps { shift, steps, error: errors.iter().sum() }
+        let (mut order, mut steps, mut error) =
+            (Vec::from_iter(0..tables.len()), vec![0.0; tables.len()], 0.0);
+        order.sort_by_key(|&at| self.ties[at]);
+        for tied in order.chunk_by(|&a, &b| self.ties[a] == self.ties[b]) {
+            let (step, own) = choose(tied);
+            tied.iter().for_each(|&at| steps[at] = step);
+            error += own;
+        }
+        Steps { shift, steps, error }
     }
 
     /// The least range that a channel must keep when its calibration cannot be trusted.

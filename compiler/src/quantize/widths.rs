@@ -35,6 +35,11 @@ pub fn uniform(job: Job) -> Vec<Width> {
                 Op::Add => options.skip_bits(act_bits),
                 _ => act_bits.max(8),
             };
+            let operand_bits = if outline.normalizes[index] {
+                (operand_bits + 2).min(12).max(operand_bits)
+            } else {
+                operand_bits
+            };
             return Width { operand_bits, weight_bits: 0, winograd: false };
         };
         let least = if outline.is_edge(index) { EDGE_BITS } else { 2 };
@@ -61,7 +66,9 @@ pub fn demands(graph: &Graph, widths: &[Width]) -> Vec<(u32, u32)> {
     for (index, node) in graph.nodes.iter().enumerate().rev() {
         let own = (widths[index].operand_bits, widths[index].operand_bits);
         let (low, high) = match node.op {
-            Op::Layout(_) | Op::Concat | Op::MaxPool(_) | Op::Relu | Op::Clip { .. } => demands[index],
+            Op::Layout(_) | Op::Blend(_) | Op::Concat | Op::MaxPool(_) | Op::Relu | Op::Clip { .. } => {
+                demands[index]
+            }
             _ => own,
         };
         for &input in &node.inputs {

@@ -32,6 +32,7 @@ pub fn targets(graph: &Graph, quantized: &Quantized, classifies: bool) -> Vec<Ta
     let output = |(at, (value, (node, format))): (usize, (Value, &(usize, OutputFormat)))| {
         let softmax = match format.tail {
             Tail::Softmax { size, inner } | Tail::LogSoftmax { size, inner } => Some((size, inner)),
+            Tail::ArgMax { size, .. } => Some((size, 1)),
             Tail::None if classifies && at == 0 => Some((graph.nodes[*node].shape.volume(), 1)),
             Tail::None | Tail::Sigmoid => None,
         };
@@ -56,14 +57,16 @@ fn last_feature_map(graph: &Graph, Quantized { program, weights, .. }: &Quantize
         let table = &weights.scales[table as usize];
         let float_node = table.float_node? as usize;
         let is_map = node.shape.area() > 1 && node.shape == graph.nodes[float_node].shape;
-        (is_map && (node.op.yields_bits() || matches!(node.op, Op::Offset(_)))).then(|| Target {
-            value,
-            float_node,
-            softmax: None,
-            scales: Some(table.scales.clone()),
-            share: FEATURE_SHARE,
-            weight: 1.0,
-        })
+        (is_map && (node.op.yields_bits() || matches!(node.op, Op::Offset(_) | Op::Interpolate(_)))).then(
+            || Target {
+                value,
+                float_node,
+                softmax: None,
+                scales: Some(table.scales.clone()),
+                share: FEATURE_SHARE,
+                weight: 1.0,
+            },
+        )
     })
 }
 

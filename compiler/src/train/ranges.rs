@@ -4,16 +4,18 @@ use crate::backend::rings;
 use crate::quantize::Quantized;
 use anyhow::Result;
 use ufo_ir::bounds;
-use ufo_ir::program::Op;
-use ufo_ir::range::{Range, low_bits, sign_extend};
+use ufo_ir::program::Program;
+use ufo_ir::range::{Range, low_bits};
+use ufo_ir::table::Table;
 
 pub fn prove(mut network: Quantized) -> Result<Quantized> {
     let before = network.program.clone();
     bounds::infer(&mut network.program, &network.weights);
-    for node in &network.program.nodes {
-        if let Op::Lookup(secret) = node.op {
-            let tables = &mut network.weights.constants[secret.0 as usize];
-            *tables = reindex(tables, before.operand(node).range, network.program.operand(node).range);
+    for node in &network.program.nodes[1..] {
+        let table = |program: &Program| Table::of(program.operand(node), node);
+        if let Some((old, new)) = table(&before).zip(table(&network.program)) {
+            let tables = &mut network.weights.constants[old.secret.0 as usize];
+            *tables = reindex(tables, old.rows, new.rows);
         }
     }
     rings::assign(&mut network.program)?;
@@ -22,13 +24,9 @@ pub fn prove(mut network: Quantized) -> Result<Quantized> {
 
 /// A table's length follows its operand's range, so a narrower operand needs it cut.
 fn reindex(tables: &[i64], before: Range, after: Range) -> Vec<i64> {
-    let (old, new) = (before.packed_bits(), after.packed_bits());
-    let index =
-        move |word: u64| if after.low < 0 { low_bits(sign_extend(word, new) as u64, old) } else { word };
-    tables
-        .chunks_exact(1 << old)
-        .flat_map(|table| (0..1 << new).map(move |word| table[index(word) as usize]))
-        .collect()
+    let bits = before.packed_bits();
+    let places = Table::indices(after).map(|row| low_bits(row as u64, bits) as usize);
+    tables.chunks_exact(1 << bits).flat_map(|table| places.clone().map(|place| table[place])).collect()
 }
 
 #[cfg(test)]

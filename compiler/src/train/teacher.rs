@@ -50,9 +50,11 @@ impl<'a> Teacher<'a> {
                 }
                 sums
             }
-            (Op::MaxPool(_) | Op::AveragePool { .. } | Op::Layout(_), _) => interleave(&from_fn(|at| {
-                node.op.apply(&[(operands[0].0, &Vec::from_iter(lane(operands[0].1, at)))], node.shape)
-            })),
+            (Op::MaxPool(_) | Op::AveragePool { .. } | Op::Layout(_) | Op::Blend(_), _) => {
+                interleave(&from_fn(|at| {
+                    node.op.apply(&[(operands[0].0, &Vec::from_iter(lane(operands[0].1, at)))], node.shape)
+                }))
+            }
             // The rest do not care where an element lies within its channel.
             (op, _) => op.apply(&operands, node.shape),
         }

@@ -24,8 +24,8 @@ fn evaluate(graph: &Graph, input: &[f32]) -> Vec<Vec<f32>> {
     let values = graph.run(input);
     let outputs = graph.outputs.iter().map(|(node, format)| {
         let mut output = values[*node].clone();
+        format.finish(&mut output);
         assert_eq!(output.len(), format.dims.iter().product::<usize>());
-        format.tail.apply(&mut output);
         output
     });
     outputs.collect()
@@ -70,6 +70,7 @@ fn ops(graph: &Graph) -> String {
         Op::Layout(Layout::Transpose { .. }) => "transpose",
         Op::Layout(Layout::Select { .. }) => "select",
         Op::Concat => "concat",
+        Op::Blend(_) => "blend",
     };
     graph.nodes[1..].iter().map(|node| word(&node.op)).collect::<Vec<_>>().join(" ")
 }

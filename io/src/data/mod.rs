@@ -5,6 +5,7 @@ mod classes;
 mod file;
 mod folder;
 mod labels;
+mod mask;
 mod npy;
 mod npz;
 mod picture;
@@ -13,11 +14,12 @@ mod tensor_proto;
 
 pub use file::is_lfs_pointer;
 pub use labels::read_labels;
+pub use mask::mask_png;
 pub use npy::{npy_bytes_f32, npy_bytes_i64};
 
-use crate::InputFormat;
 use crate::shape::checked_volume;
-use anyhow::{Context, Result, ensure};
+use crate::{InputFormat, Part};
+use anyhow::{Context, Result, bail, ensure};
 use array::Array;
 use classes::Classes;
 use file::Kind;
@@ -38,6 +40,8 @@ pub struct Dataset {
 
 enum Source {
     Array(Rows),
+    /// One for each of several inputs.
+    Parts(Vec<Rows>),
     /// One decoded picture, height × width × channels.
     Picture(Vec<f32>),
     Folder(Folder),
@@ -80,6 +84,7 @@ impl Dataset {
     pub fn len(&self) -> usize {
         match &self.source {
             Source::Array(rows) => rows.count,
+            Source::Parts(parts) => parts[0].count,
             Source::Picture(_) => 1,
             Source::Folder(folder) => folder.files.len(),
             Source::Values(rows) => rows.len(),
@@ -91,6 +96,11 @@ impl Dataset {
         ensure!(index < self.len(), "{} has {} rows, so no row {index}", self.path.display(), self.len());
         Ok(match &self.source {
             Source::Array(rows) => rows.row(index, &self.format),
+            Source::Parts(parts) => parts
+                .iter()
+                .zip(&self.format.parts)
+                .flat_map(|(rows, part)| rows.row(index, &self.format.of_part(part)))
+                .collect(),
             Source::Values(rows) => rows[index].clone(),
             Source::Picture(pixels) => self.format.input_from_pixels(pixels),
             Source::Folder(folder) => self.format.input_from_pixels(&folder.pixels(index)?),
@@ -110,7 +120,7 @@ impl Dataset {
     /// What to call a row in print: its picture's file name, or its number.
     pub fn name(&self, index: usize) -> String {
         let file = match &self.source {
-            Source::Array(_) | Source::Values(_) => None,
+            Source::Array(_) | Source::Parts(_) | Source::Values(_) => None,
             Source::Picture(_) => self.path.file_name().map(Path::new),
             Source::Folder(folder) => folder.files.get(index).map(PathBuf::as_path),
         };
@@ -122,7 +132,7 @@ impl Dataset {
         match &self.source {
             Source::Array(rows) => rows.is_pixels(),
             Source::Picture(_) | Source::Folder(_) => true,
-            Source::Values(_) => false,
+            Source::Parts(_) | Source::Values(_) => false,
         }
     }
 
@@ -140,6 +150,7 @@ impl fmt::Debug for Dataset {
 }
 
 fn open_folder(path: &Path, format: &InputFormat, notes: &mut Vec<String>) -> Result<(Source, Classes)> {
+    ensure!(format.parts.is_empty(), npz::advice(&format.parts));
     let folder = Folder::open(path, format.fitting(notes)?, notes)?;
     let classes = Classes::of_files(&folder.files, None, &[]);
     Ok((Source::Folder(folder), classes))
@@ -147,14 +158,40 @@ fn open_folder(path: &Path, format: &InputFormat, notes: &mut Vec<String>) -> Re
 
 fn open_file(path: &Path, format: &InputFormat, notes: &mut Vec<String>) -> Result<(Source, Classes)> {
     let (kind, bytes) = file::read(path)?;
+    open_bytes(kind, &bytes, format, notes)
+}
+
+fn open_parts(bytes: &[u8], format: &InputFormat, notes: &mut Vec<String>) -> Result<(Source, Classes)> {
+    let (arrays, y) = npz::read_parts(bytes, &format.parts)?;
+    let rows = |(array, part): (Array, &Part)| {
+        Rows::new(array, &format.of_part(part), notes)
+            .with_context(|| format!("in `{}`", part.name.escape_debug()))
+    };
+    let parts = arrays.into_iter().zip(&format.parts).map(rows).collect::<Result<Vec<_>>>()?;
+    let counts = Vec::from_iter(parts.iter().map(|rows| rows.count));
+    ensure!(
+        counts.iter().all(|count| *count == counts[0]),
+        "its arrays have {counts:?} rows; give each input as many"
+    );
+    Ok((Source::Parts(parts), y.map(|y| Classes::of_array(&y, counts[0])).transpose()?.unwrap_or_default()))
+}
+
+fn open_bytes(
+    kind: Kind,
+    bytes: &[u8],
+    format: &InputFormat,
+    notes: &mut Vec<String>,
+) -> Result<(Source, Classes)> {
     let (x, y): (Array, Option<Array>) = match kind {
-        Kind::Npy => (npy::read(bytes.as_slice())?, None),
-        Kind::Npz => npz::read(&bytes, notes)?,
-        Kind::TensorProto => (tensor_proto::read(&bytes)?, None),
+        Kind::Npz if !format.parts.is_empty() => return open_parts(bytes, format, notes),
+        _ if !format.parts.is_empty() => bail!(npz::advice(&format.parts)),
+        Kind::Npy => (npy::read(bytes)?, None),
+        Kind::Npz => npz::read(bytes, notes)?,
+        Kind::TensorProto => (tensor_proto::read(bytes)?, None),
         Kind::Picture => {
             let target = format.fitting(notes)?;
-            notes.extend(picture::notes(&[picture::inspect(&bytes)?], target));
-            return Ok((Source::Picture(picture::decode(&bytes, target)?), Classes::default()));
+            notes.extend(picture::notes(&[picture::inspect(bytes)?], target));
+            return Ok((Source::Picture(picture::decode(bytes, target)?), Classes::default()));
         }
     };
     let rows = Rows::new(x, format, notes)?;

@@ -2,6 +2,7 @@
 
 use super::array::Array;
 use super::{npy, show_some};
+use crate::Part;
 use anyhow::{Context, Result, bail, ensure};
 use std::io::Cursor;
 use zip::ZipArchive;
@@ -28,11 +29,30 @@ pub fn read(bytes: &[u8], notes: &mut Vec<String>) -> Result<(Array, Option<Arra
     if y.is_none() && names.len() > 1 {
         notes.push(format!("of the arrays {listed} only `{x}` is used; labels must be named `y`"));
     }
-    let mut load = |name: &String| {
-        let entry = archive.by_name(&format!("{name}.npy")).context(DAMAGED)?;
-        npy::read(entry).with_context(|| format!("in `{}`", name.escape_debug()))
-    };
+    let mut load = |name: &String| load(&mut archive, name);
     Ok((load(x)?, y.map(load).transpose()?))
+}
+
+/// An array named after each of `parts` and, if present and none of them, the labels `y`.
+pub fn read_parts(bytes: &[u8], parts: &[Part]) -> Result<(Vec<Array>, Option<Array>)> {
+    let mut archive = ZipArchive::new(Cursor::new(bytes)).context(DAMAGED)?;
+    let names = array_names(&archive)?;
+    if let Some(Part { name, .. }) = parts.iter().find(|part| !names.contains(&part.name)) {
+        bail!("it has no array named `{}`; {}", name.escape_debug(), advice(parts));
+    }
+    let labels = names.iter().find(|name| *name == "y" && parts.iter().all(|part| part.name != "y"));
+    let arrays = parts.iter().map(|part| load(&mut archive, &part.name)).collect::<Result<_>>()?;
+    Ok((arrays, labels.map(|name| load(&mut archive, name)).transpose()?))
+}
+
+pub fn advice(parts: &[Part]) -> String {
+    let names = show_some(parts.iter().map(|part| format!("`{}`", part.name.escape_debug())));
+    format!("the model has the inputs {names}, so save an array named after each with numpy.savez")
+}
+
+fn load(archive: &mut ZipArchive<Cursor<&[u8]>>, name: &str) -> Result<Array> {
+    let entry = archive.by_name(&format!("{name}.npy")).context(DAMAGED)?;
+    npy::read(entry).with_context(|| format!("in `{}`", name.escape_debug()))
 }
 
 fn array_names(archive: &ZipArchive<Cursor<&[u8]>>) -> Result<Vec<String>> {

@@ -7,6 +7,7 @@
 mod adder;
 mod bits;
 mod builder;
+mod functions;
 mod recipes;
 mod requantize;
 mod schedule;

@@ -4,6 +4,7 @@ use super::Circuit;
 use super::adder::{Sum, exceeds};
 use super::bits::Bit;
 use super::builder::Builder;
+use super::functions;
 use super::requantize::Operand;
 use super::words::Word;
 use crate::lattice;
@@ -29,6 +30,10 @@ pub fn circuit(program: &Program, node: &Node) -> Option<Circuit> {
         Op::MaxPool(window) => recipe.maximum(window.taps()),
         // A lookup's circuit follows it, and reads its XOR shares.
         Op::Lookup(_) if node.sharing == Sharing::Additive => recipe.lift(node),
+        Op::Interpolate(lines) => {
+            functions::interpolate(&mut recipe.builder, lines, node.range, node.ring, node.adder.is_direct())
+        }
+        Op::Logarithm { mantissa } => recipe.logarithm(mantissa as usize),
         Op::Lift => recipe.lift(operand),
         Op::Linear(Linear { method: Method::Lattice(Lattice { defers: false, .. }), .. }) => {
             recipe.add_carry()
@@ -157,6 +162,12 @@ impl Recipe<'_> {
         let tie = Sum::of(self.node.adder, Vec::new()).conjunction(&mut self.builder, same);
         word[shift] = self.builder.select(tie, if odd { Bit::ONE } else { Bit::ZERO }, word[shift]);
         self.give(word, signed)
+    }
+
+    fn logarithm(&mut self, mantissa: usize) -> Word {
+        let (bits, signed) = self.read_bits(0, false);
+        let index = functions::logarithm(&mut self.builder, self.node.adder, bits, signed, mantissa);
+        self.give(index, true)
     }
 
     /// The server brings the caps as operand 1.

@@ -8,6 +8,7 @@ use crate::ot::LANES;
 use crate::program::{Node, Op, Program};
 use crate::range::packed_bytes;
 use crate::role::Role;
+use crate::table::Table;
 
 const FROM_CLIENT: Flow = [true, false];
 const FROM_SERVER: Flow = [false, true];
@@ -38,7 +39,10 @@ pub fn op_cost(program: &Program, node: &Node) -> OpCost {
         Op::Mask => cost.mask(count, node.ring),
         Op::Linear(linear) => cost.linear(linear, program.operand(node), node),
         Op::Multiply => cost.multiply(count, node.ring),
-        Op::Lookup(_) => cost.lookup(count, program.operand(node).ring, node.range.packed_bits()),
+        Op::Lookup(_) | Op::Interpolate(_) => {
+            let table = Table::of(program.operand(node), node).expect("these ops have tables");
+            cost.lookup(count, table.index_bits(), table.entry_bits);
+        }
         // Their whole cost is their circuit.
         Op::Relu
         | Op::Extend { .. }
@@ -49,6 +53,7 @@ pub fn op_cost(program: &Program, node: &Node) -> OpCost {
         | Op::Cap(_)
         | Op::MaxPool(_)
         | Op::BreakTies { .. }
+        | Op::Logarithm { .. }
         | Op::Lift => (),
         Op::Input
         | Op::Layout(_)
@@ -59,7 +64,8 @@ pub fn op_cost(program: &Program, node: &Node) -> OpCost {
         | Op::SumPool { .. }
         | Op::WinogradIn { .. }
         | Op::WinogradOut
-        | Op::Tag => (),
+        | Op::Tag
+        | Op::Blend(_) => (),
     }
     if let Some(circuit) = circuit::circuit(program, node) {
         cost.circuit(&circuit, count);

@@ -58,8 +58,8 @@ impl OtSource {
     fn work(self) -> f64 {
         match self {
             Self::SoftSpoken => 55.0,
-            Self::Ferret(set) => [22.0, 32.0, 48.0, 62.0][set as usize],
-            Self::Ferret4(set) => [15.0, 18.0, 28.0, 38.0][set as usize],
+            Self::Ferret(set) => [25.0, 35.0, 52.0, 66.0][set as usize],
+            Self::Ferret4(set) => [18.0, 21.0, 31.0, 42.0][set as usize],
         }
     }
 

@@ -1,8 +1,10 @@
 //! Shapes, sliding windows and rearrangements: where elements are, whatever they hold.
 
+mod blend;
 mod layout;
 mod window;
 
+pub use blend::Blend;
 pub use layout::Layout;
 pub use ufo_io::shape::{MAX_ELEMENTS, checked_volume};
 pub use window::Window;

@@ -1,8 +1,9 @@
 //! The closed set of ops, and the families that passes and protocols tell apart.
 
-use crate::geometry::{Layout, Window};
+use crate::geometry::{Blend, Layout, Window};
 use crate::linear::Linear;
 use crate::range::Range;
+use crate::table::Lines;
 use crate::weights::Secret;
 use serde::{Deserialize, Serialize};
 
@@ -36,7 +37,7 @@ pub enum Op {
     },
     /// `AᵀMA` on every tile, cropped to the result's shape.
     WinogradOut,
-    /// Appends each element's index, counted from the end, as low bits, so that a maximum
+    /// Appends each element's index in its row, counted from the end, as low bits, so that a maximum
     /// carries the position of the first largest element.
     Tag,
 
@@ -85,6 +86,13 @@ pub enum Op {
     /// The same value, with a share of the client's that is fixed offline. All linear ops that read it
     /// then share one mask and one message.
     Mask,
+    Blend(Blend<i32>),
+    /// A secret table of lines per channel: the operand's high bits pick one, and the rest a place on it.
+    Interpolate(Lines),
+    /// See [`crate::table::logarithm`].
+    Logarithm {
+        mantissa: u32,
+    },
 }
 
 /// What an extension makes room for.
@@ -123,6 +131,7 @@ impl Op {
                 | Self::WinogradIn { .. }
                 | Self::WinogradOut
                 | Self::Tag
+                | Self::Blend(_)
         )
     }
 
@@ -141,12 +150,13 @@ impl Op {
                 | Self::MaxPool(_)
                 | Self::Lookup(_)
                 | Self::BreakTies { .. }
+                | Self::Logarithm { .. }
         )
     }
 
     /// Whether this accepts an XOR-shared operand.
     pub fn takes_bits(&self) -> bool {
-        self.yields_bits() || matches!(self, Self::Lift)
+        self.yields_bits() || matches!(self, Self::Lift | Self::Interpolate(_))
     }
 
     /// Whether this relies on its operand's top bit being zero.

@@ -1,8 +1,9 @@
 //! Ops as a name and attributes, each a key with a list of integers.
 
-use crate::geometry::{Layout, Window};
+use crate::geometry::{Blend, Layout, Window};
 use crate::linear::{Algorithm, Blocks, Codebook, Lattice, Linear, Method, Widths};
 use crate::program::{Op, Purpose, Saturation};
+use crate::table::Lines;
 use crate::weights::Secret;
 use anyhow::{Context, Result, bail, ensure};
 
@@ -40,6 +41,9 @@ impl Op {
             Self::Lift => "lift",
             Self::Mask => "mask",
             Self::BreakTies { .. } => "break_ties",
+            Self::Blend(_) => "blend",
+            Self::Interpolate(_) => "interpolate",
+            Self::Logarithm { .. } => "logarithm",
         }
     }
 
@@ -56,6 +60,18 @@ impl Op {
                     ("picks", picks.iter().map(|pick| pick.map_or(-1, i64::from)).collect()),
                 ]
             }
+            Self::Blend(Blend { dims, taps }) => {
+                let taps = taps.iter().flatten().flat_map(|&(at, weight)| [at.into(), weight.into()]);
+                vec![sizes("dims", dims), ("taps", taps.collect())]
+            }
+            Self::Interpolate(lines) => vec![
+                ("secret", vec![lines.secret.0.into()]),
+                ("run", vec![lines.run_bits.into()]),
+                ("height", vec![lines.height_bits.into(), lines.height_shift.into()]),
+                ("slope", vec![lines.slope_bits.into()]),
+                ("from", vec![lines.least_slope.into()]),
+            ],
+            Self::Logarithm { mantissa } => vec![("mantissa", vec![i64::from(*mantissa)])],
             Self::Offset(offset) => vec![("by", vec![*offset])],
             Self::Bias(secret) | Self::Lookup(secret) | Self::Cap(secret) => {
                 vec![("secret", vec![secret.0.into()])]
@@ -121,6 +137,29 @@ impl Op {
             "max_pool" => Self::MaxPool(given.window()?),
             "lift" => Self::Lift,
             "mask" => Self::Mask,
+            "blend" => {
+                let numbers = given.list::<i32>("taps")?;
+                let (taps, []) = numbers.as_chunks() else {
+                    bail!("taps= takes two places and their weights at a time")
+                };
+                let taps =
+                    taps.iter().map(|&[left, a, right, b]| [(left as u32, a), (right as u32, b)]).collect();
+                Self::Blend(Blend { dims: given.array("dims", 1)?, taps })
+            }
+            "interpolate" => {
+                let ([height_bits, height_shift], secret) = (given.exactly("height")?, given.secret()?);
+                let (run_bits, slope_bits, least_slope) =
+                    (given.one("run")?, given.one("slope")?, given.one("from")?);
+                Self::Interpolate(Lines {
+                    secret,
+                    run_bits,
+                    height_bits,
+                    height_shift,
+                    slope_bits,
+                    least_slope,
+                })
+            }
+            "logarithm" => Self::Logarithm { mantissa: given.one("mantissa")? },
             "break_ties" => Self::BreakTies { shift: given.one("shift")?, odd: given.take("odd").is_some() },
             _ => bail!("there is no op named {name:?}"),
         };

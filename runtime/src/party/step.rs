@@ -6,7 +6,9 @@ use crate::protocol::{Link, Offline, circuit, lookup, multiply};
 use anyhow::Result;
 use std::fmt;
 use ufo_ir::program::{Node, Op, Program, Value};
+use ufo_ir::range::{low_bits, sign_extend};
 use ufo_ir::role::Role;
+use ufo_ir::table::Table;
 use ufo_ir::weights::Secret;
 use ufo_ir::{Weights, local};
 
@@ -64,7 +66,7 @@ impl<'a> Step<'a> {
             (Op::Multiply, Role::Client) => {
                 material.multiply = Some(multiply::prepare(offline, count, self.node.ring)?)
             }
-            (Op::Lookup(_), Role::Server) => {
+            (Op::Lookup(_) | Op::Interpolate(_), Role::Server) => {
                 material.lookup = Some(lookup::prepare(offline, self.lookup_size())?)
             }
             _ => (),
@@ -83,8 +85,10 @@ impl<'a> Step<'a> {
             (_, Some(layer), ..) => {
                 Some(layer.finish(product, &linear::remask(link, mask, share, node.ring).await))
             }
-            (Op::Lookup(secret), _, Some(lookup), _) => {
-                Some(lookup.run(link, self.lookup_size(), share, self.constants(*secret)).await)
+            (.., Some(lookup), _) => {
+                let table = self.table();
+                let rows: Vec<u64> = self.extended(share).map(|x| table.place(0, x) as u64).collect();
+                Some(lookup.run(link, self.lookup_size(), &rows, self.constants(table.secret)).await)
             }
             (.., Some(multiply)) => Some(multiply.run(link, share, operands[1], node.ring).await),
             (op, ..) => op.is_local().then(|| local::apply(self.program, node, operands, self.weights)),
@@ -99,6 +103,7 @@ impl<'a> Step<'a> {
                 let per_element = |&cap: &i64| std::iter::repeat_n(cap as u64, node.shape.area());
                 self.constants(*secret).iter().flat_map(per_element).collect()
             }
+            Op::Interpolate(_) => self.extended(share).map(|x| x as u64).collect(),
             _ => fraction.into_iter().map(u64::from).collect(),
         };
         circuit.run(link, &[own.as_deref().unwrap_or(share), &second]).await
@@ -126,13 +131,25 @@ impl<'a> Step<'a> {
         self.weights.map_or(&[], |weights| weights.constants(secret))
     }
 
+    /// XOR shares of the operand, as XOR shares of a whole word.
+    fn extended(&self, share: &[u64]) -> impl Iterator<Item = i64> {
+        let Node { ring, range, .. } = *self.operand();
+        share.iter().map(
+            move |&word| if range.low < 0 { sign_extend(word, ring) } else { low_bits(word, ring) as i64 },
+        )
+    }
+
+    fn table(&self) -> Table {
+        Table::of(self.operand(), self.node).expect("only ops with tables look up")
+    }
+
     fn lookup_size(&self) -> lookup::Size {
-        let (count, area) = (self.node.shape.volume(), self.node.shape.area());
+        let (shape, table) = (self.node.shape, self.table());
         lookup::Size {
-            count,
-            area,
-            index_bits: self.operand().ring,
-            entry_bits: self.node.range.packed_bits(),
+            count: shape.volume(),
+            area: shape.area(),
+            index_bits: table.index_bits(),
+            entry_bits: table.entry_bits,
         }
     }
 }

@@ -1,6 +1,9 @@
 //! Elementwise functions of one tensor.
 
-/// An expression in one variable. It is defined and continuous for every real number.
+/// What a quotient by zero comes to.
+const POLE: f32 = 1e14;
+
+/// An expression in one variable. It is defined for every real number.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Curve {
     X,
@@ -33,6 +36,12 @@ pub enum Function {
     },
     Erf,
     Exp,
+    /// These two take what lies below their domain as its end, and stay finite at a pole.
+    Log,
+    Power {
+        exponent: f32,
+    },
+    Sign,
     Sigmoid,
     Softplus,
     Softsign,
@@ -97,6 +106,30 @@ impl Curve {
         }
     }
 
+    /// Whether it holds a root, a quotient or a logarithm, which need small operands as exact as large ones.
+    pub(crate) fn is_steep(&self) -> bool {
+        match self {
+            Self::X => false,
+            Self::Apply(Function::Power { .. } | Function::Log, _) => true,
+            Self::Affine { of, .. } | Self::Apply(_, of) => of.is_steep(),
+            Self::Sum(a, b) | Self::Product(a, b) => a.is_steep() || b.is_steep(),
+        }
+    }
+
+    /// The function, if this applies one to its variable and nothing else.
+    pub(crate) fn as_function(&self) -> Option<Function> {
+        match self {
+            Self::Apply(function, of) if **of == Self::X => Some(*function),
+            _ => None,
+        }
+    }
+
+    /// The slope below zero, if this is a leaky ReLU.
+    pub(crate) fn leak(&self) -> Option<f32> {
+        let Function::Leaky { alpha } = self.as_function()? else { return None };
+        (alpha.abs() <= 1.0).then_some(alpha)
+    }
+
     /// The size of the expression.
     pub(crate) fn terms(&self) -> usize {
         match self {
@@ -116,6 +149,10 @@ impl Function {
             Self::Elu { alpha } => alpha * x.exp_m1(),
             Self::Erf => libm::erff(x),
             Self::Exp => x.exp(),
+            Self::Log => x.max(f32::MIN_POSITIVE).ln(),
+            Self::Power { exponent } if exponent.fract() == 0.0 => x.powf(exponent).clamp(-POLE, POLE),
+            Self::Power { exponent } => x.max(0.0).powf(exponent).min(POLE),
+            Self::Sign => f32::from(i8::from(x > 0.0) - i8::from(x < 0.0)),
             Self::Sigmoid => 1.0 / (1.0 + (-x).exp()),
             // Unlike ln(1 + exp(x)), this cannot overflow.
             Self::Softplus => x.max(0.0) + (-x.abs()).exp().ln_1p(),

@@ -51,6 +51,7 @@ impl Op {
             Self::MaxPool(window) => pool(window, input, data, f32::NEG_INFINITY, f32::max),
             Self::AveragePool { window, counted } => average_pool(window, *counted, input, data),
             Self::Layout(layout) => layout.apply(data),
+            Self::Blend(blend) => blend.apply(data, |weight| weight),
             Self::Concat => inputs.iter().flat_map(|(_, data)| data.iter().copied()).collect(),
         }
     }

@@ -8,9 +8,9 @@ mod execute;
 mod structure;
 
 pub use curve::{Curve, Function};
-use ufo_io::InputFormat;
+use ufo_io::{InputFormat, Pixels};
 use ufo_ir::format::OutputFormat;
-use ufo_ir::geometry::{Layout, Shape, Window};
+use ufo_ir::geometry::{Blend, Layout, Shape, Window};
 
 #[derive(Clone, Debug)]
 pub struct Graph {
@@ -20,6 +20,8 @@ pub struct Graph {
     pub expects: Expects,
     /// Each output's node holds its elements in the model's own order, before its units and tail.
     pub outputs: Vec<(usize, OutputFormat)>,
+    /// The model's own output, where that is a class and the one above stands for its scores.
+    pub label: Option<OutputFormat>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -32,6 +34,16 @@ pub enum Expects {
     Stored { top: u16 },
     /// Integers from -128 to 127.
     SignedBytes,
+}
+
+impl Expects {
+    pub fn pixels(self) -> Pixels {
+        match self {
+            Self::Stored { top } => Pixels::Raw { top },
+            Self::SignedBytes => Pixels::Raw { top: 255 },
+            Self::Unknown | Self::UnitRange => Pixels::Unit,
+        }
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -72,6 +84,8 @@ pub enum Op {
         counted: [usize; 4],
     },
     Layout(Layout),
+    /// Within each channel.
+    Blend(Blend<f32>),
     /// The operands' channels, one after another.
     Concat,
 }

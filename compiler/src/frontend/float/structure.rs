@@ -1,6 +1,7 @@
 //! Questions about a float graph's structure.
 
 use super::{Conv, Graph, Op};
+use ufo_ir::format::{OutputFormat, Tail};
 use ufo_ir::geometry::Window;
 use ufo_ir::linear::Algorithm;
 
@@ -27,6 +28,22 @@ impl Graph {
         let mut uses: Vec<usize> = self.consumers().iter().map(Vec::len).collect();
         self.outputs.iter().for_each(|&(node, _)| uses[node] += 1);
         uses
+    }
+
+    /// Whether `index` is a curve that takes a logarithmic index.
+    pub fn is_steep(&self, index: usize) -> bool {
+        matches!(&self.nodes[index].op, Op::Curve(curve) if curve.is_steep())
+    }
+
+    /// Treats a model that ends by picking one class as a classifier whose label alone is revealed.
+    pub fn expose_scores(&mut self) {
+        if let [(_, format)] = &mut self.outputs[..]
+            && let Tail::ArgMax { size: size @ 2.., reversed: false } = format.tail
+            && format.dims.iter().all(|&dim| dim == 1)
+        {
+            let scores = OutputFormat::new(&format.name, vec![size], Tail::None);
+            self.label = Some(std::mem::replace(format, scores));
+        }
     }
 
     /// Whether the model was quantized before it came here.

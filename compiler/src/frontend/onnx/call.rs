@@ -11,15 +11,17 @@ use tract_onnx::pb::{AttributeProto, NodeProto, TensorProto};
 pub struct Call<'a> {
     pub node: &'a NodeProto,
     pub opset: i64,
+    /// Whether the model computes nothing more from the result.
+    pub is_last: bool,
     operands: Vec<Option<Value>>,
     unread: RefCell<BTreeSet<&'a str>>,
 }
 
 impl<'a> Call<'a> {
-    pub fn new(node: &'a NodeProto, opset: i64, operands: Vec<Option<Value>>) -> Result<Self> {
+    pub fn new(node: &'a NodeProto, opset: i64, is_last: bool, operands: Vec<Option<Value>>) -> Result<Self> {
         let unread: BTreeSet<_> = node.attribute.iter().map(|attribute| attribute.name.as_str()).collect();
         ensure!(unread.len() == node.attribute.len(), "it has two attributes of the same name");
-        Ok(Self { node, opset, operands, unread: RefCell::new(unread) })
+        Ok(Self { node, opset, is_last, operands, unread: RefCell::new(unread) })
     }
 
     /// Refuses the attributes that nothing has read.

@@ -36,12 +36,19 @@ pub fn check(
 }
 
 fn compare(model: file::Model, lowered: &Lowered, graph: &Graph, input: &[f32]) -> Result<Option<String>> {
-    let Lowered { signature, values, .. } = lowered;
-    let input = [Vec::from_iter(input.iter().map(|&x| if signature.integer { x.round() } else { x }))];
+    let Lowered { inputs: signatures, values, .. } = lowered;
+    let are_whole =
+        signatures.iter().flat_map(|signature| std::iter::repeat_n(signature.integer, signature.volume()));
+    let input = [Vec::from_iter(
+        input.iter().zip(are_whole).map(|(&x, is_whole)| if is_whole { x.round() } else { x }),
+    )];
     let is_half = |code: i32| [DataType::Float16, DataType::Bfloat16].iter().any(|half| *half as i32 == code);
     let has_halves = model.graph.initializer.iter().any(|tensor| is_half(tensor.data_type));
-    let tolerance =
-        if has_halves || is_half(signature.data_type as i32) { HALF_FLOAT_TOLERANCE } else { TOLERANCE };
+    let tolerance = if has_halves || signatures.iter().any(|signature| is_half(signature.data_type as i32)) {
+        HALF_FLOAT_TOLERANCE
+    } else {
+        TOLERANCE
+    };
     let secret = |tensor: &&String| matches!(values.get(*tensor), Some(Value::Secret(..)));
     let steps: Vec<(String, String)> = schedule(&model.graph)?
         .into_iter()
@@ -52,28 +59,32 @@ fn compare(model: file::Model, lowered: &Lowered, graph: &Graph, input: &[f32]) 
         })
         .collect();
 
-    let mut model = portable(model, &signature.name, values)?;
+    let mut model = portable(model, signatures, values)?;
     let unchecked = |error: anyhow::Error| {
         let cause = error.root_cause().to_string();
         let cause: String = cause.lines().next().unwrap_or_default().chars().take(120).collect();
         Ok(Some(format!("tract cannot run this model ({cause}), so nothing independent checked its import")))
     };
-    let theirs = match guarded(&model, signature, &input) {
+    let theirs = match guarded(&model, signatures, &input) {
         Ok(mut answers) => answers.remove(0),
         Err(error) => return unchecked(error),
     };
-    let ours = graph.answer(&graph.run(&input[0]));
+    let mut ours = graph.answer(&graph.run(&input[0]));
+    graph.label.iter().for_each(|format| format.finish(&mut ours[0]));
     let differs = |at: &usize| misses(&ours[*at], &theirs[*at], graph.outputs[*at].1.tail, tolerance) > 0;
     let Some(output) = (0..ours.len()).find(differs) else { return Ok(None) };
 
     let listed =
         |(_, tensor): &(String, String)| ValueInfoProto { name: tensor.clone(), ..Default::default() };
     model.graph.iter_mut().for_each(|graph| graph.output = steps.iter().map(listed).collect());
-    let theirs = guarded(&model, signature, &input).map_or(Vec::new(), |mut answers| answers.remove(0));
+    let theirs = guarded(&model, signatures, &input).map_or(Vec::new(), |mut answers| answers.remove(0));
     let (nodes, mut place) =
         (lowered.graph.run(&input[0]), format!("the output {:?}", graph.outputs[output].1.name));
     for ((step, tensor), theirs) in steps.iter().zip(&theirs) {
         let Value::Secret(tensor, form) = &values[tensor] else { continue };
+        if form.tail.is_index() {
+            break;
+        }
         let stored = &nodes[tensor.node];
         let mut ours =
             tensor.view.transposition().map_or_else(|| stored.clone(), |layout| layout.apply(stored));
@@ -99,6 +110,11 @@ fn compare(model: file::Model, lowered: &Lowered, graph: &Graph, input: &[f32]) 
 
 /// How many elements differ.
 fn misses(ours: &[f32], theirs: &[f32], tail: Tail, tolerance: f32) -> usize {
+    if tail.is_index() {
+        // Where two scores nearly tie, rounding decides.
+        return ours.iter().zip(theirs).filter(|(a, b)| a != b).count().saturating_sub(ours.len() / TIES)
+            + ours.len().abs_diff(theirs.len());
+    }
     let typical = theirs.iter().map(|x| x.abs()).sum::<f32>() / theirs.len() as f32;
     let slack = tolerance * typical + if tail == Tail::None { 1e-6 } else { TAIL_SLACK };
     // What overflows is refused later, with its cause.

@@ -8,8 +8,9 @@ use tract_onnx::pb::tensor_proto::DataType;
 const LARGEST_UNIT_CENTRE: f32 = 8.0;
 const LARGEST_UNIT_WIDTH: f32 = 16.0;
 
-pub fn expects(graph: &Graph, data_type: DataType) -> Expects {
-    let (centre, width) = first_steps(graph);
+/// For the input that the node `start` holds.
+pub fn expects(graph: &Graph, start: usize, data_type: DataType) -> Expects {
+    let (centre, width) = first_steps(graph, start);
     let is_raw = centre > LARGEST_UNIT_CENTRE || width > LARGEST_UNIT_WIDTH;
     match data_type {
         DataType::Uint8 => Expects::Stored { top: 255 },
@@ -28,14 +29,17 @@ pub fn depth_for(value: f32) -> u16 {
 }
 
 /// The first steps as `(x - centre) / width`, for a typical channel.
-fn first_steps(graph: &Graph) -> (f32, f32) {
-    let (consumers, mut at, mut gain, mut shift) = (graph.consumers(), 0, 1f32, 0f32);
+fn first_steps(graph: &Graph, start: usize) -> (f32, f32) {
+    let (consumers, mut at, mut gain, mut shift) = (graph.consumers(), start, 1f32, 0f32);
     // Readers that each take a part, such as one colour, are alike enough to follow the first.
     while let Some(&next) = consumers[at].first() {
         let step = match &graph.nodes[next].op {
-            Op::Layout(_) | Op::Concat | Op::AveragePool { .. } | Op::MaxPool(_) | Op::Clip { .. } => {
-                Some((1.0, 0.0))
-            }
+            Op::Layout(_)
+            | Op::Blend(_)
+            | Op::Concat
+            | Op::AveragePool { .. }
+            | Op::MaxPool(_)
+            | Op::Clip { .. } => Some((1.0, 0.0)),
             Op::Curve(curve) => curve.as_line(),
             Op::Conv(conv) if graph.product(next).is_none() => {
                 Some((median(&conv.weights), median(&conv.bias)))

@@ -41,6 +41,7 @@ pub fn read(path: &Path) -> Result<Model> {
     );
     ensure!(graph.sparse_initializer.is_empty(), "sparse weights are not supported; export them dense");
     external::load(&mut graph, path, size)?;
+    super::qoperator::expand(&mut graph, opset);
     Ok(Model { graph, opset, functions: model.functions.into_iter().filter_map(|f| f.name).collect() })
 }
 

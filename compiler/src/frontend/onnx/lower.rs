@@ -1,4 +1,4 @@
-//! Walks the ONNX graph from its input to its outputs, folding constants and emitting float nodes.
+//! Walks the ONNX graph from its inputs to its outputs, folding constants and emitting float nodes.
 
 use super::builder::Builder;
 use super::call::Call;
@@ -12,17 +12,17 @@ use super::value::{Coding, Form, MixesRows, Tensor, Value};
 use super::view::{View, planes};
 use crate::frontend::float::{Curve, Expects, Function, Graph, Op};
 use anyhow::{Context, Result, bail, ensure};
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 use tract_onnx::pb::{NodeProto, TensorProto};
-use ufo_io::InputFormat;
+use ufo_io::{InputFormat, Part};
 use ufo_ir::format::{OutputFormat, Tail};
-use ufo_ir::geometry::Shape;
+use ufo_ir::geometry::{Layout, Shape, checked_volume};
 
 pub struct Lowered {
     /// The graph before simplification.
     pub graph: Graph,
-    pub signature: Signature,
+    pub inputs: Vec<Signature>,
     /// What each tensor of the model became.
     pub values: HashMap<String, Value>,
 }
@@ -31,33 +31,53 @@ pub fn lower(model: &Model, input_shape: Option<&[usize]>) -> Result<Lowered> {
     ensure!(!model.graph.output.is_empty(), "the model has no output");
     let nodes = schedule(&model.graph)?;
     check_operators(model, &nodes)?;
-    let signature = Signature::read(&model.graph, input_shape)?;
-    match lower_as(model, &nodes, &signature) {
+    let inputs = Signature::all(&model.graph, input_shape)?;
+    match lower_as(model, &nodes, &inputs) {
         // The first of up to three axes may be channels or rows of pixels, and no batch at all.
-        Err(error) if error.is::<MixesRows>() && signature.dims.len() <= 3 => {
-            lower_as(model, &nodes, &Signature { batched: false, ..signature })
+        Err(error) if error.is::<MixesRows>() && inputs.iter().all(|input| input.dims.len() <= 3) => {
+            lower_as(
+                model,
+                &nodes,
+                &Vec::from_iter(inputs.into_iter().map(|input| Signature { batched: false, ..input })),
+            )
         }
         result => result,
     }
 }
 
-fn lower_as(model: &Model, nodes: &[&NodeProto], signature: &Signature) -> Result<Lowered> {
-    let channels = find_channels(model, nodes, signature)?;
-    let mut lowering = Lowering::new(model, signature, channels)?;
+fn lower_as(model: &Model, nodes: &[&NodeProto], inputs: &[Signature]) -> Result<Lowered> {
+    let rows = inputs.iter().map(Signature::rows).max().unwrap_or(1);
+    ensure!(inputs.iter().all(|input| input.rows() == rows), MixesRows(rows));
+    let channels = match inputs {
+        [only] => vec![find_channels(model, nodes, only)?],
+        _ => inputs.iter().map(guess_channels).collect(),
+    };
+    let mut lowering = Lowering::new(model, nodes, inputs, &channels)?;
     nodes.iter().try_for_each(|node| lowering.step(node))?;
+    let batched = inputs.iter().any(|input| input.batched);
     let outputs = model.graph.output.iter().map(|output| {
-        lowering.output(&output.name, signature.batched).with_context(|| format!("output {:?}", output.name))
+        lowering.output(&output.name, batched).with_context(|| format!("output {:?}", output.name))
     });
     let outputs = outputs.collect::<Result<_>>()?;
-    let dims = signature.inference_dims().to_vec();
-    let input = InputFormat::plain(dims, channels != Channels::First);
-    let mut graph = Graph { nodes: lowering.builder.nodes, input, expects: Expects::Unknown, outputs };
-    graph.expects = convention::expects(&graph, signature.data_type);
-    Ok(Lowered {
-        graph,
-        signature: signature.clone(),
-        values: lowering.values.into_iter().map(|(name, value)| (name.to_owned(), value)).collect(),
-    })
+    let input = InputFormat::plain(vec![inputs.iter().map(Signature::volume).sum()], false);
+    let mut graph =
+        Graph { nodes: lowering.builder.nodes, input, expects: Expects::Unknown, outputs, label: None };
+    for ((input, channels), start) in inputs.iter().zip(channels).zip(lowering.starts) {
+        let (dims, channels_last) = (input.inference_dims().to_vec(), channels != Channels::First);
+        let expects = convention::expects(&graph, start, input.data_type);
+        if inputs.len() == 1 {
+            (graph.input, graph.expects) = (InputFormat::plain(dims, channels_last), expects);
+        } else {
+            graph.input.parts.push(Part {
+                name: input.name.clone(),
+                dims,
+                channels_last,
+                pixels: expects.pixels(),
+            });
+        }
+    }
+    let values = lowering.values.into_iter().map(|(name, value)| (name.to_owned(), value)).collect();
+    Ok(Lowered { graph, inputs: inputs.to_vec(), values })
 }
 
 /// Where the input has its channels.
@@ -70,16 +90,25 @@ enum Channels {
     Transposed,
 }
 
+fn guess_channels(signature: &Signature) -> Channels {
+    if matches!(signature.inference_dims(), [(5..), _, 0..=4] | [(5..), _, _, 0..=4]) {
+        Channels::Last
+    } else {
+        Channels::First
+    }
+}
+
 /// ONNX does not say which axis holds channels; the first convolution or pool shows it.
 fn find_channels(model: &Model, nodes: &[&NodeProto], signature: &Signature) -> Result<Channels> {
     let dims = signature.inference_dims();
     let &[first, .., last] = dims else { return Ok(Channels::First) };
-    let guess = if dims.len() == 3 && last <= 4 && first > 4 { Channels::Last } else { Channels::First };
-    let Some(reader) = nodes.iter().position(|node| node.op_type == "Conv" || node.op_type.ends_with("Pool"))
+    let guess = guess_channels(signature);
+    let Some(reader) =
+        nodes.iter().position(|node| node.op_type.starts_with("Conv") || node.op_type.ends_with("Pool"))
     else {
         return Ok(guess);
     };
-    let mut trial = Lowering::new(model, signature, Channels::First)?;
+    let mut trial = Lowering::new(model, nodes, std::slice::from_ref(signature), &[Channels::First])?;
     nodes[..reader].iter().try_for_each(|node| trial.step(node))?;
     let operand = nodes[reader].input.first().and_then(|operand| trial.values.get(&**operand));
     let Some(Value::Secret(Tensor { view, .. }, _)) = operand else { return Ok(guess) };
@@ -95,29 +124,55 @@ struct Lowering<'a> {
     model: &'a Model,
     initializers: HashMap<&'a str, &'a TensorProto>,
     values: HashMap<&'a str, Value>,
+    /// Per input, the node that holds it.
+    starts: Vec<usize>,
+    inner: HashSet<&'a str>,
     builder: Builder,
 }
 
 impl<'a> Lowering<'a> {
-    fn new(model: &'a Model, signature: &'a Signature, channels: Channels) -> Result<Self> {
-        let dims = signature.inference_dims();
-        let shape = match channels {
-            Channels::First => planes(dims, dims.len().min(1)),
+    /// Several inputs lie one after another in the first node.
+    fn new(
+        model: &'a Model,
+        nodes: &[&'a NodeProto],
+        inputs: &'a [Signature],
+        channels: &[Channels],
+    ) -> Result<Self> {
+        let shape = |at: usize| match (channels[at], inputs[at].inference_dims()) {
+            (Channels::First, dims) => planes(dims, dims.len().min(1)),
             // Interleaved channels share one plane.
-            Channels::Last | Channels::Transposed => Shape::new(1, dims[0], dims[1..].iter().product()),
+            (Channels::Last | Channels::Transposed, dims) => {
+                Shape::new(1, dims[0], dims[1..].iter().product())
+            }
         };
-        let mut builder = Builder::new(&signature.name, shape);
-        let view = View::plain([&vec![1; usize::from(signature.batched)], dims].concat());
-        let mut input = Tensor { node: 0, view, rows: signature.rows() };
-        if channels == Channels::Transposed {
-            let order = input.view.leading(input.rank() - 1, &Vec::from_iter(0..input.rank()));
-            input = builder.arrange(&input, &order)?;
+        let total = checked_volume(&[inputs.iter().map(Signature::volume).sum()])?;
+        let mut builder =
+            Builder::new(&inputs[0].name, if inputs.len() == 1 { shape(0) } else { Shape::new(1, 1, total) });
+        let (mut values, mut starts, mut places) = (HashMap::new(), Vec::new(), 0..);
+        for (at, signature) in inputs.iter().enumerate() {
+            signature.name.clone_into(&mut builder.name);
+            let mut part = || Layout::Select {
+                dims: [1, total, 1],
+                picks: places.by_ref().take(signature.volume()).map(Some).collect(),
+            };
+            starts.push(if inputs.len() == 1 {
+                0
+            } else {
+                builder.push(Op::Layout(part()), vec![0], shape(at))?
+            });
+            let view =
+                View::plain([&vec![1; usize::from(signature.batched)], signature.inference_dims()].concat());
+            let mut input = Tensor { node: starts[at], view, rows: signature.rows() };
+            if channels[at] == Channels::Transposed {
+                let order = input.view.leading(input.rank() - 1, &Vec::from_iter(0..input.rank()));
+                input = builder.arrange(&input, &order)?;
+            }
+            let form = Form { coding: signature.integer.then_some(Coding::UNIT), ..Form::REAL };
+            values.insert(signature.name.as_str(), Value::Secret(input, form));
         }
-        let form = Form { coding: signature.integer.then_some(Coding::UNIT), ..Form::REAL };
-        let values = HashMap::from([(signature.name.as_str(), Value::Secret(input, form))]);
         let initializers =
             model.graph.initializer.iter().map(|tensor| (tensor.name.as_str(), tensor)).collect();
-        Ok(Self { model, initializers, values, builder })
+        Ok(Self { model, initializers, values, starts, inner: ops::inner_tensors(nodes), builder })
     }
 
     fn value(&mut self, tensor: &'a str) -> Result<Value> {
@@ -162,7 +217,8 @@ impl<'a> Lowering<'a> {
         let operands =
             node.input.iter().map(|input| (!input.is_empty()).then(|| self.value(input)).transpose());
         let operands = operands.collect::<Result<_>>()?;
-        let call = Call::new(node, self.model.opset, operands)?;
+        let is_last = !node.output.iter().any(|output| self.inner.contains(&**output));
+        let call = Call::new(node, self.model.opset, is_last, operands)?;
         name(node).clone_into(&mut self.builder.name);
         for (output, value) in node.output.iter().zip(ops::lower(&mut self.builder, call)?) {
             self.define(output, value)?;

@@ -13,6 +13,7 @@ mod file;
 mod lower;
 mod ops;
 mod portable;
+mod qoperator;
 mod rearrange;
 mod reference;
 mod schedule;

@@ -7,6 +7,7 @@ use super::constant::{Constant, Kind};
 use super::decode::{data_type, describe};
 use super::file::Model;
 use super::schedule::schedule;
+use super::signature::Signature;
 use super::value::Value;
 use anyhow::{Result, bail};
 use std::collections::{HashMap, HashSet};
@@ -14,11 +15,11 @@ use tract_onnx::pb::attribute_proto::AttributeType;
 use tract_onnx::pb::tensor_proto::DataType;
 use tract_onnx::pb::{AttributeProto, GraphProto, ModelProto, NodeProto, OperatorSetIdProto, TensorProto};
 
-pub fn portable(model: Model, input: &str, values: &HashMap<String, Value>) -> Result<ModelProto> {
+pub fn portable(model: Model, inputs: &[Signature], values: &HashMap<String, Value>) -> Result<ModelProto> {
     let Model { mut graph, opset, .. } = model;
     let nodes: Vec<_> = schedule(&graph)?.into_iter().cloned().collect();
     graph.node.clear();
-    graph.input.retain(|listed| listed.name == input);
+    graph.input.retain(|listed| inputs.iter().any(|input| input.name == listed.name));
     for node in nodes {
         let mut spelling = Spelling { graph: &mut graph, node: &node, values };
         match node.op_type.as_str() {

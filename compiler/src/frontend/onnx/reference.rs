@@ -20,15 +20,19 @@ pub fn reference(
 ) -> Result<Vec<Vec<Vec<f32>>>> {
     let evaluate = || {
         let model = file::read(path)?;
-        let Lowered { signature, values, .. } = lower(&model, input_shape)?;
-        let model = portable(model, &signature.name, &values)?;
-        guarded(&model, &signature, inputs)
+        let Lowered { inputs: signatures, values, .. } = lower(&model, input_shape)?;
+        let model = portable(model, &signatures, &values)?;
+        guarded(&model, &signatures, inputs)
     };
     evaluate().with_context(|| format!("cannot run {} with tract", path.display()))
 }
 
 /// As [`run`]. tract panics on some models; that is an error here, and is not printed.
-pub fn guarded(model: &ModelProto, signature: &Signature, inputs: &[Vec<f32>]) -> Result<Vec<Vec<Vec<f32>>>> {
+pub fn guarded(
+    model: &ModelProto,
+    signatures: &[Signature],
+    inputs: &[Vec<f32>],
+) -> Result<Vec<Vec<Vec<f32>>>> {
     thread_local!(static IN_TRACT: Cell<bool> = const { Cell::new(false) });
     static HOOK: Once = Once::new();
     HOOK.call_once(|| {
@@ -40,7 +44,7 @@ pub fn guarded(model: &ModelProto, signature: &Signature, inputs: &[Vec<f32>]) -
         }));
     });
     IN_TRACT.set(true);
-    let outcome = panic::catch_unwind(AssertUnwindSafe(|| run(model, signature, inputs)));
+    let outcome = panic::catch_unwind(AssertUnwindSafe(|| run(model, signatures, inputs)));
     IN_TRACT.set(false);
     outcome.unwrap_or_else(|panic| {
         let message = panic.downcast_ref::<String>().map(String::as_str);
@@ -48,15 +52,19 @@ pub fn guarded(model: &ModelProto, signature: &Signature, inputs: &[Vec<f32>]) -
     })
 }
 
-fn run(model: &ModelProto, signature: &Signature, inputs: &[Vec<f32>]) -> Result<Vec<Vec<Vec<f32>>>> {
-    let datum_type = DatumType::try_from(signature.data_type)?;
+fn run(model: &ModelProto, signatures: &[Signature], inputs: &[Vec<f32>]) -> Result<Vec<Vec<Vec<f32>>>> {
     // The shapes in the file may be symbolic or stale; all follow from the input's.
     let onnx = tract_onnx::onnx().with_ignore_output_shapes(true).with_ignore_value_info(true);
-    let model = onnx.model_for_proto_model(model)?;
-    let fact = InferenceFact::dt_shape(datum_type, &signature.dims);
+    let mut model = onnx.model_for_proto_model(model)?;
+    for (at, signature) in signatures.iter().enumerate() {
+        model.set_input_fact(
+            at,
+            InferenceFact::dt_shape(DatumType::try_from(signature.data_type)?, &signature.dims),
+        )?;
+    }
     // tract's optimizer gets some graphs wrong, such as a convolution subtracted from a constant.
-    let plan = model.with_input_fact(0, fact)?.into_typed()?.into_runnable()?;
-    let (rows, volume) = (signature.rows(), signature.inference_dims().iter().product::<usize>());
+    let plan = model.into_typed()?.into_runnable()?;
+    let (rows, volume) = (signatures[0].rows(), signatures.iter().map(Signature::volume).sum::<usize>());
     let first_row = |output: &TValue| {
         let values = output.cast_to::<f32>()?;
         let values = values.to_plain_array_view::<f32>()?;
@@ -64,8 +72,13 @@ fn run(model: &ModelProto, signature: &Signature, inputs: &[Vec<f32>]) -> Result
     };
     let infer = |input: &Vec<f32>| {
         ensure!(input.len() == volume, "an input has {} elements, but the model takes {volume}", input.len());
-        let batch = Tensor::from_shape(&signature.dims, &input.repeat(rows))?;
-        plan.run(tvec![batch.cast_to_dt(datum_type)?.into_owned().into()])?.iter().map(first_row).collect()
+        let mut rest = &input[..];
+        let batch = |signature: &Signature| {
+            let row = rest.split_off(..signature.volume()).unwrap_or_default();
+            let batch = Tensor::from_shape(&signature.dims, &row.repeat(rows))?;
+            Ok(batch.cast_to_dt(DatumType::try_from(signature.data_type)?)?.into_owned().into())
+        };
+        plan.run(signatures.iter().map(batch).collect::<Result<_>>()?)?.iter().map(first_row).collect()
     };
     inputs.iter().map(infer).collect()
 }

@@ -83,7 +83,7 @@ pub fn check_operators(model: &Model, nodes: &[&NodeProto]) -> Result<()> {
             None if model.functions.contains(&node.op_type) => {
                 " (a local function: expand it with onnx.inliner)"
             }
-            None => "",
+            None => ops::remedy(&node.op_type),
             Some(Rule::Fold(_)) if on_secret => " (supported on constants only)",
             Some(_) => continue,
         };

@@ -1,4 +1,4 @@
-//! The model's input: its type, its shape and its batch.
+//! The model's inputs: each one's type, shape and batch.
 
 use super::constant::{Kind, sizes, volume};
 use super::decode::{data_type, describe};
@@ -7,6 +7,7 @@ use std::collections::HashSet;
 use tract_onnx::pb::tensor_proto::DataType;
 use tract_onnx::pb::tensor_shape_proto::{Dimension, dimension};
 use tract_onnx::pb::{GraphProto, ValueInfoProto, type_proto};
+use ufo_io::MAX_PARTS;
 
 #[derive(Clone, Debug)]
 pub struct Signature {
@@ -21,8 +22,25 @@ pub struct Signature {
 }
 
 impl Signature {
-    pub fn read(graph: &GraphProto, given: Option<&[usize]>) -> Result<Self> {
-        let input = only_input(graph)?;
+    /// Among several inputs, `given` is the shape of those that do not have a whole one.
+    pub fn all(graph: &GraphProto, given: Option<&[usize]>) -> Result<Vec<Self>> {
+        // Older exporters list the weights among the inputs.
+        let weights: HashSet<_> = graph.initializer.iter().map(|initializer| &initializer.name).collect();
+        let inputs: Vec<_> = graph.input.iter().filter(|input| !weights.contains(&input.name)).collect();
+        ensure!(!inputs.is_empty(), "the model has no input");
+        ensure!(
+            inputs.len() <= MAX_PARTS,
+            "the model has {} inputs, above the limit of {MAX_PARTS}; export it with its weights",
+            inputs.len()
+        );
+        let read = |input: &&ValueInfoProto| match Self::read(input, None) {
+            Ok(whole) if inputs.len() > 1 => Ok(whole),
+            _ => Self::read(input, given),
+        };
+        inputs.iter().map(read).collect()
+    }
+
+    fn read(input: &ValueInfoProto, given: Option<&[usize]>) -> Result<Self> {
         let name = input.name.clone();
         let Some(type_proto::Value::TensorType(tensor)) =
             input.r#type.as_ref().and_then(|t| t.value.as_ref())
@@ -51,26 +69,13 @@ impl Signature {
         if self.batched { self.dims[0] } else { 1 }
     }
 
+    pub fn volume(&self) -> usize {
+        self.inference_dims().iter().product()
+    }
+
     /// One inference's shape, without the batch axis.
     pub fn inference_dims(&self) -> &[usize] {
         &self.dims[usize::from(self.batched)..]
-    }
-}
-
-fn only_input(graph: &GraphProto) -> Result<&ValueInfoProto> {
-    // Older exporters list the weights among the inputs.
-    let weights: HashSet<_> = graph.initializer.iter().map(|initializer| &initializer.name).collect();
-    let inputs: Vec<_> = graph.input.iter().filter(|input| !weights.contains(&input.name)).collect();
-    match inputs[..] {
-        [only] => Ok(only),
-        [] => bail!("the model has no input"),
-        _ => bail!(
-            "the model has {} inputs, starting with {:?} and {:?}, but only one is supported; export it with \
-             its weights, and with all other inputs as constants",
-            inputs.len(),
-            inputs[0].name,
-            inputs[1].name
-        ),
     }
 }
 

@@ -46,7 +46,7 @@ impl Form {
     pub fn ensure_no_tail(self) -> Result<()> {
         ensure!(
             self.tail == Tail::None,
-            "it follows a softmax, which is supported only as the model's last step; cut the model there"
+            "it follows the model's last softmax or ArgMax; cut the model there"
         );
         Ok(())
     }
@@ -135,7 +135,7 @@ impl Tensor {
 
 /// The error of a model whose fixed batch cannot be taken one row at a time.
 #[derive(Debug)]
-pub struct MixesRows(usize);
+pub struct MixesRows(pub usize);
 
 impl fmt::Display for MixesRows {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {

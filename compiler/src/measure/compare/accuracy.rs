@@ -42,6 +42,7 @@ pub struct Accuracy {
     /// The standard error of `drop`.
     pub drop_error: f64,
     /// The L2 norm of the outputs' error, relative to the float outputs; unknown if only a label is revealed.
+    /// Here and below, the error of an `ArgMax` is the share of its indices that differ.
     pub relative_error: Option<f64>,
     /// The largest error of any column or channel, against how much that one varies between inputs.
     /// Class scores are left out; unknown if nothing else is revealed, or for a handful of inputs.
@@ -94,10 +95,13 @@ impl<'a> Reference<'a> {
         let mut error = Deviation::default();
         for (answer, floats) in answers.iter().zip(&self.outputs) {
             if let Answer::Outputs(outputs) = answer {
-                outputs
+                let reals = outputs
                     .iter()
-                    .flatten()
-                    .zip(floats.iter().flatten())
+                    .zip(floats)
+                    .zip(&self.formats)
+                    .filter(|(_, format)| !format.tail.is_index());
+                reals
+                    .flat_map(|((ours, floats), _)| ours.iter().zip(floats))
                     .for_each(|(&x, &float)| error.add(x, float));
             }
         }
@@ -114,9 +118,28 @@ impl<'a> Reference<'a> {
             top1: labels.as_ref().map(|labels| same(&classes, labels)),
             float_top1: labels.as_ref().map(|labels| same(&floats, labels)),
             agreement: same(&classes, &floats),
-            relative_error: matches!(answers[0], Answer::Outputs(_)).then(|| error.relative()),
+            relative_error: matches!(answers[0], Answer::Outputs(_))
+                .then(|| error.relative())
+                .into_iter()
+                .chain(self.mismatch(answers))
+                .reduce(f64::max),
             worst_column: self.worst_column(answers),
         }
+    }
+
+    /// The largest share of any output's indices that differ.
+    fn mismatch(&self, answers: &[Answer]) -> Option<f64> {
+        let of_output = |at: usize| {
+            let wrong = |(answer, floats): (&Answer, &Vec<Vec<f32>>)| match answer {
+                Answer::Outputs(outputs) => {
+                    outputs[at].iter().zip(&floats[at]).filter(|(a, b)| a != b).count()
+                }
+                Answer::Label(label) => usize::from(*label as f32 != floats[at][0]),
+            };
+            100.0 * answers.iter().zip(&self.outputs).map(wrong).sum::<usize>() as f64
+                / (answers.len() * self.outputs[0][at].len()) as f64
+        };
+        (0..self.formats.len()).filter(|&at| self.formats[at].tail.is_index()).map(of_output).reduce(f64::max)
     }
 
     fn worst_column(&self, answers: &[Answer]) -> Option<f64> {
@@ -127,7 +150,8 @@ impl<'a> Reference<'a> {
             });
             columns::worst(&self.formats[at], &pairs.collect::<Vec<_>>())
         };
-        (self.scores..self.formats.len()).filter_map(of_output).reduce(f64::max)
+        let reals = (self.scores..self.formats.len()).filter(|&at| !self.formats[at].tail.is_index());
+        reals.filter_map(of_output).chain(self.mismatch(answers)).reduce(f64::max)
     }
 
     /// Per row, the float model's margin and the plan's; `None` if the plan shows no scores.

@@ -41,7 +41,7 @@ pub fn margin(scores: &[f32], label: usize, tail: Tail) -> f64 {
     let spread = |score: f32| match tail {
         Tail::Softmax { .. } => log(score),
         Tail::Sigmoid => log(score) - log((1.0 - score).max(f32::EPSILON / 4.0)),
-        Tail::LogSoftmax { .. } | Tail::None => f64::from(score),
+        Tail::LogSoftmax { .. } | Tail::ArgMax { .. } | Tail::None => f64::from(score),
     };
     spread(scores[label]) - spread(rival)
 }

@@ -4,6 +4,7 @@ mod arguments;
 mod inputs;
 mod modes;
 mod options;
+mod output;
 mod progress;
 mod results;
 mod serve;
@@ -90,9 +91,10 @@ fn finish_printing(printed: std::io::Result<()>) -> Result<()> {
 }
 
 fn write_files(arguments: &Arguments, run: &Run) -> Result<()> {
-    let answers =
-        arguments.output.iter().flat_map(|path| results::answer_files(path, &run.plan, &run.answers));
-    let mut files: Vec<_> = answers.collect();
+    let mut files = arguments
+        .output
+        .as_ref()
+        .map_or(Ok(Vec::new()), |path| output::files(path, &run.plan, &run.answers))?;
     if let Some((path, stats)) = arguments.stats.as_ref().zip(run.stats.as_ref()) {
         files.push((path.clone(), serde_json::to_vec_pretty(stats)?));
     }

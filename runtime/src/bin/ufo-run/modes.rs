@@ -2,6 +2,7 @@
 
 use crate::arguments::Arguments;
 use crate::inputs::Inputs;
+use crate::output::Mask;
 use crate::progress::{self, Unit};
 use crate::{options, serve};
 use anyhow::Result;
@@ -22,7 +23,7 @@ pub struct Run {
 
 pub fn clear(arguments: &Arguments) -> Result<Run> {
     let (plan, weights) = files::load_pair(options::plan_path(arguments)?, arguments.weights.as_deref())?;
-    let (inputs, done) = (Inputs::open(arguments.input.as_deref(), &plan)?, AtomicU64::new(0));
+    let (inputs, done) = (inputs(arguments, &plan)?, AtomicU64::new(0));
     let answer = |index| {
         let (levels, clamped) = plan.encode(&inputs.row(index)?)?;
         let answer = plan.decode(&clear::run(&plan.program, &weights, &levels));
@@ -38,7 +39,7 @@ pub fn clear(arguments: &Arguments) -> Result<Run> {
 
 pub fn local(arguments: &Arguments) -> Result<Run> {
     let (plan, weights) = serve::load(arguments)?;
-    let inputs = Inputs::open(arguments.input.as_deref(), &plan)?;
+    let inputs = inputs(arguments, &plan)?;
     let server = serve::Local::start(plan.clone(), weights, arguments.timeout)?;
     query(&server.address, server.client_options.clone(), plan, inputs)
         .map(|(run, _)| run)
@@ -56,10 +57,16 @@ pub fn connect(arguments: &Arguments, address: &str) -> Result<Run> {
             || Client::fetch_plan(address, &options),
         )?,
     };
-    let inputs = Inputs::open(arguments.input.as_deref(), &plan)?;
+    let inputs = inputs(arguments, &plan)?;
     let (run, client) = query(address, options, plan, inputs)?;
     client.link_advice().iter().for_each(|advice| crate::tell(format_args!("note: {advice}")));
     Ok(run)
+}
+
+/// First makes sure that the answers can be written as asked.
+fn inputs(arguments: &Arguments, plan: &Plan) -> Result<Inputs> {
+    arguments.output.iter().try_for_each(|path| Mask::wanted(path, plan).map(drop))?;
+    Inputs::open(arguments.input.as_deref(), plan)
 }
 
 fn query(address: &str, mut options: ClientOptions, plan: Plan, inputs: Inputs) -> Result<(Run, Client)> {

@@ -1,9 +1,8 @@
-//! Answers and costs, for the terminal and for files.
+//! Answers and costs, for the terminal.
 
 use crate::inputs::Inputs;
 use std::io::{self, Write};
-use std::path::{Path, PathBuf};
-use ufo_io::data::{npy_bytes_f32, npy_bytes_i64};
+
 use ufo_ir::format::OutputFormat;
 use ufo_run::{Answer, Plan, Stats};
 
@@ -67,7 +66,8 @@ fn show_values(values: &[f32], format: &OutputFormat) -> String {
     if values.len() > PRINTED_VALUES {
         return format!("a tensor of shape {:?} (--output writes it)", format.dims);
     }
-    values.iter().map(|value| format!("{value:.4}")).collect::<Vec<_>>().join(", ")
+    let digits = if format.tail.is_index() { 0 } else { 4 };
+    values.iter().map(|value| format!("{value:.digits$}")).collect::<Vec<_>>().join(", ")
 }
 
 pub fn print_costs(out: &mut impl Write, stats: &Stats) -> io::Result<()> {
@@ -87,22 +87,4 @@ pub fn print_costs(out: &mut impl Write, stats: &Stats) -> io::Result<()> {
         stats.predicted_bytes.total() as f64 / 1e6,
         stats.online_rounds
     )
-}
-
-/// The files for `--output`, with their contents.
-pub fn answer_files(path: &Path, plan: &Plan, answers: &[Answer]) -> Vec<(PathBuf, Vec<u8>)> {
-    if let Some(Answer::Label(_)) = answers.first() {
-        let labels: Vec<i64> = answers.iter().map(|answer| answer.top_class() as i64).collect();
-        return vec![(path.into(), npy_bytes_i64(&[labels.len()], &labels))];
-    }
-    let file = |(index, format): (usize, &OutputFormat)| {
-        let rows = answers.iter().flat_map(|answer| match answer {
-            Answer::Outputs(outputs) => &outputs[index][..],
-            Answer::Label(_) => &[],
-        });
-        let bytes =
-            npy_bytes_f32(&[&[answers.len()], &format.dims[..]].concat(), &rows.copied().collect::<Vec<_>>());
-        (if index == 0 { path.to_owned() } else { path.with_extension(format!("{index}.npy")) }, bytes)
-    };
-    plan.outputs.iter().enumerate().map(file).collect()
 }

@@ -1,11 +1,13 @@
-//! Activations, and the softmax that ends a model.
+//! Activations, and other functions of one element.
 
 use super::arithmetic::Binary;
 use crate::frontend::float::Curve::{self, X};
-use crate::frontend::float::Function::{Clip, Elu, Erf, Exp, Leaky, Sigmoid, Softplus, Softsign, Tanh};
+use crate::frontend::float::Function::{
+    Clip, Elu, Erf, Exp, Leaky, Log, Power, Sigmoid, Sign, Softplus, Softsign, Tanh,
+};
 use crate::frontend::onnx::builder::Builder;
-use crate::frontend::onnx::call::{Call, axis};
-use crate::frontend::onnx::constant::{Kind, around};
+use crate::frontend::onnx::call::Call;
+use crate::frontend::onnx::constant::Kind;
 use crate::frontend::onnx::value::{Form, Value};
 use anyhow::{Result, bail, ensure};
 use std::f32::consts::{FRAC_1_SQRT_2, FRAC_2_PI};
@@ -58,7 +60,15 @@ pub fn parametric_relu(builder: &mut Builder, call: &Call) -> Result<Value> {
 pub fn curve(builder: &mut Builder, call: &Call) -> Result<Value> {
     let curve = formula(call)?;
     match call.value(0)? {
-        Value::Known(constant) => Ok(constant.map(constant.kind, |x| curve.eval(x as f32).into()).into()),
+        Value::Known(constant) => {
+            // Outside their domains these give what is refused later.
+            let eval = |x: f64| match curve.as_function() {
+                Some(Log) => x.ln(),
+                Some(Power { exponent }) => x.powf(exponent.into()),
+                _ => curve.eval(x as f32).into(),
+            };
+            Ok(constant.map(constant.kind, eval).into())
+        }
         secret => Ok(builder.curve(secret.real()?, curve)?.into()),
     }
 }
@@ -84,6 +94,10 @@ fn formula(call: &Call) -> Result<Curve> {
         "HardSigmoid" => hard_sigmoid(setting("alpha", 0.2)?, setting("beta", 0.5)?),
         "HardSwish" => X.times(hard_sigmoid(1.0 / 6.0, 0.5)),
         "LeakyRelu" => X.then(Leaky { alpha: setting("alpha", 0.01)? }),
+        "Log" => X.then(Log),
+        "Reciprocal" => X.then(Power { exponent: -1.0 }),
+        "Sign" => X.then(Sign),
+        "Sqrt" => X.then(Power { exponent: 0.5 }),
         "Mish" => X.times(X.then(Softplus).then(Tanh)),
         "Selu" => {
             X.then(Elu { alpha: setting("alpha", 1.673_263_2)? }).affine(setting("gamma", 1.050_701)?, 0.0)
@@ -104,29 +118,4 @@ fn gelu(through_tanh: bool) -> Curve {
         X.affine(FRAC_1_SQRT_2, 0.0).then(Erf)
     };
     X.times(step.affine(0.5, 0.5))
-}
-
-pub fn softmax(_: &mut Builder, call: &Call) -> Result<Value> {
-    let x = call.tensor(0)?;
-    // Before opset 13 the axis and all after it are normalized together.
-    let flattens = call.opset < 13;
-    let axis = axis(call.int("axis")?.unwrap_or(if flattens { 1 } else { -1 }), x.rank())?;
-    x.ensure_rows_apart(axis != 0)?;
-    let [_, size, inner] = around(&x.view.dims, axis);
-    let (size, inner) = if flattens { (size * inner, 1) } else { (size, inner) };
-    let tail = match call.node.op_type.as_str() {
-        "Softmax" => Tail::Softmax { size, inner },
-        _ => Tail::LogSoftmax { size, inner },
-    };
-    Ok(Value::Secret(x.clone(), Form { tail, coding: None }))
-}
-
-pub fn log(_: &mut Builder, call: &Call) -> Result<Value> {
-    match call.value(0)? {
-        Value::Known(constant) => Ok(constant.map(Kind::Float, f64::ln).into()),
-        &Value::Secret(ref x, Form { tail: Tail::Softmax { size, inner }, coding: None }) => {
-            Ok(Value::Secret(x.clone(), Form { tail: Tail::LogSoftmax { size, inner }, coding: None }))
-        }
-        Value::Secret(..) => bail!("it is supported only on constants and after the model's last Softmax"),
-    }
 }

@@ -1,11 +1,11 @@
 //! Elementwise arithmetic with broadcasting, on any mix of constants and secret tensors.
 
-use crate::frontend::float::{Curve, Op};
+use crate::frontend::float::{Curve, Function, Op};
 use crate::frontend::onnx::builder::Builder;
 use crate::frontend::onnx::call::Call;
 use crate::frontend::onnx::constant::{Constant, Kind, broadcast_dims};
 use crate::frontend::onnx::value::{Tensor, Value};
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, ensure};
 
 const MAX_EXPONENT: f64 = 8.0;
 
@@ -34,9 +34,9 @@ impl Binary {
         let tensor = match (self, a, b) {
             (_, Value::Known(a), Value::Known(b)) => return Ok(self.fold(a, b)?.into()),
             (Self::Div, _, Value::Secret(..)) => {
-                bail!(
-                    "it divides by a tensor that depends on the input; only constant divisors are supported"
-                )
+                let reciprocal =
+                    builder.curve(b.real()?, Curve::X.then(Function::Power { exponent: -1.0 }))?;
+                return Self::Mul.apply(builder, a, &reciprocal.into());
             }
             (Self::Div, _, Value::Known(divisor)) => {
                 ensure!(!divisor.data.contains(&0.0), "it divides by zero");
@@ -120,10 +120,13 @@ pub fn pow(builder: &mut Builder, call: &Call) -> Result<Value> {
     }
     let power = exponent.item()?;
     ensure!(
-        power.fract() == 0.0 && (1.0..=MAX_EXPONENT).contains(&power),
-        "the exponent {power} is not supported; use a whole number from 1 to {MAX_EXPONENT}"
+        power.abs() <= MAX_EXPONENT,
+        "the exponent {power} is not supported; use one within ±{MAX_EXPONENT}"
     );
     let base = base.real()?.reshape(&broadcast_dims(&base.dims(), &exponent.dims)?)?;
+    if power.fract() != 0.0 || power < 1.0 {
+        return Ok(builder.curve(&base, Curve::X.then(Function::Power { exponent: power as f32 }))?.into());
+    }
     let product =
         (1..power as usize).try_fold(base.clone(), |product, _| builder.join(Op::Mul, &product, &base));
     Ok(product?.into())

@@ -1,42 +1,16 @@
-//! Operators with learnt weights. All of them become convolutions.
+//! Matrix products and batch normalization, which become convolutions of a single tap.
 
 use super::arithmetic::Binary;
 use super::reshape::permute;
-use super::window::Sliding;
+
 use crate::frontend::float::{Conv, Op};
 use crate::frontend::onnx::builder::Builder;
 use crate::frontend::onnx::call::Call;
-use crate::frontend::onnx::constant::{Constant, Kind, permuted, sizes};
+use crate::frontend::onnx::constant::{Constant, Kind, permuted};
 use crate::frontend::onnx::value::{Tensor, Value};
 use crate::frontend::onnx::view::{View, inverse, planes};
 use anyhow::{Result, bail, ensure};
 use ufo_ir::geometry::{Shape, Window};
-
-pub fn conv(builder: &mut Builder, call: &Call) -> Result<Value> {
-    let (x, weights) = (call.tensor(0)?, call.constant(1)?);
-    let &[channels @ (1..), per_group, ref kernel @ ..] = &weights.dims[..] else {
-        bail!("its weights have the shape {:?}, which is no set of filters", weights.dims);
-    };
-    if let Some(declared) = call.ints("kernel_shape")? {
-        ensure!(
-            sizes(&declared)? == kernel,
-            "its kernel_shape {declared:?} contradicts its weights' {kernel:?}"
-        );
-    }
-    let (sliding, _) = Sliding::read(builder, call, x, kernel)?.over_padding(builder)?;
-    let groups = sizes(&[call.int("group")?.unwrap_or(1)])?[0];
-    ensure!(
-        groups * per_group == sliding.input.channels && channels % groups == 0,
-        "weights of shape {:?} in {groups} groups do not fit a tensor of shape {:?}",
-        weights.dims,
-        x.dims()
-    );
-    let bias = call.optional_constant(2)?.map_or_else(|| vec![0.0; channels], Constant::floats);
-    ensure!(bias.len() == channels, "it has {} biases for {channels} filters", bias.len());
-    let trained_bits = weights.trained_bits;
-    let conv = Conv { window: sliding.window, groups, weights: weights.floats(), bias, trained_bits };
-    Ok(sliding.emit(builder, Op::Conv(conv), channels)?.into())
-}
 
 pub fn gemm(builder: &mut Builder, call: &Call) -> Result<Value> {
     let (mut a, mut b) = (call.value(0)?.clone(), call.value(1)?.clone());

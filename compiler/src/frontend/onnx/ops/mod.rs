@@ -2,15 +2,20 @@
 
 mod activation;
 mod arithmetic;
+mod convolution;
+mod ending;
 mod fold;
+mod grow;
 mod index;
 mod linear;
+mod normalize;
 mod pool;
 mod quantize;
 mod reshape;
 mod resize;
 mod window;
 
+pub use ending::inner_tensors;
 pub use quantize::as_float;
 
 use super::builder::Builder;
@@ -48,10 +53,18 @@ const fn op(name: &'static str, most_inputs: usize, rule: Rule) -> Operator {
 const MANY: usize = 1024;
 
 const STANDARD: &[Operator] = &[
-    op("Conv", 3, Lower(linear::conv)),
+    op("Conv", 3, Lower(convolution::conv)),
+    op("ConvTranspose", 3, Lower(convolution::conv_transpose)),
     op("Gemm", 3, Lower(linear::gemm)),
     op("MatMul", 2, Lower(linear::mat_mul)),
     op("BatchNormalization", 5, Lower(linear::batch_normalization)),
+    op("InstanceNormalization", 3, Lower(normalize::group)),
+    op("GroupNormalization", 3, Lower(normalize::group)),
+    op("LayerNormalization", 3, Lower(normalize::layer)),
+    op("RMSNormalization", 2, Lower(normalize::layer)),
+    op("LpNormalization", 1, Lower(normalize::unit_length)),
+    op("ReduceL2", 2, Lower(normalize::reduce_squares)),
+    op("ReduceSumSquare", 2, Lower(normalize::reduce_squares)),
     op("MaxPool", 1, Lower(pool::max_pool)),
     op("AveragePool", 1, Lower(pool::average_pool)),
     op("GlobalMaxPool", 1, Lower(|builder, call| pool::global(builder, call, Pool::Max))),
@@ -88,9 +101,14 @@ const STANDARD: &[Operator] = &[
     op("Softsign", 1, Lower(activation::curve)),
     op("Swish", 1, Lower(activation::curve)),
     op("Tanh", 1, Lower(activation::curve)),
-    op("Softmax", 1, Lower(activation::softmax)),
-    op("LogSoftmax", 1, Lower(activation::softmax)),
-    op("Log", 1, Lower(activation::log)),
+    op("Sign", 1, Lower(activation::curve)),
+    op("Sqrt", 1, Lower(activation::curve)),
+    op("Reciprocal", 1, Lower(activation::curve)),
+    op("Softmax", 1, Lower(ending::softmax)),
+    op("LogSoftmax", 1, Lower(ending::softmax)),
+    op("Log", 1, Lower(ending::log)),
+    op("ArgMax", 1, Lower(ending::pick)),
+    op("ArgMin", 1, Lower(ending::pick)),
     op("Identity", 1, Lower(|_, call| call.value(0).cloned())),
     op("Dropout", 3, Lower(reshape::dropout)),
     op("Reshape", 2, Lower(reshape::reshape)),
@@ -98,13 +116,15 @@ const STANDARD: &[Operator] = &[
     op("Squeeze", 2, Lower(reshape::squeeze)),
     op("Unsqueeze", 2, Lower(reshape::unsqueeze)),
     op("Transpose", 1, Lower(reshape::transpose)),
+    op("DepthToSpace", 1, Lower(reshape::move_blocks)),
+    op("SpaceToDepth", 1, Lower(reshape::move_blocks)),
     op("Concat", MANY, Lower(index::concat)),
     op("Split", 2, Several(index::split)),
     op("Slice", 5, Lower(index::slice)),
     op("Gather", 2, Lower(index::gather)),
-    op("Pad", 4, Lower(resize::pad)),
-    op("Expand", 2, Lower(resize::expand)),
-    op("Tile", 2, Lower(resize::tile)),
+    op("Pad", 4, Lower(grow::pad)),
+    op("Expand", 2, Lower(grow::expand)),
+    op("Tile", 2, Lower(grow::tile)),
     op("Resize", 4, Lower(resize::resize)),
     op("Upsample", 2, Lower(resize::resize)),
     op("Cast", 1, Lower(quantize::cast)),
@@ -122,8 +142,6 @@ const STANDARD: &[Operator] = &[
     op("Ceil", 1, Fold(|call| fold::map(call, f64::ceil))),
     op("Floor", 1, Fold(|call| fold::map(call, f64::floor))),
     op("Round", 1, Fold(|call| fold::map(call, f64::round_ties_even))),
-    op("Sqrt", 1, Fold(|call| fold::map(call, f64::sqrt))),
-    op("Reciprocal", 1, Fold(|call| fold::map(call, f64::recip))),
     op("Not", 1, Fold(|call| fold::map(call, |x| f64::from(x == 0.0)))),
     op("And", 2, Fold(|call| fold::compare(call, |a, b| a != 0.0 && b != 0.0))),
     op("Or", 2, Fold(|call| fold::compare(call, |a, b| a != 0.0 || b != 0.0))),
@@ -149,6 +167,27 @@ pub fn find(node: &NodeProto) -> Option<&'static Operator> {
         _ => return None,
     };
     operators.iter().find(|operator| operator.name == node.op_type)
+}
+
+/// What to do about an operator that is not supported, where there is a usual way.
+pub fn remedy(op_type: &str) -> &'static str {
+    match op_type {
+        "DynamicQuantizeLinear"
+        | "ConvInteger"
+        | "MatMulInteger"
+        | "DynamicQuantizeMatMul"
+        | "MatMulIntegerToFloat" => " (dynamic quantization: compile the float model instead)",
+        "NonMaxSuppression" | "TopK" | "NonZero" | "Hardmax" => {
+            " (cut the model before it, and let the client do the rest)"
+        }
+        "FusedConv" | "FusedGemm" | "NhwcConv" | "ReorderInput" | "ReorderOutput" => {
+            " (onnxruntime's optimizer made it: compile the model from before)"
+        }
+        "If" | "Loop" | "Scan" => " (export with fixed shapes, by tracing)",
+        "LRN" => " (train with BatchNormalization instead)",
+        other if other.starts_with("QLinear") => " (quantize in QDQ format, or compile the float model)",
+        _ => "",
+    }
 }
 
 /// The node's results; optional ones after the first may be missing.

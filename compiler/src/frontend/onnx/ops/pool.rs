@@ -1,6 +1,6 @@
 //! Pools, and reductions, which are pools over whole axes.
 
-use super::window::Sliding;
+use super::window::{Axis, Sliding};
 use crate::frontend::float::{Curve, Op};
 use crate::frontend::onnx::builder::Builder;
 use crate::frontend::onnx::call::{Call, axes};
@@ -20,15 +20,27 @@ pub enum Pool {
     Sum,
 }
 
-/// The window, and its pads without those that `ceil_mode` adds.
-fn read(builder: &mut Builder, call: &Call, x: &Tensor) -> Result<(Sliding, [usize; 4])> {
+/// Pools a tensor with a window of one or two axes, which comes with its pads before `ceil_mode` added any.
+type Step<'a> = &'a dyn Fn(&mut Builder, Sliding, [usize; 4]) -> Result<Tensor>;
+
+/// A volume is pooled slice by slice, and then across its slices.
+fn slide(builder: &mut Builder, call: &Call, x: &Tensor, step: Step) -> Result<Tensor> {
     let kernel = sizes(&call.ints("kernel_shape")?.context("it has no kernel_shape")?)?;
-    let mut sliding = Sliding::read(builder, call, x, &kernel)?;
-    let pads = sliding.window.pads;
-    if call.flag("ceil_mode", false)? {
-        sliding.round_up();
-    }
-    Ok((sliding, pads))
+    let (axes, rounds_up) = (Axis::read(call, x, &kernel)?, call.flag("ceil_mode", false)?);
+    let mut pool = |x: &Tensor, axes: &[Axis]| {
+        let mut sliding = Sliding::new(builder, x, axes)?;
+        let pads = sliding.window.pads;
+        if rounds_up {
+            sliding.round_up();
+        }
+        step(builder, sliding, pads)
+    };
+    let [batch, channels, slices, height, width] = x.dims()[..] else { return pool(x, &axes) };
+    let planes = pool(&x.reshape(&[batch, channels * slices, height, width])?, &axes[1..])?;
+    let plane = &planes.dims()[2..];
+    let pooled =
+        pool(&planes.reshape(&[batch, channels, slices, plane[0] * plane[1]])?, &[axes[0], Axis::POINT])?;
+    pooled.reshape(&[&pooled.dims()[..3], plane].concat())
 }
 
 pub fn max_pool(builder: &mut Builder, call: &Call) -> Result<Value> {
@@ -39,27 +51,31 @@ pub fn max_pool(builder: &mut Builder, call: &Call) -> Result<Value> {
     };
     // This orders the indices, which are refused wherever they are read.
     call.without_effect(&["storage_order"]);
-    let (mut sliding, _) = read(builder, call, x)?;
-    ensure!(sliding.is_never_empty([0; 4])?, EMPTY_WINDOW);
-    // A zero never wins against a value that is not negative.
-    if builder.is_never_negative(sliding.node) {
-        let (inner, _) = sliding.over_padding(builder)?;
-        if inner.is_never_empty([0; 4])? {
-            sliding = inner;
+    let step = |builder: &mut Builder, mut sliding: Sliding, _| {
+        ensure!(sliding.is_never_empty([0; 4])?, EMPTY_WINDOW);
+        // A zero never wins against a value that is not negative.
+        if builder.is_never_negative(sliding.node) {
+            let (inner, _) = sliding.over_padding(builder)?;
+            if inner.is_never_empty([0; 4])? {
+                sliding = inner;
+            }
         }
-    }
-    let (op, channels) = (Op::MaxPool(sliding.window), sliding.input.channels);
-    Ok(Value::Secret(sliding.emit(builder, op, channels)?, form))
+        let (op, channels) = (Op::MaxPool(sliding.window), sliding.input.channels);
+        sliding.emit(builder, op, channels)
+    };
+    Ok(Value::Secret(slide(builder, call, x, &step)?, form))
 }
 
 pub fn average_pool(builder: &mut Builder, call: &Call) -> Result<Value> {
-    let (sliding, pads) = read(builder, call, call.tensor(0)?)?;
-    let counted = if call.flag("count_include_pad", false)? { pads } else { [0; 4] };
-    ensure!(sliding.is_never_empty(counted)?, EMPTY_WINDOW);
-    let (sliding, zeros) = sliding.over_padding(builder)?;
-    let counted = std::array::from_fn(|side| counted[side] + zeros[side]);
-    let (op, channels) = (Op::AveragePool { window: sliding.window, counted }, sliding.input.channels);
-    Ok(sliding.emit(builder, op, channels)?.into())
+    let step = |builder: &mut Builder, sliding: Sliding, pads: [usize; 4]| {
+        let counted = if call.flag("count_include_pad", false)? { pads } else { [0; 4] };
+        ensure!(sliding.is_never_empty(counted)?, EMPTY_WINDOW);
+        let (sliding, zeros) = sliding.over_padding(builder)?;
+        let counted = std::array::from_fn(|side| counted[side] + zeros[side]);
+        let (op, channels) = (Op::AveragePool { window: sliding.window, counted }, sliding.input.channels);
+        sliding.emit(builder, op, channels)
+    };
+    Ok(slide(builder, call, call.tensor(0)?, &step)?.into())
 }
 
 pub fn global(builder: &mut Builder, call: &Call, pool: Pool) -> Result<Value> {
@@ -87,7 +103,7 @@ pub fn reduction(call: &Call, dims: &[usize]) -> Result<(Vec<usize>, Vec<usize>)
 }
 
 /// Pools `axes` down to size one.
-fn over_axes(builder: &mut Builder, x: &Tensor, axes: &[usize], pool: Pool) -> Result<Tensor> {
+pub fn over_axes(builder: &mut Builder, x: &Tensor, axes: &[usize], pool: Pool) -> Result<Tensor> {
     x.ensure_rows_apart(!axes.contains(&0))?;
     let mut dims = x.view.dims.clone();
     let count: usize = permuted(&dims, axes).iter().product();

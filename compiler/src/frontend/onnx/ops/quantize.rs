@@ -49,6 +49,10 @@ fn convert(builder: &mut Builder, call: &Call, kind: Kind) -> Result<Value> {
             ensure!(fits, "a constant does not fit the type that it is cast to");
             constant.map(kind, |x| x.clamp(low, high)).into()
         }
+        (
+            indices @ Value::Secret(_, Form { tail: Tail::ArgMax { size, .. }, .. }),
+            Kind::Integer { high, .. },
+        ) if *size as f64 <= high + 1.0 => indices.clone(),
         (secret, Kind::Float) => as_float(builder, secret)?,
         _ => bail!("it casts a tensor that depends on the input to integers; only float types are supported"),
     })
@@ -130,7 +134,7 @@ impl Grid {
                 return Ok(steps.zip(&self.zero, kind, code)?.into());
             }
             // The client takes the softmax in the clear, where nothing calls for rounding it.
-            Value::Secret(tensor, Form { tail, coding: None }) if *tail != Tail::None => {
+            Value::Secret(tensor, Form { tail, coding: None }) if *tail != Tail::None && !tail.is_index() => {
                 (tensor.clone(), *tail)
             }
             Value::Secret(..) => {

@@ -5,7 +5,7 @@ use crate::frontend::onnx::call::{Call, axes, axis};
 use crate::frontend::onnx::constant::{MAX_RANK, around, permuted, sizes, volume};
 use crate::frontend::onnx::value::{Form, Value};
 use crate::frontend::onnx::view::inverse;
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use ufo_ir::format::Tail;
 
 pub fn with_dims(x: &Value, dims: &[usize]) -> Result<Value> {
@@ -28,6 +28,7 @@ pub fn permute(builder: &mut Builder, x: &Value, perm: &[usize]) -> Result<Value
 
 /// Exporters wrap a softmax over channels in transposes, so its axis has to follow them.
 fn permute_tail(mut tail: Tail, dims: &[usize], perm: &[usize]) -> Result<Tail> {
+    ensure!(!tail.is_index(), "it transposes indices; transpose the scores before their ArgMax instead");
     if let Tail::Softmax { size, inner } | Tail::LogSoftmax { size, inner } = &mut tail {
         let axis = (0..dims.len()).find(|&axis| around(dims, axis)[1..] == [*size, *inner]);
         let axis = axis.context("it follows a softmax over several axes; cut the model after the softmax")?;
@@ -94,6 +95,34 @@ pub fn unsqueeze(_: &mut Builder, call: &Call) -> Result<Value> {
     new.sort_unstable();
     new.into_iter().for_each(|axis| dims.insert(axis, 1));
     with_dims(x, &dims)
+}
+
+/// `DepthToSpace` and `SpaceToDepth`.
+pub fn move_blocks(builder: &mut Builder, call: &Call) -> Result<Value> {
+    let (x, block) = (call.value(0)?, sizes(&[call.int("blocksize")?.context("it has no blocksize")?])?[0]);
+    let ([batch, channels, height, width], 1..) =
+        (<[usize; 4]>::try_from(x.dims()).ok().context("its operand must have four axes")?, block)
+    else {
+        bail!("its blocksize is zero");
+    };
+    let (cells, blocks_first) = (block * block, call.choice("mode", &["DCR", "CRD"])? == "DCR");
+    let (split, perm, joined) = if call.node.op_type == "DepthToSpace" {
+        let (depth, joined) = (channels / cells, [batch, channels / cells, height * block, width * block]);
+        match blocks_first {
+            true => ([batch, block, block, depth, height, width], [0, 3, 4, 1, 5, 2], joined),
+            false => ([batch, depth, block, block, height, width], [0, 1, 4, 2, 5, 3], joined),
+        }
+    } else {
+        let (rows, columns) = (height / block, width / block);
+        let perm = if blocks_first { [0, 3, 5, 1, 2, 4] } else { [0, 1, 3, 5, 2, 4] };
+        (
+            [batch, channels, rows, block, columns, block],
+            perm,
+            [batch, channels.saturating_mul(cells), rows, columns],
+        )
+    };
+    let split = with_dims(x, &split).with_context(|| format!("blocks of {block} do not fit"))?;
+    with_dims(&permute(builder, &split, &perm)?, &joined)
 }
 
 pub fn dropout(_: &mut Builder, call: &Call) -> Result<Value> {

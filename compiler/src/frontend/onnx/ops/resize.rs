@@ -1,92 +1,68 @@
-//! Operators that grow a tensor by padding it or repeating its elements.
+//! Resizing, by the nearest element or linearly between two.
 
 use super::arithmetic::Binary;
+use super::grow::{MAX_FILL, listed_axes};
 use super::index::select;
+use crate::frontend::float::Op;
 use crate::frontend::onnx::builder::Builder;
-use crate::frontend::onnx::call::{Call, axes};
-use crate::frontend::onnx::constant::{Constant, broadcast_dims, sizes};
-use crate::frontend::onnx::value::Value;
+use crate::frontend::onnx::call::Call;
+use crate::frontend::onnx::constant::{around, permuted, sizes, volume};
+use crate::frontend::onnx::value::{Tensor, Value};
+use crate::frontend::onnx::view::{View, inverse, planes};
 use anyhow::{Context, Result, bail, ensure};
+use ufo_ir::geometry::Blend;
 
-/// A larger padding value would round away the elements that it is taken off.
-const MAX_FILL: f64 = 255.0;
-
-pub fn pad(builder: &mut Builder, call: &Call) -> Result<Value> {
-    let mut x = call.value(0)?.clone();
-    let dims = x.dims();
-    let (pads, axes) = (call.required_list("pads", 1)?, listed_axes(call.list("axes", 3)?, dims.len())?);
-    ensure!(pads.len() == 2 * axes.len(), "it has {} pads for {} axes", pads.len(), axes.len());
-    let mode = call.choice("mode", &["constant", "reflect", "edge", "wrap"])?;
-    let fill = call.number("value", 2)?.filter(|_| mode == "constant").unwrap_or(0.0);
-    ensure!(
-        fill.abs() <= MAX_FILL,
-        "it pads with {fill}, beyond the limit of ±{MAX_FILL}; before a MaxPool, use the pool's own pads"
-    );
-    // Layouts pad with zeros, so any other value is taken off before and added after.
-    let fill = Constant::scalar(fill).into();
-    x = Binary::Sub.apply(builder, &x, &fill)?;
-    for (index, &axis) in axes.iter().enumerate() {
-        let (size, before, after) = (dims[axis] as i64, pads[index], pads[index + axes.len()]);
-        sizes(&[before.saturating_abs(), after.saturating_abs()])?;
-        // Negative pads crop first.
-        let (first, kept) = ((-before).max(0), size + before.min(0) + after.min(0));
-        ensure!(kept > 0, "its pads {pads:?} leave nothing of the shape {dims:?}");
-        let pick = |at| Some((first + padded_source(mode, at as i64 - before.max(0), kept)?) as usize);
-        x = select(builder, &x, axis, (size + before + after) as usize, pick)?;
-    }
-    Binary::Add.apply(builder, &x, &fill)
-}
-
-fn listed_axes(list: Option<Vec<i64>>, rank: usize) -> Result<Vec<usize>> {
-    list.map_or(Ok((0..rank).collect()), |list| axes(&list, rank))
-}
-
-/// The element of an axis of `size` that place `at`, inside or outside it, shows.
-fn padded_source(mode: &str, at: i64, size: i64) -> Option<i64> {
-    match mode {
-        "edge" => Some(at.clamp(0, size - 1)),
-        "wrap" => Some(at.rem_euclid(size)),
-        "reflect" => {
-            let period = (2 * size - 2).max(1);
-            Some(at.rem_euclid(period).min((-at).rem_euclid(period)))
-        }
-        _ => (0..size).contains(&at).then_some(at),
-    }
-}
-
-pub fn expand(builder: &mut Builder, call: &Call) -> Result<Value> {
-    let x = call.value(0)?;
-    let dims = broadcast_dims(&x.dims(), &sizes(&call.constant(1)?.integers()?)?)?;
-    Ok(match x {
-        Value::Known(constant) => constant.broadcast(&dims)?.into(),
-        Value::Secret(..) => builder.broadcast(x.real()?, &dims, None)?.into(),
-    })
-}
-
-pub fn tile(builder: &mut Builder, call: &Call) -> Result<Value> {
-    let mut x = call.value(0)?.clone();
-    let (dims, repeats) = (x.dims(), sizes(&call.constant(1)?.integers()?)?);
-    ensure!(repeats.len() == dims.len(), "its repeats {repeats:?} do not fit the shape {dims:?}");
-    for (axis, (size, repeats)) in dims.into_iter().zip(repeats).enumerate() {
-        x = select(builder, &x, axis, size * repeats, |at| Some(at % size))?;
-    }
-    Ok(x)
-}
+const CROP: &str = "tf_crop_and_resize";
 
 pub fn resize(builder: &mut Builder, call: &Call) -> Result<Value> {
-    let mut x = call.value(0)?.clone();
-    let dims = x.dims();
-    let sampling = Sampling::read(call)?;
-    let axes = listed_axes(call.ints("axes")?, dims.len())?;
-    let old: Vec<_> = axes.iter().map(|&axis| dims[axis]).collect();
-    for (axis, stretch) in axes.into_iter().zip(stretches(call, &old)?) {
-        ensure!(
-            call.opset >= 11 || stretch.scale >= 1.0,
-            "shrinking is ambiguous before opset 11; use a later one"
-        );
-        x = select(builder, &x, axis, stretch.new, |at| Some(sampling.source(at, stretch)))?;
+    let (x, sampling) = (call.value(0)?, Sampling::read(call)?);
+    let axes = listed_axes(call.ints("axes")?, x.dims().len())?;
+    let regions = sampling.regions(call, axes.len())?;
+    // What lies outside a region becomes zero, so any other value is taken off before and added after.
+    let shift = |builder: &mut Builder, x: Value, by: f32| {
+        if by == 0.0 { Ok(x) } else { Binary::Add.apply(builder, &x, &Value::scalar(by)) }
+    };
+    let mut y = shift(builder, x.clone(), -sampling.fill)?;
+    for ((&axis, stretch), region) in
+        axes.iter().zip(stretches(call, &permuted(&x.dims(), &axes))?).zip(regions)
+    {
+        sampling.check(call, stretch)?;
+        let place = |at: usize| sampling.place(at, stretch, region);
+        y = match sampling.rounding {
+            // An axis that keeps its size is left alone, whatever the half-pixel offset would do.
+            _ if stretch.scale == 1.0 && region == [0.0, 1.0] => y,
+            Some(round) => {
+                select(builder, &y, axis, stretch.new, |at| place(at).map(|place| round(place) as usize))?
+            }
+            None => blend(builder, y.real()?, axis, stretch.new, place)?.into(),
+        };
     }
-    Ok(x)
+    shift(builder, y, sampling.fill)
+}
+
+/// Makes `axis` `length` long; element `at` lies at `place(at)` between the old ones.
+fn blend(
+    builder: &mut Builder,
+    x: &Tensor,
+    axis: usize,
+    length: usize,
+    place: impl Fn(usize) -> Option<f32>,
+) -> Result<Tensor> {
+    x.ensure_rows_apart(axis != 0)?;
+    let (x, order) = builder.aligned(x)?;
+    let (mut dims, position) = (x.view.dims.clone(), inverse(&order)[axis]);
+    let stored = permuted(&dims, &order);
+    dims[axis] = length;
+    ensure!(volume(&dims)? > 0, "its result is an empty tensor");
+    let taps = |place: f32| [(place as u32, 1.0 - place.fract()), (place.ceil() as u32, place.fract())];
+    let blend = Blend {
+        dims: around(&stored, position),
+        taps: (0..length).map(|at| place(at).map(taps).unwrap_or_default()).collect(),
+    };
+    let source = builder.reshaped(x.node, planes(&stored, position.min(2)))?;
+    let node =
+        builder.push(Op::Blend(blend), vec![source], planes(&permuted(&dims, &order), position.min(2)))?;
+    Ok(x.with(node, View::ordered(dims, &order)))
 }
 
 /// How one axis is resized.
@@ -116,49 +92,104 @@ fn stretches(call: &Call, old: &[usize]) -> Result<Vec<Stretch>> {
     Ok((0..old.len()).map(|at| Stretch { old: old[at], new: new[at], scale: scales[at] }).collect())
 }
 
-/// Which input element is the nearest.
+/// Where each new element lies among the old ones.
 struct Sampling {
     coordinates: &'static str,
-    rounding: &'static str,
+    /// To the nearest element; none for a linear resize.
+    rounding: Option<fn(f32) -> f32>,
+    antialias: bool,
+    fill: f32,
 }
 
 impl Sampling {
     fn read(call: &Call) -> Result<Self> {
-        call.choice("mode", &["nearest"])?;
+        let is_nearest = call.choice("mode", &["nearest", "linear", "bilinear"])? == "nearest";
         if call.opset < 11 {
-            return Ok(Self { coordinates: "asymmetric", rounding: "floor" });
+            return Ok(Self {
+                coordinates: "asymmetric",
+                rounding: is_nearest.then_some(f32::floor),
+                antialias: false,
+                fill: 0.0,
+            });
         }
-        // These, like the region of interest, belong to modes that are refused.
-        call.without_effect(&["antialias", "cubic_coeff_a", "exclude_outside", "extrapolation_value"]);
+        // These matter only to a cubic resize, which is refused.
+        call.without_effect(&["cubic_coeff_a", "exclude_outside"]);
         call.choice("keep_aspect_ratio_policy", &["stretch"])?;
-        let systems =
-            ["half_pixel", "pytorch_half_pixel", "asymmetric", "align_corners", "tf_half_pixel_for_nn"];
+        let systems = [
+            "half_pixel",
+            "half_pixel_symmetric",
+            "pytorch_half_pixel",
+            "asymmetric",
+            "align_corners",
+            "tf_half_pixel_for_nn",
+            CROP,
+        ];
+        let coordinates = call.choice("coordinate_transformation_mode", &systems)?;
+        let rounding: fn(f32) -> f32 = match call
+            .choice("nearest_mode", &["round_prefer_floor", "round_prefer_ceil", "floor", "ceil"])?
+        {
+            "floor" => f32::floor,
+            "ceil" => f32::ceil,
+            "round_prefer_ceil" => |place| (place + 0.5).floor(),
+            _ => |place| (place - 0.5).ceil(),
+        };
+        let fill = call.float("extrapolation_value")?.filter(|_| coordinates == CROP).unwrap_or(0.0);
+        ensure!(
+            f64::from(fill.abs()) <= MAX_FILL,
+            "its extrapolation_value is beyond the limit of ±{MAX_FILL}"
+        );
         Ok(Self {
-            coordinates: call.choice("coordinate_transformation_mode", &systems)?,
-            rounding: call
-                .choice("nearest_mode", &["round_prefer_floor", "round_prefer_ceil", "floor", "ceil"])?,
+            coordinates,
+            rounding: is_nearest.then_some(rounding),
+            antialias: call.flag("antialias", false)? && !is_nearest,
+            fill,
         })
     }
 
-    fn source(&self, at: usize, Stretch { old, new, scale }: Stretch) -> usize {
-        // An axis that keeps its size is left alone, whatever the half-pixel offset would do.
-        if scale == 1.0 {
-            return at;
+    /// Per axis, the start and the end of the part that is resized, as shares of the whole.
+    fn regions(&self, call: &Call, axes: usize) -> Result<Vec<[f32; 2]>> {
+        if self.coordinates != CROP {
+            return Ok(vec![[0.0, 1.0]; axes]);
         }
-        let (at, last) = (at as f32, old.saturating_sub(1));
+        ensure!(
+            call.optional_constant(3)?.is_some(),
+            "runtimes disagree on the size of a scaled crop; give sizes instead"
+        );
+        let ends = call.constant(1)?.floats();
+        ensure!(
+            ends.len() == 2 * axes && ends.iter().all(|end| end.is_finite()),
+            "its roi does not fit {axes} axes"
+        );
+        Ok((0..axes).map(|axis| [ends[axis], ends[axes + axis]]).collect())
+    }
+
+    fn check(&self, call: &Call, Stretch { old, new, scale }: Stretch) -> Result<()> {
+        ensure!(call.opset >= 11 || scale >= 1.0, "shrinking is ambiguous before opset 11; use a later one");
+        ensure!(
+            !self.antialias || scale >= 1.0,
+            "it shrinks with antialias; export without, or use an AveragePool"
+        );
+        let is_uneven = (old as f32 * scale - new as f32).abs() > 1e-2 && scale != 1.0;
+        ensure!(
+            !(is_uneven && self.coordinates == "align_corners" && self.rounding.is_none()),
+            "runtimes disagree on align_corners with a scale that gives no whole size; give sizes instead"
+        );
+        Ok(())
+    }
+
+    /// `None` outside the old elements, where only a crop can reach.
+    fn place(&self, at: usize, Stretch { old, new, scale }: Stretch, [start, end]: [f32; 2]) -> Option<f32> {
+        let (at, last) = (at as f32, old.saturating_sub(1) as f32);
         let place = match self.coordinates {
             "align_corners" | "pytorch_half_pixel" if new == 1 => 0.0,
-            "align_corners" => at * last as f32 / (new - 1) as f32,
+            "align_corners" => at * last / (new - 1) as f32,
             "asymmetric" => at / scale,
             "tf_half_pixel_for_nn" => (at + 0.5) / scale,
+            "half_pixel_symmetric" => (old as f32 - new as f32 / scale) / 2.0 + (at + 0.5) / scale - 0.5,
+            CROP if new == 1 => (start + end) / 2.0 * last,
+            CROP => start * last + at * (end - start) * last / (new - 1) as f32,
             _ => (at + 0.5) / scale - 0.5,
         };
-        let nearest = match self.rounding {
-            "floor" => place.floor(),
-            "ceil" => place.ceil(),
-            "round_prefer_ceil" => (place + 0.5).floor(),
-            _ => (place - 0.5).ceil(),
-        };
-        (nearest as usize).min(last)
+        (self.coordinates != CROP || (0.0..=last).contains(&place)).then(|| place.max(0.0).min(last))
     }
 }

@@ -3,11 +3,77 @@
 use crate::frontend::float::Op;
 use crate::frontend::onnx::builder::Builder;
 use crate::frontend::onnx::call::Call;
-use crate::frontend::onnx::constant::{sizes, with_rank};
+use crate::frontend::onnx::constant::sizes;
 use crate::frontend::onnx::value::Tensor;
 use crate::frontend::onnx::view::{View, planes};
 use anyhow::{Context, Result, ensure};
 use ufo_ir::geometry::{Shape, Window, checked_volume};
+
+pub const AUTO_PADS: [&str; 4] = ["NOTSET", "VALID", "SAME_UPPER", "SAME_LOWER"];
+
+/// A window along one axis.
+#[derive(Clone, Copy)]
+pub struct Axis {
+    pub kernel: usize,
+    pub stride: usize,
+    pub dilation: usize,
+    pub pads: [usize; 2],
+}
+
+impl Axis {
+    pub const POINT: Self = Self { kernel: 1, stride: 1, dilation: 1, pads: [0; 2] };
+
+    /// One for each axis of `kernel`, as the attributes spell them.
+    pub fn stated(call: &Call, x: &Tensor, kernel: &[usize]) -> Result<Vec<Self>> {
+        let rank = kernel.len();
+        ensure!(matches!(rank, 1..=3), "its kernel has {rank} axes, but only 1-D, 2-D and 3-D are supported");
+        ensure!(x.rank() == rank + 2, "a {rank}-D kernel does not fit a tensor of shape {:?}", x.dims());
+        ensure!(x.view.dims[0] == 1, "it takes {} images at once; export with batch 1", x.view.dims[0]);
+        let (strides, dilations) = (list(call, "strides", rank, 1)?, list(call, "dilations", rank, 1)?);
+        ensure!(
+            ![kernel, &strides, &dilations].concat().contains(&0),
+            "a kernel size, stride or dilation is zero"
+        );
+        let pads = list(call, "pads", 2 * rank, 0)?;
+        let axis = |at: usize| Self {
+            kernel: kernel[at],
+            stride: strides[at],
+            dilation: dilations[at],
+            pads: [pads[at], pads[at + rank]],
+        };
+        Ok((0..rank).map(axis).collect())
+    }
+
+    /// The same, with `auto_pad` worked out.
+    pub fn read(call: &Call, x: &Tensor, kernel: &[usize]) -> Result<Vec<Self>> {
+        let (mut axes, mode) = (Self::stated(call, x, kernel)?, call.choice("auto_pad", &AUTO_PADS)?);
+        let has_pads = axes.iter().any(|axis| axis.pads != [0; 2]);
+        for (axis, &size) in axes.iter_mut().zip(&x.view.dims[2..]).filter(|_| mode != "NOTSET") {
+            let total = ((size - 1) / axis.stride * axis.stride + axis.span()).saturating_sub(size);
+            let pads = if mode == "VALID" { [0; 2] } else { halves(total, mode) };
+            ensure!(!has_pads || axis.pads == pads, "its pads contradict its auto_pad; keep one of them");
+            axis.pads = pads;
+        }
+        Ok(axes)
+    }
+
+    pub fn span(self) -> usize {
+        (self.kernel - 1) * self.dilation + 1
+    }
+}
+
+/// The attribute `name`, which has `length` sizes.
+pub fn list(call: &Call, name: &str, length: usize, default: usize) -> Result<Vec<usize>> {
+    let values = call.ints(name)?.map_or(Ok(vec![default; length]), |values| sizes(&values))?;
+    ensure!(values.len() == length, "its {name} has {} values, not {length}", values.len());
+    Ok(values)
+}
+
+/// Padding before and after.
+pub fn halves(total: usize, auto_pad: &str) -> [usize; 2] {
+    let before = if auto_pad == "SAME_UPPER" { total / 2 } else { total.div_ceil(2) };
+    [before, total - before]
+}
 
 /// A window on a node. A 1-D operator works on a single row.
 pub struct Sliding {
@@ -20,32 +86,17 @@ pub struct Sliding {
 }
 
 impl Sliding {
-    pub fn read(builder: &mut Builder, call: &Call, x: &Tensor, kernel: &[usize]) -> Result<Self> {
-        let rank = kernel.len();
-        ensure!(matches!(rank, 1 | 2), "its kernel has {rank} axes, but only 1-D and 2-D are supported");
-        ensure!(x.rank() == rank + 2, "a {rank}-D kernel does not fit a tensor of shape {:?}", x.dims());
-        ensure!(x.view.dims[0] == 1, "it takes {} images at once; export with batch 1", x.view.dims[0]);
-        let list = |name, length, default| {
-            let values = call.ints(name)?.map_or(Ok(vec![default; length]), |values| sizes(&values))?;
-            ensure!(values.len() == length, "its {name} has {} values, not {length}", values.len());
-            Ok(values)
+    /// `axes` are one or two.
+    pub fn new(builder: &mut Builder, x: &Tensor, axes: &[Axis]) -> Result<Self> {
+        let [down, across] = if let [down, across] = *axes { [down, across] } else { [Axis::POINT, axes[0]] };
+        let window = Window {
+            kernel: [down.kernel, across.kernel],
+            stride: [down.stride, across.stride],
+            dilation: [down.dilation, across.dilation],
+            pads: [down.pads[0], across.pads[0], down.pads[1], across.pads[1]],
         };
-        let pair = |values: &[usize]| {
-            ensure!(!values.contains(&0), "a kernel size, stride or dilation is zero");
-            let values = with_rank(values, 2);
-            Ok([values[0], values[1]])
-        };
-        let pads = match list("pads", 2 * rank, 0)?[..] {
-            [top, left, bottom, right] => [top, left, bottom, right],
-            ref ends => [0, ends[0], 0, ends[1]],
-        };
-        let (stride, dilation) = (pair(&list("strides", rank, 1)?)?, pair(&list("dilations", rank, 1)?)?);
-        let window = Window { kernel: pair(kernel)?, stride, dilation, pads };
-        let input = planes(&x.view.dims, 2);
-        let operand = builder.plain(x)?;
+        let (input, operand) = (planes(&x.view.dims, 2), builder.plain(x)?);
         let mut sliding = Self { node: operand.node, input, window, operand, turned: false };
-        sliding
-            .pad_automatically(call.choice("auto_pad", &["NOTSET", "VALID", "SAME_UPPER", "SAME_LOWER"])?)?;
         sliding.turn_towards(builder.shape(sliding.node));
         sliding.node = builder.reshaped(sliding.node, sliding.input)?;
         Ok(sliding)
@@ -71,25 +122,6 @@ impl Sliding {
     fn extents(&self, axis: usize) -> (usize, usize) {
         let span = (self.window.kernel[axis] - 1) * self.window.dilation[axis] + 1;
         ([self.input.height, self.input.width][axis], span)
-    }
-
-    fn pad_automatically(&mut self, mode: &str) -> Result<()> {
-        if mode == "NOTSET" {
-            return Ok(());
-        }
-        let mut pads = [0; 4];
-        for axis in (0..2).filter(|_| mode != "VALID") {
-            let ((size, span), stride) = (self.extents(axis), self.window.stride[axis]);
-            let total = ((size - 1) / stride * stride + span).saturating_sub(size);
-            pads[axis] = if mode == "SAME_UPPER" { total / 2 } else { total.div_ceil(2) };
-            pads[axis + 2] = total - pads[axis];
-        }
-        ensure!(
-            [[0; 4], pads].contains(&self.window.pads),
-            "its pads contradict its auto_pad; keep one of them"
-        );
-        self.window.pads = pads;
-        Ok(())
     }
 
     /// Pads the far ends to fit a last, partial window, unless that would start in the padding.

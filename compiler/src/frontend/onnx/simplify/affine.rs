@@ -1,6 +1,7 @@
 //! Folds each per-channel scale and shift into a convolution before or after it, where that is exact.
 
 use crate::frontend::float::{Conv, Graph, Node, Op};
+use crate::frontend::onnx::builder::per_channel;
 use ufo_ir::geometry::{Layout, Shape, Window};
 
 /// How many nodes a scale and shift may cross on its way to a convolution.
@@ -42,6 +43,7 @@ impl Affine {
     fn commutes_with(&self, op: &Op) -> bool {
         match op {
             Op::Relu => self.keeps_zero() && self.keeps_order(),
+            Op::Blend(_) => self.keeps_zero(),
             Op::MaxPool(_) => self.keeps_order(),
             Op::AveragePool { counted, .. } => self.keeps_zero() || *counted == [0; 4],
             _ => false,
@@ -88,6 +90,21 @@ impl Affine {
             *bias = sum as f32;
         }
     }
+}
+
+/// The per-channel `conv` as it must be to come before `layout`, if it is still one per channel.
+pub fn before(conv: &Conv, layout: &Layout, input: Shape) -> Option<Op> {
+    let (sources, mut pairs) = (layout.sources(input.volume()), vec![None; input.channels]);
+    for (sources, pair) in
+        sources.chunks(sources.len() / conv.bias.len()).zip(conv.weights.iter().zip(&conv.bias))
+    {
+        if !sources.iter().flatten().all(|&at| *pairs[at as usize / input.area()].get_or_insert(pair) == pair)
+        {
+            return None;
+        }
+    }
+    let (scales, shifts) = pairs.into_iter().map(|pair| pair.unwrap_or((&0.0, &0.0))).unzip();
+    Some(per_channel(scales, shifts))
 }
 
 pub fn fold_backward(graph: &mut Graph) {

@@ -4,6 +4,7 @@
 
 mod affine;
 mod curves;
+mod hoist;
 mod tidy;
 
 use crate::frontend::float::{Graph, Op};
@@ -11,7 +12,7 @@ use anyhow::{Result, ensure};
 
 pub fn simplify(mut graph: Graph) -> Result<Graph> {
     // Biases go into their convolutions first, or a curve would take them for its own constants.
-    for pass in [affine::fold_backward, curves::collapse, affine::fold_forward] {
+    for pass in [hoist::hoist, affine::fold_backward, curves::collapse, hoist::hoist, affine::fold_forward] {
         tidy::tidy(&mut graph);
         pass(&mut graph);
     }

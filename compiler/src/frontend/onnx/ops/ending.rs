@@ -1,0 +1,106 @@
+//! The steps that may end a model: a softmax, its logarithm, and the index of the largest score.
+
+use super::index::select;
+use super::{activation, normalize};
+use crate::frontend::float::{Curve, Function, Op};
+use crate::frontend::onnx::builder::Builder;
+use crate::frontend::onnx::call::{Call, axis};
+use crate::frontend::onnx::constant::around;
+use crate::frontend::onnx::value::{Form, Value};
+use crate::frontend::onnx::view::View;
+use anyhow::{Result, bail, ensure};
+use std::collections::HashSet;
+use tract_onnx::pb::NodeProto;
+use ufo_ir::format::Tail;
+
+/// The operators that may follow such a step.
+const TRAILING: [&str; 14] = [
+    "Reshape",
+    "Flatten",
+    "Squeeze",
+    "Unsqueeze",
+    "Transpose",
+    "Identity",
+    "Dropout",
+    "Cast",
+    "CastLike",
+    "QuantizeLinear",
+    "DequantizeLinear",
+    "Log",
+    "ArgMax",
+    "ArgMin",
+];
+
+/// The tensors that the model goes on to compute with. `nodes` are in order.
+pub fn inner_tensors<'a>(nodes: &[&'a NodeProto]) -> HashSet<&'a str> {
+    let mut inner = HashSet::new();
+    for node in nodes.iter().rev().filter(|node| !matches!(&*node.op_type, "Shape" | "Size")) {
+        if !TRAILING.contains(&&*node.op_type) || node.output.iter().any(|output| inner.contains(&**output)) {
+            inner.extend(node.input.iter().map(String::as_str));
+        }
+    }
+    inner
+}
+
+pub fn softmax(builder: &mut Builder, call: &Call) -> Result<Value> {
+    let (x, is_log) = (call.tensor(0)?, call.node.op_type == "LogSoftmax");
+    // Before opset 13 the axis and all after it are normalized together.
+    let flattens = call.opset < 13;
+    let axis = axis(call.int("axis")?.unwrap_or(if flattens { 1 } else { -1 }), x.rank())?;
+    x.ensure_rows_apart(axis != 0)?;
+    if !call.is_last {
+        let axes = Vec::from_iter(axis..if flattens { x.rank() } else { axis + 1 });
+        return Ok(normalize::softmax(builder, x, &axes, is_log)?.into());
+    }
+    let [_, size, inner] = around(&x.view.dims, axis);
+    let (size, inner) = if flattens { (size * inner, 1) } else { (size, inner) };
+    let tail = if is_log { Tail::LogSoftmax { size, inner } } else { Tail::Softmax { size, inner } };
+    Ok(Value::Secret(x.clone(), Form { tail, coding: None }))
+}
+
+pub fn log(builder: &mut Builder, call: &Call) -> Result<Value> {
+    match call.value(0)? {
+        &Value::Secret(ref x, Form { tail: Tail::Softmax { size, inner }, coding: None }) => {
+            Ok(Value::Secret(x.clone(), Form { tail: Tail::LogSoftmax { size, inner }, coding: None }))
+        }
+        _ => activation::curve(builder, call),
+    }
+}
+
+/// The result's node holds the scores, with their axis last; its view is that of the indices.
+pub fn pick(builder: &mut Builder, call: &Call) -> Result<Value> {
+    let Value::Secret(x, form) = call.value(0)? else {
+        bail!("its operand does not depend on the input; fold it before exporting")
+    };
+    ensure!(
+        call.is_last,
+        "the model computes on its result, but it is supported only as a last step; cut the model there"
+    );
+    let (mut x, mut dims) = (x.clone(), x.view.dims.clone());
+    let (axis, reversed) =
+        (axis(call.int("axis")?.unwrap_or(0), x.rank())?, call.flag("select_last_index", false)?);
+    x.ensure_rows_apart(axis != 0)?;
+    // A softmax along the same axis, or a sigmoid, keeps the order.
+    let [_, size, inner] = around(&dims, axis);
+    let keeps_order =
+        [Tail::None, Tail::Softmax { size, inner }, Tail::LogSoftmax { size, inner }].contains(&form.tail);
+    ensure!(
+        keeps_order,
+        "it follows a softmax along another axis, or another index; cut the model before it"
+    );
+    let last = &builder.nodes[x.node];
+    if form.tail == Tail::None
+        && matches!(&last.op, Op::Curve(curve) if curve.as_function() == Some(Function::Sigmoid))
+    {
+        x.node = last.inputs[0];
+    }
+    let x =
+        builder.curve(&x, Curve::X.affine(if call.node.op_type == "ArgMin" { -1.0 } else { 1.0 }, 0.0))?;
+    let x = select(builder, &x.into(), axis, size, |at| Some(if reversed { size - 1 - at } else { at }))?;
+    let mut order = Vec::from_iter(0..dims.len());
+    order[axis..].rotate_left(1);
+    let scores = builder.arrange(x.real()?, &order)?;
+    dims.splice(axis..=axis, call.flag("keepdims", true)?.then_some(1));
+    let form = Form { tail: Tail::ArgMax { size, reversed }, coding: None };
+    Ok(Value::Secret(scores.with(scores.node, View::plain(dims)), form))
+}
