@@ -15,11 +15,12 @@ fn refused(dims: &[i64], phrases: &[&str], build: impl FnOnce(&mut Model) -> Str
 fn all_unsupported_operators_are_named_at_once() {
     let lines = [
         r#"LSTM at "lstm0", "lstm2""#,
-        r#"Sqrt (supported on constants only) at "sqrt1""#,
+        r#"Floor (supported on constants only) at "floor1""#,
         r#"com.example.Relu at "relu3""#,
     ];
     refused(&[1, 4], &lines, |model| {
-        let x = ["LSTM", "Sqrt", "LSTM"].iter().fold(INPUT.to_owned(), |x, op_type| model.op(op_type, &[&x]));
+        let x =
+            ["LSTM", "Floor", "LSTM"].iter().fold(INPUT.to_owned(), |x, op_type| model.op(op_type, &[&x]));
         model.node("Relu", &[&x]).domain("com.example").add()
     });
 }
@@ -37,17 +38,19 @@ fn no_attribute_or_operand_is_ignored() {
 
 #[test]
 fn the_limits_of_operators_are_named() {
-    refused(&[1, 1, 2, 2], &["resize0", "linear", "nearest"], |model| {
+    refused(&[1, 1, 2, 2], &["resize0", "cubic", "linear"], |model| {
         let scales = model.floats(&[4], &[1.0, 1.0, 2.0, 2.0]);
-        model.node("Resize", &[INPUT, "", &scales]).text("mode", "linear").add()
+        model.node("Resize", &[INPUT, "", &scales]).text("mode", "cubic").add()
     });
-    refused(&[1, 1, 3, 3, 3], &["conv0", "only 1-D and 2-D"], |model| {
-        model.conv(INPUT, &[1, 1, 2, 2, 2]).add()
+    refused(&[1, 1, 3, 3, 3, 3], &["conv0", "2-D and 3-D"], |model| {
+        model.conv(INPUT, &[1, 1, 2, 2, 2, 2]).add()
     });
     refused(&[1, 2, 3, 3], &["conv0", "do not fit"], |model| model.conv(INPUT, &[1, 3, 2, 2]).add());
     refused(&[1, 1, 2, 2], &["conv0", "must be a constant"], |model| model.op("Conv", &[INPUT, INPUT]));
     refused(&[1, 2, 2], &["matmul0", "both factors"], |model| model.op("MatMul", &[INPUT, INPUT]));
-    refused(&[1, 2], &["div0", "constant divisors"], |model| model.op("Div", &[INPUT, INPUT]));
+    refused(&[1, 2], &["ConvInteger", "compile the float model"], |model| {
+        model.op("ConvInteger", &[INPUT, INPUT])
+    });
     refused(&[1, 2], &["pad0", "the pool's own pads"], |model| {
         let (pads, lowest) = (model.ints(&[0, 1, 0, 1]), model.scalar(f32::MIN));
         model.op("Pad", &[INPUT, &pads, &lowest])
@@ -59,10 +62,14 @@ fn the_limits_of_operators_are_named() {
 }
 
 #[test]
-fn a_softmax_must_come_last() {
-    refused(&[1, 4], &["gemm1", "softmax", "last step"], |model| {
+fn an_argmax_must_come_last() {
+    refused(&[1, 4], &["argmax0", "last step", "cut the model"], |model| {
+        let x = model.node("ArgMax", &[INPUT]).int("axis", 1).add();
+        model.op("Relu", &[&x])
+    });
+    refused(&[1, 4, 3], &["argmax1", "another axis"], |model| {
         let x = model.op("Softmax", &[INPUT]);
-        model.dense(&x, 4, 2)
+        model.node("ArgMax", &[&x]).int("axis", 1).add()
     });
 }
 
@@ -124,11 +131,6 @@ fn broken_graphs_are_refused() {
         let y = model.op("Relu", &[INPUT]);
         model.graph.node.push(model.graph.node[0].clone());
         y
-    });
-    refused(&[1, 2], &["2 inputs", "only one"], |model| {
-        model.graph.input.push(model.graph.input[0].clone());
-        model.graph.input[1].name = "second".into();
-        model.op("Add", &[INPUT, "second"])
     });
     refused(&[1, 2], &["opset 6", "version_converter"], |model| {
         model.opset = 6;

@@ -46,6 +46,18 @@ impl Model {
         self.graph.input = vec![value_info(INPUT, data_type, Some(shape))];
     }
 
+    /// Adds a further input, and gives its name.
+    pub fn input(&mut self, name: &str, dims: &[i64]) -> String {
+        self.graph.input.extend(
+            Self::new(dims)
+                .graph
+                .input
+                .into_iter()
+                .map(|input| ValueInfoProto { name: name.into(), ..input }),
+        );
+        name.into()
+    }
+
     /// Starts a node, which [`Node::add`] completes.
     pub fn node(&mut self, op_type: &str, inputs: &[&str]) -> Node<'_> {
         let name = format!("{}{}", op_type.to_lowercase(), self.graph.node.len());

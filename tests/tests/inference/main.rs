@@ -4,6 +4,7 @@ mod conventions;
 mod harness;
 mod lattice;
 mod layering;
+mod modern;
 mod overflow;
 mod programs;
 mod protocols;
@@ -12,5 +13,6 @@ mod readme;
 mod released;
 mod report;
 mod search;
+mod segmentation;
 #[path = "../../../compiler/tests/support/mod.rs"]
 mod support;

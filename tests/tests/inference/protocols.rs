@@ -265,3 +265,37 @@ fn inferences_can_be_prepared_ahead_and_ferret_is_renewed_between_them() {
     assert!(answers == in_the_clear(&plan, &weights, &inputs));
     assert_eq!(stats.bytes, stats.predicted_bytes);
 }
+
+#[test]
+fn a_logarithm_gives_the_length_and_the_leading_bits() {
+    for ((range, ring, _), mantissa) in operands().into_iter().zip([0, 3, 9].into_iter().cycle()) {
+        let of_natural = |x: i64| {
+            if x == 0 { 0 } else { (i64::from(x.ilog2()) << mantissa) + (x << mantissa >> x.ilog2()) }
+        };
+        check(range, ring, &[(&format!("logarithm mantissa={mantissa}"), "ring=30")], &[], |x, at| {
+            if x[at] < 0 { !of_natural(!x[at]) } else { of_natural(x[at]) }
+        });
+    }
+}
+
+#[test]
+fn lines_are_followed_between_a_tables_entries() {
+    // Heights of 4 to 10 in steps of two, and slopes of -1 to 2, above the range's least of -8.
+    let (height, slope) = (|row: i64| 2 + row.rem_euclid(4), |row: i64| (row * row + row / 3).rem_euclid(4));
+    let lines = "interpolate secret=0 run=2 height=3,1 slope=2 from=-1";
+    for (target, rows, to) in [
+        ("signed=6", 16, Range::signed(6)),
+        ("unsigned=5", 8, Range::unsigned(5)),
+        ("signed=1", 2, Range::signed(1)),
+    ] {
+        let table = Vec::from_iter((0..rows).map(|row| slope(row) << 3 | height(row)));
+        let index = (&*format!("clamp {target}"), &*format!("xor={}", to.packed_bits()));
+        for ring in ["ring=4", "ring=30"] {
+            check(Range::signed(8), 8, &[index, (lines, ring)], &table, |x, at| {
+                let x = x[at].clamp(to.low, to.high);
+                let row = (x >> 2).rem_euclid(rows);
+                -8 + 2 * height(row) + (slope(row) - 1) * (x.rem_euclid(4) - 2)
+            });
+        }
+    }
+}

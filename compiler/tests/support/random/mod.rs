@@ -1,4 +1,4 @@
-//! Small random networks: 1-D and 2-D, with odd and degenerate shapes and the usual blocks.
+//! Small random networks: of up to three axes, with odd and degenerate shapes and the usual blocks.
 
 use super::model::{INPUT, Model};
 use rand::rngs::StdRng;
@@ -12,7 +12,8 @@ const LARGE: i64 = 600;
 pub fn random_model(seed: u64) -> Model {
     let mut rng = StdRng::seed_from_u64(!seed);
     let mut dims = vec![1, rng.random_range(1..=4)];
-    dims.extend((0..[1, 2, 2, 2][rng.random_range(0..4)]).map(|_| rng.random_range(1..=9)));
+    let (axes, longest) = [(1, 9), (2, 9), (2, 9), (2, 9), (3, 4)][rng.random_range(0..5)];
+    dims.extend((0..axes).map(|_| rng.random_range(1..=longest)));
     let mut declared = dims.clone();
     let channels_last = rng.random_bool(0.2);
     if channels_last {
@@ -49,7 +50,13 @@ const LAYERS: &[fn(&mut Network)] = &[
     Network::resize,
     Network::shuffle_channels,
     Network::channels_last_block,
+    Network::conv_transpose,
+    Network::move_blocks,
+    Network::normalize,
+    Network::divide,
 ];
+
+mod modern;
 
 /// A model so far, and its last tensor.
 struct Network {
@@ -268,6 +275,12 @@ impl Network {
     }
 
     fn resize(&mut self) {
+        let (mode, coordinates) = self.pick(&[
+            ("nearest", "asymmetric"),
+            ("linear", "asymmetric"),
+            ("linear", "half_pixel"),
+            ("linear", "align_corners"),
+        ]);
         let mut scales = vec![1.0; self.dims.len()];
         for (axis, scale) in scales.iter_mut().enumerate().skip(2) {
             let factor = if self.is_large() { 1 } else { self.draw(1..=3) };
@@ -275,9 +288,8 @@ impl Network {
             *scale = factor as f32;
         }
         let scales = self.model.floats(&[scales.len() as i64], &scales);
-        let node = self.model.node("Resize", &[&self.x, "", &scales]).text("mode", "nearest");
-        self.x =
-            node.text("coordinate_transformation_mode", "asymmetric").text("nearest_mode", "floor").add();
+        let node = self.model.node("Resize", &[&self.x, "", &scales]).text("mode", mode);
+        self.x = node.text("coordinate_transformation_mode", coordinates).text("nearest_mode", "floor").add();
     }
 
     fn shuffle_channels(&mut self) {
