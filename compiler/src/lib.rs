@@ -25,9 +25,10 @@ mod search;
 mod train;
 
 pub use measure::compare::{Accuracy, LayerError};
-pub use measure::evaluation::{Evaluation, evaluate};
+pub use measure::evaluation::{Evaluation, evaluate, evaluate_with};
 pub use options::{Backend, Estimator, Options, Pass, Pixels, Reveal, Training};
 pub use pipeline::{Compiled, compile};
+pub use progress::{Progress, Status};
 pub use report::Report;
 
 pub use ufo_ir::{Network, Phases, Plan, Weights};

@@ -9,6 +9,7 @@ use crate::frontend::{self, onnx};
 use crate::measure::compare::{Accuracy, Reference};
 use crate::measure::remarks;
 use crate::options::{Options, Reveal};
+use crate::progress::Step;
 use crate::quantize::outline::Outline;
 use crate::quantize::{Job, Mode, Quantized};
 use crate::report::Report;
@@ -47,6 +48,8 @@ impl Compiled {
 pub fn compile(model: &Path, options: &Options) -> Result<Compiled> {
     options.check()?;
     let (mut options, mut notes) = (options.completed(), Vec::new());
+    options.progress.expect(&[Step::Import, Step::Quantize, Step::Assemble, Step::Float, Step::Judge]);
+    options.progress.begin(Step::Import, 1);
     let mut graph = onnx::import(model, options.input_shape.as_deref())?;
     graph.input = frontend::pixels::format(&graph, &options)?;
     graph.clamp_before_pooling();
@@ -77,8 +80,18 @@ pub fn compile(model: &Path, options: &Options) -> Result<Compiled> {
     let outline = Outline::new(&graph);
     let mode = Mode::of(&graph, &samples, options)?;
 
-    let job =
-        Job { graph: &graph, outline: &outline, samples: &samples, labels: &labels, options, mode, task };
+    let job = Job {
+        graph: &graph,
+        outline: &outline,
+        samples: &samples,
+        labels: &labels,
+        options,
+        mode,
+        task,
+        memo: None,
+    };
+
+    options.progress.expect(&steps(job));
     let course = Course::open(job, &mut notes)?;
 
     let choice = search::choose(job, &mut notes)?;
@@ -91,6 +104,7 @@ pub fn compile(model: &Path, options: &Options) -> Result<Compiled> {
         )?,
         None => choice.quantized.map_or_else(|| job.quantize(&choice.widths), Ok)?,
     };
+    options.progress.begin(Step::Assemble, 1);
     let stages = assemble::stages(job.target(), &quantized.program, &quantized.weights)?;
 
     let plan = stages[stages.len() - 1].plan.clone();
@@ -104,6 +118,26 @@ pub fn compile(model: &Path, options: &Options) -> Result<Compiled> {
 
     let report = Report::new(model, task, &stages, accuracy, (choice.layers, choice.trials), notes);
     Ok(Compiled { plan, weights: quantized.weights, report, quantized: quantized.program, stages })
+}
+
+/// The steps that are likely to follow the import.
+fn steps(job: Job) -> Vec<Step> {
+    use Step::{Assemble, Data, Epoch, Float, Judge, Quantize, Sensitivity, Survey};
+    let (menu, training) = (vec![Quantize, Sensitivity, Survey], &job.options.training);
+    let search = match job.mode {
+        Mode::Fixed => Vec::from_iter(training.finetune.is_none().then_some(Quantize)),
+        Mode::Budget(_) => [menu, vec![Quantize; search::MOST_TRIALS]].concat(),
+        Mode::Tolerance(_) => [vec![Float], menu, [Quantize, Judge].repeat(search::MOST_TRIALS)].concat(),
+    };
+    let last = match (&training.finetune, job.mode) {
+        (Some(_), _) => {
+            [vec![Quantize, Data], vec![Epoch; training.epochs as usize], vec![Assemble, Float, Judge]]
+                .concat()
+        }
+        (None, Mode::Tolerance(_)) => vec![Assemble],
+        (None, _) => vec![Assemble, Float, Judge],
+    };
+    [search, last].concat()
 }
 
 fn remarks(
@@ -125,8 +159,9 @@ fn held_out_accuracy(job: Job, plan: &Plan, weights: &Weights, most: usize) -> R
     let Some((data, rows)) = job.samples.held_out() else {
         return Ok(None);
     };
-    let reference = Reference::new(job.graph, job.task, data, &rows[..rows.len().min(most)])?;
-    Ok(Some(reference.accuracy(&reference.answers(plan, weights, 0..reference.len())?)))
+    let rows = &rows[..rows.len().min(most).min(Reference::most_rows(job.graph))];
+    let reference = Reference::new(job.graph, job.task, (data, rows), &job.options.progress)?;
+    reference.measure(plan, weights).map(Some)
 }
 
 fn class_names(graph: &Graph, options: &Options) -> Result<Vec<String>> {

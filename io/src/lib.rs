@@ -9,6 +9,7 @@ pub mod atomic;
 pub mod data;
 mod input;
 mod interrupt;
+pub mod memory;
 pub mod shape;
 pub mod size;
 pub mod text;

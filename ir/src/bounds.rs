@@ -103,7 +103,7 @@ pub(crate) fn prove(program: &Program, weights: &Weights) -> Result<()> {
 pub type Interval = (i128, i128);
 
 /// Exact bounds per value and channel, so that a product, a skip and a bias add up without slack.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Proof(Vec<Vec<Interval>>);
 
 impl Proof {

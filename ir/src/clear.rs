@@ -1,117 +1,216 @@
 //! The cleartext interpreter: the one meaning of every op. It computes in the plan's own rings,
 //! so a ring that is too narrow wraps here as it would between the parties.
 
+use crate::geometry::{Shape, Window};
+use crate::linear::Kernel;
 use crate::local;
-use crate::program::{Node, Op, Program, Saturation, Sharing, Value};
-use crate::range::{low_bits, sign_extend};
-use crate::table::{Table, logarithm};
+use crate::program::{Node, Op, Program, Sharing, Value};
+use crate::range::low_bits;
+use crate::table::logarithm;
 use crate::weights::Weights;
 use bytemuck::{cast_slice, cast_vec};
 use multiversion::multiversion;
 
+use std::borrow::Cow;
+
 /// The integers that the client would learn. The program and weights must be verified.
 pub fn run(program: &Program, weights: &Weights, input: &[i64]) -> Vec<Vec<i64>> {
-    trace(program, weights, input, |_, _| ())
+    Interpreter::new(program, weights).run(input)
 }
 
-/// As [`run`], showing every value to `observe`.
-pub fn trace(
-    program: &Program,
-    weights: &Weights,
-    input: &[i64],
-    mut observe: impl FnMut(Value, &[i64]),
-) -> Vec<Vec<i64>> {
-    let users = program.users();
-    let mut values: Vec<Vec<i64>> = Vec::with_capacity(program.nodes.len());
-    for (value, node) in program.iter() {
-        let operands: Vec<&[i64]> =
-            node.operands.iter().map(|operand| &values[operand.index()][..]).collect();
-        let mut result =
-            if node.op == Op::Input { input.to_vec() } else { apply(program, node, &operands, weights) };
-        reduce(node, &mut result);
-        observe(value, &result);
-        values.push(result);
-        for operand in node.operands.iter().filter(|operand| users[operand.index()].last() == Some(&value)) {
-            values[operand.index()] = Vec::new();
+/// A linear op's weights, laid out for its operand's own integers or, `for_shares`, for any words.
+pub fn kernel(program: &Program, node: &Node, weights: &Weights, for_shares: bool) -> Option<Kernel> {
+    let (Op::Linear(linear), Some(&operand)) = (&node.op, node.operands.first()) else { return None };
+    let range = Some(program[operand].range).filter(|_| !for_shares);
+    Some(Kernel::new(
+        linear,
+        (program[operand].shape, node.shape),
+        (range, node.ring),
+        weights.codes(linear.weights),
+    ))
+}
+
+/// A program that is ready for many inputs.
+pub struct Interpreter<'a> {
+    program: &'a Program,
+    weights: &'a Weights,
+    kernels: Vec<Option<Kernel>>,
+}
+
+impl<'a> Interpreter<'a> {
+    pub fn new(program: &'a Program, weights: &'a Weights) -> Self {
+        Self::starting_at(program, weights, Value(0))
+    }
+
+    /// For [`Self::step`] on some of the last nodes alone.
+    pub fn starting_at(program: &'a Program, weights: &'a Weights, first: Value) -> Self {
+        let kernels = program
+            .iter()
+            .map(|(value, node)| (value >= first).then(|| kernel(program, node, weights, false))?);
+        Self { program, weights, kernels: kernels.collect() }
+    }
+
+    /// For [`Self::step`] on any node but a linear one.
+    pub fn without_products(program: &'a Program, weights: &'a Weights) -> Self {
+        Self::starting_at(program, weights, Value(u32::MAX))
+    }
+
+    pub fn run(&self, input: &[i64]) -> Vec<Vec<i64>> {
+        self.trace(input, |_, _| ())
+    }
+
+    /// As [`Self::run`], showing every value to `observe`.
+    pub fn trace(&self, input: &[i64], mut observe: impl FnMut(Value, &[i64])) -> Vec<Vec<i64>> {
+        let (program, mut values) = (self.program, Vec::<Vec<i64>>::new());
+        let mut uses = vec![0; program.nodes.len()];
+        program.nodes.iter().flat_map(|node| &node.operands).for_each(|operand| uses[operand.index()] += 1);
+        for (value, node) in program.iter() {
+            let result = match node.operands[..] {
+                [] => self.step(value, input.into(), &[]),
+                [first, ref others @ ..] => {
+                    let last = (uses[first.index()] == 1).then(|| std::mem::take(&mut values[first.index()]));
+                    let others = Vec::from_iter(others.iter().map(|operand| &values[operand.index()][..]));
+                    self.step(value, last.map_or(Cow::from(&values[first.index()]), Cow::from), &others)
+                }
+            };
+            observe(value, &result);
+            values.push(result);
+            for operand in &node.operands {
+                uses[operand.index()] -= 1;
+                if uses[operand.index()] == 0 {
+                    values[operand.index()] = Vec::new();
+                }
+            }
+        }
+        program.outputs().map(|value| std::mem::take(&mut values[value.index()])).collect()
+    }
+
+    /// One node's integers. Many ops work in place on a `first` operand that is handed over.
+    pub fn step(&self, value: Value, first: Cow<[i64]>, others: &[&[i64]]) -> Vec<i64> {
+        let (program, node) = (self.program, &self.program[value]);
+        match &self.kernels[value.index()] {
+            Some(kernel) => kernel.apply(&first),
+            None => apply(program, node, first, others, self.weights),
         }
     }
-    program.outputs().map(|value| std::mem::take(&mut values[value.index()])).collect()
 }
 
 /// Replaces words by the integers that they mean in `node`'s ring.
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
 pub fn reduce(node: &Node, words: &mut [i64]) {
-    let unsigned =
-        matches!(node.op, Op::RevealLabel { .. }) || node.sharing == Sharing::Xor && node.range.low >= 0;
-    if unsigned {
-        words.iter_mut().for_each(|word| *word = low_bits(*word as u64, node.ring) as i64);
-    } else {
-        words.iter_mut().for_each(|word| *word = sign_extend(*word as u64, node.ring));
-    }
+    let reduced = reduction(node);
+    words.iter_mut().for_each(|word| *word = reduced(*word));
 }
 
-/// One node's words, before [`reduce`].
+#[inline(always)]
+fn reduction(node: &Node) -> impl Fn(i64) -> i64 + Copy {
+    let unsigned =
+        matches!(node.op, Op::RevealLabel { .. }) || node.sharing == Sharing::Xor && node.range.low >= 0;
+    let (half, mask) = (i64::from(!unsigned) << (node.ring - 1), low_bits(u64::MAX, node.ring) as i64);
+    move |word| (word.wrapping_add(half) & mask).wrapping_sub(half)
+}
+
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
-pub fn apply(program: &Program, node: &Node, operands: &[&[i64]], weights: &Weights) -> Vec<i64> {
-    let (operand, data) = (program.operand(node), operands[0]);
-    let requantize = |shift: u32, to: Saturation| {
-        let range = to.range();
-        data.iter().map(|x| (x >> shift).max(range.low).min(range.high)).collect()
-    };
-    let with_channel = || data.iter().enumerate().map(|(at, &x)| (at / operand.shape.area(), x));
-    match &node.op {
-        Op::Input | Op::Reveal | Op::Extend { .. } | Op::Lift | Op::Mask => data.to_vec(),
-        Op::RevealLabel { classes } => data.iter().map(|x| *classes as i64 - 1 - x).collect(),
-        Op::Linear(linear) => {
-            let shapes = (operand.shape, node.shape);
-            cast_vec(linear.apply(shapes, node.ring, weights.codes(linear.weights), cast_slice(data)))
-        }
-        Op::Multiply => data.iter().zip(operands[1]).map(|(a, b)| a.wrapping_mul(*b)).collect(),
-        Op::Lookup(_) | Op::Interpolate(_) => {
-            let table = Table::of(operand, node).expect("these ops have tables");
-            let entries = weights.constants(table.secret);
-            let pairs = with_channel().map(|(channel, x)| (entries[table.place(channel, x)], x));
-            match node.op {
-                Op::Interpolate(lines) => {
-                    pairs.map(|(entry, x)| node.range.low + lines.at(entry, x)).collect()
+fn apply(
+    program: &Program,
+    node: &Node,
+    first: Cow<[i64]>,
+    others: &[&[i64]],
+    weights: &Weights,
+) -> Vec<i64> {
+    let (operand, reduced) =
+        (node.operands.first().map_or(node, |&operand| &program[operand]), reduction(node));
+    // Replaces each element `x` of each channel.
+    macro_rules! each {
+        (|$channel:pat_param, $x:ident| $result:expr) => {{
+            let mut data = first.into_owned();
+            for ($channel, plane) in data.chunks_exact_mut(operand.shape.area()).enumerate() {
+                for cell in plane {
+                    let $x = *cell;
+                    *cell = reduced($result);
                 }
-                _ => pairs.map(|(entry, _)| entry).collect(),
             }
+            data
+        }};
+    }
+    let mut words = match &node.op {
+        Op::Extend { .. } | Op::Lift | Op::Mask
+            if node.ring >= operand.ring + u32::from(operand.sharing == Sharing::Xor) =>
+        {
+            return first.into_owned();
         }
-        Op::Logarithm { mantissa } => data.iter().map(|&x| logarithm(x, *mantissa)).collect(),
-        Op::Truncate { shift, .. } | Op::TruncateReduce { shift } => {
-            data.iter().map(|x| x >> shift).collect()
+        Op::Input | Op::Reveal | Op::Extend { .. } | Op::Lift | Op::Mask => return each!(|_, x| x),
+        Op::RevealLabel { classes } => return each!(|_, x| *classes as i64 - 1 - x),
+        Op::Add | Op::Multiply => {
+            let (mut data, adds) = (first.into_owned(), matches!(node.op, Op::Add));
+            for (a, &b) in data.iter_mut().zip(others[0]) {
+                *a = reduced(if adds { a.wrapping_add(b) } else { a.wrapping_mul(b) });
+            }
+            return data;
         }
-        Op::BreakTies { shift, odd } => {
-            let (mask, fill) = ((1 << shift) - 1, -i64::from(*odd));
-            data.iter()
-                .map(|&x| if (x ^ fill) & mask == 0 { x ^ (x ^ fill) & 1 << shift } else { x })
-                .collect()
+        Op::Bias(secret) => {
+            let biases = weights.constants(*secret);
+            return each!(|channel, x| x.wrapping_add(biases[channel]));
         }
-        Op::Relu => data.iter().map(|&x| x.max(0)).collect(),
-        Op::Clamp { to, .. } => requantize(0, *to),
-        Op::Requantize { shift, to, .. } => requantize(*shift, *to),
+        Op::Lookup(_) | Op::Interpolate(_) => {
+            let table = node.table(operand).expect("these ops have tables");
+            let entries = weights.constants(table.secret);
+            return match node.op {
+                Op::Interpolate(lines) => {
+                    each!(|channel, x| node.range.low + lines.at(entries[table.place(channel, x)], x))
+                }
+                _ => each!(|channel, x| entries[table.place(channel, x)]),
+            };
+        }
+        &Op::Logarithm { mantissa } => return each!(|_, x| logarithm(x, mantissa)),
+        &(Op::Truncate { shift, .. } | Op::TruncateReduce { shift }) => return each!(|_, x| x >> shift),
+        &Op::BreakTies { shift, odd } => {
+            let (mask, fill) = ((1 << shift) - 1, -i64::from(odd));
+            return each!(|_, x| if (x ^ fill) & mask == 0 { x ^ (x ^ fill) & 1 << shift } else { x });
+        }
+        Op::Relu => return each!(|_, x| x.max(0)),
+        &(Op::Clamp { to, .. } | Op::Requantize { to, .. }) => {
+            let (shift, range) =
+                (if let Op::Requantize { shift, .. } = node.op { shift } else { 0 }, to.range());
+            return each!(|_, x| (x >> shift).max(range.low).min(range.high));
+        }
         Op::Cap(secret) => {
-            with_channel().map(|(channel, x)| x.min(weights.constants(*secret)[channel])).collect()
+            let caps = weights.constants(*secret);
+            return each!(|channel, x| x.min(caps[channel]));
         }
-        Op::MaxPool(window) => {
-            let taps = local::pool_taps(window, operand.shape, cast_slice(data));
-            (0..node.shape.volume())
-                .map(|at| taps.iter().fold(i64::MIN, |top, tap| top.max(tap[at] as i64)))
-                .collect()
-        }
+        Op::MaxPool(window) => maxima(window, operand.shape, &first),
         Op::Layout(_)
         | Op::Concat
-        | Op::Add
         | Op::Offset(_)
-        | Op::Bias(_)
         | Op::SumPool { .. }
         | Op::WinogradIn { .. }
         | Op::WinogradOut
         | Op::Tag
         | Op::Blend(_) => {
-            let words: Vec<&[u64]> = operands.iter().map(|data| cast_slice(data)).collect();
+            let words = Vec::from_iter([&first[..]].iter().chain(others).map(|&data| cast_slice(data)));
             cast_vec(local::apply(program, node, &words, Some(weights)))
         }
+        Op::Linear(_) => unreachable!("a linear op has a kernel"),
+    };
+    reduce(node, &mut words);
+    words
+}
+
+#[inline(always)]
+fn maxima(window: &Window, input: Shape, data: &[i64]) -> Vec<i64> {
+    let (mut runs, output) = (Vec::new(), window.output(input, input.channels));
+    window.for_each_run(Shape { channels: 1, ..input }, |from, to, length| {
+        runs.push((from, to % output.area(), length))
+    });
+    let mut tops = vec![i64::MIN; output.volume()];
+    for (tops, plane) in tops.chunks_exact_mut(output.area()).zip(data.chunks_exact(input.area())) {
+        for &(from, to, length) in &runs {
+            let tops = tops[to..to + length].iter_mut();
+            match window.stride[1] {
+                1 => tops.zip(&plane[from..]).for_each(|(top, &x)| *top = x.max(*top)),
+                stride => tops.zip(plane[from..].chunks(stride)).for_each(|(top, x)| *top = x[0].max(*top)),
+            }
+        }
     }
+    tops
 }

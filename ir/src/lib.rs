@@ -4,7 +4,7 @@
 //! The items at this level are the stable interface. The hidden modules serve the two programs
 //! and may change with any release.
 
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 
 #[doc(hidden)]
 pub mod bounds;

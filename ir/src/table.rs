@@ -1,7 +1,6 @@
 //! Secret tables: plain ones, lines between their entries, and an index that is as fine for small
 //! numbers as for large ones.
 
-use crate::program::{Node, Op};
 use crate::range::{MAX_RING, Range, low_bits, sign_extend};
 use crate::weights::Secret;
 use anyhow::{Result, ensure};
@@ -60,17 +59,6 @@ pub struct Table {
 }
 
 impl Table {
-    pub fn of(operand: &Node, node: &Node) -> Option<Self> {
-        let (secret, dropped, entry_bits) = match node.op {
-            Op::Lookup(secret) => (secret, 0, node.range.packed_bits()),
-            Op::Interpolate(lines) => {
-                (lines.secret, lines.run_bits, lines.height_bits.saturating_add(lines.slope_bits))
-            }
-            _ => return None,
-        };
-        Some(Self { secret, dropped, rows: operand.range.map(|x| x >> dropped.min(MAX_RING)), entry_bits })
-    }
-
     pub fn index_bits(self) -> u32 {
         self.rows.packed_bits()
     }

@@ -91,7 +91,7 @@ fn work(program: &Program, node: &Node) -> usize {
         Op::SumPool { window, .. } => (window.kernel, 0),
         Op::MaxPool(window) => (window.kernel, gates),
         Op::Lookup(_) | Op::Interpolate(_) => {
-            let bits = Table::of(operand, node).map_or(0, Table::index_bits);
+            let bits = node.table(operand).map_or(0, Table::index_bits);
             return gates + volume / lookup_chunk(bits.min(MAX_LOOKUP_BITS));
         }
         Op::Logarithm { .. } => return 8 * gates,
@@ -193,7 +193,7 @@ fn check_attributes(operand: &Node, node: &Node) -> Result<()> {
             if let Op::Interpolate(lines) = node.op {
                 lines.check()?;
             }
-            let fits = Table::of(operand, node).is_some_and(|table| table.index_bits() <= MAX_LOOKUP_BITS);
+            let fits = node.table(operand).is_some_and(|table| table.index_bits() <= MAX_LOOKUP_BITS);
             ensure!(fits, "its index has over {MAX_LOOKUP_BITS} bits");
             ensure!(operand.sharing == Sharing::Xor, "its index must be XOR shares");
             ensure!(node.range.signed_bits() <= MAX_RING, "its entries are too wide");
@@ -298,7 +298,7 @@ fn check_secrets(operand: &Node, node: &Node, weights: &Weights) -> Result<()> {
         Op::Bias(secret) => (secret, channels, Range::signed(MAX_RING)),
         Op::Cap(secret) => (secret, channels, Range::unsigned(operand.range.packed_bits())),
         Op::Lookup(secret) | Op::Interpolate(Lines { secret, .. }) => {
-            let table = Table::of(operand, node).expect("these ops have tables");
+            let table = node.table(operand).expect("these ops have tables");
             let allowed =
                 if let Op::Lookup(_) = node.op { node.range } else { Range::unsigned(table.entry_bits) };
             (secret, channels << table.index_bits(), allowed)

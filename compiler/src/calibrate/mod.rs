@@ -1,5 +1,6 @@
 //! The inputs that the compiler looks at, and what they show of the model's task.
 
+mod footprint;
 pub mod pixels;
 pub mod samples;
 mod synthetic;

@@ -16,8 +16,10 @@ const CALIBRATION_INPUTS: usize = 512;
 const SYNTHETIC_INPUTS: usize = 192;
 /// With fewer, all calibrate and none is held out.
 const SCARCE: usize = 48;
-/// Bounds memory: the elements of the largest tensor, over all calibration inputs.
-const BATCH_ELEMENTS: usize = 1 << 26;
+/// Bounds time and memory: the elements of the largest tensor, over all calibration inputs. To reach
+/// `FEW_INPUTS`, there may be four times as many.
+const BATCH_ELEMENTS: usize = 1 << 25;
+const FEW_INPUTS: usize = 40;
 /// Normalized pictures and standardized features lie within this.
 const DEFAULT_RANGE: (f32, f32) = (-4.0, 4.0);
 
@@ -40,7 +42,9 @@ impl Samples {
         notes: &mut Vec<String>,
     ) -> Result<Self> {
         let largest = graph.nodes.iter().map(|node| node.shape.volume()).max().unwrap_or(1);
-        let most = (BATCH_ELEMENTS / largest).clamp(8, CALIBRATION_INPUTS);
+        let most = (BATCH_ELEMENTS / largest)
+            .clamp((4 * BATCH_ELEMENTS / largest).clamp(8, FEW_INPUTS), CALIBRATION_INPUTS);
+        super::footprint::ensure_room(graph, options, most)?;
         let rng = &mut StdRng::seed_from_u64(options.seed);
         let Some(path) = &options.calib else {
             return Ok(Self::synthetic(graph, options, most.min(SYNTHETIC_INPUTS), rng, notes));

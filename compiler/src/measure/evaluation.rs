@@ -5,6 +5,7 @@ use crate::frontend::{onnx, units};
 use crate::measure::compare::{Accuracy, LayerError, Reference, layer_errors};
 use crate::measure::remarks;
 use crate::options::Reveal;
+use crate::progress::{Progress, Step};
 use anyhow::{Result, ensure};
 use std::path::Path;
 use ufo_io::{InputFormat, Units};
@@ -25,6 +26,19 @@ pub struct Evaluation {
 
 /// Compares `plan` with the ONNX file that it was compiled from, on `data`.
 pub fn evaluate(plan: &Plan, weights: &Weights, model: &Path, data: &Path) -> Result<Evaluation> {
+    evaluate_with(plan, weights, model, data, &Progress::default())
+}
+
+/// As [`evaluate`], for a caller that follows its `progress`.
+pub fn evaluate_with(
+    plan: &Plan,
+    weights: &Weights,
+    model: &Path,
+    data: &Path,
+    progress: &Progress,
+) -> Result<Evaluation> {
+    progress.expect(&[Step::Import, Step::Float, Step::Judge]);
+    progress.begin(Step::Import, 1);
     // The model may need to be told its symbolic dimensions again.
     let mut graph = onnx::import(model, None).or_else(|error| {
         onnx::import(model, Some(&[&[1], plan.input_shape()].concat())).map_err(|_| error)
@@ -53,8 +67,8 @@ pub fn evaluate(plan: &Plan, weights: &Weights, model: &Path, data: &Path) -> Re
         Task::of(&graph, Some(&data), &plan.labels, if is_label { Reveal::Label } else { Reveal::Output });
     let rows: Vec<usize> = (0..data.len()).collect();
     let layers = layer_errors(&graph, plan, weights, (&data, &rows[..rows.len().min(TRACED_ROWS)]))?;
-    let reference = Reference::new(&graph, task, &data, &rows)?;
-    let accuracy = reference.accuracy(&reference.answers(plan, weights, 0..rows.len())?);
+    let reference = Reference::new(&graph, task, (&data, &rows), progress)?;
+    let accuracy = reference.measure(plan, weights)?;
     notes.extend(remarks::at_chance(&accuracy, plan.classes()));
     if let Some(shortfall) = remarks::shortfall(&accuracy, task) {
         let culprit = remarks::culprit(&graph, plan, weights, (&data, &rows), &accuracy)?;

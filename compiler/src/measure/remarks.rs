@@ -110,8 +110,8 @@ pub fn without_held_out(job: Job, plan: &Plan, weights: &Weights) -> Result<Opti
     let unknown = "its accuracy on real data is unknown";
     for data in given.chain(&job.samples.unseen) {
         let rows = Vec::from_iter(0..data.len());
-        let reference = Reference::new(job.graph, job.task, data, &rows)?;
-        let mut accuracy = reference.accuracy(&reference.answers(plan, weights, 0..rows.len())?);
+        let reference = Reference::new(job.graph, job.task, (data, &rows), &job.options.progress)?;
+        let mut accuracy = reference.measure(plan, weights)?;
         // Synthetic inputs are of no class, so their scores nearly tie.
         accuracy.agreement = 100.0;
         // For the same reason some scores hardly move, which says nothing against a plan that is good overall.

@@ -5,7 +5,7 @@ use ufo_ir::geometry::{Blend, Shape, Window};
 use ufo_ir::linear::Linear;
 use ufo_ir::program::{Node, Op, Program, Saturation};
 use ufo_ir::range::{Range, low_bits};
-use ufo_ir::table::Table;
+
 use ufo_ir::{Weights, local};
 
 /// A table's slope is taken across this share of its indices each way, since its entries are rounded.
@@ -89,7 +89,7 @@ pub fn of_operands<const N: usize>(
         }
         Op::Interpolate(lines) => {
             let (table, entries) =
-                (Table::of(operand, node).expect("it has a table"), weights.constants(lines.secret));
+                (node.table(operand).expect("it has a table"), weights.constants(lines.secret));
             for (channel, (gradient, data)) in planes.enumerate() {
                 let cells = gradient.iter_mut().zip(data);
                 cells.for_each(|(slope, &x)| {
@@ -245,7 +245,8 @@ mod tests {
         let input: Vec<i64> =
             (0..INPUT.volume() as i64).map(|at| (at * 17 % 40 - 20) * 3 * STEP + 12).collect();
         let mut values = Vec::new();
-        let outputs = clear::trace(&program, weights, &input, |_, value| values.push(value.to_vec()));
+        let outputs =
+            clear::Interpreter::new(&program, weights).trace(&input, |_, value| values.push(value.to_vec()));
         let seed: Vec<f32> = (0..outputs[0].len()).map(|at| (at * 5 % 7) as f32 - 2.5).collect();
         let found = gradients(&program, weights, &values, std::slice::from_ref(&seed));
         assert!(found[0].iter().any(|&slope| slope != 0.0));

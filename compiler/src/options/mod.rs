@@ -4,6 +4,7 @@ mod training;
 
 pub use training::Training;
 
+use crate::progress::Progress;
 use clap::builder::ArgPredicate;
 use clap::{Args, ValueEnum, value_parser};
 use std::fmt;
@@ -103,6 +104,9 @@ pub struct Options {
     /// Do not compare the imported model with tract's run of it
     #[arg(long)]
     pub no_import_check: bool,
+    /// A clone of it follows the compilation, or stops it.
+    #[arg(skip)]
+    pub progress: Progress,
 }
 
 impl Default for Options {
@@ -144,6 +148,15 @@ impl Options {
     pub(crate) fn skip_bits(&self, act_bits: u32) -> u32 {
         let shares = self.linear != Backend::Ot && act_bits >= 6;
         self.residual_bits.unwrap_or(if shares { act_bits } else { act_bits.max(8) })
+    }
+
+    pub(crate) fn fixes_widths(&self) -> bool {
+        self.weight_bits.or(self.act_bits).or(self.residual_bits).is_some()
+    }
+
+    /// Whether widths may be searched for.
+    pub(crate) fn searches(&self) -> bool {
+        self.budget.is_some() || self.max_drop.is_some() || self.calib.is_some() && !self.fixes_widths()
     }
 
     pub(crate) fn normalizes(&self) -> bool {

@@ -2,13 +2,14 @@
 
 use rayon::prelude::*;
 use std::sync::Arc;
+use ufo_ir::Weights;
 use ufo_ir::bounds::Proof;
+use ufo_ir::clear::Interpreter;
 use ufo_ir::geometry::Shape;
 use ufo_ir::linear::{Algorithm, Codebook, Linear, Method};
 use ufo_ir::program::{Adder, Node, Op, Program, Scale, Sharing, Value};
 use ufo_ir::range::{MAX_RING, Range};
 use ufo_ir::weights::ChannelScales;
-use ufo_ir::{Weights, clear};
 
 /// The spare bits of a tensor whose small values need all the bits that it has.
 pub const FULL_WIDTH: u32 = 30;
@@ -38,7 +39,7 @@ pub struct Meaning<'a> {
     pub float_node: Option<usize>,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Builder {
     pub program: Program,
     pub weights: Weights,
@@ -112,21 +113,30 @@ impl Builder {
     /// Computes the last node on the calibration inputs, from the `sources` that it depends on.
     pub fn finish(&self, sources: &[&Tensor]) -> Tensor {
         let last = Value(self.program.nodes.len() as u32 - 1);
-        let one = |input: usize| self.evaluate(last, sources, input).into_iter().map(|x| x as i32).collect();
+        let first = sources.iter().map(|source| Value(source.value.0 + 1)).max().unwrap_or(last);
+        let interpreter = Interpreter::starting_at(&self.program, &self.weights, first);
+        let one = |input: usize| {
+            self.evaluate(&interpreter, last, sources, input).iter().map(|&x| x as i32).collect()
+        };
         self.tensor(last, (0..sources[0].data.len()).into_par_iter().map(one).collect())
     }
 
-    fn evaluate(&self, value: Value, sources: &[&Tensor], input: usize) -> Vec<i64> {
+    fn evaluate(
+        &self,
+        interpreter: &Interpreter,
+        value: Value,
+        sources: &[&Tensor],
+        input: usize,
+    ) -> Vec<i64> {
         if let Some(source) = sources.iter().find(|source| source.value == value) {
             return source.data[input].iter().map(|&x| x.into()).collect();
         }
-        let node = &self.program[value];
-        let operands: Vec<_> =
-            node.operands.iter().map(|&operand| self.evaluate(operand, sources, input)).collect();
-        let operands: Vec<_> = operands.iter().map(Vec::as_slice).collect();
-        let mut words = clear::apply(&self.program, node, &operands, &self.weights);
-        clear::reduce(node, &mut words);
-        words
+        let mut operands = self.program[value]
+            .operands
+            .iter()
+            .map(|&operand| self.evaluate(interpreter, operand, sources, input));
+        let (first, others) = (operands.next().unwrap_or_default(), Vec::from_iter(operands));
+        interpreter.step(value, first.into(), &Vec::from_iter(others.iter().map(Vec::as_slice)))
     }
 
     fn tensor(&self, value: Value, data: Vec<Vec<i32>>) -> Tensor {

@@ -34,33 +34,23 @@ impl Quantizer<'_> {
         let FloatOp::Conv(conv) = &float.op else { unreachable!("a product is a convolution") };
         let input = self.read_with_spare(float.inputs[0], width.operand_bits);
         // The product aims at the float sum less the quantized skips, and so makes up for their errors too.
-        let target = |index: usize| {
-            let mut target = self.floats[sum][index].clone();
-            for (skip, term) in skips.iter().zip(terms) {
-                let planes = target
-                    .chunks_exact_mut(float.shape.area())
-                    .zip(skip.data[index].chunks_exact(float.shape.area()));
-                for ((target, skip), channel) in planes.zip(term) {
-                    target.iter_mut().zip(skip).for_each(|(target, &x)| *target -= channel.gain * x as f32);
-                }
-            }
-            target
+        let (sums, area) = (&self.floats[sum], float.shape.area());
+        let target = |index: usize, channel: usize, at: usize| {
+            let skips = skips
+                .iter()
+                .zip(terms)
+                .map(|(skip, term)| term[channel].gain * skip.data[index][channel * area + at] as f32);
+            sums[index][channel * area + at] - skips.sum::<f32>()
         };
         let refitted = self.representative && conv.trained_bits.is_none();
         let regress = |algorithm| {
-            Regression::new(
-                Product { algorithm, input: input.shape, output: float.shape },
-                conv,
-                &input,
-                &target,
-                refitted,
-            )
+            let product = Product { algorithm, input: input.shape, output: float.shape };
+            Regression::new(product, conv, &input, refitted.then_some(&target))
         };
-        if let Some(survey) = &mut self.survey {
-            survey(node, &input, &regress);
-        }
         let regression = regress(conv.algorithm(width.winograd));
-
+        if let Some(survey) = &mut self.survey {
+            survey(node, &input, (&regression, &regress));
+        }
         let bits = self.weight_bits(conv, width.weight_bits, &regression, goal);
         let (rounder, errors) = best_codebook(
             &regression,

@@ -8,6 +8,7 @@ use ufo_ir::program::Saturation;
 const BINS: usize = 192;
 
 /// The distribution of one channel before its activation.
+#[derive(Clone)]
 pub struct Histogram {
     points: Vec<Point>,
     pub low: f32,
@@ -17,6 +18,7 @@ pub struct Histogram {
     pub exposure: f32,
 }
 
+#[derive(Clone)]
 struct Point {
     x: f32,
     y: f32,

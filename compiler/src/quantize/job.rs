@@ -1,5 +1,6 @@
 //! What every step of one compilation reads.
 
+use super::memo::Memo;
 use super::mode::Mode;
 use super::outline::Outline;
 use crate::backend::assemble::Target;
@@ -18,6 +19,8 @@ pub struct Job<'a> {
     pub options: &'a Options,
     pub mode: Mode,
     pub task: Task,
+    /// For a search.
+    pub memo: Option<&'a Memo>,
 }
 
 impl<'a> Job<'a> {

@@ -28,7 +28,12 @@ impl Quantizer<'_> {
         let terms: Vec<Vec<SkipChannel>> =
             skips.iter().zip(&layer.skips).map(|(tensor, skip)| skip_channels(tensor, &skip.gains)).collect();
         let weighted = layer.product.map(|node| self.weighted(node, layer.sum, (&skips, &terms), goal));
-        let histograms = Histogram::of_channels(&self.floats[layer.sum], shape, goal.activation);
+        let measure = || Histogram::of_channels(&self.floats[layer.sum], shape, goal.activation);
+        let histograms = self
+            .job
+            .memo
+            .zip(layer.product)
+            .map_or_else(measure, |(memo, product)| memo.histograms(product, measure));
         let channel = |(at, values)| Channel {
             weights: weighted
                 .as_ref()

@@ -5,12 +5,14 @@
 
 mod activation;
 mod builder;
-mod cholesky;
+
 mod codebooks;
 mod convolution;
+
 mod histogram;
 mod job;
 mod layer;
+mod memo;
 mod mode;
 mod narrow;
 mod nonlinear;
@@ -28,24 +30,30 @@ pub mod widths;
 pub use builder::Tensor;
 pub use codebooks::Rounder;
 pub use job::Job;
+pub use memo::Memo;
 pub use mode::Mode;
 pub use regression::Regression;
 pub use weight_error::best_codebook;
 
 use crate::backend::rings;
 use crate::frontend::float::{Graph, Op as FloatOp};
-use crate::progress;
+
+use crate::progress::Step;
 use activation::{Activation, Goal};
 use anyhow::{Result, ensure};
 use builder::{Builder, Meaning};
+use memo::{Floats, State};
 use outline::{Layer, Role};
 use rayon::prelude::*;
 use std::collections::HashMap;
+use std::sync::Arc;
 use ufo_ir::Weights;
 use ufo_ir::linear::Algorithm;
 use ufo_ir::program::{Op, Program, Value};
 use ufo_ir::range::Range;
 use widths::{EDGE_BITS, Width};
+
+const STEEP_INPUT_BITS: u32 = 20;
 
 /// The quantized graph: one node per linear op, requantization or pool, and no conversions yet.
 #[derive(Clone)]
@@ -69,8 +77,11 @@ pub struct Latent {
     pub levels: Vec<f32>,
 }
 
-/// Is shown each convolution's float node, its input, and a way to pose it for any algorithm.
-pub type Survey<'a> = dyn FnMut(usize, &Tensor, &dyn Fn(Algorithm) -> Regression) + Sync + 'a;
+/// A convolution as it is quantized, and a way to pose it for another algorithm.
+pub type Posed<'a> = (&'a Regression, &'a dyn Fn(Algorithm) -> Regression);
+
+/// Is shown each convolution's float node and its input.
+pub type Survey<'a> = dyn FnMut(usize, &Tensor, Posed) + Sync + 'a;
 
 impl<'a> Job<'a> {
     /// Quantizes only to show every convolution to `survey`.
@@ -96,7 +107,7 @@ struct Quantizer<'a> {
     representative: bool,
     builder: Builder,
     /// Per float node and calibration input; emptied after the last use, like `tensors`.
-    floats: Vec<Vec<Vec<f32>>>,
+    floats: Vec<Floats>,
     tensors: Vec<Option<Tensor>>,
     narrowed: HashMap<(usize, u32), Tensor>,
     survey: Option<&'a mut Survey<'a>>,
@@ -126,15 +137,43 @@ impl<'a> Quantizer<'a> {
     }
 
     fn run(mut self) -> Result<(Quantized, Vec<Latent>)> {
-        let (last_uses, bar) = (self.last_uses(), progress::bar("quantizing", self.graph.nodes.len()));
-        for index in bar.wrap_iter(0..self.graph.nodes.len()) {
-            let floats = self.float_values(index)?;
+        let (last_uses, progress) = (self.last_uses(), &self.job.options.progress);
+        let memo = self.job.memo.filter(|_| self.survey.is_none());
+        if let Some(state) = memo.and_then(|memo| memo.resume(self.widths, &self.demands)) {
+            State {
+                builder: self.builder,
+                floats: self.floats,
+                tensors: self.tensors,
+                narrowed: self.narrowed,
+                sites: self.sites,
+            } = state;
+        }
+        progress.begin(
+            if self.survey.is_some() { Step::Survey } else { Step::Quantize },
+            self.graph.nodes.len() - self.floats.len(),
+        );
+        for index in self.floats.len()..self.graph.nodes.len() {
+            progress.advance()?;
+            let floats = match self.job.memo.filter(|_| self.graph.product(index).is_some()) {
+                Some(memo) => memo.floats(index, || self.float_values(index))?,
+                None => self.float_values(index)?,
+            };
             self.floats.push(floats);
             let tensor = self.node(index);
             self.tensors.push(tensor);
             for done in (0..=index).filter(|&node| last_uses[node] == index) {
-                (self.floats[done], self.tensors[done]) = (Vec::new(), None);
+                (self.floats[done], self.tensors[done]) = (Floats::default(), None);
                 self.narrowed.retain(|key, _| key.0 != done);
+            }
+            if let Some(memo) = memo.filter(|_| matches!(self.job.outline.roles[index], Role::Layer(_))) {
+                let weights = self.builder.weights.codes.iter().map(Vec::len).sum();
+                memo.keep((&self.floats, &self.tensors), weights, || State {
+                    builder: self.builder.clone(),
+                    floats: self.floats.clone(),
+                    tensors: self.tensors.clone(),
+                    narrowed: self.narrowed.clone(),
+                    sites: self.sites.clone(),
+                });
             }
         }
         self.graph.outputs.iter().for_each(|&(node, _)| self.reveal(node));
@@ -157,7 +196,7 @@ impl<'a> Quantizer<'a> {
         last_uses
     }
 
-    fn float_values(&self, index: usize) -> Result<Vec<Vec<f32>>> {
+    fn float_values(&self, index: usize) -> Result<Floats> {
         let (node, (low, high)) = (&self.graph.nodes[index], self.job.samples.range);
         let one = |(row, input): (usize, &Vec<f32>)| {
             let operands: Vec<_> = node
@@ -177,7 +216,7 @@ impl<'a> Quantizer<'a> {
             );
             Ok(values)
         };
-        self.job.samples.calibration.par_iter().enumerate().map(one).collect()
+        self.job.samples.calibration.par_iter().enumerate().map(one).collect::<Result<_>>().map(Arc::new)
     }
 
     fn tensor(&self, node: usize) -> Tensor {
@@ -215,7 +254,10 @@ impl<'a> Quantizer<'a> {
 
     fn input(&mut self) -> Tensor {
         let (node, (low, high)) = (&self.graph.nodes[0], self.job.samples.range);
-        let (low, high, levels) = (low.min(0.0), high.max(0.0), (1 << self.demands[0].1.max(EDGE_BITS)) - 1);
+        // The input's bits cost nothing, and a steep curve has use for them.
+        let is_steep = self.graph.consumers()[0].iter().any(|&reader| self.graph.is_steep(reader));
+        let bits = if is_steep { STEEP_INPUT_BITS } else { self.demands[0].1.max(EDGE_BITS) };
+        let (low, high, levels) = (low.min(0.0), high.max(0.0), (1 << bits) - 1);
         let (scale, low, high) = self.graph.input_quantizer().unwrap_or_else(|| {
             // Whole steps per pixel value keep 8-bit pictures exact at any width.
             let levels = levels / 255 * 255;

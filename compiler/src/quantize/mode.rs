@@ -19,8 +19,7 @@ pub enum Mode {
 
 impl Mode {
     pub fn of(graph: &Graph, samples: &Samples, options: &Options) -> Result<Self> {
-        let fixed = options.weight_bits.or(options.act_bits).or(options.residual_bits).is_some()
-            || graph.is_quantized();
+        let fixed = options.fixes_widths() || graph.is_quantized();
         Ok(match (options.budget, options.max_drop, samples.held_out().is_some()) {
             (Some(bytes), ..) => Self::Budget(bytes),
             (None, Some(points), true) => Self::Tolerance(points),

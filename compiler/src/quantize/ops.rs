@@ -3,6 +3,7 @@
 use super::Quantizer;
 use super::activation::{Activation, Goal};
 use super::builder::{FULL_WIDTH, Meaning, Tensor};
+use crate::frontend::float::Op as FloatOp;
 use crate::quantize::outline::Layer;
 use ufo_ir::geometry::{Blend, Layout, Shape, Window};
 use ufo_ir::local::PoolFactors;
@@ -61,13 +62,28 @@ impl<'a> Quantizer<'a> {
         })
     }
 
+    /// A volume's average takes two pools, between which nothing is rounded.
+    fn is_average(&self, mut node: usize) -> bool {
+        while let FloatOp::Layout(Layout::Reshape) = self.graph.nodes[node].op {
+            node = self.graph.nodes[node].inputs[0];
+        }
+        matches!(self.graph.nodes[node].op, FloatOp::AveragePool { .. })
+    }
+
     pub(super) fn average_pool(&mut self, index: usize, window: Window, counted: [usize; 4]) -> Tensor {
         let node = &self.graph.nodes[index];
         let factors = PoolFactors::new(&window, counted, self.graph.nodes[node.inputs[0]].shape);
         // Calibration keeps its values in 32 bits.
         let room = 30u32
             .saturating_sub(factors.gain(&window, self.graph.nodes[node.inputs[0]].shape).max(1).ilog2() + 1);
-        let input = self.read(node.inputs[0], self.widths[index].operand_bits.min(room.max(2)));
+        let input = self.read(
+            node.inputs[0],
+            if self.is_average(node.inputs[0]) {
+                room.max(2)
+            } else {
+                self.widths[index].operand_bits.min(room.max(2))
+            },
+        );
         let meaning = input.rescaled(&node.name, (factors.divisor as f32).recip(), Some(index));
         self.builder.begin(Meaning { shape: node.shape, ..meaning });
         self.builder.push(Op::SumPool { window, counted }, &[input.value]);
@@ -143,6 +159,7 @@ impl<'a> Quantizer<'a> {
         let given = self.tensor(source);
         let mut input = match node.shape.volume() / given.shape.volume() {
             _ if given.public || given.spare == FULL_WIDTH || self.job.outline.is_statistic[index] => given,
+            _ if self.is_average(index) => given,
             ..2 => self.read_with_spare(source, self.demands[index].1),
             _ => self.read(source, self.demands[index].1),
         };

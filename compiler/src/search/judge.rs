@@ -7,14 +7,20 @@ use anyhow::{Context, Result};
 use ufo_ir::{Plan, Weights};
 
 /// Held-out inputs: as many as take this many multiplications, within these limits.
-const MULTIPLICATIONS: f64 = 4e11;
+const MULTIPLICATIONS: f64 = 2.5e11;
 const FEWEST_INPUTS: usize = 200;
 const MOST_INPUTS: usize = 8000;
 /// One-sided, for 90% confidence.
 const Z_SCORE: f64 = 1.2816;
 /// Inputs are judged in growing portions, until the verdict is beyond this many standard errors.
 const DECISIVE: f64 = 3.0;
-const FIRST_PORTION: usize = 1000;
+/// A plan that is failed wrongly costs only a few bytes, so that takes fewer.
+const FAILING: f64 = 2.0;
+const FIRST_PORTION: usize = 64;
+/// Fewer inputs can fail a plan, but not pass it.
+const FEWEST_TO_PASS: usize = 1000;
+/// An error that is this many times its limit will not come within it on more inputs.
+const HOPELESS: f64 = 1.3;
 /// To resolve a tolerance, it must amount to at least this many inputs.
 const LEAST_INPUTS_IN_TOLERANCE: f64 = 5.0;
 /// Where it does not, or there are no labels, each point of tolerance allows this much relative error of the scores, in percent.
@@ -51,17 +57,21 @@ impl<'a> Judge<'a> {
             _ => 0,
         });
         let affordable = (MULTIPLICATIONS / products.sum::<usize>().max(1) as f64) as usize;
-        let rows = &rows[..affordable.clamp(FEWEST_INPUTS, MOST_INPUTS).min(rows.len())];
+        let rows = &rows
+            [..affordable.clamp(FEWEST_INPUTS, MOST_INPUTS).min(rows.len()).min(Reference::most_rows(graph))];
         let classifies = job.task.may_classify();
         let standard = Standard { tolerance, classifies, inputs: rows.len() };
-        Ok(Self { reference: Reference::new(graph, job.task, data, rows)?, standard })
+        Ok(Self {
+            reference: Reference::new(graph, job.task, (data, rows), &job.options.progress)?,
+            standard,
+        })
     }
 
     pub fn verdict(&self, plan: &Plan, weights: &Weights) -> Result<Verdict> {
-        let mut answers = Vec::new();
+        let (mut answers, trial) = (Vec::new(), self.reference.trial(plan, weights));
         loop {
-            let end = self.reference.len().min((2 * answers.len()).max(FIRST_PORTION));
-            answers.extend(self.reference.answers(plan, weights, answers.len()..end)?);
+            let end = self.reference.len().min((answers.len() * 3 / 2).max(FIRST_PORTION));
+            answers.extend(trial(answers.len()..end)?);
             let accuracy = self.reference.accuracy(&answers);
             if self.standard.is_decided(&accuracy) || end == self.reference.len() {
                 return Ok(Verdict { excess: self.standard.excess(&accuracy), accuracy });
@@ -73,9 +83,25 @@ impl<'a> Judge<'a> {
 impl Standard {
     /// Whether more inputs could hardly change the verdict.
     fn is_decided(&self, accuracy: &Accuracy) -> bool {
+        let lossless = Accuracy {
+            top1: accuracy.float_top1,
+            drop: 0.0,
+            drop_error: 0.0,
+            worst_column: None,
+            ..accuracy.clone()
+        };
         let sure = (accuracy.drop - self.tolerance).abs() > DECISIVE * accuracy.drop_error;
         let agreed = (accuracy.drop <= self.tolerance) == (counted_drop(accuracy) <= self.tolerance);
-        !self.classifies || sure && agreed
+        // The bound that all the inputs would give, and how far the others could still move it.
+        let seen = accuracy.samples as f64 / self.inputs as f64;
+        let least =
+            accuracy.drop + (Z_SCORE * seen.sqrt() - FAILING * (1.0 - seen).sqrt()) * accuracy.drop_error;
+        match accuracy.samples {
+            _ if self.excess(&lossless) > HOPELESS => true,
+            _ if self.classifies && least > self.tolerance && self.excess(accuracy) > 1.0 => true,
+            ..FEWEST_TO_PASS => false,
+            _ => !self.classifies || sure && agreed,
+        }
     }
 
     fn excess(&self, accuracy: &Accuracy) -> f64 {

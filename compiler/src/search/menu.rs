@@ -8,9 +8,8 @@ use crate::options::{Backend, Options};
 use crate::quantize::Job;
 use crate::quantize::outline::Role;
 use crate::quantize::widths::{self, Width};
-use crate::quantize::{Regression, Site, Tensor};
+use crate::quantize::{Posed, Site, Tensor};
 use anyhow::Result;
-use ufo_ir::linear::Algorithm;
 
 /// Of the copy that gradients are taken in. Skips are wider, so that each convolution's input is a value of its own.
 const REFERENCE: (u32, u32) = (8, 10);
@@ -43,7 +42,7 @@ impl Menu {
         let mut fine = widths::uniform(Job { options: &options, ..job });
         fine.iter_mut().for_each(|width| width.winograd = false);
         let reference = job.quantize(&fine)?;
-        let gradients = sensitivity::gradients(job, &reference);
+        let gradients = sensitivity::gradients(job, &reference)?;
         let at = |node: usize, is_skip: bool| {
             reference
                 .sites
@@ -56,9 +55,9 @@ impl Menu {
         let skips = |leader: usize| {
             Vec::from_iter(followers.iter().filter(|pair| pair.1 == leader).flat_map(|pair| at(pair.0, true)))
         };
-        job.survey(&fine, &mut |node: usize, input: &Tensor, regress: &dyn Fn(Algorithm) -> Regression| {
+        job.survey(&fine, &mut |node: usize, input: &Tensor, posed: Posed| {
             layers.extend(at(node, false).next().map(|gradients| {
-                convolution(job, (node, fine[node]), input, regress, (gradients, &skips(node)))
+                convolution(job, (node, fine[node]), input, posed, (gradients, &skips(node)))
             }));
         })?;
         let mut readers: Vec<usize> =

@@ -18,13 +18,13 @@ pub use offers::LayerOptions;
 use crate::measure::compare::Accuracy;
 use crate::options::{Options, Reveal};
 use crate::quantize::widths::{self, Width};
-use crate::quantize::{Job, Mode, Quantized};
+use crate::quantize::{Job, Memo, Mode, Quantized};
 use anyhow::Result;
 use judge::Judge;
 use serde::Serialize;
 
 /// Plans that a search builds, unless none is acceptable yet or the answer is still far off.
-const MOST_TRIALS: usize = 5;
+pub const MOST_TRIALS: usize = 5;
 /// A plan this close below its budget, or to the cheapest within its tolerance, is good enough.
 const CLOSE: f64 = 0.015;
 
@@ -49,6 +49,8 @@ pub struct Choice {
 }
 
 pub fn choose(job: Job, notes: &mut Vec<String>) -> Result<Choice> {
+    let memo = Memo::new();
+    let job = Job { memo: Some(&memo), ..job };
     match job.mode {
         Mode::Fixed => Ok(Choice { widths: widths::uniform(job), ..Choice::default() }),
         Mode::Budget(bytes) => budget::search(job, bytes),

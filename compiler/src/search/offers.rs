@@ -5,7 +5,7 @@ use super::sensitivity::Gradients;
 use crate::backend::tune::{self, Tuning};
 use crate::quantize::Job;
 use crate::quantize::widths::{self, EDGE_BITS, Width};
-use crate::quantize::{Regression, Tensor};
+use crate::quantize::{Posed, Tensor};
 use serde::Serialize;
 use std::collections::HashMap;
 use ufo_ir::geometry::Shape;
@@ -61,7 +61,7 @@ pub fn convolution(
     job: Job,
     (node, fine): (usize, Width),
     input: &Tensor,
-    regress: &dyn Fn(Algorithm) -> Regression,
+    (direct, regress): Posed,
     (gradients, skips): (&Gradients, &[&Gradients]),
 ) -> LayerOptions {
     let least = if job.outline.is_edge(node) { EDGE_BITS } else { 2 };
@@ -91,7 +91,9 @@ pub fn convolution(
                     + requantization(sketch.output, (ring, 2), 3, job.tuning())
             })
         };
-        let profile = WeightProfile::new(job, regress(algorithm), input, gradients, &weight_widths);
+        let other = winograd.then(|| regress(algorithm));
+        let profile =
+            WeightProfile::new(job, other.as_ref().unwrap_or(direct), input, gradients, &weight_widths);
         for (&(weight_bits, weight_loss, norm_bits), &(input_bits, operand_loss)) in profile
             .widths
             .iter()

@@ -26,7 +26,7 @@ pub struct WeightProfile {
 impl WeightProfile {
     pub fn new(
         job: Job,
-        mut regression: Regression,
+        regression: &Regression,
         input: &Tensor,
         gradients: &Gradients,
         widths: &[u32],
@@ -38,8 +38,8 @@ impl WeightProfile {
             .iter()
             .map(|&(low, high, _)| rounder.covering_step(low, high).max(1e-30))
             .collect();
-        let probe = Probe::new(&regression, &rounder, &steps, input, gradients);
-        let channels = regression.keep_channels(PROBE_CHANNELS);
+        let probe = Probe::new(regression, &rounder, &steps, input, gradients);
+        let (regression, channels) = regression.some_channels(PROBE_CHANNELS);
         let probed: f64 =
             channels.iter().map(|&channel| f64::from(probe.errors[channel] / steps[channel].powi(2))).sum();
         let at_width = |&bits: &u32| {

@@ -8,8 +8,10 @@
 
 use crate::numeric::backward;
 use crate::options::Estimator;
+use crate::progress::Step;
 use crate::quantize::Job;
 use crate::quantize::{Quantized, Site};
+use anyhow::Result;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use rayon::prelude::*;
 use ufo_ir::clear;
@@ -32,30 +34,38 @@ pub struct Gradients {
 }
 
 /// Per site of `reference`, its gradients.
-pub fn gradients(job: Job, reference: &Quantized) -> Vec<Gradients> {
+pub fn gradients(job: Job, reference: &Quantized) -> Result<Vec<Gradients>> {
     let (program, weights) = (&reference.program, &reference.weights);
     let kept: usize = reference.sites.iter().map(|site| program[site.value].shape.volume()).sum();
     let inputs = &job.samples.calibration
         [..(GRADIENT_ELEMENTS / kept.max(1)).clamp(8, MOST_INPUTS).min(job.samples.calibration.len())];
+    let interpreter = clear::Interpreter::new(program, weights);
+    job.options.progress.begin(Step::Sensitivity, inputs.len());
     let backward = |(index, input): (usize, &Vec<f32>)| {
+        job.options.progress.advance().ok()?;
         let (mut values, node) = (Vec::new(), &program.nodes[0]);
         let encode =
             |x: &f32| ((x / scale(reference, node, 0)).round() as i64).clamp(node.range.low, node.range.high);
-        let revealed =
-            clear::trace(program, weights, &input.iter().map(encode).collect::<Vec<_>>(), |_, integers| {
-                values.push(integers.to_vec())
-            });
+        let revealed = interpreter.trace(&input.iter().map(encode).collect::<Vec<_>>(), |_, integers| {
+            values.push(integers.to_vec())
+        });
         let rng = &mut StdRng::seed_from_u64(job.options.seed ^ index as u64);
         let seed = |(output, (value, integers)): (usize, (_, &Vec<i64>))| {
             seed(job, output, integers, scale(reference, &program[value], 0), rng)
         };
         let seeds: Vec<Vec<f32>> = program.outputs().zip(&revealed).enumerate().map(seed).collect();
         let gradients = backward::gradients(program, weights, &values, &seeds);
-        reference.sites.iter().map(|site| at_site(reference, site, &values, &gradients)).collect::<Vec<_>>()
+        Some(
+            reference
+                .sites
+                .iter()
+                .map(|site| at_site(reference, site, &values, &gradients))
+                .collect::<Vec<_>>(),
+        )
     };
     // Summed in order, so that the result does not depend on the threads.
     let batches = inputs.chunks(8).enumerate().flat_map(|(batch, inputs)| {
-        (8 * batch..8 * batch + 8).into_par_iter().zip(inputs).map(backward).collect::<Vec<_>>()
+        (8 * batch..8 * batch + 8).into_par_iter().zip(inputs).filter_map(backward).collect::<Vec<_>>()
     });
     let sums = batches.reduce(|mut sums, one| {
         for (sum, one) in sums.iter_mut().zip(one) {
@@ -68,7 +78,7 @@ pub fn gradients(job: Job, reference: &Quantized) -> Vec<Gradients> {
     sums.iter_mut()
         .flat_map(|sum| sum.operand.iter_mut().flatten())
         .for_each(|sum| *sum /= inputs.len() as f32);
-    sums
+    job.options.progress.check().map(|()| sums)
 }
 
 fn scale(reference: &Quantized, node: &Node, channel: usize) -> f32 {

@@ -8,7 +8,7 @@ use super::lanes::{LANES, interleave};
 use crate::calibrate::Task;
 use crate::calibrate::samples;
 use crate::frontend::float::{Graph, Op};
-use crate::progress;
+use crate::progress::{Progress, Step};
 use crate::quantize::Job;
 use crate::quantize::Quantized;
 use anyhow::{Result, ensure};
@@ -36,6 +36,7 @@ pub struct Course<'a> {
     pub labelled: bool,
     augmentation: Option<Augmentation>,
     pub epochs: usize,
+    pub progress: Progress,
     seed: u64,
 }
 
@@ -76,7 +77,18 @@ impl<'a> Course<'a> {
         let augmentation =
             Augmentation::new(&graph.input).filter(|_| data.is_pixels() && !options.training.no_augment);
         let (epochs, seed) = (options.training.epochs as usize, options.seed);
-        Ok(Some(Self { graph, source, training, held_out, classifies, labelled, augmentation, epochs, seed }))
+        Ok(Some(Self {
+            graph,
+            source,
+            training,
+            held_out,
+            classifies,
+            labelled,
+            augmentation,
+            epochs,
+            seed,
+            progress: options.progress.clone(),
+        }))
     }
 
     /// How many of the rows that calibration held out, counted from the first, training leaves alone too.
@@ -129,9 +141,9 @@ impl<'a> Course<'a> {
 
     /// Tells this run from others. It reads every row, so a bad one is found before training starts.
     pub fn fingerprint(&self, start: &Quantized) -> Result<u64> {
-        let bar = progress::bar("reading the data", self.source.data().len());
+        self.progress.begin(Step::Data, self.source.data().len());
         let row = |&row: &usize| {
-            bar.inc(1);
+            self.progress.advance()?;
             Ok((digest_floats(&self.source.data().row(row)?), self.label(row)))
         };
         let rows: Vec<_> = self.training.par_iter().chain(&self.held_out).map(row).collect::<Result<_>>()?;

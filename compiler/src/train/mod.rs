@@ -24,7 +24,7 @@ mod trainer;
 pub use course::Course;
 
 use crate::options::Training;
-use crate::progress;
+use crate::progress::{Progress, Step};
 use crate::quantize::{Latent, Quantized};
 use anyhow::Result;
 use checkpoint::{Checkpoint, Found};
@@ -52,7 +52,8 @@ pub fn finetune(
         course.held_out.len(),
         if course.labelled { "" } else { ", against the float model," }
     );
-    let first_step = checkpoint.as_ref().map_or(Ok(0), |checkpoint| resume(&mut trainer, checkpoint))?;
+    let first_step =
+        checkpoint.as_ref().map_or(Ok(0), |checkpoint| resume(&mut trainer, checkpoint, &course.progress))?;
     let after = run(course, &mut trainer, first_step, checkpoint.as_ref())?;
     let Some((epoch, network)) = trainer.into_best() else {
         notes.push(format!(
@@ -68,15 +69,17 @@ pub fn finetune(
 }
 
 /// Returns the number of steps that are already taken.
-fn resume(trainer: &mut Trainer, checkpoint: &Checkpoint) -> Result<usize> {
+fn resume(trainer: &mut Trainer, checkpoint: &Checkpoint, progress: &Progress) -> Result<usize> {
     let path = checkpoint.path.display();
     match checkpoint.restore(&mut trainer.state())? {
         Found::Nothing => (),
         Found::Unusable => {
-            eprintln!("warning: {path} is damaged, or is for another model, data or options; starting over");
+            progress.say(format!(
+                "warning: {path} is damaged, or is for another model, data or options; starting over"
+            ));
         }
         Found::Steps(steps) => {
-            eprintln!("resuming from {path}, after {} inputs", steps * BATCH);
+            progress.say(format!("resuming from {path}, after {} inputs", steps * BATCH));
             trainer.parameters.write(&mut trainer.network);
             return Ok(steps);
         }
@@ -95,11 +98,10 @@ fn run(
     for epoch in first_step / length..course.epochs {
         let (name, began) = (format!("epoch {}/{}", epoch + 1, course.epochs), Instant::now());
         let steps = first_step.max(epoch * length)..(epoch + 1) * length;
-        let bar = progress::bar(name.clone(), length * BATCH)
-            .with_position(((length - steps.len()) * BATCH) as u64);
+        course.progress.begin(Step::Epoch, steps.len());
         for step in steps.clone() {
+            course.progress.advance()?;
             trainer.step(step)?;
-            bar.inc(BATCH as u64);
             // Graded before it is saved, so that a resumed run misses no epoch's grade.
             let ends = step + 1 == steps.end;
             if ends {
@@ -111,8 +113,9 @@ fn run(
             }
         }
         let speed = (steps.len() * BATCH) as f64 / began.elapsed().as_secs_f64();
-        bar.finish_and_clear();
-        grade.inspect(|reached| eprintln!("{name}: {reached}, {speed:.0} inputs a second"));
+
+        grade
+            .inspect(|reached| course.progress.say(format!("{name}: {reached}, {speed:.0} inputs a second")));
     }
     grade.map_or_else(|| trainer.grade(), Ok)
 }

@@ -12,7 +12,7 @@ pub fn prove(mut network: Quantized) -> Result<Quantized> {
     let before = network.program.clone();
     bounds::infer(&mut network.program, &network.weights);
     for node in &network.program.nodes[1..] {
-        let table = |program: &Program| Table::of(program.operand(node), node);
+        let table = |program: &Program| node.table(program.operand(node));
         if let Some((old, new)) = table(&before).zip(table(&network.program)) {
             let tables = &mut network.weights.constants[old.secret.0 as usize];
             *tables = reindex(tables, old.rows, new.rows);

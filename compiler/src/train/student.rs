@@ -8,9 +8,10 @@ use crate::numeric::backward::{self, accumulate};
 use crate::numeric::product::{Product, add_scaled};
 use crate::quantize::Quantized;
 use std::array::from_fn;
+use ufo_ir::Weights;
+use ufo_ir::clear::Interpreter;
 use ufo_ir::linear::{Algorithm, winograd};
 use ufo_ir::program::{Node, Op, Program, Saturation, Scale, Value};
-use ufo_ir::{Weights, clear};
 
 const LARGEST_EXACT: f64 = (1 << f32::MANTISSA_DIGITS) as f64;
 /// Adding this rounds to an integer whatever has at most `ROUNDED_BITS` bits.
@@ -25,6 +26,7 @@ pub struct Student<'a> {
     /// Per value: whether it is a term that only its sum reads, and the backward pass does not.
     transient: Vec<bool>,
     pub fits_floats: bool,
+    interpreter: Interpreter<'a>,
 }
 
 impl<'a> Student<'a> {
@@ -41,7 +43,12 @@ impl<'a> Student<'a> {
         let transient = program.nodes.iter().zip(program.users()).map(is_transient).collect();
         let mut nodes = program.nodes.iter().zip(&levels);
         let fits_floats = nodes.all(|(node, levels)| largest_sum(program, node, levels) <= LARGEST_EXACT);
-        Self { program, weights, levels, transient, fits_floats }
+        let interpreter = if fits_floats {
+            Interpreter::without_products(program, weights)
+        } else {
+            Interpreter::new(program, weights)
+        };
+        Self { program, weights, levels, transient, fits_floats, interpreter }
     }
 
     /// The values for these real inputs. The terms of sums may be left empty.
@@ -82,7 +89,7 @@ impl<'a> Student<'a> {
                 let operands: Vec<_> =
                     node.operands.iter().map(|operand| integers(&values[operand.index()], at)).collect();
                 let operands: Vec<_> = operands.iter().map(Vec::as_slice).collect();
-                reals(&clear::apply(self.program, node, &operands, self.weights))
+                reals(&self.interpreter.step(value, operands[0].into(), &operands[1..]))
             })),
         }
     }
@@ -91,7 +98,7 @@ impl<'a> Student<'a> {
         let mut lanes: Vec<[Vec<f32>; LANES]> = vec![Default::default(); self.program.nodes.len()];
         (0..LANES).for_each(|at| {
             let keep = |value: Value, data: &[i64]| lanes[value.index()][at] = reals(data);
-            clear::trace(self.program, self.weights, &integers(encoded, at), keep);
+            self.interpreter.trace(&integers(encoded, at), keep);
         });
         lanes.iter().map(interleave).collect()
     }

@@ -35,6 +35,7 @@ fn with_digits(options: &Options, rows: usize, test: impl FnOnce(Job, &Course, Q
     samples.calibration.truncate(64);
     let outline = Outline::new(&graph);
     let job = Job {
+        memo: None,
         graph: &graph,
         outline: &outline,
         samples: &samples,
@@ -65,11 +66,14 @@ fn the_forward_pass_is_the_interpreter_bit_for_bit() {
             let values = student.forward(&inputs);
             for at in 0..LANES {
                 let (input, _) = plan.encode(&Vec::from_iter(lane(&inputs, at))).unwrap();
-                let outputs = clear::trace(&network.program, &network.weights, &input, |value, expected| {
-                    let is_term = matches!(network.program[value].op, Op::Linear(_) | Op::Add);
-                    let found = lane(&values[value.index()], at);
-                    assert!(is_term || found.eq(expected.iter().map(|&x| x as f32)), "{value} differs");
-                });
+                let outputs = clear::Interpreter::new(&network.program, &network.weights).trace(
+                    &input,
+                    |value, expected| {
+                        let is_term = matches!(network.program[value].op, Op::Linear(_) | Op::Add);
+                        let found = lane(&values[value.index()], at);
+                        assert!(is_term || found.eq(expected.iter().map(|&x| x as f32)), "{value} differs");
+                    },
+                );
                 assert_eq!(outputs, clear::run(&plan.program, &network.weights, &input));
             }
         });
@@ -159,7 +163,7 @@ fn a_resumed_run_on_other_threads_ends_with_the_same_weights() {
 
         let mut resumed = rayon::ThreadPoolBuilder::new().num_threads(3).build().unwrap().install(|| {
             let mut resumed = Trainer::new(course, &start, &latents).unwrap();
-            assert_eq!(resume(&mut resumed, &checkpoint).unwrap(), 4);
+            assert_eq!(resume(&mut resumed, &checkpoint, &Progress::default()).unwrap(), 4);
             run(course, &mut resumed, 4, None).unwrap();
             resumed
         });

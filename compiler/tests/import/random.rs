@@ -37,6 +37,12 @@ fn assert_well_formed(graph: &Graph) {
                 assert_eq!(layout.checked_volume(input.volume()).unwrap(), shape.volume());
                 assert!(*layout != Layout::Reshape || input != shape);
             }
+            Op::Blend(blend) => {
+                assert_eq!(
+                    (blend.checked_volume(input.volume()).unwrap(), input.channels),
+                    (shape.volume(), shape.channels)
+                );
+            }
             Op::Concat => {
                 assert!(shapes.iter().all(|part| (part.height, part.width) == (shape.height, shape.width)));
                 assert_eq!(shapes.iter().map(|part| part.channels).sum::<usize>(), shape.channels);

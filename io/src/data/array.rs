@@ -4,6 +4,7 @@ use super::file::MAX_BYTES;
 use crate::shape::show_dims;
 use anyhow::{Result, ensure};
 use std::fmt;
+use std::ops::Range;
 
 /// NumPy's own limit.
 const MAX_AXES: usize = 64;
@@ -109,6 +110,17 @@ impl Array {
         let bytes = self.bytes[self.position(index) * size..][..size].iter();
         let append = |bits: u64, &byte: &u8| bits << 8 | u64::from(byte);
         self.element.decode(if self.big_endian { bytes.fold(0, append) } else { bytes.rfold(0, append) })
+    }
+
+    /// The elements at these `indices` in C order; the usual types take a quicker way.
+    pub fn floats(&self, indices: Range<usize>) -> Vec<f32> {
+        match (self.element, self.big_endian, self.fortran_order) {
+            (Element::PIXEL, _, false) => self.bytes[indices].iter().map(|&byte| byte.into()).collect(),
+            (Element::Float32, false, false) => {
+                self.bytes.as_chunks().0[indices].iter().map(|&bytes| f32::from_le_bytes(bytes)).collect()
+            }
+            _ => indices.map(|index| self.get(index) as f32).collect(),
+        }
     }
 
     fn position(&self, mut index: usize) -> usize {

@@ -45,7 +45,7 @@ impl Rows {
 
     pub fn row(&self, index: usize, format: &InputFormat) -> Vec<f32> {
         let length = self.row_length();
-        let values: Vec<f32> = (0..length).map(|at| self.array.get(index * length + at) as f32).collect();
+        let values: Vec<f32> = self.array.floats(index * length..(index + 1) * length);
         match self.meaning {
             Meaning::Values => values,
             Meaning::Pictures => format.input_from_pixels(&values),
@@ -58,9 +58,12 @@ impl Rows {
     }
 
     fn check_finite(&self) -> Result<()> {
-        let is_bad = |&at: &usize| !(self.array.get(at) as f32).is_finite();
+        let length = self.row_length();
+        let first_bad = |start: usize| {
+            Some(start + self.array.floats(start..start + length).iter().position(|x| !x.is_finite())?)
+        };
         if self.array.element.is_float()
-            && let Some(at) = (0..self.array.volume()).find(is_bad)
+            && let Some(at) = (0..self.array.volume()).step_by(length).find_map(first_bad)
         {
             bail!(
                 "expected finite float32 values, but element {} of row {} is {:e}; fix or remove that row",

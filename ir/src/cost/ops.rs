@@ -8,7 +8,6 @@ use crate::ot::LANES;
 use crate::program::{Node, Op, Program};
 use crate::range::packed_bytes;
 use crate::role::Role;
-use crate::table::Table;
 
 const FROM_CLIENT: Flow = [true, false];
 const FROM_SERVER: Flow = [false, true];
@@ -40,7 +39,7 @@ pub fn op_cost(program: &Program, node: &Node) -> OpCost {
         Op::Linear(linear) => cost.linear(linear, program.operand(node), node),
         Op::Multiply => cost.multiply(count, node.ring),
         Op::Lookup(_) | Op::Interpolate(_) => {
-            let table = Table::of(program.operand(node), node).expect("these ops have tables");
+            let table = node.table(program.operand(node)).expect("these ops have tables");
             cost.lookup(count, table.index_bits(), table.entry_bits);
         }
         // Their whole cost is their circuit.

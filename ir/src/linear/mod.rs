@@ -2,17 +2,18 @@
 
 mod codebook;
 mod kernel;
+mod lane;
 mod method;
 pub mod winograd;
 
 pub use codebook::Codebook;
-pub use kernel::{Element, Lane};
+pub use kernel::Kernel;
+pub use lane::{Element, Lane};
 pub use method::{Blocks, Lattice, Method, Widths};
 
 use crate::geometry::{Shape, Window};
 use crate::weights::Secret;
 use serde::{Deserialize, Serialize};
-use std::num::Wrapping;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Linear {
@@ -90,25 +91,5 @@ impl Algorithm {
             Self::Direct { .. } => products,
             Self::Winograd { .. } => winograd::transform_output(output, &products),
         }
-    }
-}
-
-impl Linear {
-    /// The product with the weights `codes`, correct in its low `ring` bits. Its time depends on
-    /// shapes alone.
-    pub fn apply(&self, shapes: (Shape, Shape), ring: u32, codes: &[u16], data: &[u64]) -> Vec<u64> {
-        match ring {
-            0..=16 => self.apply_in::<Wrapping<u16>>(shapes, codes, data),
-            17..=32 => self.apply_in::<Wrapping<u32>>(shapes, codes, data),
-            _ => self.apply_in::<Wrapping<u64>>(shapes, codes, data),
-        }
-    }
-
-    fn apply_in<L: Lane>(&self, (input, output): (Shape, Shape), codes: &[u16], data: &[u64]) -> Vec<u64> {
-        let narrow: Vec<L> = data.iter().map(|&word| L::truncate(word)).collect();
-        let operand = self.algorithm.spread(input, &narrow);
-        let products =
-            kernel::multiply(self.algorithm.matrices(input, output), &self.codebook, codes, &operand);
-        self.algorithm.collect(output, products).into_iter().map(L::widen).collect()
     }
 }

@@ -5,7 +5,8 @@ mod op;
 pub use op::{Op, Purpose, Saturation};
 
 use crate::geometry::Shape;
-use crate::range::Range;
+use crate::range::{MAX_RING, Range};
+use crate::table::Table;
 use serde::{Deserialize, Serialize};
 use std::fmt;
 use std::ops::{Index, IndexMut};
@@ -112,6 +113,18 @@ impl Node {
             Sharing::Additive => self.range.signed_bits(),
             Sharing::Xor => self.range.packed_bits(),
         }
+    }
+
+    /// How this node reads its table, if it has one.
+    pub fn table(&self, operand: &Node) -> Option<Table> {
+        let (secret, dropped, entry_bits) = match self.op {
+            Op::Lookup(secret) => (secret, 0, self.range.packed_bits()),
+            Op::Interpolate(lines) => {
+                (lines.secret, lines.run_bits, lines.height_bits.saturating_add(lines.slope_bits))
+            }
+            _ => return None,
+        };
+        Some(Table { secret, dropped, rows: operand.range.map(|x| x >> dropped.min(MAX_RING)), entry_bits })
     }
 
     /// How many low bits of `operand` this node reads.

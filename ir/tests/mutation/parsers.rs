@@ -114,7 +114,7 @@ fn stays_in_range(program: &Program, weights: &Weights) -> Vec<Vec<i64>> {
     let input = &program.nodes[0];
     let ends = [input.range.low, input.range.high, input.range.high];
     let levels: Vec<i64> = ends.into_iter().cycle().take(input.shape.volume()).collect();
-    clear::trace(program, weights, &levels, |value, levels| {
+    clear::Interpreter::new(program, weights).trace(&levels, |value, levels| {
         let node = &program[value];
         if node.ring >= node.exact_bits() && !matches!(node.op, Op::RevealLabel { .. }) {
             let inside = levels.iter().all(|level| (node.range.low..=node.range.high).contains(level));

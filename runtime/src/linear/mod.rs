@@ -18,7 +18,7 @@ use std::sync::Arc;
 use ufo_ir::Weights;
 use ufo_ir::cost::Digits;
 use ufo_ir::geometry::Shape;
-use ufo_ir::linear::{Lattice, Linear, Method};
+use ufo_ir::linear::{Kernel, Lattice, Linear, Method};
 use ufo_ir::role::Role;
 
 /// A linear op, with the server's codes on the server's side.
@@ -41,20 +41,21 @@ impl<'a> Layer<'a> {
         Self { linear, input, output, ring, codes: weights.map(|weights| weights.codes(linear.weights)) }
     }
 
-    /// This party's share of the result, from its share of `W·r` and of the operand under that mask.
-    pub fn finish(&self, mut product: Vec<u64>, masked: &[u64]) -> Vec<u64> {
-        if let Some(codes) = self.codes {
-            add_into(&mut product, &self.linear.apply((self.input, self.output), self.ring, codes, masked));
-        }
-        product
-    }
-
     fn digits(&self) -> Digits<'a> {
         let Method::Ot { digit_bits } = self.linear.method else {
             unreachable!("only OT layers have digits")
         };
         Digits::new(self.linear, (self.input, self.output), digit_bits, self.ring)
     }
+}
+
+/// This party's share of the result, from its share of `W·r` and of the operand under that mask.
+/// Only the server has a `kernel`.
+pub fn finish(kernel: Option<&Kernel>, mut product: Vec<u64>, masked: &[u64]) -> Vec<u64> {
+    if let Some(kernel) = kernel {
+        add_into(&mut product, bytemuck::cast_slice(&kernel.apply(bytemuck::cast_slice(masked))));
+    }
+    product
 }
 
 /// What a back end keeps of one layer for the whole connection.

@@ -16,6 +16,7 @@ use std::sync::Arc;
 use step::{Material, Step};
 use ufo_ir::circuit::{Circuit, circuit};
 use ufo_ir::cost::Costs;
+use ufo_ir::linear::Kernel;
 use ufo_ir::role::Role;
 use ufo_ir::{Phases, Plan, Weights, lattice};
 
@@ -42,9 +43,15 @@ pub struct Party {
 pub struct Model<'a> {
     pub plan: &'a Plan,
     pub weights: Option<&'a Weights>,
+    /// Per node; none for the client.
+    pub kernels: &'a [Option<Kernel>],
 }
 
 impl<'a> Model<'a> {
+    pub fn public(plan: &'a Plan) -> Self {
+        Self { plan, weights: None, kernels: &[] }
+    }
+
     fn steps(self) -> impl Iterator<Item = Step<'a>> {
         self.plan.program.iter().map(move |(value, _)| Step::new(self, value))
     }

@@ -5,6 +5,7 @@ use crate::linear::{self, Layer};
 use crate::protocol::{Link, Offline, circuit, lookup, multiply};
 use anyhow::Result;
 use std::fmt;
+use ufo_ir::linear::Kernel;
 use ufo_ir::program::{Node, Op, Program, Value};
 use ufo_ir::range::{low_bits, sign_extend};
 use ufo_ir::role::Role;
@@ -17,6 +18,7 @@ pub struct Step<'a> {
     pub node: &'a Node,
     program: &'a Program,
     weights: Option<&'a Weights>,
+    kernel: Option<&'a Kernel>,
 }
 
 /// A node's randomness for one inference. A node runs a protocol of its own and then its circuit;
@@ -42,7 +44,9 @@ impl fmt::Display for Step<'_> {
 
 impl<'a> Step<'a> {
     pub fn new(model: Model<'a>, value: Value) -> Self {
-        Self { value, node: &model.plan.program[value], program: &model.plan.program, weights: model.weights }
+        let (program, kernel) =
+            (&model.plan.program, model.kernels.get(value.index()).and_then(Option::as_ref));
+        Self { value, node: &program[value], program, weights: model.weights, kernel }
     }
 
     pub fn layer(&self) -> Option<Layer<'a>> {
@@ -78,13 +82,17 @@ impl<'a> Step<'a> {
     pub async fn run(&self, link: &Link, material: Material, operands: &[&[u64]]) -> Vec<u64> {
         let (node, share) = (self.node, operands[0]);
         let Material { circuit, mask, product, fraction, lookup, multiply } = material;
-        let own = match (&node.op, self.layer(), lookup, multiply) {
+        let own = match (&node.op, lookup, multiply) {
             (Op::Reveal | Op::RevealLabel { .. }, ..) => Some(self.reveal(link, share).await),
             (Op::Mask, ..) => Some(linear::remask(link, mask, share, node.ring).await),
-            (_, Some(layer), ..) if self.operand().op == Op::Mask => Some(layer.finish(product, share)),
-            (_, Some(layer), ..) => {
-                Some(layer.finish(product, &linear::remask(link, mask, share, node.ring).await))
+            (Op::Linear(_), ..) if self.operand().op == Op::Mask => {
+                Some(linear::finish(self.kernel, product, share))
             }
+            (Op::Linear(_), ..) => Some(linear::finish(
+                self.kernel,
+                product,
+                &linear::remask(link, mask, share, node.ring).await,
+            )),
             (.., Some(lookup), _) => {
                 let table = self.table();
                 let rows: Vec<u64> = self.extended(share).map(|x| table.place(0, x) as u64).collect();
@@ -140,7 +148,7 @@ impl<'a> Step<'a> {
     }
 
     fn table(&self) -> Table {
-        Table::of(self.operand(), self.node).expect("only ops with tables look up")
+        self.node.table(self.operand()).expect("only ops with tables look up")
     }
 
     fn lookup_size(&self) -> lookup::Size {

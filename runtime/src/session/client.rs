@@ -113,7 +113,7 @@ impl Client {
         channel.meter = options.meter.clone();
         let (domain, patience, round_trip) =
             handshake::greet(&mut channel, &plan, options).with_context(|| greeting(address))?;
-        let party = Party::set_up(channel, domain, Model { plan: &plan, weights: None })?;
+        let party = Party::set_up(channel, domain, Model::public(&plan))?;
         Ok(Self {
             bytes: Phases { setup: party.channel.bytes(), ..Phases::default() },
             seconds: Phases { setup: start.elapsed().as_secs_f64(), ..Phases::default() },
@@ -220,7 +220,7 @@ impl Client {
         self.check_unbroken()?;
         let (start, before) = (Instant::now(), self.party.channel.bytes());
         self.broken = true;
-        let result = phase(&mut self.party, Model { plan: &self.plan, weights: None });
+        let result = phase(&mut self.party, Model::public(&self.plan));
         let (patience, since) = self.patience;
         let result = match result {
             Err(error) if start - since > patience => Err(error.context(format!(

@@ -11,7 +11,8 @@ use std::net::{SocketAddr, TcpStream};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 use ufo_ir::files::PlanId;
-use ufo_ir::{Plan, Weights, verify};
+use ufo_ir::linear::Kernel;
+use ufo_ir::{Plan, Weights, clear, verify};
 
 /// For TLS and the greeting together. They take two round trips and a few KB.
 const HANDSHAKE_DEADLINE: Duration = Duration::from_secs(5);
@@ -73,6 +74,7 @@ pub struct Server {
     plan: Plan,
     plan_id: PlanId,
     weights: Weights,
+    kernels: Vec<Option<Kernel>>,
     capacity: usize,
     admission: Admission,
     pub(super) options: ServerOptions,
@@ -84,7 +86,13 @@ impl Server {
         verify::plan(&plan)?;
         verify::weights(&plan.program, &weights)?;
         let admission = Admission::new(options.max_clients, options.max_queries);
-        Ok(Self { plan_id: plan.id(), capacity: capacity(&plan), plan, weights, admission, options })
+        let kernels = plan
+            .program
+            .nodes
+            .iter()
+            .map(|node| clear::kernel(&plan.program, node, &weights, true))
+            .collect();
+        Ok(Self { plan_id: plan.id(), capacity: capacity(&plan), plan, weights, kernels, admission, options })
     }
 
     /// Serves one client to its end, and returns the number of its inferences.
@@ -225,7 +233,7 @@ impl Server {
     }
 
     fn model(&self) -> Model<'_> {
-        Model { plan: &self.plan, weights: Some(&self.weights) }
+        Model { plan: &self.plan, weights: Some(&self.weights), kernels: &self.kernels }
     }
 }
 

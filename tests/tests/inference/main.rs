@@ -12,6 +12,7 @@ mod random;
 mod readme;
 mod released;
 mod report;
+mod scale;
 mod search;
 mod segmentation;
 #[path = "../../../compiler/tests/support/mod.rs"]

@@ -1,6 +1,7 @@
 //! `ufoc`: compiles a model, inspects a plan, or compares the two.
 
 mod arguments;
+mod display;
 mod tables;
 
 use anyhow::{Context, Result};
@@ -12,6 +13,10 @@ use std::process::ExitCode;
 use ufo_io::{atomic, text};
 use ufo_ir::files;
 use ufoc::{Compiled, Plan};
+
+/// It reuses large blocks without the kernel.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
     let printed =
@@ -46,7 +51,8 @@ fn run(arguments: Arguments) -> Result<String> {
         }
         Some(Command::Eval { plan: path, model, data, weights }) => {
             let (plan, weights) = files::load_pair(path, weights.as_deref())?;
-            let evaluation = ufoc::evaluate(&plan, &weights, model, data)?;
+            let evaluation =
+                display::showing(|progress| ufoc::evaluate_with(&plan, &weights, model, data, &progress))?;
             tell(&evaluation.notes);
             Ok(tables::layer_errors(&evaluation.layers) + &tables::accuracy(&evaluation.accuracy, "inputs"))
         }
@@ -63,7 +69,10 @@ fn compile(arguments: &Arguments, model: &Path) -> Result<String> {
         .try_for_each(|path| atomic::check_writable(path))?;
     let mut options = arguments.options.clone();
     options.training.checkpoint_beside(&arguments.output);
-    let compiled = ufoc::compile(model, &options)?;
+    let compiled = display::showing(|progress| {
+        options.progress = progress;
+        ufoc::compile(model, &options)
+    })?;
     tell(&compiled.report.notes);
     arguments.emit_ir.iter().try_for_each(|folder| emit_ir(&compiled, folder))?;
     if let Some(path) = &arguments.report {

@@ -10,6 +10,16 @@ use ufo_ir::geometry::{Shape, Window};
 impl Graph {
     /// Every node's value. `input` holds one inference's elements in the model's own order.
     pub fn run(&self, input: &[f32]) -> Vec<Vec<f32>> {
+        self.run_keeping(input, vec![usize::MAX; self.nodes.len()])
+    }
+
+    /// The model's outputs.
+    pub fn infer(&self, input: &[f32]) -> Vec<Vec<f32>> {
+        self.answer(&self.run_keeping(input, self.uses()))
+    }
+
+    /// Each value is dropped after its `uses`.
+    fn run_keeping(&self, input: &[f32], mut uses: Vec<usize>) -> Vec<Vec<f32>> {
         assert_eq!(input.len(), self.nodes[0].shape.volume(), "the input has the wrong size");
         let mut values = vec![input.to_vec()];
         self.input.units.standardize(&mut values[0]);
@@ -17,6 +27,12 @@ impl Graph {
             let operands: Vec<_> =
                 node.inputs.iter().map(|&input| (self.nodes[input].shape, &values[input][..])).collect();
             values.push(node.op.apply(&operands, node.shape));
+            for &input in &node.inputs {
+                uses[input] -= 1;
+                if uses[input] == 0 {
+                    values[input] = Vec::new();
+                }
+            }
         }
         values
     }
@@ -59,6 +75,9 @@ impl Op {
 
 impl Conv {
     fn apply(&self, input: Shape, data: &[f32], output: Shape) -> Vec<f32> {
+        if self.suits_shifts(input, output) {
+            return self.by_shifts(input, data, output);
+        }
         let mut result = Vec::with_capacity(output.volume());
         self.bias.iter().for_each(|&bias| result.resize(result.len() + output.area(), bias));
         if self.groups == input.channels && self.groups > 1 {

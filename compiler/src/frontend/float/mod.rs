@@ -5,6 +5,7 @@
 
 mod curve;
 mod execute;
+mod shifted;
 mod structure;
 
 pub use curve::{Curve, Function};

@@ -17,6 +17,8 @@ use ufo_ir::format::Tail;
 /// Of an element's and its tensor's size. We compute models of 16-bit floats in 32 bits.
 const TOLERANCE: f32 = 2e-3;
 const HALF_FLOAT_TOLERANCE: f32 = 5e-2;
+/// A deep model may magnify rounding layer by layer. A fault shows as a jump of this many times.
+const JUMP: f32 = 100.0;
 /// A softmax magnifies the rounding of large scores, and a quantizer after it is left out.
 const TAIL_SLACK: f32 = 0.02;
 /// At most one in this many of a quantizer's values lies so near a tie that rounding decides it.
@@ -65,13 +67,13 @@ fn compare(model: file::Model, lowered: &Lowered, graph: &Graph, input: &[f32]) 
         let cause: String = cause.lines().next().unwrap_or_default().chars().take(120).collect();
         Ok(Some(format!("tract cannot run this model ({cause}), so nothing independent checked its import")))
     };
-    let theirs = match guarded(&model, signatures, &input) {
+    let answers = match guarded(&model, signatures, &input) {
         Ok(mut answers) => answers.remove(0),
         Err(error) => return unchecked(error),
     };
     let mut ours = graph.answer(&graph.run(&input[0]));
     graph.label.iter().for_each(|format| format.finish(&mut ours[0]));
-    let differs = |at: &usize| misses(&ours[*at], &theirs[*at], graph.outputs[*at].1.tail, tolerance) > 0;
+    let differs = |at: &usize| misses(&ours[*at], &answers[*at], graph.outputs[*at].1.tail, tolerance) > 0;
     let Some(output) = (0..ours.len()).find(differs) else { return Ok(None) };
 
     let listed =
@@ -80,6 +82,7 @@ fn compare(model: file::Model, lowered: &Lowered, graph: &Graph, input: &[f32]) 
     let theirs = guarded(&model, signatures, &input).map_or(Vec::new(), |mut answers| answers.remove(0));
     let (nodes, mut place) =
         (lowered.graph.run(&input[0]), format!("the output {:?}", graph.outputs[output].1.name));
+    let mut drift = 0f32;
     for ((step, tensor), theirs) in steps.iter().zip(&theirs) {
         let Value::Secret(tensor, form) = &values[tensor] else { continue };
         if form.tail.is_index() {
@@ -93,19 +96,33 @@ fn compare(model: file::Model, lowered: &Lowered, graph: &Graph, input: &[f32]) 
             ours.iter_mut().for_each(|x| *x = (*x / step).round() + zero as f32);
         }
         let rounds = matches!(lowered.graph.nodes[tensor.node].op, Op::Quantize { .. });
-        match misses(&ours, theirs, form.tail, if rounds { 1e-5 } else { tolerance }) {
-            0 => continue,
+        match misses(&ours, theirs, form.tail, if rounds { 1e-5 } else { tolerance.max(JUMP * drift) }) {
+            0 => {
+                drift = drift.max(distance(&ours, theirs));
+                continue;
+            }
             // From a tie on, both are right and they differ.
             few if rounds && (has_halves || few <= ours.len().div_ceil(TIES)) => return Ok(None),
-            _ => place.clone_from(step),
+            _ => (place, drift) = (step.clone(), 0.0),
         }
         break;
+    }
+    if (0..ours.len())
+        .all(|at| misses(&ours[at], &answers[at], graph.outputs[at].1.tail, tolerance.max(JUMP * drift)) == 0)
+    {
+        return Ok(None);
     }
     bail!(
         "the imported model differs from tract's run of it, first at {place}; one of the two reads that wrongly. \
          Export that step in another form, or compile with --no-import-check and compare `ufo-run --clear` with \
          your own runtime"
     )
+}
+
+/// The relative L2 norm of the difference.
+fn distance(ours: &[f32], theirs: &[f32]) -> f32 {
+    let squared: f32 = ours.iter().zip(theirs).map(|(a, b)| (a - b).powi(2)).sum();
+    (squared / theirs.iter().map(|x| x * x).sum::<f32>().max(f32::MIN_POSITIVE)).sqrt()
 }
 
 /// How many elements differ.

@@ -11,6 +11,8 @@ use ufo_io::data::is_lfs_pointer;
 /// The most bytes of a model, external weights included; ResNet-50 has 102 million.
 pub const MAX_BYTES: u64 = 2_000_000_000;
 
+pub const SMALLER: &str = "use a larger machine, or a smaller model";
+
 /// Moves all external data into `graph`, whose own file has `size` bytes.
 pub fn load(graph: &mut GraphProto, model: &Path, size: u64) -> Result<()> {
     let mut allowance = MAX_BYTES - size;
@@ -48,6 +50,7 @@ fn read(tensor: &TensorProto, model: &Path, allowance: u64) -> Result<Vec<u8>> {
         length <= allowance,
         "with its external weights the model is above the limit of {MAX_BYTES} bytes"
     );
+    ufo_io::memory::ensure_room("reading them", length, SMALLER)?;
     let mut bytes = vec![0; length as usize];
     file.seek(SeekFrom::Start(offset))?;
     file.read_exact(&mut bytes)?;

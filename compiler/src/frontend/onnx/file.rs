@@ -1,6 +1,6 @@
 //! Reads a model file, and says what the file is when it is not a model.
 
-use super::external::{self, MAX_BYTES};
+use super::external::{self, MAX_BYTES, SMALLER};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use prost::{DecodeError, Message};
 use std::fs;
@@ -8,10 +8,15 @@ use std::ops::RangeInclusive;
 use std::path::Path;
 use tract_onnx::pb::{GraphProto, ModelProto};
 use ufo_io::data::is_lfs_pointer;
+use ufo_io::memory;
+use ufo_io::shape::MAX_ELEMENTS;
 
 /// The most nodes, and the most initializers; ResNet-50 has under 300 of each.
 const MAX_NODES: usize = 20_000;
 const OPSETS: RangeInclusive<i64> = 7..=29;
+
+/// As a double, in the graph, and in one copy on the way.
+const BYTES_PER_WEIGHT: u64 = 20;
 
 /// Every exporter writes the IR version first.
 const FIRST_BYTE: u8 = 0x08;
@@ -29,6 +34,7 @@ pub fn read(path: &Path) -> Result<Model> {
     ensure!(metadata.is_file(), "it is not a regular file; name the .onnx file itself");
     let size = metadata.len();
     ensure!(size <= MAX_BYTES, "the file has {size} bytes, above the limit of {MAX_BYTES}");
+    memory::ensure_room("reading it", 2 * size, SMALLER)?;
     let model = parse(&fs::read(path).context("the file cannot be read")?)?;
     let mut graph = model.graph.context("the file holds no graph: it is truncated or not an ONNX model")?;
     let standard = model.opset_import.iter().find(|import| is_standard(&import.domain));
@@ -41,6 +47,13 @@ pub fn read(path: &Path) -> Result<Model> {
     );
     ensure!(graph.sparse_initializer.is_empty(), "sparse weights are not supported; export them dense");
     external::load(&mut graph, path, size)?;
+    let elements = graph
+        .initializer
+        .iter()
+        .map(|tensor| tensor.dims.iter().fold(1, |all: u64, &dim| all.saturating_mul(dim as u64)));
+    // Larger ones are refused by their size.
+    let elements: u64 = elements.filter(|&count| count <= MAX_ELEMENTS as u64).sum();
+    memory::ensure_room("importing its weights", BYTES_PER_WEIGHT * elements, SMALLER)?;
     super::qoperator::expand(&mut graph, opset);
     Ok(Model { graph, opset, functions: model.functions.into_iter().filter_map(|f| f.name).collect() })
 }

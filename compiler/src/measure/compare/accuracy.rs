@@ -5,12 +5,13 @@ use super::columns;
 use super::drop::{self, Estimate};
 use crate::calibrate::Task;
 use crate::frontend::float::Graph;
-use crate::progress;
+use crate::progress::{Progress, Step};
 use anyhow::Result;
 use rayon::prelude::*;
 use serde::Serialize;
 use std::ops::Range;
 use ufo_io::data::Dataset;
+use ufo_io::memory;
 use ufo_ir::format::OutputFormat;
 use ufo_ir::plan::top_class;
 use ufo_ir::{Answer, Plan, Weights, clear};
@@ -24,6 +25,7 @@ pub struct Reference<'a> {
     formats: Vec<OutputFormat>,
     /// How many of the first outputs are class scores.
     scores: usize,
+    progress: Progress,
 }
 
 /// How close a plan comes to the float model. Shares are in percent.
@@ -49,32 +51,71 @@ pub struct Accuracy {
     pub worst_column: Option<f64>,
 }
 
+/// Bounds memory: the elements of all outputs that the compiler compares.
+const MOST_ELEMENTS: usize = 1 << 25;
+
+fn output_volume(graph: &Graph) -> usize {
+    graph.outputs.iter().map(|(_, format)| format.dims.iter().product::<usize>()).sum()
+}
+
 impl<'a> Reference<'a> {
-    pub fn new(graph: &Graph, task: Task, data: &'a Dataset, rows: &'a [usize]) -> Result<Self> {
-        let bar = progress::bar("running the float model", rows.len());
+    pub fn most_rows(graph: &Graph) -> usize {
+        (MOST_ELEMENTS / output_volume(graph)).max(8)
+    }
+
+    pub fn new(
+        graph: &Graph,
+        task: Task,
+        (data, rows): (&'a Dataset, &'a [usize]),
+        progress: &Progress,
+    ) -> Result<Self> {
+        // The float model's outputs, and a plan's.
+        memory::ensure_room(
+            "comparing the outputs",
+            (2 * size_of::<f32>() * output_volume(graph) * rows.len()) as u64,
+            "give fewer inputs",
+        )?;
+        progress.begin(Step::Float, rows.len());
         let outputs = |&row: &usize| {
-            let values = graph.run(&data.row(row)?);
-            bar.inc(1);
-            Ok(graph.answer(&values))
+            progress.advance()?;
+            Ok(graph.infer(&data.row(row)?))
         };
         let outputs = rows.par_iter().map(outputs).collect::<Result<_>>()?;
         let formats = graph.outputs.iter().map(|(_, format)| format.clone()).collect();
-        Ok(Self { data, rows, outputs, formats, scores: usize::from(task.judges_scores(graph)) })
+        Ok(Self {
+            data,
+            rows,
+            outputs,
+            formats,
+            scores: usize::from(task.judges_scores(graph)),
+            progress: progress.clone(),
+        })
     }
 
     pub fn len(&self) -> usize {
         self.rows.len()
     }
 
-    /// The plan's answers on a `part` of the rows.
-    pub fn answers(&self, plan: &Plan, weights: &Weights, part: Range<usize>) -> Result<Vec<Answer>> {
-        let bar = progress::bar("running the plan", part.len());
-        let answer = |&row: &usize| {
-            let (levels, _) = plan.encode(&self.data.row(row)?)?;
-            bar.inc(1);
-            Ok(plan.decode(&clear::run(&plan.program, weights, &levels)))
-        };
-        self.rows[part].par_iter().map(answer).collect()
+    /// A way to get the plan's answers on any part of the rows.
+    pub fn trial<'b>(
+        &'b self,
+        plan: &'b Plan,
+        weights: &'b Weights,
+    ) -> impl Fn(Range<usize>) -> Result<Vec<Answer>> + use<'a, 'b> {
+        self.progress.begin(Step::Judge, self.len());
+        let interpreter = clear::Interpreter::new(&plan.program, weights);
+        move |part| {
+            let answer = |&row: &usize| {
+                self.progress.advance()?;
+                Ok(plan.decode(&interpreter.run(&plan.encode(&self.data.row(row)?)?.0)))
+            };
+            self.rows[part].par_iter().map(answer).collect()
+        }
+    }
+
+    /// On all the rows.
+    pub fn measure(&self, plan: &Plan, weights: &Weights) -> Result<Accuracy> {
+        Ok(self.accuracy(&self.trial(plan, weights)(0..self.len())?))
     }
 
     /// The rows' labels, if the data has them and they are the model's classes.

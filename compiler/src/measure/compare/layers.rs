@@ -32,11 +32,12 @@ pub fn layer_errors(
     weights: &Weights,
     (data, rows): (&Dataset, &[usize]),
 ) -> Result<Vec<LayerError>> {
-    let probes = probes(graph, plan, weights)?;
+    let (probes, interpreter) =
+        (probes(graph, plan, weights)?, clear::Interpreter::new(&plan.program, weights));
     let one = |&row: &usize| {
         let input = data.row(row)?;
         let (floats, mut errors) = (graph.run(&input), vec![Deviation::default(); probes.len()]);
-        clear::trace(&plan.program, weights, &plan.encode(&input)?.0, |value, integers| {
+        interpreter.trace(&plan.encode(&input)?.0, |value, integers| {
             let Some(at) = probes.iter().position(|probe| probe.0 == value) else { return };
             let (node, (_, float_node, scales)) = (&plan.program[value], probes[at]);
             for (index, (&x, &float)) in integers.iter().zip(&floats[float_node]).enumerate() {

@@ -24,9 +24,10 @@ pub struct Run {
 pub fn clear(arguments: &Arguments) -> Result<Run> {
     let (plan, weights) = files::load_pair(options::plan_path(arguments)?, arguments.weights.as_deref())?;
     let (inputs, done) = (inputs(arguments, &plan)?, AtomicU64::new(0));
+    let interpreter = clear::Interpreter::new(&plan.program, &weights);
     let answer = |index| {
         let (levels, clamped) = plan.encode(&inputs.row(index)?)?;
-        let answer = plan.decode(&clear::run(&plan.program, &weights, &levels));
+        let answer = plan.decode(&interpreter.run(&levels));
         done.fetch_add(1, Ordering::Relaxed);
         Ok((answer, clamped as u64))
     };

@@ -52,7 +52,10 @@ fn with_trial((ring, sums): (u32, usize), code: fn(usize) -> u16, mask: Option<u
     check(&Trial {
         columns: [product.column(domain, 0, &words).unwrap()],
         server: ServerKeys::read(&message, domain, sizes).unwrap(),
-        expected: linear.apply((operand.shape, node.shape), ring, &codes, &mask),
+        expected: bytemuck::cast_vec(
+            ufo_ir::linear::Kernel::new(linear, (operand.shape, node.shape), (None, ring), &codes)
+                .apply(bytemuck::cast_slice(&mask)),
+        ),
         bound: Noise::new(linear, operand.range, node, &product.packing),
         product,
         client,

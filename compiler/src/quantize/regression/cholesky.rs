@@ -40,6 +40,10 @@ impl Cholesky {
         Self(matrix)
     }
 
+    pub fn size(&self) -> usize {
+        self.0.nrows()
+    }
+
     /// `H⁻¹·right`.
     pub fn solve(&self, right: ArrayView2<f32>) -> Array2<f32> {
         // Forward substitution is back substitution on the matrix turned around.

@@ -1,0 +1,225 @@
+//! A convolution by dot products within 32-bit cells, exact modulo `2^32`.
+//!
+//! The operand is stored pixel by pixel with its padding, so a row of a window is one run of memory
+//! and nothing is unfolded. An operand of over 16 bits takes a second pass for its high halves.
+
+use super::Geometry;
+use crate::range::sign_extend;
+use bytemuck::{Pod, Zeroable};
+use multiversion::multiversion;
+use rayon::prelude::*;
+use std::array::from_fn;
+
+/// The output channels and the pixels whose sums stay in registers.
+pub const ROWS: usize = 16;
+pub const PIXELS: usize = 6;
+/// The multiplications that are worth a task.
+const TASK: usize = 1 << 22;
+
+/// What a cell holds of neighbouring input channels, lowest first.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Cells {
+    /// Two signed halves.
+    Halves = 2,
+    /// Four bytes, of which the operand's are unsigned. No two products add up to more than a half holds.
+    Bytes = 4,
+}
+
+pub type Sum = fn(Block) -> Sums;
+pub type Sums = [[i32; ROWS]; PIXELS];
+
+/// A cell's weights for each output channel of a block.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C, align(64))]
+pub struct Line(pub [u32; ROWS]);
+
+/// One block's work: each pixel reads `length` cells from its start plus each of `runs`.
+#[derive(Clone, Copy)]
+pub struct Block<'a> {
+    pub lines: &'a [Line],
+    pub image: &'a [u32],
+    pub starts: [usize; PIXELS],
+    pub runs: &'a [usize],
+    pub length: usize,
+}
+
+pub struct Dots {
+    /// By group, block of rows, tap and cell.
+    lines: Vec<Line>,
+    pub(super) cells: Cells,
+    pub(super) sum: Sum,
+}
+
+/// Every implementation that this processor can run, the fastest first.
+pub fn implementations(cells: Cells) -> impl Iterator<Item = Sum> {
+    let all =
+        std::iter::once::<Sum>(if cells == Cells::Bytes { portable::<true> } else { portable::<false> });
+    #[cfg(target_arch = "x86_64")]
+    let all = super::x86::detected(cells).chain(all);
+    all
+}
+
+fn portable<const BYTES: bool>(Block { lines, image, starts, runs, length }: Block) -> Sums {
+    let dot = |levels: u32, cell: u32| match BYTES {
+        true => [0, 8, 16, 24]
+            .map(|at| i32::from((levels >> at) as i8) * i32::from((cell >> at) as u8))
+            .iter()
+            .sum(),
+        false => [0, 16]
+            .map(|at| i32::from((levels >> at) as i16) * i32::from((cell >> at) as i16))
+            .into_iter()
+            .fold(0, i32::wrapping_add),
+    };
+    let mut sums = [[0i32; ROWS]; PIXELS];
+    for (sums, start) in sums.iter_mut().zip(starts) {
+        for (lines, run) in lines.chunks_exact(length).zip(runs) {
+            for (line, &cell) in lines.iter().zip(&image[start + run..]) {
+                sums.iter_mut()
+                    .zip(line.0)
+                    .for_each(|(sum, levels)| *sum = sum.wrapping_add(dot(levels, cell)));
+            }
+        }
+    }
+    sums
+}
+
+impl Geometry {
+    /// Per group: the input channels, and the output channels.
+    fn channels(self) -> (usize, usize) {
+        (self.input.channels / self.groups, self.output.channels / self.groups)
+    }
+
+    /// The height and the width of the padded operand.
+    fn padded(self) -> (usize, usize) {
+        let [top, left, bottom, right] = self.window.pads;
+        (top + self.input.height + bottom, left + self.input.width + right)
+    }
+}
+
+impl Dots {
+    pub(super) fn suits(geometry: Geometry) -> bool {
+        let ((inputs, rows), (height, width)) = (geometry.channels(), geometry.padded());
+        inputs * rows >= 8
+            && height.saturating_mul(width) <= 16 * (geometry.input.area() + geometry.output.area()) + 4096
+    }
+
+    pub(super) fn new(
+        geometry: Geometry,
+        cells: Cells,
+        codes: &[u16],
+        decode: impl Fn(&[u16]) -> Vec<i32> + Sync,
+    ) -> Self {
+        let ((inputs, rows), taps) = (geometry.channels(), geometry.window.taps());
+        let (depth, blocks, bits) =
+            (inputs.div_ceil(cells as usize), rows.div_ceil(ROWS), 32 / cells as usize);
+        let mut lines = vec![Line::zeroed(); geometry.groups * blocks * taps * depth];
+        lines.par_chunks_mut(taps * depth).enumerate().for_each(|(block, lines)| {
+            let (group, first) = (block / blocks, block % blocks * ROWS);
+            for row in 0..ROWS.min(rows - first) {
+                let levels = decode(&codes[(group * rows + first + row) * inputs * taps..][..inputs * taps]);
+                for (channel, levels) in levels.chunks_exact(taps).enumerate() {
+                    let (cell, shift) = (channel * bits / 32, channel * bits % 32);
+                    for (tap, &level) in levels.iter().enumerate() {
+                        lines[tap * depth + cell].0[row] |= (level as u32 & u32::MAX >> (32 - bits)) << shift;
+                    }
+                }
+            }
+        });
+        Self { lines, cells, sum: implementations(cells).next().expect("the portable twin runs everywhere") }
+    }
+
+    /// Of `data`, only the low `bits` bits matter, as signed numbers.
+    pub(super) fn apply(&self, geometry: Geometry, data: &[i64], bits: u32, ring: u32) -> Vec<i64> {
+        let (Geometry { window, groups, input, output }, (inputs, rows)) = (geometry, geometry.channels());
+        let (depth, width, area) = (inputs.div_ceil(self.cells as usize), geometry.padded().1, output.area());
+        let merged = if window.dilation[1] == 1 { window.kernel[1] } else { 1 };
+        let offset = |tap: usize| {
+            tap / window.kernel[1] * window.dilation[0] * width + tap % window.kernel[1] * window.dilation[1]
+        };
+        let runs = Vec::from_iter((0..window.taps()).step_by(merged).map(|tap| offset(tap) * depth));
+        let row_of_starts = |y: usize| {
+            (0..output.width).map(move |x| (y * window.stride[0] * width + x * window.stride[1]) * depth)
+        };
+        let mut starts = Vec::from_iter((0..output.height).flat_map(row_of_starts));
+        starts.resize(area.next_multiple_of(PIXELS), 0);
+
+        let (mut result, steps) = (vec![0; output.volume()], window.taps() * depth);
+        let parts = result.chunks_mut(rows * area).zip(data.chunks(input.volume() / groups));
+        for ((result, data), lines) in parts.zip(self.lines.chunks(self.lines.len() / groups)) {
+            let (low, high) = (
+                image(geometry, self.cells, data, 0),
+                (bits > 16).then(|| image(geometry, self.cells, data, 16)),
+            );
+            let blocks = result.par_chunks_mut(ROWS * area).zip(lines.par_chunks(steps));
+            blocks.with_min_len(TASK.div_ceil(2 * ROWS * steps * area)).for_each(|(result, lines)| {
+                let sum = |image, starts| {
+                    (self.sum)(Block { lines, image, starts, runs: &runs, length: merged * depth })
+                };
+                let pixels = |&starts: &[usize; PIXELS]| match (
+                    sum(&low, starts),
+                    high.as_ref().map(|high| sum(high, starts)),
+                ) {
+                    (low, None) => low,
+                    (low, Some(high)) => {
+                        from_fn(|pixel| from_fn(|row| low[pixel][row].wrapping_add(high[pixel][row] << 16)))
+                    }
+                };
+                let mut sums = Vec::with_capacity(STRIP);
+                for (strip, starts) in starts.as_chunks().0.chunks(STRIP).enumerate() {
+                    sums.clear();
+                    sums.extend(starts.iter().map(pixels));
+                    scatter(sums.as_flattened(), result, (strip * STRIP * PIXELS, area), ring);
+                }
+            });
+        }
+        result
+    }
+}
+
+/// Blocks whose sums are written out together.
+const STRIP: usize = 32;
+
+/// Writes pixels' sums to their channels' planes, from the first place given on; the second is a plane's size.
+#[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
+fn scatter(sums: &[[i32; ROWS]], planes: &mut [i64], place: (usize, usize), ring: u32) {
+    for (row, plane) in (0..ROWS).zip(planes.chunks_exact_mut(place.1)) {
+        plane[place.0..]
+            .iter_mut()
+            .zip(sums)
+            .for_each(|(cell, sums)| *cell = sign_extend(sums[row] as u64, ring));
+    }
+}
+
+/// One group's channels, pixel by pixel: their low halves, or with a `shift` of 16 what those leave.
+#[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
+fn image(geometry: Geometry, cells: Cells, data: &[i64], shift: u32) -> Vec<u32> {
+    let (input, depth, (height, width)) =
+        (geometry.input, geometry.channels().0.div_ceil(cells as usize), geometry.padded());
+    let (area, [top, left, ..]) = (input.area(), geometry.window.pads);
+    let (mut planes, bits) = (vec![0u32; depth * area], 32 / cells as usize);
+    for (channel, plane) in data.chunks_exact(area).enumerate() {
+        let (mask, place) = (u32::MAX >> (32 - bits), channel * bits % 32);
+        for (cell, &x) in planes[channel * bits / 32 * area..].iter_mut().zip(plane) {
+            *cell |= ((x as u32).wrapping_add(1 << shift >> 1) >> shift & mask) << place;
+        }
+    }
+    let mut image = vec![0u32; height * width * depth];
+    for y in 0..input.height {
+        let row = &mut image[((top + y) * width + left) * depth..][..input.width * depth];
+        for (first, planes) in (0..).step_by(4).zip(planes.chunks(4 * area)) {
+            let line = |nth: usize| &planes[nth * area + y * input.width..][..input.width];
+            if planes.len() == 4 * area {
+                let (a, b, c, d) = (line(0), line(1), line(2), line(3));
+                (0..input.width)
+                    .for_each(|x| row[x * depth + first..][..4].copy_from_slice(&[a[x], b[x], c[x], d[x]]));
+            } else {
+                for nth in 0..planes.len() / area {
+                    row.chunks_exact_mut(depth)
+                        .zip(line(nth))
+                        .for_each(|(pixel, &cell)| pixel[first + nth] = cell);
+                }
+            }
+        }
+    }
+    image
+}
