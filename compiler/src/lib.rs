@@ -11,6 +11,9 @@
 
 mod backend;
 mod calibrate;
+// Public for the program and for Python alone.
+#[doc(hidden)]
+pub mod cli;
 // Public for the tests alone.
 #[doc(hidden)]
 pub mod frontend;
@@ -24,11 +27,13 @@ mod report;
 mod search;
 mod train;
 
+#[doc(inline)]
+pub use frontend::onnx::Model;
 pub use measure::compare::{Accuracy, LayerError};
 pub use measure::evaluation::{Evaluation, evaluate, evaluate_with};
 pub use options::{Backend, Estimator, Options, Pass, Pixels, Reveal, Training};
-pub use pipeline::{Compiled, compile};
+pub use pipeline::{Compiled, compile, compile_model};
 pub use progress::{Progress, Status};
 pub use report::Report;
 
-pub use ufo_ir::{Network, Phases, Plan, Weights};
+pub use ufo_ir::{Answers, Data, Inputs, Network, Phases, Plan, Tally, Weights, simulate};

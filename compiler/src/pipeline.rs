@@ -5,6 +5,7 @@ use crate::backend::assemble::{self, Stage};
 use crate::calibrate::samples::Samples;
 use crate::calibrate::{Task, pixels, units};
 use crate::frontend::float::Graph;
+use crate::frontend::onnx::Model;
 use crate::frontend::{self, onnx};
 use crate::measure::compare::{Accuracy, Reference};
 use crate::measure::remarks;
@@ -46,6 +47,11 @@ impl Compiled {
 
 /// Compiles the ONNX file at `model`.
 pub fn compile(model: &Path, options: &Options) -> Result<Compiled> {
+    compile_model(model.into(), options)
+}
+
+/// As [`compile`], also for a model in memory.
+pub fn compile_model(model: Model, options: &Options) -> Result<Compiled> {
     options.check()?;
     let (mut options, mut notes) = (options.completed(), Vec::new());
     options.progress.expect(&[Step::Import, Step::Quantize, Step::Assemble, Step::Float, Step::Judge]);
@@ -116,7 +122,14 @@ pub fn compile(model: &Path, options: &Options) -> Result<Compiled> {
 
     notes.extend(remarks(job, &plan, &quantized, accuracy.as_ref())?);
 
-    let report = Report::new(model, task, &stages, accuracy, (choice.layers, choice.trials), notes);
+    let report = Report::new(
+        model.path().unwrap_or(Path::new("model")),
+        task,
+        &stages,
+        accuracy,
+        (choice.layers, choice.trials),
+        notes,
+    );
     Ok(Compiled { plan, weights: quantized.weights, report, quantized: quantized.program, stages })
 }
 
@@ -125,11 +138,11 @@ fn steps(job: Job) -> Vec<Step> {
     use Step::{Assemble, Data, Epoch, Float, Judge, Quantize, Sensitivity, Survey};
     let (menu, training) = (vec![Quantize, Sensitivity, Survey], &job.options.training);
     let search = match job.mode {
-        Mode::Fixed => Vec::from_iter(training.finetune.is_none().then_some(Quantize)),
+        Mode::Fixed => Vec::from_iter(training.finetune_data.is_none().then_some(Quantize)),
         Mode::Budget(_) => [menu, vec![Quantize; search::MOST_TRIALS]].concat(),
         Mode::Tolerance(_) => [vec![Float], menu, [Quantize, Judge].repeat(search::MOST_TRIALS)].concat(),
     };
-    let last = match (&training.finetune, job.mode) {
+    let last = match (&training.finetune_data, job.mode) {
         (Some(_), _) => {
             [vec![Quantize, Data], vec![Epoch; training.epochs as usize], vec![Assemble, Float, Judge]]
                 .concat()
@@ -165,14 +178,17 @@ fn held_out_accuracy(job: Job, plan: &Plan, weights: &Weights, most: usize) -> R
 }
 
 fn class_names(graph: &Graph, options: &Options) -> Result<Vec<String>> {
-    let Some(path) = &options.labels else { return Ok(Vec::new()) };
-    let (names, (node, format)) = (data::read_labels(path)?, &graph.outputs[0]);
+    let (names, source) = match &options.labels {
+        _ if !options.label_names.is_empty() => (options.label_names.clone(), "the list of labels".into()),
+        Some(path) => (data::read_labels(path)?, path.display().to_string()),
+        None => return Ok(Vec::new()),
+    };
+    let (node, format) = &graph.outputs[0];
     let classes =
         if let Tail::ArgMax { size, .. } = format.tail { size } else { graph.nodes[*node].shape.volume() };
     ensure!(
         names.len() == classes,
-        "{} has {} names, but the model has {classes} classes; give one name a line",
-        path.display(),
+        "{source} has {} names, but the model has {classes} classes; give one name a line",
         names.len()
     );
     Ok(names)

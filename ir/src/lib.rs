@@ -20,6 +20,7 @@ pub mod files;
 pub mod format;
 #[doc(hidden)]
 pub mod geometry;
+mod inference;
 #[doc(hidden)]
 pub mod lattice;
 #[doc(hidden)]
@@ -47,8 +48,11 @@ pub mod weights;
 
 #[doc(inline)]
 pub use cost::Phases;
+pub use inference::{Answers, Inputs, Tally, simulate};
 pub use network::Network;
 #[doc(inline)]
 pub use plan::{Answer, Plan};
+#[doc(inline)]
+pub use ufo_io::data::Data;
 #[doc(inline)]
 pub use weights::Weights;

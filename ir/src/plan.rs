@@ -49,6 +49,15 @@ impl Answer {
             Self::Label(label) => *label,
         }
     }
+
+    /// One output, or the label as one.
+    #[doc(hidden)]
+    pub fn values(&self, output: usize) -> Vec<f32> {
+        match self {
+            Self::Outputs(outputs) => outputs[output].clone(),
+            Self::Label(label) => vec![*label as f32],
+        }
+    }
 }
 
 impl Plan {

@@ -3,7 +3,8 @@
 //!
 //! [`Server::listen`] serves many clients on one port until it is told to stop. A client calls
 //! [`Client::connect`], may [`Client::prepare`] while its input is still unknown, and then calls
-//! [`Client::infer`]. This is `examples/two_parties.rs`:
+//! [`Client::infer`]. An application that does not know how many inputs will come keeps a [`Connection`]
+//! instead. This is `examples/two_parties.rs`:
 //!
 //! ```no_run
 #![doc = include_str!("../examples/two_parties.rs")]
@@ -11,6 +12,9 @@
 
 #![deny(unsafe_code)]
 
+// Public for the program and for Python alone.
+#[doc(hidden)]
+pub mod cli;
 // Public for the benchmarks alone.
 #[doc(hidden)]
 pub mod kernel;
@@ -21,13 +25,10 @@ mod parallel;
 mod party;
 mod protocol;
 mod random;
-
 mod session;
 
-// Public for `ufo-run` alone.
-#[doc(hidden)]
-pub use net::{Disconnected, address};
-
 pub use net::{Authorities, ClientTls, Fingerprint, Identity, ServerTls, Trust};
-pub use session::{Client, ClientOptions, Event, LayerStats, Peer, Server, ServerOptions, Stats, Token};
-pub use ufo_ir::{Answer, Phases, Plan, Weights};
+pub use session::{
+    Client, ClientOptions, Connection, Event, LayerStats, Peer, Server, ServerOptions, Serving, Stats, Token,
+};
+pub use ufo_ir::{Answer, Answers, Data, Inputs, Phases, Plan, Tally, Weights, simulate};

@@ -8,8 +8,7 @@ use anyhow::Result;
 use rand::seq::SliceRandom;
 use rand::{SeedableRng, rngs::StdRng};
 use rayon::prelude::*;
-use std::path::Path;
-use ufo_io::data::Dataset;
+use ufo_io::data::{Data, Dataset};
 use ufo_io::{InputFormat, Pixels};
 
 const CALIBRATION_INPUTS: usize = 512;
@@ -46,10 +45,10 @@ impl Samples {
             .clamp((4 * BATCH_ELEMENTS / largest).clamp(8, FEW_INPUTS), CALIBRATION_INPUTS);
         super::footprint::ensure_room(graph, options, most)?;
         let rng = &mut StdRng::seed_from_u64(options.seed);
-        let Some(path) = &options.calib else {
+        let Some(given) = &options.calib_data else {
             return Ok(Self::synthetic(graph, options, most.min(SYNTHETIC_INPUTS), rng, notes));
         };
-        let data = open(path, graph, labels, notes)?;
+        let data = open(given, graph, labels, notes)?;
         let mut rows: Vec<usize> = (0..data.len()).collect();
         rows.shuffle(rng);
         let held_out = rows.split_off(if data.len() < SCARCE {
@@ -114,8 +113,8 @@ impl Samples {
     }
 }
 
-pub fn open(path: &Path, graph: &Graph, labels: &[String], notes: &mut Vec<String>) -> Result<Dataset> {
-    let data = Dataset::open(path, &graph.input)?.with_classes(graph.classes(), labels);
+pub fn open(given: &Data, graph: &Graph, labels: &[String], notes: &mut Vec<String>) -> Result<Dataset> {
+    let data = Dataset::read(given, &graph.input)?.with_classes(graph.classes(), labels);
     notes.extend_from_slice(data.notes());
     if let Some((classes, labels)) = graph.classes().zip(data.labels())
         && let Some(beyond) = labels.iter().find(|&&label| label >= classes)

@@ -10,13 +10,13 @@ use anyhow::{Result, ensure};
 use std::path::Path;
 use ufo_io::{InputFormat, Units};
 use ufo_ir::format::OutputFormat;
-use ufo_ir::{Plan, Weights};
+use ufo_ir::{Data, Plan, Weights};
 
 /// Rows on which each layer is compared.
 const TRACED_ROWS: usize = 256;
 
 /// A plan beside the float model, on some data.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Serialize)]
 #[non_exhaustive]
 pub struct Evaluation {
     pub accuracy: Accuracy,
@@ -26,15 +26,15 @@ pub struct Evaluation {
 
 /// Compares `plan` with the ONNX file that it was compiled from, on `data`.
 pub fn evaluate(plan: &Plan, weights: &Weights, model: &Path, data: &Path) -> Result<Evaluation> {
-    evaluate_with(plan, weights, model, data, &Progress::default())
+    evaluate_with(plan, weights, model.into(), &data.into(), &Progress::default())
 }
 
-/// As [`evaluate`], for a caller that follows its `progress`.
+/// As [`evaluate`], also from memory, and for a caller that follows its `progress`.
 pub fn evaluate_with(
     plan: &Plan,
     weights: &Weights,
-    model: &Path,
-    data: &Path,
+    model: onnx::Model,
+    data: &Data,
     progress: &Progress,
 ) -> Result<Evaluation> {
     progress.expect(&[Step::Import, Step::Float, Step::Judge]);

@@ -10,7 +10,7 @@ use clap::{Args, ValueEnum, value_parser};
 use std::fmt;
 use std::path::PathBuf;
 use ufo_io::size::parse_bytes;
-use ufo_ir::Network;
+use ufo_ir::{Data, Network};
 
 /// The options of `ufoc`. The default needs no data.
 #[derive(Args, Clone, Debug)]
@@ -19,6 +19,9 @@ pub struct Options {
     /// Sample inputs; a few hundred are drawn from it
     #[arg(long, value_name = "DATA", help_heading = "Data")]
     pub calib: Option<PathBuf>,
+    /// Takes the place of `calib`.
+    #[arg(skip)]
+    pub calib_data: Option<Data>,
     /// A pixel means (pixel - mean)/std; one value serves all channels [default: 0]
     #[arg(
         long,
@@ -51,6 +54,9 @@ pub struct Options {
     /// Class names, one a line [default: the subfolders of --calib]
     #[arg(long, value_name = "FILE", help_heading = "Data")]
     pub labels: Option<PathBuf>,
+    /// Takes the place of `labels`.
+    #[arg(skip)]
+    pub label_names: Vec<String>,
     /// Fixes symbolic dimensions
     #[arg(long, value_name = "1,3,H,W", value_delimiter = ',', help_heading = "Data")]
     pub input_shape: Option<Vec<usize>>,
@@ -156,16 +162,21 @@ impl Options {
 
     /// Whether widths may be searched for.
     pub(crate) fn searches(&self) -> bool {
-        self.budget.is_some() || self.max_drop.is_some() || self.calib.is_some() && !self.fixes_widths()
+        self.budget.is_some() || self.max_drop.is_some() || self.calib_data.is_some() && !self.fixes_widths()
     }
 
     pub(crate) fn normalizes(&self) -> bool {
         !self.mean.is_empty() || !self.std.is_empty()
     }
 
-    /// Fine-tuning data also calibrates, where nothing else does.
+    /// Turns paths into data. Fine-tuning data also calibrates, where nothing else does.
     pub(crate) fn completed(&self) -> Self {
-        Self { calib: self.calib.clone().or_else(|| self.training.finetune.clone()), ..self.clone() }
+        let given =
+            |data: &Option<Data>, path: &Option<PathBuf>| data.clone().or(path.clone().map(Data::Path));
+        let mut options = self.clone();
+        options.training.finetune_data = given(&self.training.finetune_data, &self.training.finetune);
+        options.calib_data = given(&self.calib_data, &self.calib).or(options.training.finetune_data.clone());
+        options
     }
 }
 

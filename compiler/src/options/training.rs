@@ -5,6 +5,7 @@ use clap::{Args, value_parser};
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use ufo_io::atomic;
+use ufo_ir::Data;
 
 const MOST_EPOCHS: u32 = 100_000;
 
@@ -15,6 +16,9 @@ pub struct Training {
     /// Train the quantized network on these inputs to follow the float model; calibrates too, without --calib
     #[arg(long, value_name = "DATA", help_heading = "Fine-tuning")]
     pub finetune: Option<PathBuf>,
+    /// Takes the place of `finetune`.
+    #[arg(skip)]
+    pub finetune_data: Option<Data>,
     /// Passes over that data
     #[arg(
         long,
@@ -36,7 +40,8 @@ pub struct Training {
 impl Training {
     /// Keeps the checkpoint, if there is to be any training, beside the plan at `plan`.
     pub fn checkpoint_beside(&mut self, plan: &Path) {
-        self.checkpoint = self.finetune.is_some().then(|| plan.with_added_extension("checkpoint"));
+        let trains = self.finetune.is_some() || self.finetune_data.is_some();
+        self.checkpoint = trains.then(|| plan.with_added_extension("checkpoint"));
     }
 
     /// For when the plan is safely written.

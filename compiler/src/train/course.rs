@@ -15,7 +15,6 @@ use anyhow::{Result, ensure};
 use rand::seq::SliceRandom;
 use rand::{SeedableRng, rngs::StdRng};
 use rayon::prelude::*;
-use std::path::Path;
 use ufo_io::data::Dataset;
 
 pub const BATCH: usize = 32;
@@ -57,16 +56,16 @@ impl Source<'_> {
 impl<'a> Course<'a> {
     /// `None` unless the options ask for fine-tuning.
     pub fn open(job: Job<'a>, notes: &mut Vec<String>) -> Result<Option<Self>> {
-        let (Job { graph, task, options, .. }, Some(path)) = (job, &job.options.training.finetune) else {
+        let (Job { graph, task, options, .. }, Some(given)) = (job, &job.options.training.finetune_data)
+        else {
             return Ok(None);
         };
-        let (source, mut training) = shuffled_rows(job, path, notes)?;
+        let (source, mut training) = shuffled_rows(job, given, notes)?;
         let data = source.data();
         ensure!(
             data.len() >= FEWEST_ROWS,
-            "{} has {} inputs, too few to train on and to judge the result by; give --finetune at least \
+            "{given} has {} inputs, too few to train on and to judge the result by; give --finetune at least \
              {FEWEST_ROWS}, and thousands if you can",
-            path.display(),
             data.len()
         );
         let count = (data.len() / HELD_OUT_DIVISOR).min(MOST_HELD_OUT) / LANES * LANES;
@@ -159,20 +158,19 @@ impl<'a> Course<'a> {
 
 /// The data at `path`, with its rows in random order. If it is the calibration data, the rows that
 /// calibration held out come first, so that training holds out the same ones.
-fn shuffled_rows<'a>(job: Job<'a>, path: &Path, notes: &mut Vec<String>) -> Result<(Source<'a>, Vec<usize>)> {
-    let real = |path: &Path| path.canonicalize().ok();
-    let is_shared = job
-        .options
-        .calib
-        .as_deref()
-        .is_some_and(|calib| calib == path || real(calib).is_some() && real(calib) == real(path));
+fn shuffled_rows<'a>(
+    job: Job<'a>,
+    given: &ufo_ir::Data,
+    notes: &mut Vec<String>,
+) -> Result<(Source<'a>, Vec<usize>)> {
+    let is_shared = job.options.calib_data.as_ref().is_some_and(|calib| calib.is_same(given));
     if let Some((data, held_out)) = job.samples.data.as_ref().filter(|_| is_shared) {
         let mut calibrated = vec![true; data.len()];
         held_out.iter().for_each(|&row| calibrated[row] = false);
         let rest = (0..data.len()).filter(|&row| calibrated[row]);
         return Ok((Source::Calibration(data), held_out.iter().copied().chain(rest).collect()));
     }
-    let data = samples::open(path, job.graph, job.labels, notes)?;
+    let data = samples::open(given, job.graph, job.labels, notes)?;
     let mut rows = Vec::from_iter(0..data.len());
     rows.shuffle(&mut StdRng::seed_from_u64(job.options.seed));
     Ok((Source::Own(Box::new(data)), rows))

@@ -70,7 +70,7 @@ pub fn has_extension(path: &Path, extensions: &[&str]) -> bool {
     path.extension().is_some_and(|found| extensions.iter().any(|known| found.eq_ignore_ascii_case(known)))
 }
 
-fn identify(head: &[u8], path: &Path) -> Result<Kind> {
+pub fn identify(head: &[u8], path: &Path) -> Result<Kind> {
     ensure!(!head.is_empty(), "the file is empty");
     refuse_lfs_pointer(head)?;
     match head {

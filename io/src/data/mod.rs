@@ -8,6 +8,7 @@ mod labels;
 mod mask;
 mod npy;
 mod npz;
+mod origin;
 mod picture;
 mod rows;
 mod tensor_proto;
@@ -16,6 +17,7 @@ pub use file::is_lfs_pointer;
 pub use labels::read_labels;
 pub use mask::mask_png;
 pub use npy::{npy_bytes_f32, npy_bytes_i64};
+pub use origin::Data;
 
 use crate::shape::checked_volume;
 use crate::{InputFormat, Part};
@@ -30,7 +32,8 @@ use std::path::{Path, PathBuf};
 
 /// Inputs for one model, one row per inference, with their classes where the data has them.
 pub struct Dataset {
-    path: PathBuf,
+    /// `None` for data from memory.
+    path: Option<PathBuf>,
     format: InputFormat,
     source: Source,
     classes: Classes,
@@ -42,8 +45,8 @@ enum Source {
     Array(Rows),
     /// One for each of several inputs.
     Parts(Vec<Rows>),
-    /// One decoded picture, height × width × channels.
-    Picture(Vec<f32>),
+    /// Decoded pictures, each height × width × channels.
+    Pictures(Vec<Vec<f32>>),
     Folder(Folder),
     /// Rows as the model takes them.
     Values(Vec<Vec<f32>>),
@@ -52,20 +55,25 @@ enum Source {
 impl Dataset {
     /// Opens a file, which is known by its content, or a folder of pictures.
     pub fn open(path: &Path, format: &InputFormat) -> Result<Self> {
+        Self::read(&path.into(), format)
+    }
+
+    /// As [`Self::open`], also from memory.
+    pub fn read(data: &Data, format: &InputFormat) -> Result<Self> {
         checked_volume(&format.dims)?;
         format.check()?;
         let mut notes = Vec::new();
-        let open = if path.is_dir() { open_folder } else { open_file };
         let (source, classes) =
-            open(path, format, &mut notes).with_context(|| format!("cannot use {}", path.display()))?;
+            open(data, format, &mut notes).with_context(|| format!("cannot use {data}"))?;
         notes.extend(classes.note.clone());
-        Ok(Self { path: path.into(), format: format.clone(), source, classes, notes })
+        let path = if let Data::Path(path) = data { Some(path.clone()) } else { None };
+        Ok(Self { path, format: format.clone(), source, classes, notes })
     }
 
     /// At least one row, each as the model takes it.
     pub fn of_rows(rows: Vec<Vec<f32>>, format: &InputFormat) -> Self {
         let (source, classes) = (Source::Values(rows), Classes::default());
-        Self { path: PathBuf::new(), format: format.clone(), source, classes, notes: Vec::new() }
+        Self { path: None, format: format.clone(), source, classes, notes: Vec::new() }
     }
 
     /// Matches a folder's subfolders with the model's classes: their `count` and `names`, where known.
@@ -85,15 +93,14 @@ impl Dataset {
         match &self.source {
             Source::Array(rows) => rows.count,
             Source::Parts(parts) => parts[0].count,
-            Source::Picture(_) => 1,
             Source::Folder(folder) => folder.files.len(),
-            Source::Values(rows) => rows.len(),
+            Source::Pictures(rows) | Source::Values(rows) => rows.len(),
         }
     }
 
     /// One input, normalized and in the model's own layout. A folder's pictures are decoded here.
     pub fn row(&self, index: usize) -> Result<Vec<f32>> {
-        ensure!(index < self.len(), "{} has {} rows, so no row {index}", self.path.display(), self.len());
+        ensure!(index < self.len(), "the data has {} rows, so no row {index}", self.len());
         Ok(match &self.source {
             Source::Array(rows) => rows.row(index, &self.format),
             Source::Parts(parts) => parts
@@ -102,7 +109,7 @@ impl Dataset {
                 .flat_map(|(rows, part)| rows.row(index, &self.format.of_part(part)))
                 .collect(),
             Source::Values(rows) => rows[index].clone(),
-            Source::Picture(pixels) => self.format.input_from_pixels(pixels),
+            Source::Pictures(pictures) => self.format.input_from_pixels(&pictures[index]),
             Source::Folder(folder) => self.format.input_from_pixels(&folder.pixels(index)?),
         })
     }
@@ -121,7 +128,7 @@ impl Dataset {
     pub fn name(&self, index: usize) -> String {
         let file = match &self.source {
             Source::Array(_) | Source::Parts(_) | Source::Values(_) => None,
-            Source::Picture(_) => self.path.file_name().map(Path::new),
+            Source::Pictures(_) => self.path.as_deref().and_then(Path::file_name).map(Path::new),
             Source::Folder(folder) => folder.files.get(index).map(PathBuf::as_path),
         };
         file.map_or_else(|| format!("row {index}"), |file| file.display().to_string())
@@ -131,7 +138,7 @@ impl Dataset {
     pub fn is_pixels(&self) -> bool {
         match &self.source {
             Source::Array(rows) => rows.is_pixels(),
-            Source::Picture(_) | Source::Folder(_) => true,
+            Source::Pictures(_) | Source::Folder(_) => true,
             Source::Parts(_) | Source::Values(_) => false,
         }
     }
@@ -149,6 +156,18 @@ impl fmt::Debug for Dataset {
     }
 }
 
+fn open(data: &Data, format: &InputFormat, notes: &mut Vec<String>) -> Result<(Source, Classes)> {
+    match data {
+        Data::Path(path) if path.is_dir() => open_folder(path, format, notes),
+        Data::Path(path) => {
+            let (kind, bytes) = file::read(path)?;
+            open_bytes(kind, &bytes, format, notes)
+        }
+        Data::Bytes(bytes) => open_bytes(file::identify(bytes, Path::new(""))?, bytes, format, notes),
+        Data::Pictures(files) => open_pictures(files, format, notes),
+    }
+}
+
 fn open_folder(path: &Path, format: &InputFormat, notes: &mut Vec<String>) -> Result<(Source, Classes)> {
     ensure!(format.parts.is_empty(), npz::advice(&format.parts));
     let folder = Folder::open(path, format.fitting(notes)?, notes)?;
@@ -156,9 +175,18 @@ fn open_folder(path: &Path, format: &InputFormat, notes: &mut Vec<String>) -> Re
     Ok((Source::Folder(folder), classes))
 }
 
-fn open_file(path: &Path, format: &InputFormat, notes: &mut Vec<String>) -> Result<(Source, Classes)> {
-    let (kind, bytes) = file::read(path)?;
-    open_bytes(kind, &bytes, format, notes)
+fn open_pictures(
+    files: &[impl AsRef<[u8]>],
+    format: &InputFormat,
+    notes: &mut Vec<String>,
+) -> Result<(Source, Classes)> {
+    ensure!(format.parts.is_empty(), npz::advice(&format.parts));
+    ensure!(!files.is_empty(), "it holds no picture");
+    let target = format.fitting(notes)?;
+    let headers = files.iter().map(|file| picture::inspect(file.as_ref())).collect::<Result<Vec<_>>>()?;
+    notes.extend(picture::notes(&headers, target));
+    let pictures = files.iter().map(|file| picture::decode(file.as_ref(), target)).collect::<Result<_>>()?;
+    Ok((Source::Pictures(pictures), Classes::default()))
 }
 
 fn open_parts(bytes: &[u8], format: &InputFormat, notes: &mut Vec<String>) -> Result<(Source, Classes)> {
@@ -188,11 +216,7 @@ fn open_bytes(
         Kind::Npy => (npy::read(bytes)?, None),
         Kind::Npz => npz::read(bytes, notes)?,
         Kind::TensorProto => (tensor_proto::read(bytes)?, None),
-        Kind::Picture => {
-            let target = format.fitting(notes)?;
-            notes.extend(picture::notes(&[picture::inspect(bytes)?], target));
-            return Ok((Source::Picture(picture::decode(bytes, target)?), Classes::default()));
-        }
+        Kind::Picture => return open_pictures(&[bytes], format, notes),
     };
     let rows = Rows::new(x, format, notes)?;
     let classes = y.map(|y| Classes::of_array(&y, rows.count)).transpose()?.unwrap_or_default();

@@ -10,6 +10,7 @@ const FACTOR: f64 = 4.0;
 const MILLISECONDS: f64 = 5.0;
 /// The least share of the time, or of the bytes, that is worth a remark.
 const WORTH: f64 = 0.15;
+const WORTH_SECONDS: f64 = 0.2;
 
 /// Estimated with one family for all circuits, and the plan's own bandwidth.
 pub fn link_advice(plan: &Plan, round_trip_ms: f64) -> Option<String> {
@@ -38,7 +39,7 @@ pub fn link_advice(plan: &Plan, round_trip_ms: f64) -> Option<String> {
     }
     let online = |costs: &Costs| costs.seconds(link).online;
     let (seconds, least) = (online(&now), online(&with(Adder::SHALLOW)));
-    (least < (1.0 - WORTH) * seconds).then(|| {
+    (seconds - least > (WORTH * seconds).max(WORTH_SECONDS)).then(|| {
         format!("{found}; compiled with --network MBIT,{round_trip_ms:.0}, an answer would take about {least:.1} s instead of {seconds:.1}")
     })
 }
@@ -52,7 +53,7 @@ mod tests {
         let text = "%0 = input : 64x32x32 [-524288,524287] ring=20 scale=1
             %1 = requantize %0 shift=7 unsigned=7 : 64x32x32 [0,127] ring=20 scale=1";
         let mut plan = Plan::from(text.parse::<crate::program::Program>().unwrap());
-        assert_eq!((link_advice(&plan, 0.05), link_advice(&plan, 4.0)), (None, None));
+        assert_eq!([0.05, 4.0, 8.0].map(|ms| link_advice(&plan, ms)), [None, None, None]);
         let advice = link_advice(&plan, 40.0).unwrap();
         assert!(
             advice.ends_with("--network MBIT,40, an answer would take about 0.1 s instead of 0.4"),

@@ -16,6 +16,12 @@ pub struct Place {
 }
 
 impl Place {
+    /// What to tell the user, if other weights were moved aside.
+    pub fn note(&self) -> Option<String> {
+        let (weights, aside) = (self.weights.display(), self.aside.as_ref()?.display());
+        Some(format!("{weights} belonged to another plan, and is kept as {aside}"))
+    }
+
     pub fn beside(plan: &Path) -> Result<Self> {
         let [short, long] = names(plan);
         ensure!(short != plan, "{} is where the weights go; name the plan plan.bin", plan.display());

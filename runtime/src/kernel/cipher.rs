@@ -16,6 +16,8 @@ enum Backend {
     Portable,
     #[cfg(target_arch = "x86_64")]
     X86(super::x86::Detected),
+    #[cfg(target_arch = "aarch64")]
+    Arm(super::arm::Detected),
 }
 
 impl Cipher {
@@ -28,6 +30,8 @@ impl Cipher {
         let backends = std::iter::once(Backend::Portable);
         #[cfg(target_arch = "x86_64")]
         let backends = super::x86::Detected::all().map(Backend::X86).chain(backends);
+        #[cfg(target_arch = "aarch64")]
+        let backends = super::arm::Detected::all().map(Backend::Arm).chain(backends);
         backends.map(move |backend| Self { key: Zeroizing::new(key), backend })
     }
 
@@ -37,6 +41,8 @@ impl Cipher {
             Backend::Portable => kernel.run(&Portable(&self.key)),
             #[cfg(target_arch = "x86_64")]
             Backend::X86(detected) => detected.run(&self.key, kernel),
+            #[cfg(target_arch = "aarch64")]
+            Backend::Arm(detected) => detected.run(&self.key, kernel),
         }
     }
 }

@@ -1,6 +1,9 @@
 //! The hot loops. Those that use AES are written once, over the trait `Simd`, and run on the widest
 //! instructions that the processor has; the others are compiled for each vector extension.
 
+#[cfg(target_arch = "aarch64")]
+#[allow(unsafe_code)]
+mod arm;
 mod cipher;
 mod fold;
 mod hash;

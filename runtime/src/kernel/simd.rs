@@ -2,6 +2,20 @@
 
 use super::{Block, Line};
 
+/// The key schedule's round constants, in every word.
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+pub(super) const ROUND_CONSTANTS: [Block; 10] = {
+    let (mut constants, mut round) = ([1, 2, 4, 8, 16, 32, 64, 128, 0x1b, 0x36], 0);
+    while round < 10 {
+        constants[round] *= Block::MAX / u32::MAX as Block;
+        round += 1;
+    }
+    constants
+};
+/// Copies a block's last word, rotated, to all four. A last AES round then only substitutes bytes.
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+pub(super) const ROTATED_LAST_WORD: Block = 0x0c0f_0e0d * (Block::MAX / u32::MAX as Block);
+
 /// Operations on 64-byte vectors, with one family of AES keys. Kernels avoid closures, which would not
 /// inherit the caller's instruction set.
 pub(super) trait Simd {

@@ -1,10 +1,10 @@
-//! The vector operations on AES-NI and on 256- and 512-bit VAES. All of the project's `unsafe` is here.
+//! The vector operations on AES-NI and on 256- and 512-bit VAES.
 //!
 //! Safety: a [`Detected`] exists only for a width whose instructions were detected, and each
 //! `Simd` type below is made only inside a function that is compiled for those instructions.
 //! Transmutes are between plain data of one size.
 
-use super::simd::{Kernel, Simd};
+use super::simd::{Kernel, ROTATED_LAST_WORD, ROUND_CONSTANTS, Simd};
 use super::{Block, Line};
 use std::arch::x86_64::*;
 use std::mem::transmute;
@@ -41,18 +41,6 @@ impl Detected {
 pub(super) fn prefetch<T>(value: &T) {
     unsafe { _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(value).cast()) }
 }
-
-/// The key schedule's round constants, in every word.
-const ROUND_CONSTANTS: [Block; 10] = {
-    let (mut constants, mut round) = ([1, 2, 4, 8, 16, 32, 64, 128, 0x1b, 0x36], 0);
-    while round < 10 {
-        constants[round] *= Block::MAX / u32::MAX as Block;
-        round += 1;
-    }
-    constants
-};
-/// Copies a block's last word, rotated, to all four. A last AES round then only substitutes bytes.
-const ROTATED_LAST_WORD: Block = 0x0c0f_0e0d * (Block::MAX / u32::MAX as Block);
 
 /// Implements `Simd` on vectors made of the registers numbered `$part`.
 macro_rules! implement {

@@ -90,6 +90,13 @@ impl Identity {
         Self::load(path, path)
     }
 
+    /// A new self-signed one, which lives only in memory.
+    pub fn random() -> Result<Self> {
+        let made = self_signed()?;
+        let secret = PrivateKeyDer::Pkcs8(made.signing_key.serialize_der().into());
+        Ok(Self(Arc::new(CertifiedKey::from_der(vec![made.cert.der().clone()], secret, &provider())?)))
+    }
+
     pub fn fingerprint(&self) -> Fingerprint {
         Fingerprint::of(&self.0.cert[0])
     }
@@ -109,8 +116,12 @@ pub(super) fn provider() -> Arc<CryptoProvider> {
     Arc::new(provider)
 }
 
+fn self_signed() -> Result<rcgen::CertifiedKey<rcgen::KeyPair>> {
+    Ok(rcgen::generate_simple_self_signed(["ufo-run".into()])?)
+}
+
 fn create(path: &Path) -> Result<()> {
-    let made = rcgen::generate_simple_self_signed(["ufo-run".into()])?;
+    let made = self_signed()?;
     let mut file = tempfile::NamedTempFile::new_in(path.parent().context("it has no folder")?)?;
     file.write_all((made.signing_key.serialize_pem() + &made.cert.pem()).as_bytes())?;
     file.as_file().sync_all()?;

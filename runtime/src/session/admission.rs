@@ -1,10 +1,11 @@
 //! All that a server's connections share: the count of those running, and of each client's queries.
 
 use super::refusal::Refusal;
+use super::seats::Seats;
 use crate::net::Fingerprint;
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv6Addr};
-use std::sync::{Condvar, Mutex, PoisonError};
+use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 /// A client that reconnects at once may arrive before its last connection has been cleared away.
@@ -29,7 +30,7 @@ impl Account {
 }
 
 pub struct Admission {
-    max_clients: usize,
+    pub seats: Seats,
     max_queries: Option<u64>,
     books: Mutex<Books>,
     vacancy: Condvar,
@@ -37,7 +38,8 @@ pub struct Admission {
 
 #[derive(Default)]
 struct Books {
-    running: usize,
+    /// Each running connection's account.
+    running: Vec<Account>,
     /// Queries made or reserved, where they are capped.
     charged: HashMap<Account, u64>,
 }
@@ -46,48 +48,75 @@ struct Books {
 pub struct Seat<'a> {
     admission: &'a Admission,
     account: Account,
-    pub reserved: u64,
+    reserved: u64,
     used: u64,
 }
 
 impl Seat<'_> {
-    /// Call it before the weights do any work for that many queries.
-    pub fn charge(&mut self, queries: u64) {
-        self.used = self.used.max(queries);
+    /// Call it before the weights do any work for that many queries in all.
+    pub fn charge(&mut self, queries: u64) -> Result<(), Refusal> {
+        let more = queries.saturating_sub(self.reserved);
+        self.admission.reserve(&mut self.admission.books(), self.account, more)?;
+        (self.reserved, self.used) = (self.reserved + more, self.used.max(queries));
+        Ok(())
+    }
+
+    /// The queries that it could make in all, if its account had no other connection from now on.
+    pub fn allowance(&self) -> u64 {
+        self.admission.left(&self.admission.books(), self.account).saturating_add(self.reserved)
     }
 }
 
 impl Admission {
-    pub fn new(max_clients: usize, max_queries: Option<u64>) -> Self {
-        Self { max_clients, max_queries, books: Mutex::default(), vacancy: Condvar::new() }
+    pub fn new(seats: Seats, max_queries: Option<u64>) -> Self {
+        Self { seats, max_queries, books: Mutex::default(), vacancy: Condvar::new() }
     }
 
-    /// Reserves all the queries at once, so that parallel connections cannot pass the cap together.
+    /// Reserves the queries at once, so that parallel connections cannot pass the cap together.
     pub fn admit(&self, account: Account, queries: u64) -> Result<Seat<'_>, Refusal> {
-        let books = self.books.lock().unwrap_or_else(PoisonError::into_inner);
-        let left =
-            |books: &Books| self.max_queries.map(|cap| cap - books.charged.get(&account).unwrap_or(&0));
-        let refusal = |books: &Books| match left(books) {
-            Some(left) if left < queries => Some(Refusal::Quota { left }),
-            _ => (books.running >= self.max_clients).then_some(Refusal::Busy),
+        let refusal = |books: &Books| {
+            let (left, limit) = (self.left(books, account), self.seats.per_account);
+            let held = books.running.iter().filter(|&&other| other == account).count();
+            match () {
+                () if left < queries => Some(Refusal::Quota { left }),
+                () if !self.seats.has_room(books.running.len()) => Some(Refusal::Busy),
+                () => (held >= limit).then_some(Refusal::Share { limit: limit as u64 }),
+            }
         };
-        let waited = self.vacancy.wait_timeout_while(books, SEAT_WAIT, |books| refusal(books).is_some());
+        let waited =
+            self.vacancy.wait_timeout_while(self.books(), SEAT_WAIT, |books| refusal(books).is_some());
         let (mut books, _) = waited.unwrap_or_else(PoisonError::into_inner);
-        if let Some(refusal) = refusal(&books) {
-            return Err(refusal);
+        refusal(&books).map_or_else(|| self.reserve(&mut books, account, queries), Err)?;
+        books.running.push(account);
+        Ok(Seat { admission: self, account, reserved: queries, used: 0 })
+    }
+
+    fn reserve(&self, books: &mut Books, account: Account, queries: u64) -> Result<(), Refusal> {
+        let left = self.left(books, account);
+        if left < queries {
+            return Err(Refusal::Quota { left });
         }
-        books.running += 1;
         if self.max_queries.is_some() {
             *books.charged.entry(account).or_default() += queries;
         }
-        Ok(Seat { admission: self, account, reserved: queries, used: 0 })
+        Ok(())
+    }
+
+    fn left(&self, books: &Books, account: Account) -> u64 {
+        self.max_queries.map_or(u64::MAX, |cap| cap - books.charged.get(&account).unwrap_or(&0))
+    }
+
+    fn books(&self) -> MutexGuard<'_, Books> {
+        self.books.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
 impl Drop for Seat<'_> {
     fn drop(&mut self) {
-        let mut books = self.admission.books.lock().unwrap_or_else(PoisonError::into_inner);
-        books.running -= 1;
+        let mut books = self.admission.books();
+        if let Some(place) = books.running.iter().position(|&account| account == self.account) {
+            books.running.swap_remove(place);
+        }
         let unused = self.reserved - self.used;
         if let Some(charged) = books.charged.remove(&self.account).filter(|&charged| charged > unused) {
             books.charged.insert(self.account, charged - unused);

@@ -1,5 +1,6 @@
 //! The party that owns the inputs and learns the answers.
 
+use super::handshake::Terms;
 use super::{DEFAULT_TIMEOUT, INFER, MAX_INFERENCES, PREPARE, QUEUE, Stats, Token, capacity, handshake};
 use crate::net::{Channel, ClientTls, Transport, address};
 use crate::party::{Model, Party};
@@ -31,6 +32,8 @@ pub struct ClientOptions {
     pub max_memory: u64,
     /// Follows the connection's bytes as they flow, for a progress display on another thread.
     pub meter: Option<Arc<AtomicU64>>,
+    /// Whether more than `inferences` may come.
+    pub(super) stays: bool,
 }
 
 impl Default for ClientOptions {
@@ -45,14 +48,14 @@ impl Default for ClientOptions {
             max_traffic: 10_000_000_000,
             max_memory: 4_000_000_000,
             meter: None,
+            stays: false,
         }
     }
 }
 
 impl ClientOptions {
     /// Fails unless these options may be used to reach `addresses`.
-    #[doc(hidden)]
-    pub fn check_protection(&self, addresses: &[SocketAddr]) -> Result<()> {
+    pub(crate) fn check_protection(&self, addresses: &[SocketAddr]) -> Result<()> {
         ensure!(
             self.tls.is_some() || self.plain_tcp || address::is_loopback(addresses),
             "a server beyond loopback needs TLS: pass --fingerprint with what it printed when it started, or \
@@ -65,7 +68,7 @@ impl ClientOptions {
         let costs = Costs::of(plan);
         for (needed, what, limit, option) in [
             (costs.bytes(1).total(), "traffic for one inference", self.max_traffic, "--max-traffic"),
-            (costs.memory_bytes(capacity(plan) as u64), "memory", self.max_memory, "--max-memory"),
+            (costs.memory_bytes(capacity(&costs) as u64), "memory", self.max_memory, "--max-memory"),
         ] {
             ensure!(
                 needed <= limit,
@@ -81,12 +84,13 @@ impl ClientOptions {
 /// One connection to a server. After a network error it refuses further use.
 pub struct Client {
     plan: Plan,
+    costs: Costs,
     party: Party,
     broken: bool,
-    /// How long the server waits between two steps, and when the last one ended.
-    patience: (Duration, Instant),
+    terms: Terms,
+    /// When the last step ended.
+    since: Instant,
     round_trip: Duration,
-    announced: u64,
     inferred: u64,
     clamped: u64,
     bytes: Phases<u64>,
@@ -111,18 +115,19 @@ impl Client {
         ufo_ir::verify::plan(&plan)?;
         let (mut channel, start) = open(address, options)?;
         channel.meter = options.meter.clone();
-        let (domain, patience, round_trip) =
+        let (domain, terms, round_trip) =
             handshake::greet(&mut channel, &plan, options).with_context(|| greeting(address))?;
         let party = Party::set_up(channel, domain, Model::public(&plan))?;
         Ok(Self {
             bytes: Phases { setup: party.channel.bytes(), ..Phases::default() },
             seconds: Phases { setup: start.elapsed().as_secs_f64(), ..Phases::default() },
+            costs: Costs::of(&plan),
             plan,
             party,
             broken: false,
-            patience: (patience, Instant::now()),
+            terms,
+            since: Instant::now(),
             round_trip,
-            announced: options.inferences,
             inferred: 0,
             clamped: 0,
         })
@@ -132,19 +137,20 @@ impl Client {
         &self.plan
     }
 
-    /// As the handshake measured it.
+    /// As the handshake measured it, or less if online phases have shown that the server was only busy then.
     pub fn round_trip(&self) -> Duration {
-        self.round_trip
+        let bound = Duration::try_from_secs_f64(2.0 * self.seconds.online / self.party.online_rounds as f64);
+        bound.map_or(self.round_trip, |bound| bound.min(self.round_trip))
     }
 
     /// What another `--network` would save, if the plan was tuned for a very different link.
     pub fn link_advice(&self) -> Option<String> {
-        ufo_ir::cost::link_advice(&self.plan, self.round_trip.as_secs_f64() * 1e3)
+        ufo_ir::cost::link_advice(&self.plan, self.round_trip().as_secs_f64() * 1e3)
     }
 
     /// How many inferences can be prepared ahead, and so share their rounds.
     pub fn capacity(&self) -> usize {
-        capacity(&self.plan)
+        capacity(&self.costs)
     }
 
     /// Runs the offline phase of one inference, before its input exists.
@@ -155,9 +161,9 @@ impl Client {
     fn prepare_batch(&mut self, count: usize) -> Result<()> {
         self.check_unbroken()?;
         ensure!(
-            self.party.prepared + count as u64 <= self.announced,
+            self.party.prepared + count as u64 <= self.terms.inputs,
             "this connection was opened for {} inferences",
-            self.announced
+            self.terms.inputs
         );
         ensure!(
             self.party.ready() + count <= self.capacity(),
@@ -208,7 +214,32 @@ impl Client {
 
     /// What the connection has cost so far, beside what the plan predicts.
     pub fn stats(&self) -> Stats {
-        Stats::new(&self.plan, &self.party, self.inferred, (self.bytes, self.seconds))
+        Stats::new((&self.plan, &self.costs), &self.party, self.inferred, (self.bytes, self.seconds))
+    }
+
+    /// Inferences that are prepared and wait for their inputs.
+    pub fn prepared(&self) -> usize {
+        self.party.ready()
+    }
+
+    /// The inputs that this connection may still take.
+    pub(super) fn inputs_left(&self) -> usize {
+        (self.terms.inputs - self.inferred) as usize
+    }
+
+    pub(super) fn queries_left(&self) -> u64 {
+        self.terms.queries.saturating_sub(self.inferred)
+    }
+
+    pub(super) fn is_broken(&self) -> bool {
+        self.broken
+    }
+
+    /// Between two steps a server is silent, so whatever comes from it is the connection's end.
+    pub(super) fn has_ended(&mut self) -> bool {
+        let channel = &mut self.party.channel;
+        self.broken
+            || !matches!(channel.settle().and_then(|()| channel.byte_within(Duration::ZERO)), Ok(None))
     }
 
     fn check_unbroken(&self) -> Result<()> {
@@ -221,7 +252,7 @@ impl Client {
         let (start, before) = (Instant::now(), self.party.channel.bytes());
         self.broken = true;
         let result = phase(&mut self.party, Model::public(&self.plan));
-        let (patience, since) = self.patience;
+        let (patience, since) = (self.terms.patience, self.since);
         let result = match result {
             Err(error) if start - since > patience => Err(error.context(format!(
                 "the server waits only {} s between steps; connect again",
@@ -229,7 +260,7 @@ impl Client {
             ))),
             other => other,
         }?;
-        (self.broken, self.patience.1) = (false, Instant::now());
+        (self.broken, self.since) = (false, Instant::now());
         Ok((result, self.party.channel.bytes() - before, start.elapsed().as_secs_f64()))
     }
 }

@@ -26,7 +26,9 @@ pub struct Greeting {
     magic: [u8; 8],
     version: u32,
     pauses: u32,
-    reserved: u64,
+    /// Whether more inputs may follow those that are announced.
+    stays: u32,
+    reserved: u32,
     token: [u8; 32],
     pub inferences: u64,
     plan: PlanId,
@@ -41,8 +43,10 @@ struct Reply {
     status: u32,
     /// The number in a refusal; otherwise, the milliseconds that the client may pause.
     detail: u64,
-    /// The size of the plan that follows, if the client asked for it.
-    plan_bytes: u64,
+    /// The size of the plan that follows, if the client asked for it; otherwise, the inputs that it may send.
+    extent: u32,
+    /// Of the client's quota, up to what this holds.
+    queries: u32,
     plan: PlanId,
     nonce: [u8; 32],
 }
@@ -50,28 +54,40 @@ struct Reply {
 const _: () =
     assert!(size_of::<Greeting>() == HANDSHAKE_BYTES[0] && size_of::<Reply>() == HANDSHAKE_BYTES[1]);
 
-/// The client's side. Returns the connection's keys, how long the server waits between steps, and
-/// how long its answer took.
+/// What a server grants a connection.
+#[derive(Clone, Copy)]
+pub struct Terms {
+    /// How long it waits between two steps.
+    pub patience: Duration,
+    pub inputs: u64,
+    /// What is left of the client's quota, for this connection and all later ones.
+    pub queries: u64,
+}
+
+/// The client's side. Returns the connection's keys, its terms, and how long the answer took.
 pub fn greet(
     channel: &mut Channel,
     plan: &Plan,
     options: &ClientOptions,
-) -> Result<(Domain, Duration, Duration)> {
+) -> Result<(Domain, Terms, Duration)> {
     let (id, start) = (plan.id(), Instant::now());
     let (greeting, reply) = introduce(channel, id, options)?;
     ensure!(reply.plan == greeting.plan, "the server accepted a plan that it does not run");
-    Ok((keys(&greeting, &reply), Duration::from_millis(reply.detail), start.elapsed()))
+    let (inputs, queries) = (reply.extent.into(), reply.queries.into());
+    ensure!(options.inferences <= inputs, "the server accepted fewer inputs than were announced");
+    let terms = Terms { patience: Duration::from_millis(reply.detail), inputs, queries };
+    Ok((keys(&greeting, &reply), terms, start.elapsed()))
 }
 
 /// The client's side of a connection that only asks for the plan.
 pub fn download(channel: &mut Channel, options: &ClientOptions) -> Result<Plan> {
     let (_, reply) = introduce(channel, NO_PLAN, options)?;
     ensure!(
-        reply.plan_bytes <= MAX_PLAN_BYTES as u64,
+        reply.extent as usize <= MAX_PLAN_BYTES,
         "the server's plan is above the limit of {MAX_PLAN_BYTES} bytes"
     );
-    let plan = Plan::from_bytes(&channel.receive(reply.plan_bytes as usize)?)
-        .context("the server sent a bad plan")?;
+    let plan =
+        Plan::from_bytes(&channel.receive(reply.extent as usize)?).context("the server sent a bad plan")?;
     ensure!(plan.id() == reply.plan, "the server's plan is not the one that it announced");
     Ok(plan)
 }
@@ -81,6 +97,7 @@ fn introduce(channel: &mut Channel, plan: PlanId, options: &ClientOptions) -> Re
         magic: MAGIC,
         version: VERSION,
         pauses: options.pauses.into(),
+        stays: options.stays.into(),
         reserved: 0,
         token: options.token.as_ref().map_or([0; 32], |token| token.0),
         inferences: options.inferences,
@@ -130,15 +147,21 @@ impl Greeting {
         self.pauses != 0
     }
 
+    pub fn stays(&self) -> bool {
+        self.stays != 0
+    }
+
     /// The client's plan; `None` if it wants the server's.
     pub fn plan(&self) -> Option<PlanId> {
         Some(self.plan).filter(|&plan| plan != NO_PLAN)
     }
 
     /// Returns the connection's keys.
-    pub fn accept(&self, channel: &mut Channel, patience: Duration) -> Result<Domain> {
-        let detail = patience.as_millis().try_into().unwrap_or(u64::MAX);
-        let reply = Reply { detail, plan: self.plan, nonce: fresh()?, ..reply(ACCEPTED) };
+    pub fn accept(&self, channel: &mut Channel, terms: Terms) -> Result<Domain> {
+        let detail = terms.patience.as_millis().try_into().unwrap_or(u64::MAX);
+        let [extent, queries] =
+            [terms.inputs, terms.queries].map(|count| count.try_into().unwrap_or(u32::MAX));
+        let reply = Reply { detail, extent, queries, plan: self.plan, nonce: fresh()?, ..reply(ACCEPTED) };
         channel.exchange(bytes_of(&reply), &mut [])?;
         Ok(keys(self, &reply))
     }
@@ -146,7 +169,7 @@ impl Greeting {
 
 pub fn upload(channel: &mut Channel, plan: &Plan) -> Result<()> {
     let file = plan.to_bytes();
-    let reply = Reply { plan_bytes: file.len() as u64, plan: plan.id(), ..reply(ACCEPTED) };
+    let reply = Reply { extent: file.len().try_into()?, plan: plan.id(), ..reply(ACCEPTED) };
     channel.exchange(&[bytes_of(&reply), &file].concat(), &mut [])
 }
 

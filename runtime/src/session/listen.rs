@@ -1,7 +1,9 @@
 //! Many clients on one port, each on a thread of its own.
 
-use super::Server;
-use super::server::TICK;
+use super::admission::Account;
+use super::seats::share;
+use super::server::Visit;
+use super::{Server, TICK};
 use crate::net::Fingerprint;
 use anyhow::{Error, Result, anyhow};
 use mio::{Events, Interest, Poll};
@@ -12,6 +14,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
+use std::time::{Duration, Instant};
 
 /// Connections beyond the running ones that may be in their handshake. More wait in the system's queue.
 const MAX_NEWCOMERS: usize = 256;
@@ -46,6 +49,8 @@ impl fmt::Display for Peer {
 pub enum Event {
     /// A connection ended well. One without inferences fetched the plan.
     Served { peer: Peer, inferences: u64 },
+    /// A connection that was meant to stay ended before its first input.
+    Unused { peer: Peer },
     /// A connection was refused or broke.
     Failed { peer: Peer, error: Error },
     /// The system lacks something for a new connection; the server keeps trying.
@@ -60,6 +65,7 @@ impl fmt::Display for Event {
             Self::Served { peer, inferences: 0 } => write!(f, "{peer}: sent the plan"),
             Self::Served { peer, inferences: 1 } => write!(f, "{peer}: served 1 inference"),
             Self::Served { peer, inferences } => write!(f, "{peer}: served {inferences} inferences"),
+            Self::Unused { peer } => write!(f, "{peer}: left without an input"),
             Self::Failed { peer, error } => write!(f, "{peer}: {error:#}"),
             Self::Overloaded(error) => write!(f, "cannot take a new connection: {error}"),
             Self::Stopping { connections } => {
@@ -80,18 +86,31 @@ impl Server {
     ) -> Result<()> {
         self.options.check_protection(listener.local_addr()?)?;
         let mut door = Door::new(listener)?;
-        // Each connection holds a clone until it ends.
-        let (open, report) = (Arc::new(()), &report);
-        let connections = || Arc::strong_count(&open) - 1;
+        // Each connection holds a clone of its mark until it ends.
+        let (mut marks, report, mut tidied) = (Vec::<Arc<Account>>::new(), &report, Instant::now());
+        let seats = self.admission.seats.all;
         thread::scope(|scope| {
-            while !stop.load(Ordering::Relaxed) {
-                if connections() >= self.options.max_clients.saturating_add(MAX_NEWCOMERS) {
+            loop {
+                marks.retain(|mark| Arc::strong_count(mark) > 1);
+                if stop.load(Ordering::Relaxed) {
+                    break;
+                }
+                return_memory(&mut tidied);
+                if marks.len() >= seats.saturating_add(MAX_NEWCOMERS) {
                     thread::sleep(TICK);
                     continue;
                 }
                 let started = door.next().and_then(|arrival| {
                     let Some((socket, address)) = arrival else { return Ok(()) };
-                    let mark = Arc::clone(&open);
+                    let mark = Arc::new(Account::of_address(address.ip()));
+                    if marks.iter().filter(|other| **other == mark).count()
+                        >= seats.saturating_add(share(MAX_NEWCOMERS))
+                    {
+                        let error = anyhow!("refused: too many connections come from this address");
+                        report(Event::Failed { peer: Peer::new(address), error });
+                        return Ok(());
+                    }
+                    marks.push(Arc::clone(&mark));
                     let visit = move || {
                         let event = isolated(address, |peer| self.attend(socket, peer, stop));
                         drop(mark);
@@ -105,19 +124,30 @@ impl Server {
                 }
             }
             drop(door);
-            report(Event::Stopping { connections: connections() });
+            report(Event::Stopping { connections: marks.len() });
         });
         Ok(())
     }
 }
 
+/// mimalloc gives freed memory back only while it is in use, so an idle server uses it once a second.
+fn return_memory(last: &mut Instant) {
+    if last.elapsed() >= Duration::from_secs(1) {
+        *last = Instant::now();
+        drop(std::hint::black_box(Vec::<u8>::with_capacity(8 << 20)));
+    }
+}
+
 /// Runs one connection, so that even a panic ends only that one.
-fn isolated(address: SocketAddr, attend: impl FnOnce(&mut Peer) -> Result<Option<u64>>) -> Option<Event> {
+fn isolated(address: SocketAddr, attend: impl FnOnce(&mut Peer) -> Result<Visit>) -> Option<Event> {
     let mut peer = Peer::new(address);
     let outcome = catch_unwind(AssertUnwindSafe(|| attend(&mut peer)))
         .unwrap_or_else(|_| Err(anyhow!("the server hit a bug in UFO; please report it")));
     match outcome {
-        Ok(served) => served.map(|inferences| Event::Served { peer, inferences }),
+        Ok(Visit::Silent) => None,
+        Ok(Visit::Plan) => Some(Event::Served { peer, inferences: 0 }),
+        Ok(Visit::Inferences(0)) => Some(Event::Unused { peer }),
+        Ok(Visit::Inferences(inferences)) => Some(Event::Served { peer, inferences }),
         Err(error) => Some(Event::Failed { peer, error }),
     }
 }
@@ -156,11 +186,13 @@ impl Door {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::session::admission::{Account, Admission};
+    use crate::session::admission::Admission;
+    use crate::session::seats::Seats;
 
     #[test]
     fn a_panic_is_one_failed_connection_and_frees_its_seat() {
-        let (admission, account) = (Admission::new(1, Some(5)), Account::Token(0));
+        let (admission, account) =
+            (Admission::new(Seats { all: 1, per_account: 1, free_bytes: 0 }, Some(5)), Account::Token(0));
         let event = isolated("127.0.0.1:1".parse().unwrap(), |_| {
             let _seat = admission.admit(account, 5)?;
             panic!("a bug")

@@ -14,6 +14,7 @@ pub enum Refusal {
     Inputs { limit: u64 },
     Busy,
     Quota { left: u64 },
+    Share { limit: u64 },
 }
 
 impl Refusal {
@@ -26,6 +27,7 @@ impl Refusal {
             Self::Inputs { limit } => (5, limit),
             Self::Busy => (6, 0),
             Self::Quota { left } => (7, left),
+            Self::Share { limit } => (8, limit),
         }
     }
 
@@ -38,6 +40,7 @@ impl Refusal {
             5 => Self::Inputs { limit: detail },
             6 => Self::Busy,
             7 => Self::Quota { left: detail },
+            8 => Self::Share { limit: detail },
             _ => return None,
         })
     }
@@ -66,6 +69,11 @@ impl fmt::Display for Refusal {
             Self::Busy => {
                 f.write_str("the server is busy with as many clients as it allows; try again shortly")
             }
+            Self::Share { limit } => write!(
+                f,
+                "the server is busy with {limit} connections of this client, which is its --max-per-client; close one \
+                 and try again"
+            ),
             Self::Quota { left } => {
                 write!(
                     f,

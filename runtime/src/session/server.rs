@@ -1,23 +1,24 @@
 //! The party that owns the weights, on one connection.
 
 use super::admission::{Account, Admission, Seat};
-use super::handshake::{self, Greeting};
+use super::follow::Follower;
+use super::handshake::{self, Greeting, Terms};
 use super::refusal::Refusal;
-use super::{DEFAULT_TIMEOUT, INFER, MAX_INFERENCES, PREPARE, Peer, QUEUE, Token, capacity};
+use super::seats::Seats;
+use super::{DEFAULT_TIMEOUT, MAX_INFERENCES, Peer, Token, capacity};
 use crate::net::{Channel, Credential, Disconnected, ServerTls, Transport, address};
 use crate::party::{Model, Party};
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use std::net::{SocketAddr, TcpStream};
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Duration, Instant};
+use std::sync::atomic::AtomicBool;
+use std::time::Duration;
+use ufo_ir::cost::Costs;
 use ufo_ir::files::PlanId;
 use ufo_ir::linear::Kernel;
 use ufo_ir::{Plan, Weights, clear, verify};
 
 /// For TLS and the greeting together. They take two round trips and a few KB.
 const HANDSHAKE_DEADLINE: Duration = Duration::from_secs(5);
-/// How often a waiting thread looks whether the server is stopping.
-pub(super) const TICK: Duration = Duration::from_millis(100);
 /// The first byte of a TLS connection.
 const TLS_HANDSHAKE: u8 = 22;
 
@@ -34,8 +35,13 @@ pub struct ServerOptions {
     pub plain_tcp: bool,
     /// If there are any, every client must show one.
     pub tokens: Vec<Token>,
-    /// Connections that run at once; further ones are refused.
+    /// Connections that run at once, if `max_memory` allows; further ones are refused.
     pub max_clients: usize,
+    /// How many of them one client may hold; by default three quarters. `max_queries` says what a client is.
+    pub max_per_client: Option<usize>,
+    /// The bytes that all connections may take, by the plan's estimate. By default, 80% of what the
+    /// machine or the process's control group has free.
+    pub max_memory: Option<u64>,
     /// Inputs per connection.
     pub max_inputs: u64,
     /// Inferences per client for the life of this [`Server`]. A client is a token; failing that, a
@@ -53,6 +59,8 @@ impl Default for ServerOptions {
             plain_tcp: false,
             tokens: Vec::new(),
             max_clients: 16,
+            max_per_client: None,
+            max_memory: None,
             max_inputs: MAX_INFERENCES,
             max_queries: None,
         }
@@ -76,8 +84,17 @@ pub struct Server {
     weights: Weights,
     kernels: Vec<Option<Kernel>>,
     capacity: usize,
-    admission: Admission,
+    connection_bytes: u64,
+    pub(super) admission: Admission,
     pub(super) options: ServerOptions,
+}
+
+/// How a connection ended well.
+pub(super) enum Visit {
+    /// Without a word, as a balancer's health check does.
+    Silent,
+    Plan,
+    Inferences(u64),
 }
 
 impl Server {
@@ -85,34 +102,53 @@ impl Server {
     pub fn new(plan: Plan, weights: Weights, options: ServerOptions) -> Result<Self> {
         verify::plan(&plan)?;
         verify::weights(&plan.program, &weights)?;
-        let admission = Admission::new(options.max_clients, options.max_queries);
         let kernels = plan
             .program
             .nodes
             .iter()
             .map(|node| clear::kernel(&plan.program, node, &weights, true))
             .collect();
-        Ok(Self { plan_id: plan.id(), capacity: capacity(&plan), plan, weights, kernels, admission, options })
+        let costs = Costs::of(&plan);
+        let capacity = capacity(&costs);
+        let connection_bytes = costs.memory_bytes(capacity as u64);
+        let seats =
+            Seats::new(connection_bytes, options.max_clients, options.max_per_client, options.max_memory)?;
+        let admission = Admission::new(seats, options.max_queries);
+        Ok(Self {
+            plan_id: plan.id(),
+            capacity,
+            connection_bytes,
+            plan,
+            weights,
+            kernels,
+            admission,
+            options,
+        })
+    }
+
+    /// What to tell the operator, if memory allows fewer connections than `max_clients`.
+    pub fn memory_note(&self) -> Option<String> {
+        let (seats, megabytes) = (self.admission.seats.all, self.connection_bytes.div_ceil(1_000_000));
+        (seats < self.options.max_clients).then(|| {
+            format!(
+                "memory allows {seats} connections at once, at up to {megabytes} MB each; see --max-memory"
+            )
+        })
     }
 
     /// Serves one client to its end, and returns the number of its inferences.
     pub fn serve(&self, socket: TcpStream) -> Result<u64> {
         let mut peer = Peer::new(socket.peer_addr()?);
-        Ok(self.attend(socket, &mut peer, &AtomicBool::new(false))?.unwrap_or(0))
+        let visit = self.attend(socket, &mut peer, &AtomicBool::new(false))?;
+        Ok(if let Visit::Inferences(count) = visit { count } else { 0 })
     }
 
-    /// `None` for a peer that leaves without a word, as a balancer's health check does.
-    pub(super) fn attend(
-        &self,
-        socket: TcpStream,
-        peer: &mut Peer,
-        stop: &AtomicBool,
-    ) -> Result<Option<u64>> {
+    pub(super) fn attend(&self, socket: TcpStream, peer: &mut Peer, stop: &AtomicBool) -> Result<Visit> {
         self.options.check_protection(peer.address)?;
         let mut channel = Channel::new(Transport::new(socket, self.options.timeout)?);
         channel.transport.set_deadline(Some(HANDSHAKE_DEADLINE.min(self.options.timeout)));
         let first_byte = match channel.transport.peek() {
-            Err(error) if error.is::<Disconnected>() => return Ok(None),
+            Err(error) if error.is::<Disconnected>() => return Ok(Visit::Silent),
             other => other.context("in the handshake")?,
         };
         let welcome = self.welcome(&mut channel, first_byte == TLS_HANDSHAKE, peer);
@@ -120,15 +156,20 @@ impl Server {
             welcome.inspect_err(|_| channel.transport.linger()).context("in the handshake")?;
         let Some(mut seat) = seat else {
             return handshake::upload(&mut channel, &self.plan)
-                .map(|()| Some(0))
+                .map(|()| Visit::Plan)
                 .context("in sending the plan");
         };
         let patience = if greeting.pauses() { self.options.idle_timeout } else { self.options.timeout };
-        let domain = greeting.accept(&mut channel, patience).context("in the handshake")?;
+        let (queries, stays) = (seat.allowance(), greeting.stays());
+        let inputs = if stays { queries.min(self.max_inputs()) } else { greeting.inferences };
+        let terms = Terms { patience, inputs, queries };
+        let domain = greeting.accept(&mut channel, terms).context("in the handshake")?;
         // Set-up may already send messages that are made from the weights.
-        seat.charge(1);
-        self.follow(Party::set_up(channel, domain, self.model())?, seat, patience, stop)?;
-        Ok(Some(greeting.inferences))
+        seat.charge(1)?;
+        let party = Party::set_up(channel, domain, self.model())?;
+        Follower { party, seat, terms, stays, stop }
+            .run(self.model(), self.capacity, self.options.timeout)
+            .map(Visit::Inferences)
     }
 
     /// A client that only wants the plan needs no seat.
@@ -176,7 +217,7 @@ impl Server {
     }
 
     fn seat(&self, greeting: &Greeting, account: Account) -> Result<Option<Seat<'_>>, Refusal> {
-        let limit = self.options.max_inputs.min(MAX_INFERENCES);
+        let limit = self.max_inputs();
         match greeting.plan() {
             None => Ok(None),
             Some(plan) if plan != self.plan_id => Err(Refusal::Plan),
@@ -185,51 +226,8 @@ impl Server {
         }
     }
 
-    /// Takes the client's steps until all its inferences are done.
-    fn follow(&self, mut party: Party, mut seat: Seat, patience: Duration, stop: &AtomicBool) -> Result<()> {
-        let (announced, mut done, mut queued) = (seat.reserved, 0, 0);
-        while done < announced {
-            let step = self
-                .next_step(&mut party.channel, patience, stop)
-                .with_context(|| format!("between phases, after {done} of {announced} inferences"))?;
-            match step {
-                QUEUE if queued < self.capacity => queued += 1,
-                PREPARE
-                    if party.ready() + queued < self.capacity
-                        && party.prepared + (queued as u64) < announced =>
-                {
-                    let batch = std::mem::take(&mut queued) + 1;
-                    seat.charge(party.prepared + batch as u64);
-                    party.prepare(self.model(), batch)?;
-                }
-                INFER if queued < party.ready() => {
-                    let batch = std::mem::take(&mut queued) + 1;
-                    done += batch as u64;
-                    party.infer(
-                        self.model(),
-                        vec![vec![0; self.plan.program.nodes[0].shape.volume()]; batch],
-                    )?;
-                }
-                _ => bail!("the client asked for a step that is out of order"),
-            }
-        }
-        // Closing with bytes unread would reset the connection, and could lose the answer.
-        party.channel.settle().context("after the last inference")
-    }
-
-    /// A server that is stopping does not wait for a client that pauses.
-    fn next_step(&self, channel: &mut Channel, patience: Duration, stop: &AtomicBool) -> Result<u8> {
-        channel.settle()?;
-        let start = Instant::now();
-        loop {
-            let limit =
-                if stop.load(Ordering::Relaxed) { patience.min(self.options.timeout) } else { patience };
-            let left = limit.saturating_sub(start.elapsed());
-            if let Some(step) = channel.byte_within(left.min(TICK))? {
-                return Ok(step);
-            }
-            ensure!(!left.is_zero(), "the client has been silent for {} s", limit.as_secs_f64());
-        }
+    fn max_inputs(&self) -> u64 {
+        self.options.max_inputs.min(MAX_INFERENCES)
     }
 
     fn model(&self) -> Model<'_> {

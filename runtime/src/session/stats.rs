@@ -38,12 +38,11 @@ pub struct LayerStats {
 
 impl Stats {
     pub(super) fn new(
-        plan: &Plan,
+        (plan, costs): (&Plan, &Costs),
         party: &Party,
         inferences: u64,
         (bytes, seconds): (Phases<u64>, Phases<f64>),
     ) -> Self {
-        let costs = Costs::of(plan);
         let prepared = costs.bytes(party.prepared);
         let layers = plan.program.iter().zip(&costs.ops).filter(|(_, cost)| cost.bytes.total() > 0).map(
             |((value, node), cost)| {
@@ -72,5 +71,20 @@ impl Stats {
             ot_bytes: party.ot_bytes(),
             layers: layers.collect(),
         }
+    }
+
+    /// With those of an earlier connection under the same plan.
+    pub(super) fn after(mut self, earlier: &Self) -> Self {
+        self.inferences += earlier.inferences;
+        self.bytes = self.bytes + earlier.bytes;
+        self.predicted_bytes = self.predicted_bytes + earlier.predicted_bytes;
+        self.seconds = self.seconds + earlier.seconds;
+        self.online_rounds += earlier.online_rounds;
+        self.ot_bytes += earlier.ot_bytes;
+        for (layer, earlier) in self.layers.iter_mut().zip(&earlier.layers) {
+            layer.bytes = layer.bytes + earlier.bytes;
+            layer.predicted_bytes = layer.predicted_bytes + earlier.predicted_bytes;
+        }
+        self
     }
 }

@@ -11,7 +11,7 @@ fn sources(folder: &Path, module: &[String]) -> Vec<(Module, PathBuf)> {
         let name = path.file_stem().unwrap().to_string_lossy().into_owned();
         let inner = [module, std::slice::from_ref(&name)].concat();
         match name.as_str() {
-            "bin" | "tests" => Vec::new(),
+            "tests" => Vec::new(),
             _ if path.is_dir() => sources(&path, &inner),
             "mod" | "lib" | "main" => vec![(module.to_vec(), path)],
             _ => vec![(inner, path)],
@@ -42,14 +42,7 @@ fn imports(module: &[String], text: &str) -> Vec<Module> {
 
 #[test]
 fn no_modules_import_each_other() {
-    for root in [
-        "io/src",
-        "ir/src",
-        "compiler/src",
-        "runtime/src",
-        "compiler/src/bin/ufoc",
-        "runtime/src/bin/ufo-run",
-    ] {
+    for root in ["io/src", "ir/src", "compiler/src", "runtime/src"] {
         let files = sources(&Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(root), &[]);
         let mut edges: BTreeMap<Module, BTreeSet<Module>> = BTreeMap::new();
         for (module, path) in &files {
@@ -60,7 +53,7 @@ fn no_modules_import_each_other() {
                 }
             }
         }
-        assert!(root.contains("bin") || edges.len() > 5, "{root} was not understood");
+        assert!(edges.len() > 5, "{root} was not understood");
         while let Some(leaf) = edges.iter().find(|(_, to)| to.iter().all(|to| !edges.contains_key(to))) {
             edges.remove(&leaf.0.clone());
         }

@@ -9,7 +9,6 @@ use super::schedule::{name, schedule};
 use super::value::{Coding, Value};
 use crate::frontend::float::{Graph, Op};
 use anyhow::{Result, bail};
-use std::path::Path;
 use tract_onnx::pb::ValueInfoProto;
 use tract_onnx::pb::tensor_proto::DataType;
 use ufo_ir::format::Tail;
@@ -24,15 +23,15 @@ const TAIL_SLACK: f32 = 0.02;
 /// At most one in this many of a quantizer's values lies so near a tie that rounding decides it.
 const TIES: usize = 100;
 
-/// Runs `input` through `graph`, which was imported from `path`, and through tract. A difference is
+/// Runs `input` through `graph`, which was imported from `model`, and through tract. A difference is
 /// an error. The result is a note, if tract cannot run the model.
-pub fn check(
-    path: &Path,
+pub fn check<'a>(
+    model: impl Into<super::origin::Model<'a>>,
     input_shape: Option<&[usize]>,
     graph: &Graph,
     input: &[f32],
 ) -> Result<Option<String>> {
-    let model = file::read(path)?;
+    let model = file::read(model.into())?;
     let lowered = lower(&model, input_shape)?;
     compare(model, &lowered, graph, input)
 }
@@ -146,10 +145,10 @@ mod tests {
 
     #[test]
     fn a_fault_of_the_importer_is_found_at_its_node() {
-        let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../models/digits.onnx");
+        let path = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("../models/digits.onnx");
         let input = Vec::from_iter((0..784).map(|at| (at % 11) as f32 / 11.0));
         let outcome = |faulty: Option<usize>| {
-            let model = file::read(&path).unwrap();
+            let model = file::read((&path).into()).unwrap();
             let mut lowered = lower(&model, None).unwrap();
             let products = (0..lowered.graph.nodes.len()).filter(|&at| lowered.graph.product(at).is_some());
             let (products, mut name) = (Vec::from_iter(products), String::new());

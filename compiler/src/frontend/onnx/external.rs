@@ -14,12 +14,14 @@ pub const MAX_BYTES: u64 = 2_000_000_000;
 pub const SMALLER: &str = "use a larger machine, or a smaller model";
 
 /// Moves all external data into `graph`, whose own file has `size` bytes.
-pub fn load(graph: &mut GraphProto, model: &Path, size: u64) -> Result<()> {
+pub fn load(graph: &mut GraphProto, model: Option<&Path>, size: u64) -> Result<()> {
     let mut allowance = MAX_BYTES - size;
     let attributes = graph.node.iter_mut().flat_map(|node| &mut node.attribute);
     for tensor in graph.initializer.iter_mut().chain(attributes.filter_map(|attribute| attribute.t.as_mut()))
     {
         if tensor.data_location == Some(DataLocation::External as i32) {
+            let model =
+                model.context("its weights are in files of their own; give the model's path instead")?;
             tensor.raw_data = read(tensor, model, allowance)
                 .with_context(|| format!("the weights {:?} cannot be loaded", tensor.name))?;
             allowance -= tensor.raw_data.len() as u64;

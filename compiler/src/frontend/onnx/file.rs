@@ -1,11 +1,11 @@
 //! Reads a model file, and says what the file is when it is not a model.
 
 use super::external::{self, MAX_BYTES, SMALLER};
+use super::origin;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use prost::{DecodeError, Message};
 use std::fs;
 use std::ops::RangeInclusive;
-use std::path::Path;
 use tract_onnx::pb::{GraphProto, ModelProto};
 use ufo_io::data::is_lfs_pointer;
 use ufo_io::memory;
@@ -29,13 +29,21 @@ pub struct Model {
     pub functions: Vec<String>,
 }
 
-pub fn read(path: &Path) -> Result<Model> {
-    let metadata = fs::metadata(path).context("the file cannot be opened")?;
-    ensure!(metadata.is_file(), "it is not a regular file; name the .onnx file itself");
-    let size = metadata.len();
+pub fn read(origin: origin::Model) -> Result<Model> {
+    let size = match origin {
+        origin::Model::File(path) => {
+            let metadata = fs::metadata(path).context("the file cannot be opened")?;
+            ensure!(metadata.is_file(), "it is not a regular file; name the .onnx file itself");
+            metadata.len()
+        }
+        origin::Model::Bytes(bytes) => bytes.len() as u64,
+    };
     ensure!(size <= MAX_BYTES, "the file has {size} bytes, above the limit of {MAX_BYTES}");
     memory::ensure_room("reading it", 2 * size, SMALLER)?;
-    let model = parse(&fs::read(path).context("the file cannot be read")?)?;
+    let model = match origin {
+        origin::Model::File(path) => parse(&fs::read(path).context("the file cannot be read")?)?,
+        origin::Model::Bytes(bytes) => parse(bytes)?,
+    };
     let mut graph = model.graph.context("the file holds no graph: it is truncated or not an ONNX model")?;
     let standard = model.opset_import.iter().find(|import| is_standard(&import.domain));
     let opset = standard.context("the file names no opset: it is probably truncated; copy it again")?.version;
@@ -46,7 +54,7 @@ pub fn read(path: &Path) -> Result<Model> {
         OPSETS.end()
     );
     ensure!(graph.sparse_initializer.is_empty(), "sparse weights are not supported; export them dense");
-    external::load(&mut graph, path, size)?;
+    external::load(&mut graph, origin.path(), size)?;
     let elements = graph
         .initializer
         .iter()

@@ -12,6 +12,7 @@ mod external;
 mod file;
 mod lower;
 mod ops;
+mod origin;
 mod portable;
 mod qoperator;
 mod rearrange;
@@ -23,6 +24,7 @@ mod value;
 mod view;
 
 pub use check::check;
+pub use origin::Model;
 pub use reference::reference;
 
 pub(crate) use builder::per_channel;
@@ -31,13 +33,10 @@ pub(crate) use simplify::simplify;
 
 use crate::frontend::float::Graph;
 use anyhow::{Context, Result};
-use std::path::Path;
 
-/// Reads the model at `path`. `input_shape`, with its batch axis, fixes symbolic dimensions.
-pub fn import(path: &Path, input_shape: Option<&[usize]>) -> Result<Graph> {
-    let import = || {
-        let graph = lower::lower(&file::read(path)?, input_shape)?.graph;
-        simplify::simplify(graph)
-    };
-    import().with_context(|| format!("cannot import {}", path.display()))
+/// `input_shape`, with its batch axis, fixes symbolic dimensions.
+pub fn import<'a>(model: impl Into<Model<'a>>, input_shape: Option<&[usize]>) -> Result<Graph> {
+    let model = model.into();
+    let import = || simplify::simplify(lower::lower(&file::read(model)?, input_shape)?.graph);
+    import().with_context(|| format!("cannot import {model}"))
 }

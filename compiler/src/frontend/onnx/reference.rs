@@ -19,7 +19,7 @@ pub fn reference(
     inputs: &[Vec<f32>],
 ) -> Result<Vec<Vec<Vec<f32>>>> {
     let evaluate = || {
-        let model = file::read(path)?;
+        let model = file::read(path.into())?;
         let Lowered { inputs: signatures, values, .. } = lower(&model, input_shape)?;
         let model = portable(model, &signatures, &values)?;
         guarded(&model, &signatures, inputs)

@@ -4,44 +4,15 @@
 //! and nothing is unfolded. An operand of over 16 bits takes a second pass for its high halves.
 
 use super::Geometry;
+use super::block::{Block, Cells, Line, PIXELS, ROWS, Sum, portable};
 use crate::range::sign_extend;
-use bytemuck::{Pod, Zeroable};
+use bytemuck::Zeroable;
 use multiversion::multiversion;
 use rayon::prelude::*;
 use std::array::from_fn;
 
-/// The output channels and the pixels whose sums stay in registers.
-pub const ROWS: usize = 16;
-pub const PIXELS: usize = 6;
 /// The multiplications that are worth a task.
 const TASK: usize = 1 << 22;
-
-/// What a cell holds of neighbouring input channels, lowest first.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Cells {
-    /// Two signed halves.
-    Halves = 2,
-    /// Four bytes, of which the operand's are unsigned. No two products add up to more than a half holds.
-    Bytes = 4,
-}
-
-pub type Sum = fn(Block) -> Sums;
-pub type Sums = [[i32; ROWS]; PIXELS];
-
-/// A cell's weights for each output channel of a block.
-#[derive(Clone, Copy, Pod, Zeroable)]
-#[repr(C, align(64))]
-pub struct Line(pub [u32; ROWS]);
-
-/// One block's work: each pixel reads `length` cells from its start plus each of `runs`.
-#[derive(Clone, Copy)]
-pub struct Block<'a> {
-    pub lines: &'a [Line],
-    pub image: &'a [u32],
-    pub starts: [usize; PIXELS],
-    pub runs: &'a [usize],
-    pub length: usize,
-}
 
 pub struct Dots {
     /// By group, block of rows, tap and cell.
@@ -56,31 +27,9 @@ pub fn implementations(cells: Cells) -> impl Iterator<Item = Sum> {
         std::iter::once::<Sum>(if cells == Cells::Bytes { portable::<true> } else { portable::<false> });
     #[cfg(target_arch = "x86_64")]
     let all = super::x86::detected(cells).chain(all);
+    #[cfg(target_arch = "aarch64")]
+    let all = super::arm::detected(cells).chain(all);
     all
-}
-
-fn portable<const BYTES: bool>(Block { lines, image, starts, runs, length }: Block) -> Sums {
-    let dot = |levels: u32, cell: u32| match BYTES {
-        true => [0, 8, 16, 24]
-            .map(|at| i32::from((levels >> at) as i8) * i32::from((cell >> at) as u8))
-            .iter()
-            .sum(),
-        false => [0, 16]
-            .map(|at| i32::from((levels >> at) as i16) * i32::from((cell >> at) as i16))
-            .into_iter()
-            .fold(0, i32::wrapping_add),
-    };
-    let mut sums = [[0i32; ROWS]; PIXELS];
-    for (sums, start) in sums.iter_mut().zip(starts) {
-        for (lines, run) in lines.chunks_exact(length).zip(runs) {
-            for (line, &cell) in lines.iter().zip(&image[start + run..]) {
-                sums.iter_mut()
-                    .zip(line.0)
-                    .for_each(|(sum, levels)| *sum = sum.wrapping_add(dot(levels, cell)));
-            }
-        }
-    }
-    sums
 }
 
 impl Geometry {

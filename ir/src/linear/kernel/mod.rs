@@ -1,5 +1,9 @@
 //! Integer products with weights that are laid out once. Their time depends on shapes alone.
 
+#[cfg(target_arch = "aarch64")]
+#[allow(unsafe_code)]
+mod arm;
+mod block;
 mod dots;
 #[cfg(test)]
 mod tests;
@@ -11,8 +15,9 @@ mod x86;
 use super::{Algorithm, Codebook, Linear, winograd};
 use crate::geometry::{Shape, Window};
 use crate::range::{Range, sign_extend};
+use block::Cells;
 use bytemuck::{cast_slice, cast_vec};
-use dots::{Cells, Dots};
+use dots::Dots;
 use multiversion::multiversion;
 use std::num::Wrapping;
 

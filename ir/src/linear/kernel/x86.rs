@@ -2,7 +2,7 @@
 //!
 //! Safety: a function is handed out only if its instructions were detected.
 
-use super::dots::{Block, Cells, PIXELS, Sum, Sums};
+use super::block::{Block, Cells, PIXELS, Sum, Sums};
 use bytemuck::cast;
 use std::arch::x86_64::*;
 

@@ -1,0 +1,75 @@
+//! `ufoc`: compiles a model, inspects a plan, or compares the two.
+
+mod arguments;
+mod call;
+mod display;
+mod tables;
+
+pub use call::Call;
+pub use tables::summary;
+
+use crate::Plan;
+use anyhow::{Context, Result};
+use arguments::{Arguments, Command};
+use clap::CommandFactory;
+use std::ffi::OsString;
+use std::io::Write;
+use std::path::Path;
+use ufo_io::{atomic, text};
+use ufo_ir::files;
+
+/// The whole program, from its name and arguments to its exit status.
+pub fn main(words: Vec<OsString>) -> u8 {
+    let printed =
+        run(Arguments::read(words)).and_then(|text| match std::io::stdout().write_all(text.as_bytes()) {
+            Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => Ok(()),
+            other => other.context("cannot print the results"),
+        });
+    printed.inspect_err(|error| eprintln!("error: {error:#}")).is_err().into()
+}
+
+/// Returns what goes to stdout.
+fn run(arguments: Arguments) -> Result<String> {
+    if let Some(shell) = arguments.completions {
+        let mut script = Vec::new();
+        clap_complete::generate(shell, &mut Arguments::command(), "ufoc", &mut script);
+        return Ok(String::from_utf8(script)?);
+    }
+    match &arguments.command {
+        Some(Command::Inspect { plan }) => {
+            let plan = Plan::load(plan)?;
+            Ok(format!(
+                "{:#}\n{}",
+                plan.program,
+                tables::commented(&(tables::layers(&plan) + &tables::costs(&plan)))
+            ))
+        }
+        Some(Command::Eval { plan: path, model, data, weights }) => {
+            let (plan, weights) = files::load_pair(path, weights.as_deref())?;
+            let evaluation = display::showing(|progress| {
+                crate::evaluate_with(&plan, &weights, model.into(), &data.into(), &progress)
+            })?;
+            tell(&evaluation.notes);
+            Ok(tables::layer_errors(&evaluation.layers) + &tables::accuracy(&evaluation.accuracy, "inputs"))
+        }
+        None => compile(&arguments, arguments.model.as_deref().context("a model is needed")?),
+    }
+}
+
+fn compile(arguments: &Arguments, model: &Path) -> Result<String> {
+    atomic::finish_writes_before_signals()?;
+    let mut call = Call::new(arguments, true);
+    let (compiled, place) = display::showing(|progress| {
+        call.options.progress = progress;
+        call.run(model.into())
+    })?;
+    let place = place.context("the plan was not saved")?;
+    tell(&compiled.report.notes);
+    tell(place.note().as_slice());
+    let (public, secret) = (arguments.output.display(), place.weights.display());
+    Ok(format!("{}wrote {public} (public) and {secret} (the server's secret)\n", summary(&compiled)))
+}
+
+fn tell(notes: &[String]) {
+    notes.iter().for_each(|note| eprintln!("{}", text::remark(note)));
+}

@@ -1,0 +1,115 @@
+//! Tables for the terminal, none wider than 100 columns.
+
+use crate::{Accuracy, Compiled, LayerError, Plan};
+use std::collections::BTreeMap;
+use ufo_ir::cost::Costs;
+use ufo_ir::program::Op;
+
+const NAME_WIDTH: usize = 34;
+
+/// A name's end tells layers apart, so a long one loses its start.
+fn short(name: &str) -> String {
+    let letters: Vec<char> =
+        name.chars().map(|letter| if letter.is_control() { ' ' } else { letter }).collect();
+    match letters.len().checked_sub(NAME_WIDTH + 1) {
+        Some(extra) => format!("..{}", String::from_iter(&letters[extra + 3..])),
+        None => String::from_iter(letters),
+    }
+}
+
+fn megabytes(bytes: u64) -> f64 {
+    bytes as f64 / 1e6
+}
+
+pub fn commented(text: &str) -> String {
+    text.lines().map(|line| format!("; {line}").trim_end().to_owned() + "\n").collect()
+}
+
+/// A plan's layers, costs and accuracy.
+pub fn summary(Compiled { plan, report, .. }: &Compiled) -> String {
+    let measured = report.accuracy.as_ref().map(|measured| accuracy(measured, "held-out inputs"));
+    layers(plan) + &costs(plan) + &measured.unwrap_or_default()
+}
+
+/// The linear layers with their widths and bytes, and then all else that a first inference sends.
+pub fn layers(plan: &Plan) -> String {
+    let mut table = format!(
+        "{:<6}{:<NAME_WIDTH$} {:<9}{:>7}{:>6}{:>5} {:<10}{:>9}\n",
+        "value", "layer", "kind", "weights", "input", "ring", "method", "MB"
+    );
+    let (costs, mut others) = (Costs::of(plan), BTreeMap::<&str, (usize, u64)>::new());
+    for ((value, node), cost) in
+        plan.program.iter().zip(&costs.ops).filter(|(_, cost)| cost.bytes.total() > 0)
+    {
+        let Op::Linear(linear) = &node.op else {
+            let (count, bytes) = others.entry(node.op.name()).or_default();
+            (*count, *bytes) = (*count + 1, *bytes + cost.bytes.total());
+            continue;
+        };
+        let (operand, kind) = (plan.program.operand(node), plan.program.kind(node));
+        table += &format!(
+            "{value:<6}{:<NAME_WIDTH$} {kind:<9}{:>7}{:>6}{:>5} {:<10}{:>9.3}\n",
+            short(&node.origin),
+            linear.codebook.bits(),
+            operand.range.level_bits(),
+            node.ring,
+            linear.method,
+            megabytes(cost.bytes.total())
+        );
+    }
+    let (total, ots) = (costs.bytes(1).total(), costs.ot_bytes(1));
+    let rest = total - ots - costs.ops.iter().map(|cost| cost.bytes.total()).sum::<u64>();
+    let others = others.into_iter().map(|(op, (count, bytes))| (format!("{op} ({count})"), bytes));
+    let shared = [("making OTs", ots), ("keys, handshake and framing", rest), ("total", total)];
+    for (what, bytes) in others.chain(shared.map(|(what, bytes)| (what.to_owned(), bytes))) {
+        table += &format!("{:<6}{what:<width$}{:>9.3}\n", "", megabytes(bytes), width = NAME_WIDTH + 39);
+    }
+    table + "\n"
+}
+
+pub fn costs(plan: &Plan) -> String {
+    let costs = Costs::of(plan);
+    let (bytes, seconds, network) = (costs.bytes(1), costs.seconds(plan.network), plan.network);
+    let mut table = format!("{:<10}{:>10}{:>10}\n", "predicted", "MB", "seconds");
+    for (phase, bytes, seconds) in [
+        ("set-up", bytes.setup, seconds.setup),
+        ("offline", bytes.offline, seconds.offline),
+        ("online", bytes.online, seconds.online),
+        ("cold", bytes.total(), seconds.total()),
+    ] {
+        table += &format!("{phase:<10}{:>10.3}{seconds:>10.3}\n", megabytes(bytes));
+    }
+    table
+        + &format!(
+            "{} online rounds; seconds are for {} Mbit/s, a {} ms round trip and one core a party\n",
+            costs.online_rounds, network.megabits, network.round_trip_ms
+        )
+}
+
+pub fn accuracy(accuracy: &Accuracy, inputs: &str) -> String {
+    let mut parts = Vec::new();
+    parts.extend(
+        accuracy
+            .top1
+            .zip(accuracy.float_top1)
+            .map(|(plan, float)| format!("top-1 {plan:.2}% (float {float:.2}%)")),
+    );
+    parts.push(format!("agreement {:.2}%", accuracy.agreement));
+    parts.extend(accuracy.relative_error.map(|error| format!("output error {error:.2}%")));
+    parts.extend(accuracy.worst_column.map(|error| format!("worst column {error:.2}%")));
+    format!("on {} {inputs}: {}\n", accuracy.samples, parts.join(", "))
+}
+
+pub fn layer_errors(layers: &[LayerError]) -> String {
+    let mut table = format!(
+        "{:<6}{:<NAME_WIDTH$} {:>5}{:>10}{:>13}\n",
+        "value", "layer", "bits", "error %", "saturated %"
+    );
+    for LayerError { value, node, bits, relative_error, saturated, .. } in layers {
+        table += &format!(
+            "{value:<6}{:<NAME_WIDTH$} {bits:>5}{relative_error:>10.2}{saturated:>13.3}\n",
+            short(node)
+        );
+    }
+    table + "\n"
+}

@@ -1,0 +1,81 @@
+//! The inputs of a run.
+
+use crate::plan::Plan;
+use anyhow::Result;
+use std::ops::Range;
+use ufo_io::InputFormat;
+use ufo_io::data::{Data, Dataset};
+
+/// Rows that are looked at, and the share of the plan's range that they should reach.
+const INSPECTED: usize = 8;
+const FAINT: f32 = 1.0 / 64.0;
+
+/// Data that is fitted to a plan, one row per inference.
+#[derive(Debug)]
+pub struct Inputs {
+    data: Dataset,
+    notes: Vec<String>,
+}
+
+impl Inputs {
+    /// Pixels are normalized and laid out as the plan says; other numbers are taken as they are.
+    pub fn read(data: &Data, plan: &Plan) -> Result<Self> {
+        let data = Dataset::read(data, &plan.input)?
+            .with_classes(Some(plan.classes()).filter(|&count| count > 1), &plan.labels);
+        let mut notes = data.notes().to_vec();
+        notes.extend(too_faint(&data, plan)?);
+        let plain = plan.input.pixel_range() == (0.0, 1.0);
+        if data.is_pixels() && plain && !InputFormat::fits_plain_pixels(plan.input_range()) {
+            notes.push("warning: pixels are scaled to 0..1; if training normalized them, compile with --mean and --std".into());
+        }
+        Ok(Self { data, notes })
+    }
+
+    /// Each row is flat, and in the model's own layout.
+    pub fn of_rows(rows: Vec<Vec<f32>>, plan: &Plan) -> Self {
+        Self { data: Dataset::of_rows(rows, &plan.input), notes: Vec::new() }
+    }
+
+    pub fn count(&self) -> usize {
+        self.data.len()
+    }
+
+    pub fn row(&self, index: usize) -> Result<Vec<f32>> {
+        self.data.row(index)
+    }
+
+    /// Those of `indices` that exist.
+    pub fn rows(&self, indices: Range<usize>) -> Result<Vec<Vec<f32>>> {
+        (indices.start..indices.end.min(self.count())).map(|index| self.row(index)).collect()
+    }
+
+    /// A row's file name, or its number.
+    pub fn name(&self, index: usize) -> String {
+        self.data.name(index)
+    }
+
+    /// Each row's class, if the data has them.
+    pub fn labels(&self) -> Option<&[usize]> {
+        self.data.labels()
+    }
+
+    /// What was changed or assumed. One that says that answers may be wrong starts with `warning:`.
+    pub fn notes(&self) -> &[String] {
+        &self.notes
+    }
+}
+
+/// Values that are too large get clamped, and counted. Those that are far too small would pass unseen.
+fn too_faint(data: &Dataset, plan: &Plan) -> Result<Option<String>> {
+    let mut largest = 0f32;
+    for index in 0..data.len().min(INSPECTED) {
+        largest = data.row(index)?.iter().fold(largest, |largest, x| largest.max(x.abs()));
+    }
+    let (low, high) = plan.input_range();
+    Ok((largest > 0.0 && largest < FAINT * high.max(-low) && plan.input.units.is_empty()).then(|| {
+        format!(
+            "warning: the inputs reach only {largest:.4}, but the plan is for {low:.4} to {high:.4}; scale them as \
+             the calibration data was"
+        )
+    }))
+}

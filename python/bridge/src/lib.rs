@@ -1,0 +1,13 @@
+//! What both Python modules share: the way that every call runs, and data in and out.
+
+#![forbid(unsafe_code)]
+
+mod call;
+mod data;
+
+pub use call::{Watch, is_forked, run, wait};
+pub use data::{Given, Reply, reply};
+
+/// For this module's own memory; Python's is left alone.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

@@ -1,0 +1,192 @@
+//! `ufo_run._native`: converts arguments, and calls the runtime.
+
+#![forbid(unsafe_code)]
+
+use anyhow::{Context, Result, ensure};
+use pyo3::prelude::*;
+use pyo3::pybacked::PyBackedBytes;
+use std::collections::VecDeque;
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use ufo_python_bridge::{Given, Reply, is_forked, reply, run, wait};
+use ufo_run::cli::{self, Opened};
+use ufo_run::{Connection, Event, Inputs, Plan, Serving, Tally, Weights};
+
+const LOG_LINES: usize = 1000;
+
+/// A plan's path, or the contents of its file and of its weights' file.
+#[derive(FromPyObject)]
+enum Files {
+    Bytes(PyBackedBytes, Option<PyBackedBytes>),
+    Path(PathBuf),
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn use_threads(count: Option<usize>) -> Result<()> {
+    let Some(count) = count else { return Ok(()) };
+    rayon::ThreadPoolBuilder::new().num_threads(count).build_global().ok();
+    let running = rayon::current_num_threads();
+    ensure!(
+        running == count,
+        "this process already computes on {running} threads; give --threads to its first call"
+    );
+    Ok(())
+}
+
+#[pyclass(frozen)]
+struct Server {
+    serving: Mutex<Option<Serving>>,
+    log: Arc<Mutex<VecDeque<String>>>,
+    #[pyo3(get)]
+    address: String,
+    #[pyo3(get)]
+    fingerprint: Option<String>,
+    #[pyo3(get)]
+    notes: Vec<String>,
+}
+
+#[pymethods]
+impl Server {
+    #[new]
+    fn new(
+        py: Python,
+        files: Files,
+        flags: Vec<OsString>,
+        tokens: Vec<String>,
+        threads: Option<usize>,
+    ) -> PyResult<Self> {
+        wait(py, move || {
+            use_threads(threads)?;
+            let Opened { server, listener, fingerprint, warning } = match files {
+                Files::Path(path) => Opened::from_file(path, flags, tokens)?,
+                Files::Bytes(plan, weights) => {
+                    let plan = Plan::from_bytes(&plan)?;
+                    let weights =
+                        Weights::from_bytes(&weights.context("a server needs the weights")?, &plan)?;
+                    Opened::from_memory((plan, weights), flags, tokens)?
+                }
+            };
+            let notes = warning.map(String::from).into_iter().chain(server.memory_note()).collect();
+            let log = Arc::<Mutex<VecDeque<String>>>::default();
+            let lines = Arc::clone(&log);
+            let serving = server.spawn(listener, move |event: Event| {
+                let mut lines = lock(&lines);
+                if lines.len() == LOG_LINES {
+                    lines.pop_front();
+                }
+                lines.push_back(event.to_string());
+            })?;
+            let (address, fingerprint) =
+                (serving.address().to_string(), fingerprint.map(|print| print.to_string()));
+            Ok(Self { serving: Mutex::new(Some(serving)), log, address, fingerprint, notes })
+        })
+    }
+
+    fn take_log(&self) -> Vec<String> {
+        lock(&self.log).drain(..).collect()
+    }
+
+    fn close(&self, py: Python) -> PyResult<()> {
+        let serving = lock(&self.serving).take();
+        serving.filter(|_| !is_forked()).map_or(Ok(()), |serving| wait(py, || serving.stop()))
+    }
+}
+
+#[pyclass(frozen)]
+struct Client(Mutex<Line>);
+
+enum Line {
+    Open(Arc<Connection>),
+    Closed(Box<ufo_run::Stats>),
+}
+
+impl Client {
+    fn connection(&self) -> Result<Arc<Connection>> {
+        match &*lock(&self.0) {
+            Line::Open(connection) => Ok(Arc::clone(connection)),
+            Line::Closed(_) => anyhow::bail!("the client is closed; connect again"),
+        }
+    }
+}
+
+#[pymethods]
+impl Client {
+    #[new]
+    fn new(
+        py: Python,
+        address: String,
+        files: Option<Files>,
+        flags: Vec<OsString>,
+        tokens: Vec<String>,
+        ahead: usize,
+        threads: Option<usize>,
+    ) -> PyResult<Self> {
+        wait(py, move || {
+            use_threads(threads)?;
+            let options = cli::client_from_flags(&address, flags, tokens)?;
+            let plan = match files {
+                None => ufo_run::Client::fetch_plan(&address, &options)?,
+                Some(Files::Path(path)) => Plan::load(&path)?,
+                Some(Files::Bytes(plan, _)) => Plan::from_bytes(&plan)?,
+            };
+            Ok(Self(Mutex::new(Line::Open(Arc::new(Connection::open(&address, plan, &options, ahead)?)))))
+        })
+    }
+
+    fn infer(&self, data: Given, show: &Bound<PyAny>) -> PyResult<Reply> {
+        let (connection, tally) = (self.connection(), Tally::default());
+        run(show, &tally.clone(), move || {
+            let connection = connection?;
+            let inputs = Inputs::read(&data.into(), connection.plan())?;
+            let notes = inputs.notes().to_vec();
+            Ok(reply(connection.plan(), &connection.infer(inputs, &tally)?, notes))
+        })
+    }
+
+    fn labels(&self) -> Vec<String> {
+        self.connection().map(|connection| connection.plan().labels.clone()).unwrap_or_default()
+    }
+
+    fn link_advice(&self) -> Option<String> {
+        self.connection().ok()?.link_advice()
+    }
+
+    fn prepared(&self) -> usize {
+        self.connection().map_or(0, |connection| connection.prepared())
+    }
+
+    fn stats(&self) -> String {
+        let stats = match &*lock(&self.0) {
+            Line::Open(connection) => serde_json::to_string(&connection.stats()),
+            Line::Closed(stats) => serde_json::to_string(stats),
+        };
+        stats.expect("stats are plain data")
+    }
+
+    /// A call that is still running, on another thread or after Ctrl-C, keeps the connection until it ends.
+    fn close(&self, py: Python) -> PyResult<()> {
+        let Ok(connection) = self.connection() else { return Ok(()) };
+        *lock(&self.0) = Line::Closed(Box::new(connection.stats()));
+        let Some(connection) = Arc::into_inner(connection).filter(|_| !is_forked()) else { return Ok(()) };
+        let stats = wait(py, || Ok(connection.close()))?;
+        *lock(&self.0) = Line::Closed(Box::new(stats));
+        Ok(())
+    }
+}
+
+#[pyfunction(name = "main")]
+fn program(py: Python, words: Vec<OsString>) -> u8 {
+    py.detach(|| cli::main(words))
+}
+
+#[pymodule]
+fn _native(module: &Bound<PyModule>) -> PyResult<()> {
+    module.add("VERSION", env!("CARGO_PKG_VERSION"))?;
+    module.add_class::<Server>()?;
+    module.add_class::<Client>()?;
+    module.add_function(wrap_pyfunction!(program, module)?)
+}

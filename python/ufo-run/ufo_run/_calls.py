@@ -1,0 +1,82 @@
+"""What every call into Rust shares: keywords become flags, and errors and notes come back."""
+
+import logging
+import numbers
+import os
+import re
+import signal
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+Path = str | os.PathLike[str]
+# A number for one of these is in bytes.
+SIZES = ("--budget", "--max-memory", "--max-traffic")
+
+
+class Error(Exception):
+    """A failure. Its message names the cause and the remedy."""
+
+
+def flags(keywords: Mapping[str, object]) -> list[str]:
+    """Spells keywords as the program's flags, whose parser then judges them."""
+    given = {f"--{name.replace('_', '-')}": plain(value) for name, value in keywords.items()}
+    given |= {flag: f"{given[flag]}B" for flag in SIZES if isinstance(given.get(flag), int | float)}
+    return [
+        flag if value is True else f"{flag}={spell(value)}"
+        for flag, value in given.items()
+        if value is not None and value is not False and value not in ([], ())
+    ]
+
+
+def plain(value: Any) -> object:
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def spell(value: object) -> str:
+    if isinstance(value, os.PathLike):
+        return os.fsdecode(value)
+    if isinstance(value, list | tuple | set):
+        return ",".join(spell(plain(item)) for item in value)
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    return str(value)
+
+
+def count(name: str, value: object, least: int) -> int:
+    if not isinstance(value, numbers.Integral) or not least <= int(value) <= 1024:
+        raise ValueError(f"{name} must be a whole number from {least} to 1024, not {value!r}")
+    return int(value)
+
+
+def for_python(message: str) -> str:
+    """Names keywords where the programs name flags, and drops their usage."""
+    message = re.split(r"\n\n(Usage|For more)", message.removeprefix("error: "))[0]
+    flag = r"(?<![\w/-])--([a-z][a-z-]*)( <[^>]*>)?"
+    return re.sub(flag, lambda found: found[1].replace("-", "_") + "=", message)
+
+
+@contextmanager
+def raising(error: type[Exception]) -> Iterator[None]:
+    """Turns Rust's failures, and wrong arguments, into the package's own error."""
+    try:
+        yield
+    except (RuntimeError, ValueError, TypeError) as failure:
+        raise error(for_python(str(failure))) from failure.__cause__
+
+
+def tell(notes: Iterable[str], logger: str, level: int, depth: int = 1) -> None:
+    """Warns of what may make answers wrong, at the user's line; other notes are logged."""
+    for note in map(for_python, notes):
+        if note.startswith("warning: "):
+            warnings.warn(note.removeprefix("warning: "), UserWarning, stacklevel=depth + 2)
+        else:
+            logging.getLogger(logger).log(level, "note: %s", note)
+
+
+def run_program(name: str, main: Callable[[list[str]], int]) -> None:
+    # The program handles Ctrl-C itself.
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    sys.exit(main([name, *sys.argv[1:]]))

@@ -1,0 +1,92 @@
+"""The party that owns the inputs, and learns the answers."""
+
+import json
+import logging
+from typing import Any
+
+from ufo_run import _native
+from ufo_run._calls import Error, Path, count, flags, raising, tell
+from ufo_run._data import Data, Outputs, decode, encode
+from ufo_run._plans import InMemory, files
+from ufo_run._progress import showing
+
+
+class Client:
+    """A connection that stays, as `connect` makes it. Threads may share it."""
+
+    def __init__(self, client: _native.Client) -> None:
+        self._client, self._has_advised = client, False
+        self.labels: list[str] = client.labels()
+        """The plan's class names, if it has any."""
+
+    def infer(self, data: Data, *, progress: bool | None = None) -> Outputs:
+        """Answers each row of `data` privately.
+
+        `data` is an array or tensor, a dict of them by input name, a pair `(x, y)`, a PIL image, a
+        list of images, or a path. uint8 means pixels, which are normalized as the plan says; other
+        numbers are the model's input as they are. The result is an array with a row per input, or
+        a list of arrays if the model has several outputs.
+
+        A connection that was lost is made again. After an `Error`, the client stays usable.
+        """
+        with raising(Error), showing(progress) as show:
+            reply = self._client.infer(encode(data), show)
+        if not self._has_advised:
+            self._has_advised = True
+            tell(filter(None, [self._client.link_advice()]), "ufo_run", logging.WARNING)
+        return decode(reply, "ufo_run")
+
+    @property
+    def prepared(self) -> int:
+        """How many inputs would now wait for their online phase alone."""
+        return self._client.prepared()
+
+    @property
+    def stats(self) -> dict[str, Any]:
+        """Bytes, seconds and rounds so far, as `ufo-run --stats` writes them."""
+        stats: dict[str, Any] = json.loads(self._client.stats())
+        return stats
+
+    def close(self) -> None:
+        """Ends the connection, and discards what was prepared."""
+        with raising(Error):
+            self._client.close()
+
+    def __enter__(self) -> "Client":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def connect(
+    address: str,
+    *,
+    plan: Path | bytes | InMemory | None = None,
+    fingerprint: str | None = None,
+    ca: Path | None = None,
+    cert: Path | None = None,
+    key: Path | None = None,
+    plain_tcp: bool = False,
+    token: str | None = None,
+    token_file: Path | None = None,
+    prepare: int = 1,
+    timeout: float | None = None,
+    max_traffic: int | str | None = None,
+    max_memory: int | str | None = None,
+    threads: int | None = None,
+) -> Client:
+    """Connects to the server at `HOST:PORT`, and takes its plan unless `plan` is given.
+
+    Up to `prepare` offline phases are kept ready in the background; each counts against the
+    server's `max_queries`, used or not. Beyond loopback, `fingerprint` or `ca` is needed. The other
+    keywords are the options of `ufo-run`.
+    """
+    options = dict(locals())
+    for own in ("address", "plan", "token", "prepare"):
+        del options[own]
+    with raising(Error):
+        given, tokens = None if plan is None else files(plan, False), [] if token is None else [token]
+        ahead = count("prepare", prepare, 0)
+        threads = None if threads is None else count("threads", threads, 1)
+        return Client(_native.Client(address, given, flags(options), tokens, ahead, threads))

@@ -1,0 +1,134 @@
+//! `ufoc._native`: converts arguments, and calls the compiler.
+
+#![forbid(unsafe_code)]
+
+use pyo3::prelude::*;
+use pyo3::pybacked::PyBackedBytes;
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::sync::Arc;
+use ufo_python_bridge::{Given, Reply, Watch, reply, run, wait};
+use ufoc::cli::{self, Call};
+use ufoc::{Data, Inputs, Model, Progress, Tally};
+
+#[derive(FromPyObject)]
+enum Source {
+    Bytes(PyBackedBytes),
+    File(PathBuf),
+}
+
+impl Source {
+    fn model(&self) -> Model<'_> {
+        match self {
+            Self::Bytes(bytes) => Model::Bytes(bytes),
+            Self::File(path) => Model::File(path),
+        }
+    }
+}
+
+struct Steps(Progress);
+
+impl Watch for Steps {
+    /// Lines that are to stay come before the status.
+    fn status(&self) -> String {
+        [self.0.messages(), vec![self.0.status().to_string()]].concat().join("\n")
+    }
+
+    fn cancel(&self) {
+        self.0.cancel();
+    }
+}
+
+#[pyclass(frozen)]
+struct Compiled(Arc<ufoc::Compiled>);
+
+/// Also returns the notes.
+#[pyfunction]
+fn compile(
+    model: Source,
+    flags: Vec<OsString>,
+    data: (Option<Given>, Option<Given>),
+    labels: Vec<String>,
+    show: &Bound<PyAny>,
+) -> PyResult<(Compiled, Vec<String>)> {
+    let progress = Progress::watched();
+    run(show, &Steps(progress.clone()), move || {
+        let mut call = Call::parse(flags)?;
+        let options = &mut call.options;
+        (options.calib_data, options.training.finetune_data) =
+            (data.0.map(Data::from), data.1.map(Data::from));
+        (options.label_names, options.progress) = (labels, progress);
+        let (compiled, place) = call.run(model.model())?;
+        let notes =
+            compiled.report.notes.iter().cloned().chain(place.and_then(|place| place.note())).collect();
+        Ok((Compiled(Arc::new(compiled)), notes))
+    })
+}
+
+#[pymethods]
+impl Compiled {
+    fn save(&self, py: Python, path: PathBuf) -> PyResult<Option<String>> {
+        let compiled = Arc::clone(&self.0);
+        wait(py, move || Ok(ufo_ir::files::save_pair(&compiled.plan, &compiled.weights, &path)?.note()))
+    }
+
+    fn plan_bytes(&self) -> Vec<u8> {
+        self.0.plan.to_bytes()
+    }
+
+    fn weight_bytes(&self, py: Python) -> PyResult<Vec<u8>> {
+        let compiled = Arc::clone(&self.0);
+        wait(py, move || Ok(compiled.weights.to_bytes(&compiled.plan)))
+    }
+
+    fn json(&self) -> String {
+        self.0.report.to_json()
+    }
+
+    fn html(&self) -> String {
+        self.0.report.to_html()
+    }
+
+    fn summary(&self) -> String {
+        cli::summary(&self.0)
+    }
+
+    fn simulate(&self, data: Given, show: &Bound<PyAny>) -> PyResult<Reply> {
+        let (compiled, tally) = (Arc::clone(&self.0), Tally::default());
+        run(show, &tally.clone(), move || {
+            let (plan, inputs) = (&compiled.plan, Inputs::read(&data.into(), &compiled.plan)?);
+            Ok(reply(
+                plan,
+                &ufoc::simulate(plan, &compiled.weights, &inputs, &tally)?,
+                inputs.notes().to_vec(),
+            ))
+        })
+    }
+
+    fn evaluate(&self, model: Source, data: Given, show: &Bound<PyAny>) -> PyResult<String> {
+        let (compiled, progress) = (Arc::clone(&self.0), Progress::watched());
+        run(show, &Steps(progress.clone()), move || {
+            let evaluation = ufoc::evaluate_with(
+                &compiled.plan,
+                &compiled.weights,
+                model.model(),
+                &data.into(),
+                &progress,
+            )?;
+            Ok(serde_json::to_string(&evaluation)?)
+        })
+    }
+}
+
+#[pyfunction(name = "main")]
+fn program(py: Python, words: Vec<OsString>) -> u8 {
+    py.detach(|| cli::main(words))
+}
+
+#[pymodule]
+fn _native(module: &Bound<PyModule>) -> PyResult<()> {
+    module.add("VERSION", env!("CARGO_PKG_VERSION"))?;
+    module.add_class::<Compiled>()?;
+    module.add_function(wrap_pyfunction!(compile, module)?)?;
+    module.add_function(wrap_pyfunction!(program, module)?)
+}

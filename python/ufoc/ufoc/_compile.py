@@ -1,0 +1,74 @@
+"""From a model to a plan."""
+
+import logging
+import os
+from collections.abc import Sequence
+from typing import Any, Literal
+
+from ufo_run._calls import Path, flags, raising, tell
+from ufo_run._data import Data, encode
+from ufo_run._progress import showing
+from ufoc import _native
+from ufoc._compiled import Compiled, Error
+from ufoc._export import onnx_of
+
+
+def compile(
+    model: Any,
+    *,
+    example: Any = None,
+    calib: Data | None = None,
+    mean: float | Sequence[float] | None = None,
+    std: float | Sequence[float] | None = None,
+    pixels: Literal["unit", "raw"] | None = None,
+    bgr: bool = False,
+    resize: int | None = None,
+    labels: Path | Sequence[str] | None = None,
+    input_shape: Sequence[int] | None = None,
+    input_range: tuple[float, float] | None = None,
+    weight_bits: int | None = None,
+    act_bits: int | None = None,
+    residual_bits: int | None = None,
+    budget: int | str | None = None,
+    max_drop: float | None = None,
+    sensitivity: Literal["gauss-newton", "hessian-trace"] | None = None,
+    network: str | tuple[float, float] | None = None,
+    linear: Literal["ot", "lattice", "auto"] | None = None,
+    digit_bits: int | None = None,
+    disable: str | Sequence[str] | None = None,
+    reveal: Literal["output", "label"] | None = None,
+    finetune: Data | None = None,
+    epochs: int | None = None,
+    no_augment: bool = False,
+    seed: int | None = None,
+    no_import_check: bool = False,
+    output: Path | None = None,
+    report: Path | None = None,
+    emit_ir: Path | None = None,
+    progress: bool | None = None,
+) -> Compiled:
+    """Compiles `model`, proves that no input can overflow the plan, and says what it costs.
+
+    `model` is the path or the bytes of an ONNX file, an `onnx.ModelProto`, or a `torch.nn.Module`
+    with an `example` batch: a tensor, or a tuple or dict of them for several inputs.
+
+    `calib` and `finetune` are sample inputs: an array or tensor, a dict of them by input name, a
+    pair `(x, y)` with class labels, PIL images, or a path. uint8 means pixels, which `mean` and
+    `std` normalize; other numbers are the model's input as they are. With `calib` and no widths,
+    the plan is the cheapest that loses at most half a point of top-1.
+
+    `progress` shows a line of progress; by default it does in a terminal or a notebook. The other
+    keywords are the options of `ufoc`, which `ufoc --help` explains. No file is written unless
+    `output`, `report` or `emit_ir` names one. What may make answers wrong goes through `warnings`.
+    """
+    options = {k: v for k, v in locals().items() if k not in ("model", "example", "progress")}
+    with raising(Error), showing(progress) as show:
+        source, names = onnx_of(model, example), []
+        if labels is not None and not isinstance(labels, str | os.PathLike):
+            names, options["labels"] = [str(name) for name in labels], None
+        data = None if calib is None else encode(calib), None if finetune is None else encode(finetune)
+        # The flags only say that there is data, for the options that depend on it.
+        options["calib"], options["finetune"] = (None if each is None else "-" for each in data)
+        compiled, notes = _native.compile(source, flags(options), data, names, show)
+    tell(notes, "ufoc", logging.WARNING)
+    return Compiled(compiled, source)

@@ -1,0 +1,66 @@
+"""A plan with its weights."""
+
+import html
+import json
+import logging
+import os
+from typing import Any
+
+from ufo_run._calls import Path, raising, tell
+from ufo_run._data import Data, Outputs, decode, encode
+from ufo_run._progress import showing
+from ufoc import _native
+
+
+class Error(Exception):
+    """A failure. Its message names the cause and the remedy."""
+
+
+class Compiled:
+    """What `compile` returns. `print` shows its layers and costs, and a notebook its report."""
+
+    def __init__(self, compiled: _native.Compiled, model: str | bytes) -> None:
+        self._compiled, self._model = compiled, model
+        self.report: dict[str, Any] = json.loads(compiled.json())
+        """Costs, accuracy and notes, as `ufoc --report` writes them."""
+
+    def save(self, path: Path) -> None:
+        """Writes the public plan, and beside it the server's secret, ending in `.weights`."""
+        with raising(Error):
+            note = self._compiled.save(os.fsdecode(path))
+        tell(filter(None, [note]), "ufoc", logging.WARNING)
+
+    def simulate(self, data: Data, *, progress: bool | None = None) -> Outputs:
+        """What `ufo_run.Client.infer` would return, bit for bit, without cryptography."""
+        with raising(Error), showing(progress) as show:
+            reply = self._compiled.simulate(encode(data), show)
+        return decode(reply, "ufoc")
+
+    def evaluate(self, data: Data, *, progress: bool | None = None) -> dict[str, Any]:
+        """Compares the plan with the float model, as `ufoc eval`: `accuracy`, `layers`, `notes`."""
+        with raising(Error), showing(progress) as show:
+            text = self._compiled.evaluate(self._model, encode(data), show)
+        evaluation: dict[str, Any] = json.loads(text)
+        tell(evaluation["notes"], "ufoc", logging.INFO)
+        return evaluation
+
+    def plan_bytes(self) -> bytes:
+        """The contents of the public `plan.bin`."""
+        return self._compiled.plan_bytes()
+
+    def weight_bytes(self) -> bytes:
+        """The contents of the secret `plan.weights`."""
+        with raising(Error):
+            return self._compiled.weight_bytes()
+
+    def __str__(self) -> str:
+        return self._compiled.summary()
+
+    def __repr__(self) -> str:
+        megabytes, rounds = self.report["predicted_bytes"]["total"] / 1e6, self.report["online_rounds"]
+        return f"<ufoc.Compiled: {megabytes:.3f} MB cold, {rounds} online rounds>"
+
+    def _repr_html_(self) -> str:
+        # A frame keeps the page's style out of the notebook.
+        page, style = html.escape(self._compiled.html()), "width: 100%; height: 40em; border: 0"
+        return f'<div><iframe sandbox title="UFO report" style="{style}" srcdoc="{page}"></iframe></div>'

@@ -1,0 +1,84 @@
+//! `ufo-run`: the server, the client, both at once, or the same computation in the clear.
+
+mod arguments;
+mod modes;
+mod options;
+mod output;
+mod progress;
+mod results;
+mod serve;
+
+pub use options::client_from_flags;
+pub use serve::Opened;
+
+use anyhow::{Context, Result};
+use arguments::{Arguments, WrongCall};
+use clap::CommandFactory;
+use modes::Run;
+use std::ffi::OsString;
+use std::io::Write;
+use ufo_io::atomic::{self, Access};
+
+/// The whole program, from its name and arguments to its exit status.
+pub fn main(words: Vec<OsString>) -> u8 {
+    let Err(error) = run(&Arguments::read(words)) else { return 0 };
+    tell(format_args!("error: {error:#}"));
+    if error.is::<WrongCall>() { 2 } else { 1 }
+}
+
+/// Writes a whole line to stderr. Unlike `eprintln!`, it survives a closed pipe or a full disk.
+fn tell(line: impl std::fmt::Display) {
+    std::io::stderr().write_all(format!("{line}\n").as_bytes()).ok();
+}
+
+fn run(arguments: &Arguments) -> Result<()> {
+    if let Some(shell) = arguments.completions {
+        let mut script = Vec::new();
+        clap_complete::generate(shell, &mut Arguments::command(), "ufo-run", &mut script);
+        return finish_printing(std::io::stdout().write_all(&script));
+    }
+    let both_parties = arguments.listen.is_none() && arguments.connect.is_none() && !arguments.clear;
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    // In local mode the parties share one pool, so either takes the cores that the other leaves idle.
+    let threads = match (arguments.threads.map(usize::from), both_parties) {
+        (Some(threads @ 2..), true) => 2 * threads,
+        (threads, _) => threads.unwrap_or(cores),
+    };
+    rayon::ThreadPoolBuilder::new().num_threads(threads).build_global()?;
+    if arguments.listen.is_some() {
+        return serve::listen(arguments);
+    }
+    atomic::finish_writes_before_signals()?;
+    arguments.output.iter().chain(&arguments.stats).try_for_each(|path| atomic::check_writable(path))?;
+    let run = match &arguments.connect {
+        Some(address) => modes::connect(arguments, address)?,
+        None if arguments.clear => modes::clear(arguments)?,
+        None => modes::local(arguments)?,
+    };
+    run.answers.warning(&run.plan).into_iter().for_each(tell);
+    write_files(arguments, &run)?;
+    let out = &mut std::io::stdout().lock();
+    let printed = results::print_answers(out, &run, arguments.input.is_none())
+        .and_then(|()| run.stats.iter().try_for_each(|stats| results::print_costs(out, stats)));
+    finish_printing(printed)
+}
+
+/// A reader that has seen enough, such as `head`, is no failure.
+fn finish_printing(printed: std::io::Result<()>) -> Result<()> {
+    match printed {
+        Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => Ok(()),
+        other => other.context("cannot print the results"),
+    }
+}
+
+fn write_files(arguments: &Arguments, run: &Run) -> Result<()> {
+    let mut files = arguments
+        .output
+        .as_ref()
+        .map_or(Ok(Vec::new()), |path| output::files(path, &run.plan, &run.answers))?;
+    if let Some((path, stats)) = arguments.stats.as_ref().zip(run.stats.as_ref()) {
+        files.push((path.clone(), serde_json::to_vec_pretty(stats)?));
+    }
+    let files: Vec<_> = files.iter().map(|(path, bytes)| (&**path, &**bytes, Access::Public)).collect();
+    atomic::write_all(&files)
+}

@@ -1,0 +1,86 @@
+//! Answers and costs, for the terminal.
+
+use super::modes::Run;
+use crate::{Answer, Plan, Stats};
+use std::io::{self, Write};
+use ufo_ir::format::OutputFormat;
+
+/// Longer runs are summarized; `--output` has every row.
+const PRINTED_ROWS: usize = 20;
+const PRINTED_CLASSES: usize = 3;
+const PRINTED_VALUES: usize = 8;
+
+pub fn print_answers(out: &mut impl Write, run: &Run, is_random: bool) -> io::Result<()> {
+    let (plan, inputs, answers) = (&run.plan, &run.inputs, &run.answers.rows);
+    for (index, answer) in answers.iter().enumerate().take(PRINTED_ROWS) {
+        let name = if is_random { "random input".into() } else { inputs.name(index) };
+        writeln!(out, "{name}: {}", describe(plan, answer))?;
+        if let Answer::Outputs(outputs) = answer {
+            // A vector in units of its own is seldom one of class scores.
+            let described = usize::from(plan.outputs[0].units.is_empty() || !plan.outputs[0].holds_scores());
+            for (values, format) in outputs.iter().zip(&plan.outputs).skip(described) {
+                writeln!(out, "  output {:?}: {}", format.name, show_values(values, format))?;
+            }
+        }
+    }
+    if answers.len() > PRINTED_ROWS {
+        writeln!(out, "... and {} more (--output writes them all)", answers.len() - PRINTED_ROWS)?;
+    }
+    let Some(labels) = inputs.labels() else { return Ok(()) };
+    if let Some(beyond) = labels.iter().find(|&&label| label >= plan.classes()) {
+        super::tell(format_args!(
+            "note: the data has label {beyond}, but the model has {} classes; top-1 is left out",
+            plan.classes()
+        ));
+        return Ok(());
+    }
+    let right = answers.iter().zip(labels).filter(|(answer, label)| answer.top_class() == **label).count();
+    writeln!(out, "top-1: {:.2}% ({right} of {})", 100.0 * right as f64 / answers.len() as f64, answers.len())
+}
+
+fn describe(plan: &Plan, answer: &Answer) -> String {
+    // A plan may come from the other party, so its text must not steer the terminal.
+    let name = |class: usize| {
+        plan.labels.get(class).map_or(format!("class {class}"), |name| name.replace(char::is_control, " "))
+    };
+    let scores = match answer {
+        Answer::Label(class) => return name(*class),
+        Answer::Outputs(outputs) => &outputs[0],
+    };
+    let format = &plan.outputs[0];
+    if !format.holds_scores() {
+        return show_values(scores, format);
+    }
+    let mut classes: Vec<usize> = (0..scores.len()).collect();
+    classes.sort_by(|&a, &b| scores[b].total_cmp(&scores[a]));
+    let best =
+        classes.iter().take(PRINTED_CLASSES).map(|&class| format!("{} ({:.3})", name(class), scores[class]));
+    best.collect::<Vec<_>>().join(", ")
+}
+
+fn show_values(values: &[f32], format: &OutputFormat) -> String {
+    if values.len() > PRINTED_VALUES {
+        return format!("a tensor of shape {:?} (--output writes it)", format.dims);
+    }
+    let digits = if format.tail.is_index() { 0 } else { 4 };
+    values.iter().map(|value| format!("{value:.digits$}")).collect::<Vec<_>>().join(", ")
+}
+
+pub fn print_costs(out: &mut impl Write, stats: &Stats) -> io::Result<()> {
+    let (bytes, seconds) = (stats.bytes, stats.seconds);
+    writeln!(out, "{:<10}{:>10}{:>10}", "", "MB", "seconds")?;
+    for (phase, bytes, seconds) in [
+        ("set-up", bytes.setup, seconds.setup),
+        ("offline", bytes.offline, seconds.offline),
+        ("online", bytes.online, seconds.online),
+        ("total", bytes.total(), seconds.total()),
+    ] {
+        writeln!(out, "{phase:<10}{:>10.3}{seconds:>10.3}", bytes as f64 / 1e6)?;
+    }
+    writeln!(
+        out,
+        "{:.3} MB predicted; {} online rounds",
+        stats.predicted_bytes.total() as f64 / 1e6,
+        stats.online_rounds
+    )
+}

@@ -1,0 +1,207 @@
+//! A client that stays: it prepares in the background, and connects again when it has to.
+//!
+//! What is prepared belongs to one [`Client`] and is dropped with it, so nothing is used twice.
+
+use super::refusal::Refusal;
+use super::{Client, ClientOptions, Stats};
+use crate::net::Disconnected;
+use anyhow::{Context, Result, ensure};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+use ufo_ir::{Answers, Inputs, Plan, Tally};
+
+/// An offline phase holds the line, so while some are in stock the next waits for a burst of calls to end.
+const QUIET: Duration = Duration::from_millis(100);
+/// Connections that one batch may lose, and the pause after each.
+const ATTEMPTS: usize = 3;
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
+const GONE: &str = "the connection's thread hit a bug in UFO; please report it";
+
+/// Takes any number of inputs over any time, from any thread. It outlives a server's idle timeout and
+/// its restart.
+pub struct Connection {
+    plan: Plan,
+    jobs: Sender<Job>,
+    status: Arc<Mutex<Status>>,
+    worker: JoinHandle<()>,
+}
+
+struct Job {
+    inputs: Inputs,
+    tally: Tally,
+    reply: Sender<Result<Answers>>,
+}
+
+struct Status {
+    stats: Stats,
+    prepared: usize,
+    round_trip: Duration,
+}
+
+impl Status {
+    fn of(client: &Client, earlier: Option<&Stats>) -> Self {
+        let stats = earlier.into_iter().fold(client.stats(), Stats::after);
+        Self { stats, prepared: client.prepared(), round_trip: client.round_trip() }
+    }
+}
+
+impl Connection {
+    /// Connects to `HOST:PORT` and runs set-up. It then keeps `ahead` inferences prepared, or as many as
+    /// [`Client::capacity`] allows; each counts as a query, used or not. `options.inferences` is ignored.
+    pub fn open(address: &str, plan: Plan, options: &ClientOptions, ahead: usize) -> Result<Self> {
+        let options = ClientOptions { inferences: 1, pauses: true, stays: true, ..options.clone() };
+        let client = Client::connect(address, plan.clone(), &options)?;
+        let (jobs, queue) = mpsc::channel();
+        let status = Arc::new(Mutex::new(Status::of(&client, None)));
+        let worker = Worker {
+            address: address.into(),
+            plan: plan.clone(),
+            options,
+            ahead: ahead.min(client.capacity()),
+            client: Some(client),
+            earlier: None,
+            status: Arc::clone(&status),
+        };
+        let worker = thread::Builder::new().spawn(move || worker.run(&queue))?;
+        Ok(Self { plan, jobs, status, worker })
+    }
+
+    pub fn plan(&self) -> &Plan {
+        &self.plan
+    }
+
+    /// As [`Client::link_advice`].
+    pub fn link_advice(&self) -> Option<String> {
+        let round_trip = lock(&self.status).round_trip;
+        ufo_ir::cost::link_advice(&self.plan, round_trip.as_secs_f64() * 1e3)
+    }
+
+    /// Answers every input. After any failure, the next call may succeed.
+    pub fn infer(&self, inputs: Inputs, tally: &Tally) -> Result<Answers> {
+        let (reply, answers) = mpsc::channel();
+        tally.expect(inputs.count());
+        self.jobs.send(Job { inputs, tally: tally.clone(), reply }).ok().context(GONE)?;
+        answers.recv().context(GONE)?
+    }
+
+    /// Inferences that are prepared and wait for their inputs.
+    pub fn prepared(&self) -> usize {
+        lock(&self.status).prepared
+    }
+
+    /// Summed over every phase that was completed, on this connection and those that it replaced.
+    pub fn stats(&self) -> Stats {
+        lock(&self.status).stats.clone()
+    }
+
+    /// Waits until the server is let go. Dropping the connection does the same without waiting.
+    pub fn close(self) -> Stats {
+        drop(self.jobs);
+        self.worker.join().ok();
+        lock(&self.status).stats.clone()
+    }
+}
+
+fn lock(status: &Mutex<Status>) -> MutexGuard<'_, Status> {
+    status.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// The thread that owns the line.
+struct Worker {
+    address: String,
+    plan: Plan,
+    options: ClientOptions,
+    ahead: usize,
+    /// Only a call connects again, so an idle client neither holds a seat for ever nor spends its quota.
+    client: Option<Client>,
+    /// Of the clients before this one.
+    earlier: Option<Stats>,
+    status: Arc<Mutex<Status>>,
+}
+
+impl Worker {
+    fn run(mut self, jobs: &Receiver<Job>) {
+        let mut pause = Duration::ZERO;
+        loop {
+            let is_short = |client: &Client| client.prepared() < self.ahead.min(client.inputs_left());
+            let wait = match self.client.as_ref().filter(|client| is_short(client)).map(Client::prepared) {
+                None => Duration::MAX,
+                Some(0) => Duration::ZERO,
+                Some(_) => pause,
+            };
+            pause = match jobs.recv_timeout(wait) {
+                Ok(job) => {
+                    job.reply.send(self.answer(&job.inputs, &job.tally)).ok();
+                    QUIET
+                }
+                Err(RecvTimeoutError::Timeout) => {
+                    // The next call meets whatever went wrong.
+                    self.client.as_mut().map(Client::prepare);
+                    self.take_stock();
+                    Duration::ZERO
+                }
+                Err(RecvTimeoutError::Disconnected) => return,
+            };
+        }
+    }
+
+    fn answer(&mut self, inputs: &Inputs, tally: &Tally) -> Result<Answers> {
+        if self.client.as_mut().is_some_and(Client::has_ended) {
+            self.hang_up();
+        }
+        let (mut answers, mut attempts) = (Answers::default(), 1);
+        tally.add(0)?;
+        while answers.rows.len() < inputs.count() {
+            let was_connected = self.client.is_some();
+            let outcome = self.answer_batch(inputs, &mut answers);
+            let broke = self.client.as_ref().is_some_and(Client::is_broken);
+            self.take_stock();
+            match outcome {
+                Ok(count) => (attempts, ()) = (1, tally.add(count)?),
+                // An old line may have died without a sign.
+                Err(error)
+                    if attempts < ATTEMPTS && (error.is::<Disconnected>() || was_connected && broke) =>
+                {
+                    tally.add(0)?;
+                    thread::sleep(RETRY_PAUSE);
+                    attempts += 1;
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(answers)
+    }
+
+    /// Adds to `answers`, and says how many.
+    fn answer_batch(&mut self, inputs: &Inputs, answers: &mut Answers) -> Result<usize> {
+        let client = match &mut self.client {
+            Some(client) => client,
+            none => none.insert(Client::connect(&self.address, self.plan.clone(), &self.options)?),
+        };
+        let (first, left, clamped) = (answers.rows.len(), client.queries_left(), client.clamped());
+        ensure!((inputs.count() - first) as u64 <= left, Refusal::Quota { left });
+        let batch =
+            client.infer(&inputs.rows(first..first + client.capacity().min(client.inputs_left()))?)?;
+        answers.clamped += client.clamped() - clamped;
+        answers.rows.extend(batch);
+        Ok(answers.rows.len() - first)
+    }
+
+    /// Shows what the last phase achieved, and lets go of a client that can do no more.
+    fn take_stock(&mut self) {
+        let Some(client) = &self.client else { return };
+        if !client.is_broken() {
+            *lock(&self.status) = Status::of(client, self.earlier.as_ref());
+        }
+        if client.is_broken() || client.inputs_left() == 0 {
+            self.hang_up();
+        }
+    }
+
+    fn hang_up(&mut self) {
+        let mut status = lock(&self.status);
+        (self.client, self.earlier, status.prepared) = (None, Some(status.stats.clone()), 0);
+    }
+}
