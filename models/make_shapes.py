@@ -1,5 +1,6 @@
-"""Trains the bundled U-Net on pictures that it renders, and writes it with sample data beside this script."""
+"""Trains the bundled U-Net on pictures that it renders, and writes it here with sample data."""
 
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -46,7 +47,7 @@ def render_many(count: int, seed: int) -> tuple[Bytes, Bytes]:
 
 def block(*channels: int) -> nn.Sequential:
     layers = nn.Sequential()
-    for inputs, outputs in zip(channels, channels[1:], strict=False):
+    for inputs, outputs in pairwise(channels):
         layers += nn.Sequential(
             nn.Conv2d(inputs, outputs, 3, padding=1), nn.BatchNorm2d(outputs), nn.ReLU()
         )

@@ -6,7 +6,9 @@ use std::sync::LazyLock;
 use std::thread;
 use ufo_ir::program::Program;
 use ufo_ir::{Plan, Weights};
-use ufo_run::{Client, ClientOptions, ClientTls, Identity, Server, ServerOptions, ServerTls, Token, Trust};
+use ufo_run::{
+    Client, ClientOptions, ClientTls, Connection, Identity, Server, ServerOptions, ServerTls, Token, Trust,
+};
 
 const PLAIN_SERVER: u8 = 0;
 const TOKEN_SERVER: u8 = 1;
@@ -14,6 +16,7 @@ const TLS_SERVER: u8 = 2;
 const DOWNLOADER: u8 = 3;
 const CLIENT: u8 = 4;
 const TLS_CLIENT: u8 = 5;
+const STAYING_CLIENT: u8 = 6;
 
 /// It draws no OTs, so that arbitrary bytes get past set-up to the steps that follow.
 static PLAN: LazyLock<Plan> = LazyLock::new(|| {
@@ -26,7 +29,7 @@ static LISTENER: LazyLock<TcpListener> = LazyLock::new(|| TcpListener::bind("127
 
 pub fn run(bytes: &[u8]) {
     if let Some((party, bytes)) = bytes.split_first() {
-        tell(party % (TLS_CLIENT + 1), bytes);
+        tell(party % (STAYING_CLIENT + 1), bytes);
     }
 }
 
@@ -35,6 +38,7 @@ pub fn originals() -> impl Iterator<Item = Vec<u8>> {
     let conversations = [
         (CLIENT, PLAIN_SERVER),
         (CLIENT, TOKEN_SERVER),
+        (STAYING_CLIENT, TOKEN_SERVER),
         (DOWNLOADER, PLAIN_SERVER),
         (TLS_CLIENT, TLS_SERVER),
     ];
@@ -71,6 +75,7 @@ fn tell(party: u8, bytes: &[u8]) -> Vec<u8> {
 fn server(party: u8) -> Server {
     let mut options = ServerOptions::default();
     options.tokens.extend((party == TOKEN_SERVER).then(token));
+    options.max_queries = (party == TOKEN_SERVER).then_some(3);
     options.tls = (party == TLS_SERVER).then(|| ServerTls::new(IDENTITY.clone(), None).unwrap());
     Server::new(PLAN.clone(), Weights::default(), options).unwrap()
 }
@@ -82,6 +87,9 @@ fn query(party: u8, address: &str) {
         (party == TLS_CLIENT).then(|| ClientTls::new(Trust::Pinned(IDENTITY.fingerprint()), None).unwrap());
     if party == DOWNLOADER {
         Client::fetch_plan(address, &options).ok();
+    } else if party == STAYING_CLIENT {
+        // A call would connect again, so this one only prepares.
+        Connection::open(address, PLAN.clone(), &options, 2).map(Connection::close).ok();
     } else if let Ok(mut client) = Client::connect(address, PLAN.clone(), &options) {
         client.infer(&[vec![1.0, 2.0]]).ok();
     }

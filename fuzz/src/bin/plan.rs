@@ -1,5 +1,3 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    ufo_fuzz::parsers::plan(bytes, &ufo_fuzz::SAMPLE);
-});
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| ufo_fuzz::with_sample(bytes, ufo_fuzz::parsers::plan));

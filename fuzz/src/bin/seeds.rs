@@ -3,14 +3,27 @@
 // For the coverage hooks that instrumented code calls.
 use libfuzzer_sys as _;
 use std::{fs, io};
-use ufo_fuzz::{SAMPLE, handshake, parsers};
+use ufo_fuzz::{SAMPLES, data, fixtures, handshake, parsers};
 
 fn main() -> io::Result<()> {
     fs::create_dir_all("corpus")?;
-    let [plan, weights, text] = parsers::originals(&SAMPLE);
-    let seeds = [("plan", plan), ("weights", weights), ("text", text)];
-    let seeds = seeds.into_iter().chain(handshake::originals().map(|bytes| ("handshake", bytes)));
-    for (number, (target, bytes)) in seeds.enumerate() {
+    let mut seeds = Vec::from_iter(handshake::originals().map(|bytes| ("handshake", bytes)));
+    let mut add = |target, pick: usize, bytes: &[u8]| seeds.push((target, [&[pick as u8], bytes].concat()));
+    for (pick, sample) in SAMPLES.iter().enumerate() {
+        for (target, bytes) in ["plan", "weights", "text"].into_iter().zip(parsers::originals(sample)) {
+            add(target, pick, &bytes);
+        }
+        data::originals()
+            .iter()
+            .filter(|bytes| data::check(bytes, sample))
+            .for_each(|bytes| add("data", pick, bytes));
+    }
+    // As they were written, for the migrations.
+    for (pick, path) in (1..).zip(fixtures()) {
+        let file = fs::read(path)?;
+        add("plan", pick, &file[..file.len() - blake3::OUT_LEN]);
+    }
+    for (number, (target, bytes)) in seeds.iter().enumerate() {
         fs::create_dir_all(format!("corpus/{target}"))?;
         fs::write(format!("corpus/{target}/seed-{number}"), bytes)?;
     }

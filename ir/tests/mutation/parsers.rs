@@ -19,7 +19,12 @@ pub fn sample() -> (Plan, Weights) {
     let mut program: Program = include_str!("every_op.ufo").parse().unwrap();
     let weights = Weights {
         codes: vec![(0..18).map(|at| at % 8).collect(), (0..64).map(|at| at % 4).collect()],
-        constants: vec![vec![5, -9], vec![20, 31], (0..16).map(|at| at % 8 - 4).collect()],
+        constants: vec![
+            vec![5, -9],
+            vec![20, 31],
+            (0..16).map(|at| at % 8 - 4).collect(),
+            (0..8).map(|at| 4 + at + at % 4 * 16).collect(),
+        ],
         scales: Vec::new(),
     };
     bounds::infer(&mut program, &weights);

@@ -38,10 +38,15 @@ def plain(value: Any) -> object:
 def spell(value: object) -> str:
     if isinstance(value, os.PathLike):
         return os.fsdecode(value)
-    if isinstance(value, list | tuple | set):
+    if isinstance(value, list | tuple):
         return ",".join(spell(plain(item)) for item in value)
     if isinstance(value, float) and value.is_integer():
         return str(int(value))
+    if isinstance(value, set | frozenset | Mapping):
+        raise TypeError(f"give a list, since a {type(value).__name__} has no order to go by")
+    # An error would quote it as a file's name.
+    if "\n" in str(value) or "-----BEGIN" in str(value):
+        raise ValueError("give a key or certificate as the path of its file, not as its contents")
     return str(value)
 
 

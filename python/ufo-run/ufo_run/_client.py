@@ -86,7 +86,12 @@ def connect(
     for own in ("address", "plan", "token", "prepare"):
         del options[own]
     with raising(Error):
-        given, tokens = None if plan is None else files(plan, False), [] if token is None else [token]
+        if plan is not None and (max_traffic, max_memory) != (None, None):
+            raise ValueError("max_traffic= and max_memory= limit a downloaded plan; omit plan=")
+        given, tokens = (
+            None if plan is None else files(plan, False),
+            [] if token is None else [token],
+        )
         ahead = count("prepare", prepare, 0)
         threads = None if threads is None else count("threads", threads, 1)
         return Client(_native.Client(address, given, flags(options), tokens, ahead, threads))

@@ -54,6 +54,11 @@ def decode(reply: Reply, logger: str) -> Outputs:
 def array_file(data: Any) -> bytes:
     import numpy as np
 
+    # As an array, a palette or another colour space would pass for RGB.
+    if is_picture(data) or (isinstance(data, list | tuple) and any(map(is_picture, data))):
+        raise TypeError(
+            "in a pair or a dict, give pictures as one uint8 array of RGB or grey pixels"
+        )
     if hasattr(data, "detach"):
         data = data.detach().cpu()
         data = (data.float() if str(data.dtype) == "torch.bfloat16" else data).numpy()

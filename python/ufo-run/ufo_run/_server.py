@@ -8,6 +8,9 @@ from ufo_run import _native
 from ufo_run._calls import Error, Path, count, flags, raising, tell
 from ufo_run._plans import InMemory, files
 
+# Keeps a server running when nothing else refers to it.
+OPEN: set["Server"] = set()
+
 
 class Server:
     """Serves a plan in the background, until it is closed or leaves its `with` block.
@@ -48,6 +51,7 @@ class Server:
             threads = None if threads is None else count("threads", threads, 1)
             self._server = _native.Server(files(plan, True), flags(options), tokens, threads)
         self._closed = threading.Event()
+        OPEN.add(self)
         tell(self._server.notes, "ufo_run", logging.WARNING)
 
     @property
@@ -74,6 +78,7 @@ class Server:
     def close(self) -> None:
         """Closes the port, and waits for the inferences that are under way."""
         self._closed.set()
+        OPEN.discard(self)
         with raising(Error):
             self._server.close()
 

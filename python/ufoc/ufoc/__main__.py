@@ -1,7 +1,7 @@
 """The program `ufoc`."""
 
-from ufoc import _native
 from ufo_run._calls import run_program
+from ufoc import _native
 
 
 def main() -> None:

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence, Set
 from typing import Any, Literal
 
 from ufo_run._calls import Path, flags, raising, tell
@@ -65,8 +65,13 @@ def compile(
     with raising(Error), showing(progress) as show:
         source, names = onnx_of(model, example), []
         if labels is not None and not isinstance(labels, str | os.PathLike):
+            if isinstance(labels, Mapping | Set | bytes):
+                raise TypeError("labels= takes a path, or a list of names with class 0 first")
             names, options["labels"] = [str(name) for name in labels], None
-        data = None if calib is None else encode(calib), None if finetune is None else encode(finetune)
+        data = (
+            None if calib is None else encode(calib),
+            None if finetune is None else encode(finetune),
+        )
         # The flags only say that there is data, for the options that depend on it.
         options["calib"], options["finetune"] = (None if each is None else "-" for each in data)
         compiled, notes = _native.compile(source, flags(options), data, names, show)

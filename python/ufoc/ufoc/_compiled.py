@@ -57,10 +57,14 @@ class Compiled:
         return self._compiled.summary()
 
     def __repr__(self) -> str:
-        megabytes, rounds = self.report["predicted_bytes"]["total"] / 1e6, self.report["online_rounds"]
+        megabytes, rounds = (
+            self.report["predicted_bytes"]["total"] / 1e6,
+            self.report["online_rounds"],
+        )
         return f"<ufoc.Compiled: {megabytes:.3f} MB cold, {rounds} online rounds>"
 
     def _repr_html_(self) -> str:
         # A frame keeps the page's style out of the notebook.
         page, style = html.escape(self._compiled.html()), "width: 100%; height: 40em; border: 0"
-        return f'<div><iframe sandbox title="UFO report" style="{style}" srcdoc="{page}"></iframe></div>'
+        frame = f'<iframe sandbox title="UFO report" style="{style}" srcdoc="{page}"></iframe>'
+        return f"<div>{frame}</div>"

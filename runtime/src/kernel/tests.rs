@@ -241,3 +241,10 @@ fn four_instances_abreast_each_get_the_code_of_one() {
         assert!(abreast.iter().map(|line| line.blocks()[lane]).eq(alone));
     }
 }
+
+/// Otherwise the tests above would compare the twin with itself.
+#[test]
+#[cfg(target_arch = "aarch64")]
+fn a_processor_with_aes_gets_its_kernels() {
+    assert_eq!(Cipher::every(0).count(), 1 + usize::from(std::arch::is_aarch64_feature_detected!("aes")));
+}

@@ -119,3 +119,10 @@ impl Transport {
         }
     }
 }
+
+/// A forked process may hold a copy of the socket, which would keep the peer waiting.
+impl Drop for Transport {
+    fn drop(&mut self) {
+        self.socket.shutdown(Shutdown::Write).ok();
+    }
+}

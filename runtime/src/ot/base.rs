@@ -23,32 +23,24 @@ pub fn send(channel: &mut Channel, domain: Domain) -> Result<Vec<[Block; 2]>> {
     let public = RistrettoPoint::mul_base(&secret);
     let (encoded, square) = (public.compress().0, public * *secret);
     channel.send(&encoded)?;
-    let pair = |(index, answer): (usize, &Encoded)| {
-        let shared = decode(*answer)? * *secret;
-        Ok([shared, shared - square].map(|point| key(domain, index, [&encoded, answer], point)))
-    };
     let answers = channel.receive::<Encoded>(COUNT)?;
-    parallel::map(COUNT, |index| pair((index, &answers[index]))).into_iter().collect()
+    let pair = |index: usize| decode(answers[index]).map(|answer| answer * *secret).map(|shared| [shared, shared - square]);
+    let pairs = Zeroizing::new(parallel::map(COUNT, pair).into_iter().collect::<Result<Vec<_>>>()?);
+    Ok(keys(domain, &encoded, &answers, pairs.as_flattened()).as_chunks().0.to_vec())
 }
 
 pub fn receive(channel: &mut Channel, domain: Domain, choices: u128) -> Result<Vec<Block>> {
     let encoded = channel.receive::<Encoded>(1)?[0];
-    let public = decode(encoded)?;
-    let mut chosen = Vec::with_capacity(COUNT);
-    for index in 0..COUNT {
-        let secret = random_scalar()?;
-        let blind = RistrettoPoint::mul_base(&secret);
-        let choice = ((choices >> index) as u8 & 1).into();
-        let answer = RistrettoPoint::conditional_select(&blind, &(blind + public), choice).compress().0;
-        channel.send(&answer)?;
-        chosen.push((secret, answer));
-    }
+    let (public, secrets) = (decode(encoded)?, (0..COUNT).map(|_| random_scalar()).collect::<Result<Vec<_>>>()?);
+    let answers = parallel::map(COUNT, |index| {
+        let (blind, choice) = (RistrettoPoint::mul_base(&secrets[index]), ((choices >> index) as u8 & 1).into());
+        RistrettoPoint::conditional_select(&blind, &(blind + public), choice).compress().0
+    });
+    channel.send(&answers)?;
     channel.flush()?;
     let table = RistrettoBasepointTable::create(&public);
-    let keys = chosen.iter().enumerate();
-    Ok(keys
-        .map(|(index, (secret, answer))| key(domain, index, [&encoded, answer], &table * &**secret))
-        .collect())
+    let shared = Zeroizing::new(Vec::from_iter(secrets.iter().map(|secret| &table * &**secret)));
+    Ok(keys(domain, &encoded, &answers, &shared).to_vec())
 }
 
 fn random_scalar() -> Result<Zeroizing<Scalar>> {
@@ -59,6 +51,12 @@ fn decode(encoded: Encoded) -> Result<RistrettoPoint> {
     CompressedRistretto(encoded).decompress().context("the peer sent an invalid curve point")
 }
 
-fn key(domain: Domain, index: usize, transcript: [&Encoded; 2], point: RistrettoPoint) -> Block {
-    domain.child("base OT", index as u64).digest(&[transcript[0], transcript[1], &point.compress().0])
+/// For as many `points` to each answer. It hashes their doubles, whose encodings share one inversion.
+fn keys(domain: Domain, public: &Encoded, answers: &[Encoded], points: &[RistrettoPoint]) -> Zeroizing<Vec<Block>> {
+    let doubles = Zeroizing::new(RistrettoPoint::double_and_compress_batch(points));
+    let key = |(at, double): (usize, &CompressedRistretto)| {
+        let index = at * COUNT / points.len();
+        domain.child("base OT", index as u64).digest(&[public, &answers[index], &double.0])
+    };
+    Vec::from_iter(doubles.iter().enumerate().map(key)).into()
 }

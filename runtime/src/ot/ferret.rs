@@ -71,9 +71,11 @@ impl Ferret {
 
     /// The groups that were held back become the next instance's seeds, and are used for nothing else.
     fn renew(&mut self, channel: &mut Channel) -> Result<()> {
-        let mut seeds = Vec::with_capacity(self.seeds.lines().len());
-        self.make(channel, self.seeds.lines().len(), &|_, lines| lines.to_vec(), &mut seeds)?;
-        (self.seeds, self.made) = (Seeds::new(seeds)?, 0);
+        let seeds = Seeds::new(self.seeds.lines().len(), |lines| {
+            let mut piece = Vec::with_capacity(lines);
+            self.make(channel, lines, &|_, lines| lines.to_vec(), &mut piece).map(|_| piece)
+        })?;
+        (self.seeds, self.made) = (seeds, 0);
         (self.trees, self.code) = instance_keys(self.domain, self.instances);
         self.instances += 1;
         Ok(())

@@ -69,7 +69,8 @@ impl Source {
             return Ok((Self::SoftSpoken(Box::new(softspoken)), delta));
         };
         let (mut earlier, delta) = Self::connect(channel, domain.child("seeds", 0), earlier, sender)?;
-        let seeds = Seeds::new(earlier.draw(channel, instances.seed_ots(), &|_, lines| lines.to_vec())?)?;
+        let draw = |lines| earlier.draw(channel, lines * PER_LINE, &|_, lines| lines.to_vec());
+        let seeds = Seeds::new(instances.seed_ots() / PER_LINE, draw)?;
         Ok((Self::Ferret(Box::new(Ferret::new(instances, domain, delta.clone(), seeds))), delta))
     }
 

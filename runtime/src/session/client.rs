@@ -1,6 +1,7 @@
 //! The party that owns the inputs and learns the answers.
 
 use super::handshake::Terms;
+use super::refusal::Refusal;
 use super::{DEFAULT_TIMEOUT, INFER, MAX_INFERENCES, PREPARE, QUEUE, Stats, Token, capacity, handshake};
 use crate::net::{Channel, ClientTls, Transport, address};
 use crate::party::{Model, Party};
@@ -93,6 +94,8 @@ pub struct Client {
     round_trip: Duration,
     inferred: u64,
     clamped: u64,
+    /// What asking under a quota has added to the plan's own bytes.
+    asking_bytes: u64,
     bytes: Phases<u64>,
     seconds: Phases<f64>,
 }
@@ -130,6 +133,7 @@ impl Client {
             round_trip,
             inferred: 0,
             clamped: 0,
+            asking_bytes: 0,
         })
     }
 
@@ -170,13 +174,22 @@ impl Client {
             "at most {} inferences can wait for inputs",
             self.capacity()
         );
-        let ((), bytes, seconds) = self.measure(|party, model| {
-            let commands = [vec![QUEUE; count - 1], vec![PREPARE]].concat();
-            party.channel.exchange(&commands, &mut []).context("at the start of the offline phase")?;
-            party.prepare(model, count)
+        let asked = usize::from(self.terms.asks());
+        let (is_granted, bytes, seconds) = self.measure(|party, model| {
+            let (commands, mut word) = ([vec![QUEUE; count - 1], vec![PREPARE]].concat(), [1]);
+            party
+                .channel
+                .exchange(&commands, &mut word[..asked])
+                .context("at the start of the offline phase")?;
+            if word == [0] { Ok(false) } else { party.prepare(model, count).map(|()| true) }
         })?;
         self.bytes.offline += bytes;
         self.seconds.offline += seconds;
+        self.asking_bytes += (asked + if is_granted { 0 } else { count }) as u64;
+        if !is_granted {
+            (self.terms.inputs, self.terms.queries) = (self.party.prepared, self.party.prepared);
+        }
+        ensure!(is_granted, Refusal::Quota { left: self.queries_left() });
         Ok(())
     }
 
@@ -214,7 +227,10 @@ impl Client {
 
     /// What the connection has cost so far, beside what the plan predicts.
     pub fn stats(&self) -> Stats {
-        Stats::new((&self.plan, &self.costs), &self.party, self.inferred, (self.bytes, self.seconds))
+        let mut stats =
+            Stats::new((&self.plan, &self.costs), &self.party, self.inferred, (self.bytes, self.seconds));
+        stats.predicted_bytes.offline += self.asking_bytes;
+        stats
     }
 
     /// Inferences that are prepared and wait for their inputs.

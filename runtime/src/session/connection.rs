@@ -5,11 +5,11 @@
 use super::refusal::Refusal;
 use super::{Client, ClientOptions, Stats};
 use crate::net::Disconnected;
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use ufo_ir::{Answers, Inputs, Plan, Tally};
 
 /// An offline phase holds the line, so while some are in stock the next waits for a burst of calls to end.
@@ -155,7 +155,7 @@ impl Worker {
         tally.add(0)?;
         while answers.rows.len() < inputs.count() {
             let was_connected = self.client.is_some();
-            let outcome = self.answer_batch(inputs, &mut answers);
+            let outcome = self.answer_batch(inputs, &mut answers, tally);
             let broke = self.client.as_ref().is_some_and(Client::is_broken);
             self.take_stock();
             match outcome {
@@ -175,11 +175,9 @@ impl Worker {
     }
 
     /// Adds to `answers`, and says how many.
-    fn answer_batch(&mut self, inputs: &Inputs, answers: &mut Answers) -> Result<usize> {
-        let client = match &mut self.client {
-            Some(client) => client,
-            none => none.insert(Client::connect(&self.address, self.plan.clone(), &self.options)?),
-        };
+    fn answer_batch(&mut self, inputs: &Inputs, answers: &mut Answers, tally: &Tally) -> Result<usize> {
+        let client = self.client.take().map_or_else(|| self.connect_again(tally), Ok)?;
+        let client = self.client.insert(client);
         let (first, left, clamped) = (answers.rows.len(), client.queries_left(), client.clamped());
         ensure!((inputs.count() - first) as u64 <= left, Refusal::Quota { left });
         let batch =
@@ -187,6 +185,24 @@ impl Worker {
         answers.clamped += client.clamped() - clamped;
         answers.rows.extend(batch);
         Ok(answers.rows.len() - first)
+    }
+
+    /// Another client may have taken the seat, so a busy server is waited for as an absent one is.
+    fn connect_again(&self, tally: &Tally) -> Result<Client> {
+        let start = Instant::now();
+        loop {
+            let outcome = Client::connect(&self.address, self.plan.clone(), &self.options);
+            match outcome.as_ref().err().and_then(|error| error.downcast_ref()) {
+                Some(Refusal::Busy | Refusal::Share { .. }) if start.elapsed() < self.options.timeout => {
+                    tally.add(0)?;
+                    thread::sleep(RETRY_PAUSE);
+                }
+                Some(Refusal::Plan) => {
+                    bail!("the server at {} now runs another plan; connect again", self.address)
+                }
+                _ => return outcome,
+            }
+        }
     }
 
     /// Shows what the last phase achieved, and lets go of a client that can do no more.

@@ -13,8 +13,6 @@ pub struct Follower<'a> {
     pub party: Party,
     pub seat: Seat<'a>,
     pub terms: Terms,
-    /// Whether the connection may end before all the inputs of its terms.
-    pub stays: bool,
     pub stop: &'a AtomicBool,
 }
 
@@ -30,10 +28,9 @@ impl Follower<'_> {
             queued = match step {
                 None => return Ok(done),
                 Some(QUEUE) if queued < capacity => batch,
-                Some(PREPARE) if self.stays && self.is_stopping() => return Ok(done),
+                Some(PREPARE) if self.terms.stays && self.is_stopping() => return Ok(done),
                 Some(PREPARE) if ready + batch <= capacity && prepared + batch as u64 <= inputs => {
-                    self.seat.charge(prepared + batch as u64)?;
-                    self.party.prepare(model, batch).map(|()| 0)?
+                    self.prepare(model, batch).map(|()| 0)?
                 }
                 Some(INFER) if batch <= ready => {
                     done += batch as u64;
@@ -47,10 +44,22 @@ impl Follower<'_> {
         self.party.channel.settle().context("after the last inference").map(|()| done)
     }
 
+    fn prepare(&mut self, model: Model, batch: usize) -> Result<()> {
+        let charged = self.seat.charge(self.party.prepared + batch as u64);
+        if self.terms.asks() {
+            self.party.channel.exchange(&[charged.is_ok().into()], &mut [])?;
+        }
+        match charged {
+            Ok(()) => self.party.prepare(model, batch),
+            Err(_) if self.terms.asks() => Ok(()),
+            Err(refusal) => bail!(refusal),
+        }
+    }
+
     /// `None` once a connection that stays has been closed, or idle for too long.
     fn next_step(&mut self, timeout: Duration) -> Result<Option<u8>> {
         match self.wait_for_step(timeout) {
-            Err(error) if self.stays && error.is::<Disconnected>() => Ok(None),
+            Err(error) if self.terms.stays && error.is::<Disconnected>() => Ok(None),
             other => other,
         }
     }
@@ -58,12 +67,12 @@ impl Follower<'_> {
     /// A server that is stopping does not wait for a client that pauses.
     fn wait_for_step(&mut self, timeout: Duration) -> Result<Option<u8>> {
         self.party.channel.settle()?;
-        let (start, grace) = (Instant::now(), if self.stays { TICK } else { timeout });
+        let (start, grace) = (Instant::now(), if self.terms.stays { TICK } else { timeout });
         loop {
             let limit = self.terms.patience.min(if self.is_stopping() { grace } else { Duration::MAX });
             let left = limit.saturating_sub(start.elapsed());
             let step = self.party.channel.byte_within(left.min(TICK))?;
-            if step.is_some() || self.stays && left.is_zero() {
+            if step.is_some() || self.terms.stays && left.is_zero() {
                 return Ok(step);
             }
             ensure!(!left.is_zero(), "the client has been silent for {} s", limit.as_secs_f64());

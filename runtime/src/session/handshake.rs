@@ -62,6 +62,15 @@ pub struct Terms {
     pub inputs: u64,
     /// What is left of the client's quota, for this connection and all later ones.
     pub queries: u64,
+    /// Whether the connection may end before all its inputs.
+    pub stays: bool,
+}
+
+impl Terms {
+    /// Whether each offline phase needs the server's word.
+    pub fn asks(self) -> bool {
+        self.stays && self.queries < u32::MAX.into()
+    }
 }
 
 /// The client's side. Returns the connection's keys, its terms, and how long the answer took.
@@ -75,7 +84,8 @@ pub fn greet(
     ensure!(reply.plan == greeting.plan, "the server accepted a plan that it does not run");
     let (inputs, queries) = (reply.extent.into(), reply.queries.into());
     ensure!(options.inferences <= inputs, "the server accepted fewer inputs than were announced");
-    let terms = Terms { patience: Duration::from_millis(reply.detail), inputs, queries };
+    let terms =
+        Terms { patience: Duration::from_millis(reply.detail), inputs, queries, stays: options.stays };
     Ok((keys(&greeting, &reply), terms, start.elapsed()))
 }
 

@@ -3,7 +3,8 @@
 //! After set-up the client leads, with one byte for each step: [`QUEUE`] adds an inference to the
 //! batch, [`PREPARE`] adds one and runs the batch's offline phases, and [`INFER`] adds one and runs
 //! their online phases. A connection ends after the inferences that its greeting announced; one that
-//! announced that it stays ends when either party closes it between two steps.
+//! announced that it stays ends when either party closes it between two steps. If such a connection is
+//! under a quota, which others may have used up meanwhile, the server answers each [`PREPARE`] with whether it agrees.
 
 mod admission;
 mod background;

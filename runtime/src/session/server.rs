@@ -162,12 +162,12 @@ impl Server {
         let patience = if greeting.pauses() { self.options.idle_timeout } else { self.options.timeout };
         let (queries, stays) = (seat.allowance(), greeting.stays());
         let inputs = if stays { queries.min(self.max_inputs()) } else { greeting.inferences };
-        let terms = Terms { patience, inputs, queries };
+        let terms = Terms { patience, inputs, queries, stays };
         let domain = greeting.accept(&mut channel, terms).context("in the handshake")?;
         // Set-up may already send messages that are made from the weights.
         seat.charge(1)?;
         let party = Party::set_up(channel, domain, self.model())?;
-        Follower { party, seat, terms, stays, stop }
+        Follower { party, seat, terms, stop }
             .run(self.model(), self.capacity, self.options.timeout)
             .map(Visit::Inferences)
     }

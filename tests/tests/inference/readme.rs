@@ -1,4 +1,4 @@
-//! The README's commands, read from the README itself.
+//! The README's commands, read from the README itself. `python/tests` runs its first two Python blocks.
 
 use crate::harness::{Folder, bundled};
 use crate::support::{INPUT, Model};
@@ -21,7 +21,7 @@ fn blocks(language: &str) -> Vec<Vec<String>> {
 
 #[test]
 fn it_has_no_command_that_nothing_runs() {
-    assert_eq!(["sh", "python", "console", ""].map(|language| blocks(language).len()), [2, 1, 1, 4]);
+    assert_eq!(["sh", "python", "console", ""].map(|language| blocks(language).len()), [2, 3, 1, 6]);
     let checks = std::fs::read_to_string(bundled("../.ci/run")).unwrap();
     for line in blocks("sh").concat().iter().filter(|line| !line.starts_with("target/release/")) {
         assert!(checks.contains(&format!("run {}\n", line.trim_end_matches(" &&"))), "{line}");
@@ -52,7 +52,7 @@ fn a_server_and_a_client_share_only_a_fingerprint() {
 #[ignore = "needs PyTorch, in python3 or in the interpreter that UFO_PYTHON names"]
 fn a_pytorch_model_gives_a_private_answer() {
     let (folder, python) = (Folder::new(), std::env::var("UFO_PYTHON").unwrap_or("python3".into()));
-    let script = TORCH_MODEL.to_owned() + &blocks("python")[0].join("\n");
+    let script = TORCH_MODEL.to_owned() + &blocks("python")[2].join("\n");
     let exported = Command::new(python).args(["-c", &script]).current_dir(folder.path("")).output().unwrap();
     assert!(exported.status.success(), "{}", String::from_utf8_lossy(&exported.stderr));
     serve_and_query(&folder);

@@ -67,6 +67,34 @@ fn a_client_beyond_the_limit_is_refused_politely_and_welcome_later() {
 }
 
 #[test]
+fn one_client_cannot_hold_every_seat() {
+    let model = Model::small();
+    let secrets = ["the first client's token", "the second client's token"];
+    model.write("tokens", secrets.join("\n"));
+    let (_server, address) = Process::server(&model, "--max-clients 4 --token-file tokens");
+    let connect = |nth: usize| {
+        let mut options = client(1);
+        options.token = ufo_run::Token::new(secrets[nth]).ok();
+        model.connect(&address, &options)
+    };
+    let _held = [0; 3].map(|nth| connect(nth).unwrap());
+    mentions(&message(connect(0)), &["3 connections", "--max-per-client"]);
+    model.query(&mut connect(1).unwrap(), 1, 0).unwrap();
+}
+
+#[test]
+fn memory_decides_how_many_are_admitted() {
+    let model = Model::small();
+    let bytes = ufo_ir::cost::Costs::of(&model.plan).memory_bytes(64);
+    let (server, address) =
+        Process::server(&model, &format!("--max-memory {}B --max-per-client 9", 3 * bytes - 1));
+    server.line_after("memory allows 2 connections");
+    let _held = [(); 2].map(|()| model.connect(&address, &client(1)).unwrap());
+    mentions(&message(model.connect(&address, &client(1))), &["busy"]);
+    fails(&model, &format!("plan.bin --listen 127.0.0.1:0 --max-memory {}B", bytes - 1), &["--max-memory"]);
+}
+
+#[test]
 fn sigterm_lets_running_inferences_finish() {
     let model = Model::small();
     let (mut server, address) = Process::server(&model, "");

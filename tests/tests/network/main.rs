@@ -10,6 +10,7 @@ mod load;
 mod model;
 mod process;
 mod proxy;
+mod staying;
 mod strangers;
 mod traffic;
 

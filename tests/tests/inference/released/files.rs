@@ -1,4 +1,4 @@
-//! Plans and weights that a release wrote, with the answers that it gave.
+//! Plans and weights of each format version, with the answers that they gave when they were written.
 
 use crate::harness::{Folder, bundled};
 use std::collections::BTreeSet;
@@ -9,8 +9,16 @@ use ufo_ir::program::Op;
 const VERSION_1: [&str; 8] =
     ["fused", "winograd", "unfused", "known_msb", "prefix", "lattice", "label", "prequantized"];
 
+/// Each with its inputs.
+const VERSION_2: [(&str, &str); 4] = [
+    ("segmentation", "inputs.npy"),
+    ("lattice", "inputs.npy"),
+    ("shallow", "inputs.npy"),
+    ("units", "parts.npz"),
+];
+
 fn fixture(name: &str) -> PathBuf {
-    bundled("../tests/fixtures/v1").join(name)
+    bundled("../tests/fixtures").join(name)
 }
 
 /// Runs a plan in the clear and between two parties; every output must equal that in `answers`.
@@ -35,15 +43,41 @@ fn gives(plan: &str, input: PathBuf, answers: &str) {
 
 #[test]
 fn the_files_of_version_1_give_their_answers() {
-    gives("plan.bin", bundled("seven.png"), "seven");
-    VERSION_1.iter().for_each(|name| gives(&format!("{name}.bin"), fixture("inputs.npy"), name));
+    gives("v1/plan.bin", bundled("seven.png"), "v1/seven");
+    VERSION_1
+        .iter()
+        .for_each(|name| gives(&format!("v1/{name}.bin"), fixture("v1/inputs.npy"), &format!("v1/{name}")));
+}
+
+#[test]
+fn the_files_of_version_2_give_their_answers_and_hold_all_that_it_added() {
+    let mut held = String::new();
+    for (name, inputs) in VERSION_2 {
+        let file = format!("v2/{name}.bin");
+        gives(&file, fixture(&format!("v2/{inputs}")), &format!("v2/{name}"));
+        let plan = Plan::load(&fixture(&file)).unwrap();
+        held += &format!("{} {:?} {:?}", plan.program, plan.input, plan.outputs);
+    }
+    let added = [
+        "= mask",
+        "= blend",
+        "= interpolate",
+        "= logarithm",
+        "derives",
+        "defers",
+        "tree=3,3,1",
+        "ArgMax",
+        "Part {",
+        "Unit {",
+    ];
+    added.iter().for_each(|word| assert!(held.contains(word), "{word}"));
 }
 
 #[test]
 fn between_them_they_hold_every_op_and_protocol_of_version_1() {
     let mut held = BTreeSet::new();
     for name in VERSION_1 {
-        let plan = Plan::load(&fixture(&format!("{name}.bin"))).unwrap();
+        let plan = Plan::load(&fixture(&format!("v1/{name}.bin"))).unwrap();
         held.extend(format!("{:?}", plan.program.nodes[0].adder).split(' ').next().map(String::from));
         held.extend(plan.ot.map(|source| format!("{source:?}")));
         for node in &plan.program.nodes {
@@ -63,7 +97,7 @@ fn between_them_they_hold_every_op_and_protocol_of_version_1() {
 fn a_pair_that_is_saved_again_opens_again() {
     let folder = Folder::new();
     for name in VERSION_1 {
-        let (plan, weights) = ufo_ir::files::load_pair(&fixture(&format!("{name}.bin")), None).unwrap();
+        let (plan, weights) = ufo_ir::files::load_pair(&fixture(&format!("v1/{name}.bin")), None).unwrap();
         plan.save(&weights, &folder.path("again.bin")).unwrap();
         assert!(ufo_ir::files::load_pair(&folder.path("again.bin"), None).unwrap() == (plan, weights));
     }

@@ -1,0 +1,25 @@
+//! Arbitrary bytes as a client's data: arrays, archives of several inputs, and pictures.
+
+use crate::in_project;
+use image::ImageFormat::{Bmp, Jpeg, Png, Tiff, WebP};
+use std::io::Cursor;
+use ufo_ir::{Data, Inputs, Plan, Weights};
+
+/// Whatever is read must be rows that the plan takes.
+pub fn check(bytes: &[u8], (plan, _): &(Plan, Weights)) -> bool {
+    let Ok(inputs) = Inputs::read(&Data::Bytes(bytes.into()), plan) else { return false };
+    plan.encode(&inputs.row(inputs.count() - 1).unwrap()).unwrap();
+    true
+}
+
+pub fn originals() -> Vec<Vec<u8>> {
+    let picture = image::RgbImage::from_fn(9, 7, |x, y| [x as u8 * 20, y as u8 * 30, 7].into());
+    let pictures = [Png, Jpeg, Bmp, Tiff, WebP].map(|format| {
+        let mut file = Cursor::new(Vec::new());
+        picture.write_to(&mut file, format).unwrap();
+        file.into_inner()
+    });
+    let arrays = ["inputs.npy", "parts.npz"]
+        .map(|name| std::fs::read(in_project("tests/fixtures/v2").join(name)).unwrap());
+    pictures.into_iter().chain(arrays).collect()
+}

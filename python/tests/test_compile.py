@@ -1,0 +1,154 @@
+import inspect
+import json
+import re
+import subprocess
+import sys
+
+import numpy as np
+import onnx
+import pytest
+import torch
+from conftest import MODELS, WIDTHS
+from PIL import Image
+
+import ufo_run
+import ufoc
+
+DIGITS = MODELS / "digits.onnx"
+
+
+def program(*words):
+    return subprocess.run(words, capture_output=True, text=True, check=True).stdout
+
+
+def test_memory_and_files_give_the_same_plan_report_and_answers(compiled, digits, tmp_path):
+    data, plan, report, y = (tmp_path / name for name in ("x.npz", "p.bin", "r.json", "y.npy"))
+    np.savez(data, x=digits[0], y=digits[1])
+    widths = ["--weight-bits=6", "--act-bits=6"]
+    printed = program("ufoc", DIGITS, "-o", plan, "--calib", data, "--report", report, *widths)
+    assert plan.read_bytes() == compiled.plan_bytes()
+    assert plan.with_suffix(".weights").read_bytes() == compiled.weight_bytes()
+    assert json.loads(report.read_text()) == compiled.report
+    assert printed.startswith(str(compiled)) and "&lt;table" in compiled._repr_html_()
+    program("ufo-run", plan, "--clear", "--input", data, "--output", y)
+    assert np.array_equal(np.load(y), compiled.simulate(digits[0]))
+    for model in (DIGITS.read_bytes(), onnx.load(str(DIGITS))):
+        assert ufoc.compile(model, calib=data, **WIDTHS).weight_bytes() == compiled.weight_bytes()
+
+
+@pytest.mark.parametrize(
+    ("name", "calls", "others"),
+    [
+        ("ufoc", [ufoc.compile], set()),
+        ("ufo-run", [ufo_run.Server, ufo_run.connect], {"input", "connect", "clear", "output"}),
+    ],
+)
+def test_every_option_is_a_keyword(name, calls, others):
+    options = set(re.findall(r"^ +(?:-\w, )?--([a-z-]+)", program(name, "--help"), re.MULTILINE))
+    keywords = {k.replace("_", "-") for call in calls for k in inspect.signature(call).parameters}
+    assert len(options) > 20
+    assert options - keywords <= {"help", "version", "completions", "stats", *others}
+
+
+def test_every_form_of_data_means_the_same(compiled, digits):
+    x, expected = digits[0][:3], compiled.simulate(digits[0][:3])
+    assert expected.dtype == np.float32 and list(expected.argmax(1)) == list(digits[1][:3])
+    pictures = [Image.fromarray(row.reshape(28, 28)) for row in x]
+    floats = x.reshape(3, 1, 28, 28) / np.float32(255)
+    for data in (
+        (x, digits[1][:3]),
+        {"image": x},
+        np.asfortranarray(x),
+        floats.tolist(),
+        torch.from_numpy(floats).requires_grad_(),
+        pictures,
+        [picture.convert("CMYK") for picture in pictures],
+    ):
+        assert np.array_equal(compiled.simulate(data), expected)
+    seven = MODELS / "seven.png"
+    assert np.array_equal(compiled.simulate(Image.open(seven)), compiled.simulate(seven))
+
+
+class Pair(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.left, self.right = torch.nn.Linear(4, 3), torch.nn.Linear(2, 3)
+        self.dropout = torch.nn.Dropout()
+
+    def forward(self, a, b):
+        both = self.dropout(self.left(a) + self.right(b))
+        return both, both.relu().argmax(1)
+
+
+def test_a_module_with_several_inputs_and_outputs():
+    torch.manual_seed(0)
+    model, data = Pair(), {"b": torch.randn(200, 2), "a": torch.randn(200, 4)}
+    model.left.eval()
+    compiled = ufoc.compile(model, example=data, calib=data, weight_bits=10, act_bits=10)
+    assert model.dropout.training and not model.left.training
+    (scores, best), expected = compiled.simulate(data), model.eval()(**data)
+    assert np.allclose(scores, expected[0].detach(), atol=0.05)
+    assert best.dtype == np.int64 and np.mean(best == expected[1].numpy()) > 0.95
+
+
+def test_keywords_take_python_values(digits, tmp_path, capsys):
+    compiled = ufoc.compile(
+        DIGITS,
+        finetune=digits,
+        epochs=1,
+        mean=np.zeros(1),
+        std=1,
+        labels=list("abcdefghij"),
+        budget=3_000_000,
+        network=(100, 40),
+        disable=["winograd", "msb"],
+        reveal="label",
+        output=tmp_path / "plan.bin",
+        progress=True,
+        **WIDTHS,
+    )
+    assert "step " in capsys.readouterr().err
+    assert compiled.report["network"]["round_trip_ms"] == 40
+    assert compiled.report["predicted_bytes"]["total"] <= 3e6
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["plan.bin", "plan.weights"]
+    assert compiled.simulate(MODELS / "seven.png").tolist() == [7]
+    assert compiled.evaluate(digits)["accuracy"]["top1"] > 95
+    assert ": h" in program("ufo-run", tmp_path / "plan.bin", "--input", MODELS / "seven.png")
+
+
+@pytest.mark.parametrize(
+    ("model", "keywords", "message"),
+    [
+        ("absent.onnx", {}, "cannot import absent.onnx"),
+        (b"<html>", {}, "web page"),
+        (7, {}, "must be a path"),
+        (torch.nn.Linear(2, 2), {}, "needs example="),
+        (torch.nn.Linear(2, 2), {"example": torch.zeros(1, 3)}, "cannot export"),
+        (DIGITS, {"weight_bits": 1}, "weight_bits=.*2..=12"),
+        (DIGITS, {"weight_bits": 6.5}, "weight_bits="),
+        (DIGITS, {"max_drop": 1}, "calib="),
+        (DIGITS, {"labels": ["a"]}, "1 names"),
+        (DIGITS, {"calib": np.zeros((60, 5))}, "expected shape"),
+        (DIGITS, {"calib": object()}, "array of numbers"),
+        (DIGITS, {"calib": (1, 2, 3)}, "pair"),
+        (DIGITS, {"calib": ([Image.new("P", (28, 28))], [0])}, "uint8 array"),
+        (DIGITS, {"labels": dict(enumerate("abcdefghij"))}, "class 0 first"),
+        (DIGITS, {"mean": {0.5}}, "no order"),
+    ],
+)
+def test_bad_input_raises_the_packages_error(model, keywords, message):
+    with pytest.raises(ufoc.Error, match=message):
+        ufoc.compile(model, **keywords)
+
+
+def test_doubts_are_warnings_at_the_callers_line(compiled, digits):
+    with pytest.warns(UserWarning, match="too few") as few:
+        ufoc.compile(DIGITS, calib=digits[0][:10], **WIDTHS)
+    with pytest.warns(UserWarning, match="clamped.*input_range=") as clamped:
+        compiled.simulate(digits[0][:1].astype(np.float32))
+    assert {few[0].filename, clamped[0].filename} == {__file__}
+
+
+def test_the_readmes_example(tmp_path):
+    example = MODELS.parent / "python" / "tests" / "readme_example.py"
+    assert subprocess.call([sys.executable, example], cwd=tmp_path) == 0
