@@ -74,7 +74,7 @@ def print_method(arguments: argparse.Namespace, with_spu: bool) -> None:
     section(
         "Method",
         f"""Two processes over loopback, with {arguments.threads} thread(s) each; medians of
-        {arguments.repetitions} run(s). Plans are compiled with `{arguments.ufoc_options}`. Cold is
+        {arguments.repetitions} run(s). Options: {arguments.ufoc_options or "none"}. Cold is
         one inference on a fresh connection; the whole process adds both programs' start-up. Warm is
         the mean of {arguments.warm_inputs} inferences on one connection, without set-up. Online
         time and memory are the cold run's.""",
@@ -131,11 +131,11 @@ def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     programs.add_arguments(parser)
     subjects.add_arguments(parser)
-    add, backends = parser.add_argument, ["ot", "lattice"]
+    add = parser.add_argument
     add("--models", nargs="+", choices=NETWORKS, default=["minionn", "resnet20", "resnet32"])
-    add("--linear", nargs="+", choices=[*backends, "auto"], default=backends)
+    add("--linear", nargs="+", choices=["auto", "ot", "lattice"], default=["auto"])
     add("--links", nargs="*", choices=link.NETWORKS, default=link.NETWORKS, help="may be empty")
-    add("--ufoc-options", default="--weight-bits 5 --act-bits 6", help="default: %(default)s")
+    add("--ufoc-options", default="", help="for every plan")
     add("--threads", type=positive, default=1, metavar="N", help="per party (default: 1)")
     add("--warm-inputs", type=positive, default=4, metavar="N", help="default: 4")
     add("--repetitions", type=positive, default=3, metavar="N", help="default: 3")

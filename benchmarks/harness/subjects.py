@@ -58,7 +58,7 @@ def named(name: str, arguments: argparse.Namespace, folder: Path) -> Subject:
         return generated(name, network, arguments.calib_rows, folder)
     model, data, mean, std = trained[name]
     calibration = Path(data)
-    if calibration.suffix == ".npz":
+    if calibration.suffix == ".npz" and len(np.load(data)["x"]) > arguments.calib_rows:
         calibration = folder / f"{name}-calibration.npy"
         rows = np.load(data)["x"]
         np.save(calibration, np.random.default_rng(0).permutation(rows)[: arguments.calib_rows])

@@ -19,10 +19,10 @@ TOTAL_GAIN, ONLINE_GAIN = 8.1, 2.5
 WINOGRAD_SAVING, FUSION_SAVING = 0.63, 0.30
 # The paper's end-to-end results: MB and top-1.
 END_TO_END = {"resnet20": (366.0, 92.57), "resnet32": (525.0, 69.26)}
-# Cold MB of peers that compute at full fixed-point precision: SPU 0.9.5 (Cheetah protocol) and
-# OpenCheetah, from earlier runs of their own code.
+# Cold MB of peers that compute at full fixed-point precision: SPU 0.9.5 (Cheetah protocol), as
+# peers.py measures it, and OpenCheetah f71d4d4 without its debug check VERIFY_LAYERWISE.
 PEER_MB = {
     "minionn": {"SPU": 49.5},
-    "resnet20": {"SPU": 58.0, "OpenCheetah": 45.0},
-    "resnet32": {"SPU": 81.0, "OpenCheetah": 70.0},
+    "resnet20": {"SPU": 58.1, "OpenCheetah": 40.2},
+    "resnet32": {"SPU": 80.8, "OpenCheetah": 61.2},
 }

@@ -11,7 +11,7 @@ Examples:
   ufoc model.onnx -o plan.bin                                no data needed
   ufoc model.onnx -o plan.bin --calib train.npz              a cheaper plan, within 0.5 points
   ufoc model.onnx -o plan.bin --calib photos/ --mean .485,.456,.406 --std .229,.224,.225
-  ufoc model.onnx -o plan.bin --calib train.npz --budget 60MB
+  ufoc model.onnx -o plan.bin --calib train.npz --budget 10MB
   ufoc inspect plan.bin
   ufoc eval plan.bin --model model.onnx --data test.npz";
 

@@ -24,6 +24,7 @@ mod steep;
 mod steps;
 mod table;
 mod ties;
+mod uniform;
 mod weight_error;
 pub mod widths;
 
@@ -33,6 +34,7 @@ pub use job::Job;
 pub use memo::Memo;
 pub use mode::Mode;
 pub use regression::Regression;
+pub use uniform::uniform;
 pub use weight_error::best_codebook;
 
 use crate::backend::rings;

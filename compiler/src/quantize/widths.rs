@@ -1,8 +1,7 @@
 //! The bit widths and algorithms that the quantizer is asked for.
 
-use super::job::Job;
-use crate::backend::tune::{self, Sketch};
-use crate::frontend::float::{Conv, Graph, Node, Op};
+use crate::backend::tune::Sketch;
+use crate::frontend::float::{Graph, Op};
 use crate::options::{Backend, Options, Pass};
 use ufo_ir::linear::Algorithm;
 
@@ -21,41 +20,6 @@ pub struct Width {
     /// These two matter to convolutions alone.
     pub weight_bits: u32,
     pub winograd: bool,
-}
-
-/// The same widths throughout, as the options give them, and each layer's cheaper algorithm.
-pub fn uniform(job: Job) -> Vec<Width> {
-    let (Job { graph, outline, options, .. }, representative) = (job, job.samples.are_representative());
-    // Without data, margins take some of the activations' bits.
-    let act_bits = options.act_bits.unwrap_or(if representative { 8 } else { 10 });
-    let width = |(index, node): (usize, &Node)| {
-        let Some(conv) = graph.product(index) else {
-            let operand_bits = match node.op {
-                Op::Conv(_) => options.residual_bits.unwrap_or(act_bits.max(8)),
-                Op::Add => options.skip_bits(act_bits),
-                _ => act_bits.max(8),
-            };
-            let operand_bits = if outline.normalizes[index] {
-                (operand_bits + 2).min(12).max(operand_bits)
-            } else {
-                operand_bits
-            };
-            return Width { operand_bits, weight_bits: 0, winograd: false };
-        };
-        let least = if outline.is_edge(index) { EDGE_BITS } else { 2 };
-        let weight_bits = options.weight_bits.or(conv.trained_bits).unwrap_or(8).clamp(least, 12);
-        let mut width = Width { operand_bits: act_bits.max(least), weight_bits, winograd: false };
-        // Weights that the model quantized itself would be lost in the Winograd domain.
-        if conv.trained_bits.is_none() && algorithms(graph, index, options).count() > 1 {
-            let sketch = sketch(graph, index, width, typical_ring(conv, node.shape.channels, width));
-            let priced = algorithms(graph, index, options)
-                .map(|algorithm| (algorithm, sketch.price(algorithm, job.tuning())));
-            width.winograd =
-                matches!(tune::best(priced, job.tuning().time_slack), Some((Algorithm::Winograd { .. }, _)));
-        }
-        width
-    };
-    graph.nodes.iter().enumerate().map(width).collect()
 }
 
 /// Per float node, the widths at which it is read: the narrowest and the widest.
@@ -92,9 +56,4 @@ pub fn sketch(graph: &Graph, index: usize, width: Width, ring: u32) -> Sketch {
     let node = &graph.nodes[index];
     let Width { operand_bits, weight_bits, .. } = width;
     Sketch { input: graph.nodes[node.inputs[0]].shape, output: node.shape, weight_bits, operand_bits, ring }
-}
-
-/// A weight is about a quarter of its largest level, and half of them pull each way.
-fn typical_ring(conv: &Conv, channels: usize, width: Width) -> u32 {
-    (width.weight_bits + width.operand_bits + (conv.weights.len() / channels).ilog2()).saturating_sub(2)
 }

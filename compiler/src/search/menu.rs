@@ -39,7 +39,7 @@ impl Menu {
             Some(REFERENCE.1 + 2 * u32::from(!representative)),
         );
         let options = Options { weight_bits: None, act_bits, residual_bits, ..job.options.clone() };
-        let mut fine = widths::uniform(Job { options: &options, ..job });
+        let mut fine = crate::quantize::uniform(Job { options: &options, ..job });
         fine.iter_mut().for_each(|width| width.winograd = false);
         let reference = job.quantize(&fine)?;
         let gradients = sensitivity::gradients(job, &reference)?;
@@ -67,7 +67,7 @@ impl Menu {
         readers.retain(|node| followers.iter().all(|pair| pair.0 != *node));
         layers.extend(readers.into_iter().map(|node| skip(job, node, &at(node, true).collect::<Vec<_>>())));
         layers.sort_by_key(|layer| layer.float_node);
-        Ok(Self { layers, fixed: widths::uniform(job), followers })
+        Ok(Self { layers, fixed: crate::quantize::uniform(job), followers })
     }
 
     /// The least and the most that an order's estimated bytes can be.

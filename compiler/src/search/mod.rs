@@ -17,7 +17,7 @@ pub use offers::LayerOptions;
 
 use crate::measure::compare::Accuracy;
 use crate::options::{Options, Reveal};
-use crate::quantize::widths::{self, Width};
+use crate::quantize::widths::Width;
 use crate::quantize::{Job, Memo, Mode, Quantized};
 use anyhow::Result;
 use judge::Judge;
@@ -52,7 +52,7 @@ pub fn choose(job: Job, notes: &mut Vec<String>) -> Result<Choice> {
     let memo = Memo::new();
     let job = Job { memo: Some(&memo), ..job };
     match job.mode {
-        Mode::Fixed => Ok(Choice { widths: widths::uniform(job), ..Choice::default() }),
+        Mode::Fixed => Ok(Choice { widths: crate::quantize::uniform(job), ..Choice::default() }),
         Mode::Budget(bytes) => budget::search(job, bytes),
         Mode::Tolerance(points) => {
             // The judge needs the scores.

@@ -25,7 +25,7 @@ fn options(weight_bits: u32, act_bits: u32) -> Options {
         Options { weight_bits: Some(weight_bits), act_bits: Some(act_bits), ..Options::default() };
     options.calib = Some(bundled("digits_calibration.npz"));
     (options.training.finetune, options.training.epochs) = (options.calib.clone(), 1);
-    options
+    options.completed()
 }
 
 /// Shows `test` a course of `rows` training rows, and the quantized network.
@@ -46,7 +46,7 @@ fn with_digits(options: &Options, rows: usize, test: impl FnOnce(Job, &Course, Q
     };
     let mut course = Course::open(job, &mut Vec::new()).unwrap().unwrap();
     course.training.truncate(rows);
-    let (start, latents) = job.quantize_with_latents(&widths::uniform(job)).unwrap();
+    let (start, latents) = job.quantize_with_latents(&crate::quantize::uniform(job)).unwrap();
     test(job, &course, start, latents);
 }
 

@@ -120,7 +120,11 @@ impl Costs {
     /// A generous estimate of a party's memory, with `batch` inferences under way.
     pub fn memory_bytes(&self, batch: u64) -> u64 {
         let trees: u64 = self.ops.iter().map(|op| 16 * op.setup_ots).sum();
-        trees + batch * (self.held_bytes() + 8 * self.elements)
+        // Ferret's seeds, with those that replace them.
+        let used = self.sources.iter().zip(self.ots()).filter(|(_, ots)| *ots != (0, 0));
+        let seeds: usize =
+            used.filter_map(|(source, _)| source.instances()).map(|(size, _)| 2 * 16 * size.seed_ots()).sum();
+        trees + seeds as u64 + batch * (self.held_bytes() + 8 * self.elements)
     }
 
     /// The bytes that making OTs takes, up to and including offline phase number `inferences`.

@@ -1,4 +1,5 @@
-//! Time estimates. The constants are nanoseconds on one core of a shared server with VAES.
+//! Time estimates. The constants are nanoseconds on a slow core with VAES, such as a shared Zen 3, and
+//! protocols are chosen for that. Whole plans are predicted for the core that docs/speed.md measures.
 
 use super::{Costs, Digits, OpCost, Phases};
 use crate::lattice::{self, Packing};
@@ -31,6 +32,8 @@ const SETUP_TRIPS: f64 = 5.0;
 const SOURCE_TRIPS: f64 = 3.0;
 
 const OVERLAP: f64 = 0.7;
+/// The time of a Zen 5 core, as a share of the constants.
+const PACE: f64 = 0.5;
 
 impl Network {
     /// The seconds that `rounds` one-way trips take.
@@ -112,6 +115,14 @@ impl OpCost {
 impl Costs {
     /// Estimated seconds for one inference on a fresh connection, with one core a party.
     pub fn seconds(&self, network: Network) -> Phases<f64> {
+        // To a faster core, the link is that much slower.
+        let slower =
+            Network { megabits: network.megabits * PACE, round_trip_ms: network.round_trip_ms / PACE };
+        let Phases { setup, offline, online } = self.slow_seconds(slower);
+        Phases { setup: PACE * setup, offline: PACE * offline, online: PACE * online }
+    }
+
+    fn slow_seconds(&self, network: Network) -> Phases<f64> {
         let mut sum =
             self.ops.iter().fold(Phases::default(), |sum, op| sum + op.seconds(self.sources[0], network));
         let (bytes, ops_setup) = (self.bytes(1), self.bytes(1).setup - self.ot_bytes(0));

@@ -24,16 +24,20 @@ pub fn send(channel: &mut Channel, domain: Domain) -> Result<Vec<[Block; 2]>> {
     let (encoded, square) = (public.compress().0, public * *secret);
     channel.send(&encoded)?;
     let answers = channel.receive::<Encoded>(COUNT)?;
-    let pair = |index: usize| decode(answers[index]).map(|answer| answer * *secret).map(|shared| [shared, shared - square]);
+    let pair = |index: usize| {
+        decode(answers[index]).map(|answer| answer * *secret).map(|shared| [shared, shared - square])
+    };
     let pairs = Zeroizing::new(parallel::map(COUNT, pair).into_iter().collect::<Result<Vec<_>>>()?);
     Ok(keys(domain, &encoded, &answers, pairs.as_flattened()).as_chunks().0.to_vec())
 }
 
 pub fn receive(channel: &mut Channel, domain: Domain, choices: u128) -> Result<Vec<Block>> {
     let encoded = channel.receive::<Encoded>(1)?[0];
-    let (public, secrets) = (decode(encoded)?, (0..COUNT).map(|_| random_scalar()).collect::<Result<Vec<_>>>()?);
+    let (public, secrets) =
+        (decode(encoded)?, (0..COUNT).map(|_| random_scalar()).collect::<Result<Vec<_>>>()?);
     let answers = parallel::map(COUNT, |index| {
-        let (blind, choice) = (RistrettoPoint::mul_base(&secrets[index]), ((choices >> index) as u8 & 1).into());
+        let (blind, choice) =
+            (RistrettoPoint::mul_base(&secrets[index]), ((choices >> index) as u8 & 1).into());
         RistrettoPoint::conditional_select(&blind, &(blind + public), choice).compress().0
     });
     channel.send(&answers)?;
@@ -52,7 +56,12 @@ fn decode(encoded: Encoded) -> Result<RistrettoPoint> {
 }
 
 /// For as many `points` to each answer. It hashes their doubles, whose encodings share one inversion.
-fn keys(domain: Domain, public: &Encoded, answers: &[Encoded], points: &[RistrettoPoint]) -> Zeroizing<Vec<Block>> {
+fn keys(
+    domain: Domain,
+    public: &Encoded,
+    answers: &[Encoded],
+    points: &[RistrettoPoint],
+) -> Zeroizing<Vec<Block>> {
     let doubles = Zeroizing::new(RistrettoPoint::double_and_compress_batch(points));
     let key = |(at, double): (usize, &CompressedRistretto)| {
         let index = at * COUNT / points.len();
