@@ -253,7 +253,8 @@ impl InputFormat {
     }
 
     /// The picture, and whether its channels are the innermost axis.
-    fn picture_layout(&self) -> Option<(Picture, bool)> {
+    #[doc(hidden)]
+    pub fn picture_layout(&self) -> Option<(Picture, bool)> {
         self.parts.is_empty().then_some(())?;
         if let Some(length) = self.flat_length() {
             let square = |channels: usize| {

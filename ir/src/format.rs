@@ -28,6 +28,16 @@ impl OutputFormat {
         }
     }
 
+    /// Whether this is the one index of a class.
+    pub fn holds_class(&self) -> bool {
+        self.tail.is_index() && self.dims.iter().all(|&dim| dim == 1)
+    }
+
+    /// The class that the finished `values` name, or score highest.
+    pub fn class(&self, values: &[f32]) -> usize {
+        if self.holds_class() { values[0] as usize } else { top_class(values) }
+    }
+
     /// Whether this is one score per class.
     pub fn holds_scores(&self) -> bool {
         !self.tail.is_index() && self.dims.iter().filter(|&&dim| dim > 1).count() == 1

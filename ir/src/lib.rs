@@ -49,7 +49,7 @@ pub mod weights;
 #[doc(inline)]
 pub use cost::Phases;
 pub use inference::{Answers, Inputs, Tally, simulate};
-pub use network::Network;
+pub use network::{NANOSECONDS_PER_BYTE, Network};
 #[doc(inline)]
 pub use plan::{Answer, Plan};
 #[doc(inline)]

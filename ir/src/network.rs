@@ -4,6 +4,10 @@ use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 use std::str::FromStr;
 
+/// The work that saving a byte is worth: its time on a link of 80 Mbit/s.
+#[doc(hidden)]
+pub const NANOSECONDS_PER_BYTE: f64 = 100.0;
+
 /// A link between the parties.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Network {

@@ -9,7 +9,7 @@ pub const LANES: usize = 512;
 pub enum OtSource {
     /// 15 bits an OT, and next to no start-up cost.
     SoftSpoken,
-    /// Two bits an OT or less, after a start-up paid in SoftSpoken OTs.
+    /// 0.4 to 2.2 bits an OT, after a start-up paid in SoftSpoken OTs.
     Ferret(FerretSet),
     /// Four instances that share a code, so that each index fetches a whole cache line. A small single
     /// instance starts them.
@@ -17,8 +17,8 @@ pub enum OtSource {
 }
 
 /// A parameter set for LPN with regular noise and 10 entries a column, named by its dimension.
-/// All four are emp-ot's, rated there at 141 bits or more. Sets with half the noise rate, which
-/// it had before, fall below 128 bits.
+/// All four are emp-ot's, rated there at 141 bits or more. Sets with half the noise rate fall
+/// below 128 bits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum FerretSet {
     K16,

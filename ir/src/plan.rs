@@ -1,7 +1,6 @@
 //! The public plan, and the translation between its integers and the user's numbers.
 
-pub use crate::format::top_class;
-use crate::format::{OutputFormat, Tail};
+use crate::format::{OutputFormat, Tail, top_class};
 use crate::network::Network;
 use crate::ot::OtSource;
 use crate::program::{Op, Program, Scale, Value};
@@ -46,6 +45,15 @@ impl Answer {
     pub fn top_class(&self) -> usize {
         match self {
             Self::Outputs(outputs) => top_class(&outputs[0]),
+            Self::Label(label) => *label,
+        }
+    }
+
+    /// As [`Self::top_class`], also where the `first` of several outputs is itself a class.
+    #[doc(hidden)]
+    pub fn class(&self, first: &OutputFormat) -> usize {
+        match self {
+            Self::Outputs(outputs) => first.class(&outputs[0]),
             Self::Label(label) => *label,
         }
     }

@@ -13,9 +13,4 @@ impl Role {
     pub fn other(self) -> Self {
         Self::BOTH[1 - self as usize]
     }
-
-    /// This party's share of a public constant.
-    pub fn constant(self, value: u64) -> u64 {
-        if self == Self::Server { value } else { 0 }
-    }
 }

@@ -1,6 +1,6 @@
 //! The inputs that the compiler looks at: some to calibrate on, and others to judge the result by.
 
-use crate::calibrate::synthetic;
+use crate::calibrate::{footprint, synthetic};
 use crate::frontend::float::{Expects, Graph};
 use crate::frontend::onnx::depth_for;
 use crate::options::Options;
@@ -13,7 +13,7 @@ use ufo_io::{InputFormat, Pixels};
 
 const CALIBRATION_INPUTS: usize = 512;
 const SYNTHETIC_INPUTS: usize = 192;
-/// With fewer, all calibrate and none is held out.
+/// With fewer, as many as fit calibrate, and no tolerance is judged.
 const SCARCE: usize = 48;
 /// Bounds time and memory: the elements of the largest tensor, over all calibration inputs. To reach
 /// `FEW_INPUTS`, there may be four times as many.
@@ -43,10 +43,11 @@ impl Samples {
         let largest = graph.nodes.iter().map(|node| node.shape.volume()).max().unwrap_or(1);
         let most = (BATCH_ELEMENTS / largest)
             .clamp((4 * BATCH_ELEMENTS / largest).clamp(8, FEW_INPUTS), CALIBRATION_INPUTS);
-        super::footprint::ensure_room(graph, options, most)?;
         let rng = &mut StdRng::seed_from_u64(options.seed);
         let Some(given) = &options.calib_data else {
-            return Ok(Self::synthetic(graph, options, most.min(SYNTHETIC_INPUTS), rng, notes));
+            let count = most.min(SYNTHETIC_INPUTS);
+            footprint::ensure_room(graph, options, count)?;
+            return Ok(Self::synthetic(graph, options, count, rng, notes));
         };
         let data = open(given, graph, labels, notes)?;
         let mut rows: Vec<usize> = (0..data.len()).collect();
@@ -56,6 +57,7 @@ impl Samples {
         } else {
             most.min(data.len() * 2 / 3)
         });
+        footprint::ensure_room(graph, options, rows.len())?;
         let calibration = rows.par_iter().map(|&row| data.row(row)).collect::<Result<Vec<_>>>()?;
         notes.extend(doubts(&data, &calibration));
         if data.is_pixels() {

@@ -41,7 +41,10 @@ pub fn evaluate_with(
     progress.begin(Step::Import, 1);
     // The model may need to be told its symbolic dimensions again.
     let mut graph = onnx::import(model, None).or_else(|error| {
-        onnx::import(model, Some(&[&[1], plan.input_shape()].concat())).map_err(|_| error)
+        let shapes = plan.input.parts.iter().map(|part| &part.dims).chain([&plan.input.dims]);
+        let mut graphs =
+            shapes.filter_map(|dims| onnx::import(model, Some(&[&[1], &dims[..]].concat())).ok());
+        graphs.find(|graph| graph.input.dims == plan.input.dims).ok_or(error)
     })?;
     graph.expose_scores();
     let (node, first) = &graph.outputs[0];

@@ -2,8 +2,8 @@
 
 use super::compare::{Accuracy, LayerError, Reference, layer_errors};
 use crate::calibrate::Task;
-use crate::frontend::float::Graph;
-use crate::quantize::{Job, Mode};
+use crate::frontend::float::{Graph, Node, Op};
+use crate::quantize::{Job, Mode, SYNTHETIC_BITS};
 use anyhow::Result;
 use ufo_io::data::Dataset;
 use ufo_ir::{Plan, Weights};
@@ -133,7 +133,10 @@ pub fn without_held_out(job: Job, plan: &Plan, weights: &Weights) -> Result<Opti
         }
         worst = worst.max(error);
     }
-    Ok((job.samples.data.is_none() && !job.graph.is_quantized()).then(|| {
+    // A model's own quantizers need no calibration, unless they are too wide to be kept.
+    let is_wide = |node: &Node| matches!(node.op, Op::Quantize { low, high, .. } if high.abs_diff(low) >> SYNTHETIC_BITS > 0);
+    let calibrates = !job.graph.is_quantized() || job.graph.nodes.iter().any(is_wide);
+    Ok((job.samples.data.is_none() && calibrates).then(|| {
         format!(
             "calibrated on synthetic inputs; on fresh ones the plan is {worst:.1}% off, but {unknown}. --calib DATA \
              measures it, and gives a cheaper plan"

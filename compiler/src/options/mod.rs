@@ -60,7 +60,7 @@ pub struct Options {
     /// Fixes symbolic dimensions
     #[arg(long, value_name = "1,3,H,W", value_delimiter = ',', help_heading = "Data")]
     pub input_shape: Option<Vec<usize>>,
-    /// The range of float inputs, where no calibration data shows it
+    /// The range of inputs [default: that of pixels or of --calib, else -4,4]
     #[arg(long, value_name = "LO,HI", value_parser = input_range, allow_hyphen_values = true, help_heading = "Data")]
     pub input_range: Option<(f32, f32)>,
 
@@ -70,7 +70,7 @@ pub struct Options {
     /// For the inputs of linear layers; the first and last get at least 8
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(2..=12), help_heading = "Widths")]
     pub act_bits: Option<u32>,
-    /// For skip connections [default with --act-bits: 8 or more, or as many from 6 on]
+    /// For skip connections [default: --act-bits, but at least 8 if that is under 6 or with --linear ot]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(2..=12), help_heading = "Widths")]
     pub residual_bits: Option<u32>,
 

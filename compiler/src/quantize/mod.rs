@@ -34,7 +34,7 @@ pub use job::Job;
 pub use memo::Memo;
 pub use mode::Mode;
 pub use regression::Regression;
-pub use uniform::uniform;
+pub use uniform::{SYNTHETIC_BITS, uniform};
 pub use weight_error::best_codebook;
 
 use crate::backend::rings;

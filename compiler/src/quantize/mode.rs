@@ -20,7 +20,7 @@ pub enum Mode {
 impl Mode {
     pub fn of(graph: &Graph, samples: &Samples, options: &Options) -> Result<Self> {
         let fixed = options.fixes_widths() || graph.is_quantized();
-        Ok(match (options.budget, options.max_drop, samples.held_out().is_some()) {
+        Ok(match (options.budget, options.max_drop, samples.are_representative()) {
             (Some(bytes), ..) => Self::Budget(bytes),
             (None, Some(points), true) => Self::Tolerance(points),
             (None, Some(_), false) => {

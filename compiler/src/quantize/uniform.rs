@@ -6,11 +6,13 @@ use crate::backend::tune;
 use crate::frontend::float::{Conv, Node, Op};
 use ufo_ir::linear::Algorithm;
 
+/// Of activations without data, since margins take some.
+pub const SYNTHETIC_BITS: u32 = 10;
+
 /// The same widths throughout, as the options give them, and each layer's cheaper algorithm.
 pub fn uniform(job: Job) -> Vec<Width> {
     let (Job { graph, outline, options, .. }, representative) = (job, job.samples.are_representative());
-    // Without data, margins take some of the activations' bits.
-    let act_bits = options.act_bits.unwrap_or(if representative { 8 } else { 10 });
+    let act_bits = options.act_bits.unwrap_or(if representative { 8 } else { SYNTHETIC_BITS });
     let width = |(index, node): (usize, &Node)| {
         let Some(conv) = graph.product(index) else {
             let operand_bits = match node.op {
@@ -28,8 +30,7 @@ pub fn uniform(job: Job) -> Vec<Width> {
         let least = if outline.is_edge(index) { EDGE_BITS } else { 2 };
         let weight_bits = options.weight_bits.or(conv.trained_bits).unwrap_or(8).clamp(least, 12);
         let mut width = Width { operand_bits: act_bits.max(least), weight_bits, winograd: false };
-        // Weights that the model quantized itself would be lost in the Winograd domain.
-        if conv.trained_bits.is_none() && algorithms(graph, index, options).count() > 1 {
+        if algorithms(graph, index, options).count() > 1 {
             let sketch = sketch(graph, index, width, typical_ring(conv, node.shape.channels, width));
             let priced = algorithms(graph, index, options)
                 .map(|algorithm| (algorithm, sketch.price(algorithm, job.tuning())));

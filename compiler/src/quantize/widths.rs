@@ -47,7 +47,9 @@ pub fn algorithms(graph: &Graph, index: usize, options: &Options) -> impl Iterat
     let Op::Conv(conv) = &graph.nodes[index].op else { return [None, None].into_iter().flatten() };
     // Winograd saves multiplications, which a lattice layer does not pay for.
     let is_wanted = options.linear == Backend::Ot && options.runs(Pass::Winograd);
-    let winograd = (is_wanted && conv.suits_winograd() && conv.weights.len() <= MOST_WINOGRAD_WEIGHTS)
+    // Weights that the model quantized itself would be lost in the Winograd domain.
+    let is_possible = conv.trained_bits.is_none() && conv.suits_winograd();
+    let winograd = (is_wanted && is_possible && conv.weights.len() <= MOST_WINOGRAD_WEIGHTS)
         .then(|| conv.algorithm(true));
     [Some(conv.algorithm(false)), winograd].into_iter().flatten()
 }

@@ -103,8 +103,7 @@ impl Report {
     }
 
     /// Each layer's sensitivity, the options that were weighed and the one that was taken.
-    #[doc(hidden)]
-    pub fn choices_text(&self) -> String {
+    pub(crate) fn choices_text(&self) -> String {
         let layer = |layer: &LayerOptions| {
             let options = layer
                 .options

@@ -24,7 +24,7 @@ pub fn search(job: Job, budget: u64) -> Result<Choice> {
             .total();
         let (accepted, estimate) = (bytes <= budget, order.bytes);
         trials.push(Trial { cold_bytes: bytes, accuracy: None, accepted });
-        if !accepted && aim <= least {
+        if !accepted && aim <= least && best.is_none() {
             let smallest = (bytes as f64 / 1e3).ceil() / 1e3;
             bail!(
                 "no plan fits {} MB; with these options the smallest budget is {smallest}MB",

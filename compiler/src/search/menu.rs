@@ -7,7 +7,7 @@ use crate::frontend::float::Op;
 use crate::options::{Backend, Options};
 use crate::quantize::Job;
 use crate::quantize::outline::Role;
-use crate::quantize::widths::{self, Width};
+use crate::quantize::widths::Width;
 use crate::quantize::{Posed, Site, Tensor};
 use anyhow::Result;
 

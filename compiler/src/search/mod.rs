@@ -30,7 +30,6 @@ const CLOSE: f64 = 0.015;
 
 /// A plan that the search built.
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
 pub struct Trial {
     pub cold_bytes: u64,
     pub accuracy: Option<Accuracy>,

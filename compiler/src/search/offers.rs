@@ -22,7 +22,6 @@ const TYPICAL_RING: u32 = 20;
 
 /// The options of one convolution or one skip connection.
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
 pub struct LayerOptions {
     /// The ONNX node.
     pub node: String,
@@ -38,7 +37,6 @@ pub struct LayerOptions {
 }
 
 #[derive(Clone, Copy, Debug, Serialize)]
-#[non_exhaustive]
 pub struct LayerOption {
     /// Absent for a skip connection.
     pub weight_bits: Option<u32>,
@@ -79,9 +77,7 @@ pub fn convolution(
     };
     let operand_losses: Vec<_> = offered(job.options.act_bits, least).into_iter().map(operand_loss).collect();
     let (mut options, mut lifts) = (Vec::new(), HashMap::new());
-    for algorithm in
-        widths::algorithms(job.graph, node, job.options).take(if trained.is_some() { 1 } else { 2 })
-    {
+    for algorithm in widths::algorithms(job.graph, node, job.options) {
         let winograd = matches!(algorithm, Algorithm::Winograd { .. });
         let mut prices = HashMap::new();
         let mut price = |weight_bits, ring: u32| {

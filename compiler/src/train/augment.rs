@@ -20,8 +20,7 @@ pub struct Augmentation {
 impl Augmentation {
     /// `None` unless the input is a picture.
     pub fn new(format: &InputFormat) -> Option<Self> {
-        let Picture { channels, height, width } = format.picture()?;
-        let interleaved = format.channels_last || format.dims.len() == 3 && format.dims[0] != channels;
+        let (Picture { channels, height, width }, interleaved) = format.picture_layout()?;
         Some(Self { height, width, depth: if interleaved { channels } else { 1 } })
     }
 

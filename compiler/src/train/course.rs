@@ -156,7 +156,7 @@ impl<'a> Course<'a> {
     }
 }
 
-/// The data at `path`, with its rows in random order. If it is the calibration data, the rows that
+/// The `given` data, with its rows in random order. If it is the calibration data, the rows that
 /// calibration held out come first, so that training holds out the same ones.
 fn shuffled_rows<'a>(
     job: Job<'a>,

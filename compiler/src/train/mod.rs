@@ -46,12 +46,12 @@ pub fn finetune(
     let checkpoint = options.checkpoint.as_deref().map(|path| Checkpoint { path, fingerprint });
     let mut trainer = Trainer::new(course, &start, &latents)?;
     let before = trainer.first_grade;
-    eprintln!(
+    course.progress.say(format!(
         "fine-tuning on {} inputs; on {} held-out ones{} it starts at {before}",
         course.training.len(),
         course.held_out.len(),
         if course.labelled { "" } else { ", against the float model," }
-    );
+    ));
     let first_step =
         checkpoint.as_ref().map_or(Ok(0), |checkpoint| resume(&mut trainer, checkpoint, &course.progress))?;
     let after = run(course, &mut trainer, first_step, checkpoint.as_ref())?;

@@ -10,7 +10,6 @@ use crate::calibrate::samples::Samples;
 use crate::frontend::onnx;
 use crate::options::Options;
 use crate::quantize::outline::Outline;
-use crate::quantize::widths;
 use crate::quantize::{Job, Mode};
 use std::path::{Path, PathBuf};
 use ufo_ir::program::Op;

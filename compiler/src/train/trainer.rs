@@ -13,7 +13,7 @@ use crate::quantize::{Latent, Quantized};
 use anyhow::{Result, ensure};
 use rayon::prelude::*;
 use std::fmt;
-use ufo_ir::plan::top_class;
+use ufo_ir::format::top_class;
 
 /// The inputs behind each layer's means, and behind its curvatures.
 const OBSERVED_INPUTS: usize = 96;

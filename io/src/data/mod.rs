@@ -53,12 +53,7 @@ enum Source {
 }
 
 impl Dataset {
-    /// Opens a file, which is known by its content, or a folder of pictures.
-    pub fn open(path: &Path, format: &InputFormat) -> Result<Self> {
-        Self::read(&path.into(), format)
-    }
-
-    /// As [`Self::open`], also from memory.
+    /// Opens a file, which is known by its content, or a folder of pictures, or the same in memory.
     pub fn read(data: &Data, format: &InputFormat) -> Result<Self> {
         checked_volume(&format.dims)?;
         format.check()?;

@@ -12,7 +12,7 @@ fn folder_of(files: &[&str]) -> TempDir {
 }
 
 fn open_folder(folder: &TempDir) -> anyhow::Result<Dataset> {
-    Dataset::open(folder.path(), &channels_first(&[1, 1, 1]))
+    Dataset::read(&folder.path().into(), &channels_first(&[1, 1, 1]))
 }
 
 fn with_names(files: &[&str], names: &[&str]) -> Dataset {

@@ -42,7 +42,9 @@ fn mutated_files_are_refused_or_read_whole() {
         let intact = open(name, &original, &format).unwrap().row(0).unwrap();
         let mut refused = 0;
         for round in 0..ROUNDS {
-            let Ok(data) = Dataset::open(&put(&folder, name, &mutate(&original, &mut rng)), &format) else {
+            let Ok(data) =
+                Dataset::read(&put(&folder, name, &mutate(&original, &mut rng)).as_path().into(), &format)
+            else {
                 refused += 1;
                 continue;
             };

@@ -27,7 +27,7 @@ pub fn put(folder: &TempDir, name: &str, bytes: &[u8]) -> PathBuf {
 }
 
 pub fn open(name: &str, bytes: &[u8], format: &InputFormat) -> Result<Dataset> {
-    Dataset::open(&put(&TempDir::new()?, name, bytes), format)
+    Dataset::read(&put(&TempDir::new()?, name, bytes).as_path().into(), format)
 }
 
 /// All rows, one after another, rounded to whole numbers.

@@ -121,16 +121,22 @@ impl Costs {
     pub fn memory_bytes(&self, batch: u64) -> u64 {
         let trees: u64 = self.ops.iter().map(|op| 16 * op.setup_ots).sum();
         // Ferret's seeds, with those that replace them.
-        let used = self.sources.iter().zip(self.ots()).filter(|(_, ots)| *ots != (0, 0));
-        let seeds: usize =
-            used.filter_map(|(source, _)| source.instances()).map(|(size, _)| 2 * 16 * size.seed_ots()).sum();
+        let seeds: usize = self
+            .used_sources()
+            .filter_map(|(source, _)| source.instances())
+            .map(|(size, _)| 2 * 16 * size.seed_ots())
+            .sum();
         trees + seeds as u64 + batch * (self.held_bytes() + 8 * self.elements)
+    }
+
+    /// Each with its OTs in set-up, and for an inference.
+    fn used_sources(&self) -> impl Iterator<Item = (OtSource, (u64, u64))> {
+        self.sources.into_iter().zip(self.ots()).filter(|(_, ots)| *ots != (0, 0))
     }
 
     /// The bytes that making OTs takes, up to and including offline phase number `inferences`.
     pub fn ot_bytes(&self, inferences: u64) -> u64 {
-        let used = self.sources.iter().zip(self.ots()).filter(|(_, ots)| *ots != (0, 0));
-        used.map(|(source, (setup, each))| source.bytes(setup + inferences * each)).sum()
+        self.used_sources().map(|(source, (setup, each))| source.bytes(setup + inferences * each)).sum()
     }
 
     /// The bytes of one connection that runs `inferences` inferences, in both directions.

@@ -129,7 +129,7 @@ impl Costs {
         // Socket buffers let one op's computation overlap another's transfer, up to the link's rate.
         let floor = |seconds: f64, bytes: u64| seconds.max(network.transfer(bytes as f64) / 1e9);
         sum.setup = floor(sum.setup, ops_setup) + SETUP_TRIPS * network.trip() / 1e9;
-        for (source, _) in self.sources.iter().zip(self.ots()).filter(|(_, ots)| *ots != (0, 0)) {
+        for (source, _) in self.used_sources() {
             sum.setup += source.seconds(0, network) + SOURCE_TRIPS * network.trip() / 1e9;
         }
         sum.offline = floor(sum.offline, bytes.offline) + 2.0 * network.trip() / 1e9;

@@ -6,12 +6,12 @@ use super::{
 };
 use crate::geometry::Shape;
 use crate::linear::{Algorithm, Blocks, Lattice, Linear, Widths};
+use crate::network::NANOSECONDS_PER_BYTE;
 use crate::program::Node;
 
 /// Packings that get widths of their own, after all are ranked at common ones.
 const FINALISTS: usize = 8;
-/// The work that saving a byte is worth: its time on a link of 80 Mbit/s.
-const NANOSECONDS_PER_BYTE: f64 = 100.0;
+
 /// Below this a reply's rounding alone breaks the budget.
 const LEAST_REPLY_BITS: u32 = 9;
 

@@ -36,6 +36,8 @@ def encode(data: Data) -> Encoded:
                 "a tuple must be a pair (x, y); give several inputs as a dict by their names"
             )
         x, y = data
+        if isinstance(x, Mapping) and len(x) == 1:
+            (x,) = x.values()
         if isinstance(x, Mapping) and "y" in x:
             raise ValueError("the model has an input named y, so its data cannot have labels")
         return archive({**(x if isinstance(x, Mapping) else {"x": x}), "y": y})

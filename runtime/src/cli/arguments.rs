@@ -50,7 +50,7 @@ pub struct Arguments {
     #[arg(long, value_name = "FILE")]
     pub weights: Option<PathBuf>,
 
-    /// Write the answers as an array, a row per input; a second output goes to FILE.1.npy, and so on
+    /// Write the answers as an array, a row per input; a second output goes to FILE.1.npy, and so on. FILE.png gets a mask
     #[arg(long, value_name = "FILE.npy")]
     pub output: Option<PathBuf>,
 

@@ -6,6 +6,7 @@ use super::progress::{self, Unit};
 use super::{options, serve, tell};
 use crate::{Answers, Client, ClientOptions, Inputs, Plan, Stats, Tally, random, simulate};
 use anyhow::Result;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use ufo_io::text;
@@ -38,7 +39,9 @@ pub fn local(arguments: &Arguments) -> Result<Run> {
 }
 
 pub fn connect(arguments: &Arguments, address: &str) -> Result<Run> {
-    let options = options::client(arguments, address, Vec::new())?;
+    let mut options = options::client(arguments, address, Vec::new())?;
+    // Pictures are decoded between batches, which can take longer than the timeout.
+    options.pauses = arguments.input.as_deref().is_some_and(Path::is_dir);
     let plan = match &arguments.plan {
         Some(path) => Plan::load(path)?,
         None => progress::showing(|| 0, || 1, Unit::Bytes, || Client::fetch_plan(address, &options))?,

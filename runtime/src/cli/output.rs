@@ -3,6 +3,7 @@
 use crate::{Answer, Answers, Plan};
 use anyhow::{Result, bail};
 use std::path::{Path, PathBuf};
+use ufo_io::InputFormat;
 use ufo_io::data::mask_png;
 use ufo_ir::format::{OutputFormat, Tail, top_class};
 
@@ -34,15 +35,19 @@ impl Mask {
             return Ok(None);
         }
         let OutputFormat { dims, tail, .. } = &plan.outputs[0];
-        let channels_last = plan.input.channels_last;
-        let (height, width) = match Vec::from_iter(dims.iter().copied().filter(|&dim| dim > 1))[..] {
-            [height, width] => (height, width),
-            [height, width, _] if channels_last && !tail.is_index() => (height, width),
-            [_, height, width] if !tail.is_index() => (height, width),
-            _ => bail!(
-                "the output has the shape {dims:?}, which is no map of pixels; give --output a .npy file"
-            ),
-        };
+        let (height, width, channels_last) =
+            match Vec::from_iter(dims.iter().copied().filter(|&dim| dim > 1))[..] {
+                [height, width] => (height, width, false),
+                [height, width, channels]
+                    if !tail.is_index() && has_channels_last(&plan.input, [height, width, channels]) =>
+                {
+                    (height, width, true)
+                }
+                [_, height, width] if !tail.is_index() => (height, width, false),
+                _ => bail!(
+                    "the output has the shape {dims:?}, which is no map of pixels; give --output a .npy file"
+                ),
+            };
         Ok(Some(Self { height, width, channels_last, tail: *tail }))
     }
 
@@ -59,4 +64,17 @@ impl Mask {
         };
         mask_png(self.height, self.width, &Vec::from_iter((0..area).map(class)))
     }
+}
+
+/// A map has the proportions of the input. Where that leaves a doubt, its channels are where the input's are.
+fn has_channels_last(input: &InputFormat, map: [usize; 3]) -> bool {
+    let parts = input.parts.iter().map(|part| (&part.dims[..], part.channels_last));
+    let whole = (&input.dims[..], input.channels_last);
+    let (height, width, last) = match parts.chain([whole]).max_by_key(|(dims, _)| dims.len()) {
+        Some((&[height, width, _], true)) => (height, width, true),
+        Some((&[_, height, width], false)) => (height, width, false),
+        _ => return input.channels_last,
+    };
+    let [leads, trails] = [0, 1].map(|at| map[at] * width == map[at + 1] * height);
+    if leads == trails { last } else { leads }
 }

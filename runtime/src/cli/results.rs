@@ -26,7 +26,9 @@ pub fn print_answers(out: &mut impl Write, run: &Run, is_random: bool) -> io::Re
     if answers.len() > PRINTED_ROWS {
         writeln!(out, "... and {} more (--output writes them all)", answers.len() - PRINTED_ROWS)?;
     }
-    let Some(labels) = inputs.labels() else { return Ok(()) };
+    let first = &plan.outputs[0];
+    let classifies = first.holds_scores() || first.holds_class() || matches!(answers[0], Answer::Label(_));
+    let Some(labels) = inputs.labels().filter(|_| classifies) else { return Ok(()) };
     if let Some(beyond) = labels.iter().find(|&&label| label >= plan.classes()) {
         super::tell(format_args!(
             "note: the data has label {beyond}, but the model has {} classes; top-1 is left out",
@@ -34,7 +36,7 @@ pub fn print_answers(out: &mut impl Write, run: &Run, is_random: bool) -> io::Re
         ));
         return Ok(());
     }
-    let right = answers.iter().zip(labels).filter(|(answer, label)| answer.top_class() == **label).count();
+    let right = answers.iter().zip(labels).filter(|(answer, label)| answer.class(first) == **label).count();
     writeln!(out, "top-1: {:.2}% ({right} of {})", 100.0 * right as f64 / answers.len() as f64, answers.len())
 }
 

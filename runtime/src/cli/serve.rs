@@ -14,6 +14,8 @@ use std::path::PathBuf;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
+use ufo_io::memory;
+use ufo_ir::cost::Costs;
 
 /// A server with its port, as flags ask for it.
 pub struct Opened {
@@ -106,6 +108,11 @@ impl Local {
         let (mut options, mut client_options) = (ServerOptions::default(), ClientOptions::default());
         (options.timeout, options.tokens) = (timeout, vec![token.clone()]);
         (client_options.timeout, client_options.token, client_options.pauses) = (timeout, Some(token), false);
+        // The estimate for one party is generous, but two take no less.
+        let (bytes, remedy) =
+            (Costs::of(&plan).memory_bytes(1), "use a larger machine, or one for each party");
+        memory::ensure_room("running both parties", bytes, remedy)?;
+        options.max_memory = Some(u64::MAX);
         let server = Server::new(plan, weights, options)?;
         let listener = TcpListener::bind("127.0.0.1:0").context("cannot listen on the loopback address")?;
         let (sender, failures) = mpsc::channel();

@@ -142,7 +142,7 @@ fn class_scores_keep_one_scale() {
     );
     let expected = ufoc::frontend::onnx::reference(model.save().path(), None, &inputs).unwrap();
     for (answer, scores) in securely(&compiled.plan, &compiled.weights, &inputs).iter().zip(expected) {
-        assert_eq!(answer.top_class(), ufo_ir::plan::top_class(&scores[0]));
+        assert_eq!(answer.top_class(), ufo_ir::format::top_class(&scores[0]));
     }
 }
 

@@ -1,6 +1,7 @@
 //! Compiling and running, through the libraries and through the programs.
 
 use crate::support::Model;
+use std::io::Write;
 use std::net::TcpListener;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
@@ -96,6 +97,14 @@ impl Folder {
 
     pub fn read(&self, name: &str) -> Vec<u8> {
         std::fs::read(self.path(name)).unwrap()
+    }
+
+    pub fn save_arrays(&self, name: &str, arrays: &[(&str, Vec<u8>)]) {
+        let mut archive = zip::ZipWriter::new(std::fs::File::create(self.path(name)).unwrap());
+        for (name, bytes) in arrays {
+            archive.start_file(format!("{name}.npy"), zip::write::SimpleFileOptions::default()).unwrap();
+            archive.write_all(bytes).unwrap();
+        }
     }
 
     pub fn json(&self, name: &str) -> serde_json::Value {

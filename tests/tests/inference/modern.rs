@@ -2,7 +2,6 @@
 
 use crate::harness::{Folder, compile, flat, in_the_clear, securely, widths};
 use crate::support::{INPUT, Model};
-use std::io::Write;
 use tract_onnx::pb::tensor_proto::DataType;
 use ufo_io::data::npy_bytes_f32;
 use ufo_ir::cost::Costs;
@@ -120,17 +119,10 @@ fn several_inputs_come_by_name_and_keep_their_own_units() {
     let y = model.dense(&joined, 8, 3);
     std::fs::write(folder.path("two.onnx"), model.output(&y).bytes()).unwrap();
     let (signals, incomes) = (model.draw(600, -1.0..1.0), model.draw(200, 1e4..3e4));
-    let save = |name: &str, arrays: &[(&str, Vec<u8>)]| {
-        let mut archive = zip::ZipWriter::new(std::fs::File::create(folder.path(name)).unwrap());
-        for (name, bytes) in arrays {
-            archive.start_file(format!("{name}.npy"), zip::write::SimpleFileOptions::default()).unwrap();
-            archive.write_all(bytes).unwrap();
-        }
-    };
     let signal = (INPUT, npy_bytes_f32(&[100, 2, 3], &signals));
-    save("both.npz", &[("income", npy_bytes_f32(&[100, 2], &incomes)), signal.clone()]);
-    save("uneven.npz", &[("income", npy_bytes_f32(&[2, 2], &incomes[..4])), signal.clone()]);
-    save("one.npz", &[signal]);
+    folder.save_arrays("both.npz", &[("income", npy_bytes_f32(&[100, 2], &incomes)), signal.clone()]);
+    folder.save_arrays("uneven.npz", &[("income", npy_bytes_f32(&[2, 2], &incomes[..4])), signal.clone()]);
+    folder.save_arrays("one.npz", &[signal]);
 
     let mut options = widths(10, 10);
     options.calib = Some(folder.path("both.npz"));

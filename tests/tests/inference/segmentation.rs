@@ -105,6 +105,48 @@ fn a_picked_class_is_written_as_integers_in_the_models_shape() {
 }
 
 #[test]
+fn a_class_before_its_scores_is_judged_as_a_class() {
+    let (folder, mut model) = (Folder::new(), Model::new(&[1, 3]));
+    let scores = model.op("Relu", &[INPUT]);
+    let class = model.node("ArgMax", &[&scores]).int("axis", 1).add();
+    std::fs::write(folder.path("both.onnx"), model.output(&class).output(&scores).bytes()).unwrap();
+    let (x, y) = (npy_bytes_f32(&[2, 3], &[0.0, 1.0, 2.0, 1.0, 2.0, 0.0]), npy_bytes_i64(&[2], &[2, 1]));
+    folder.save_arrays("x.npz", &[("x", x), ("y", y)]);
+    folder.succeed("ufoc both.onnx");
+    assert!(folder.succeed("ufo-run plan.bin --clear --input x.npz").contains("top-1: 100.00%"));
+}
+
+#[test]
+fn labels_say_nothing_of_a_model_that_does_not_classify() {
+    let (folder, mut model) = (Folder::new(), Model::new(&[1, 1, 4, 4]));
+    let y = model.op("Relu", &[INPUT]);
+    let x = npy_bytes_f32(&[60, 1, 4, 4], &model.draw(60 * 16, -1.0..1.0));
+    let labels = npy_bytes_i64(&[60], &Vec::from_iter((0..60).map(|row| row % 3)));
+    std::fs::write(folder.path("map.onnx"), model.output(&y).bytes()).unwrap();
+    folder.save_arrays("x.npz", &[("x", x), ("y", labels)]);
+    for command in ["ufoc map.onnx --calib x.npz", "ufo-run plan.bin --clear --input x.npz"] {
+        assert!(!folder.succeed(command).contains("top-1"), "{command}");
+    }
+}
+
+#[test]
+fn a_mask_is_found_wherever_the_output_has_its_channels() {
+    let (folder, mut masks) = (Folder::new(), Vec::new());
+    for order in [[0, 1, 2, 3], [0, 2, 3, 1]] {
+        let mut model = Model::new(&[1, 3, 4, 6]);
+        let x = npy_bytes_f32(&[1, 3, 4, 6], &model.draw(72, 0.0..1.0));
+        let scores = model.op("Relu", &[INPUT]);
+        let y = model.node("Transpose", &[&scores]).ints("perm", &order).add();
+        std::fs::write(folder.path("map.onnx"), model.output(&y).bytes()).unwrap();
+        std::fs::write(folder.path("x.npy"), x).unwrap();
+        folder.succeed("ufoc map.onnx");
+        folder.succeed("ufo-run plan.bin --clear --input x.npy --output mask.png");
+        masks.push(folder.read("mask.png"));
+    }
+    assert!(masks[0] == masks[1]);
+}
+
+#[test]
 fn the_bundled_u_net_writes_its_mask_as_a_picture() {
     let folder = Folder::new();
     for name in ["shapes.onnx", "shapes.png", "shapes_calibration.npz"] {
@@ -116,7 +158,10 @@ fn the_bundled_u_net_writes_its_mask_as_a_picture() {
     let mut mask = vec![0; 48 * 48];
     reader.next_frame(&mut mask).unwrap();
     let format = ufo_ir::Plan::load(&folder.path("plan.bin")).unwrap().input;
-    let picture = ufo_io::data::Dataset::open(&folder.path("shapes.png"), &format).unwrap().row(0).unwrap();
+    let picture = ufo_io::data::Dataset::read(&folder.path("shapes.png").as_path().into(), &format)
+        .unwrap()
+        .row(0)
+        .unwrap();
     let expected = onnx::reference(&folder.path("shapes.onnx"), None, &[picture]).unwrap().concat().concat();
     assert!(mask.iter().filter(|&&class| class > 0).count() > 300);
     assert!(mask.iter().zip(expected).filter(|(ours, theirs)| f32::from(**ours) != *theirs).count() < 25);

@@ -1,9 +1,10 @@
 //! What one op costs by itself, and the rule by which prices are compared.
 
 use crate::options::{Backend, Options};
-use ufo_ir::Network;
 use ufo_ir::cost::op_cost;
 use ufo_ir::geometry::Shape;
+use ufo_ir::{NANOSECONDS_PER_BYTE, Network};
+
 use ufo_ir::ot::{FerretSet, OtSource};
 use ufo_ir::program::{Adder, Node, Op, Program, Scale, Sharing, Value};
 use ufo_ir::range::Range;
@@ -12,8 +13,8 @@ use ufo_ir::range::Range;
 pub const TYPICAL_SOURCE: OtSource = OtSource::Ferret4(FerretSet::K17);
 /// An OT's share of that source's traffic.
 const BYTES_PER_OT: f64 = 0.15;
-/// The time that saving a byte is worth at the usual slack: its time on a link of 80 Mbit/s.
-const SECONDS_PER_BYTE: f64 = 100e-9;
+/// The time that saving a byte is worth at the usual slack.
+const SECONDS_PER_BYTE: f64 = NANOSECONDS_PER_BYTE / 1e9;
 const USUAL_SLACK: f64 = 1.5;
 
 /// What protocols are chosen for.

@@ -39,7 +39,7 @@ impl Graph {
     pub fn expose_scores(&mut self) {
         if let [(_, format)] = &mut self.outputs[..]
             && let Tail::ArgMax { size: size @ 2.., reversed: false } = format.tail
-            && format.dims.iter().all(|&dim| dim == 1)
+            && format.holds_class()
         {
             let scores = OutputFormat::new(&format.name, vec![size], Tail::None);
             self.label = Some(std::mem::replace(format, scores));

@@ -13,7 +13,7 @@ use std::ops::Range;
 use ufo_io::data::Dataset;
 use ufo_io::memory;
 use ufo_ir::format::OutputFormat;
-use ufo_ir::plan::top_class;
+
 use ufo_ir::{Answer, Plan, Weights, clear};
 
 /// The float model's answers on some rows of a data set.
@@ -25,6 +25,8 @@ pub struct Reference<'a> {
     formats: Vec<OutputFormat>,
     /// How many of the first outputs are class scores.
     scores: usize,
+    /// The rows' labels, if the data has them and they are the model's classes.
+    labels: Option<Vec<usize>>,
     progress: Progress,
 }
 
@@ -82,12 +84,14 @@ impl<'a> Reference<'a> {
         };
         let outputs = rows.par_iter().map(outputs).collect::<Result<_>>()?;
         let formats = graph.outputs.iter().map(|(_, format)| format.clone()).collect();
+        let labels = data.labels().filter(|_| Task::has_classes(graph, data));
         Ok(Self {
             data,
             rows,
             outputs,
             formats,
             scores: usize::from(task.judges_scores(graph)),
+            labels: labels.map(|labels| rows.iter().map(|&row| labels[row]).collect()),
             progress: progress.clone(),
         })
     }
@@ -118,18 +122,11 @@ impl<'a> Reference<'a> {
         Ok(self.accuracy(&self.trial(plan, weights)(0..self.len())?))
     }
 
-    /// The rows' labels, if the data has them and they are the model's classes.
-    fn labels(&self) -> Option<Vec<usize>> {
-        let labels: Vec<usize> =
-            self.data.labels().map(|labels| self.rows.iter().map(|&row| labels[row]).collect())?;
-        labels.iter().all(|&label| label < self.outputs[0][0].len()).then_some(labels)
-    }
-
     /// For the `answers` to the first rows.
     pub fn accuracy(&self, answers: &[Answer]) -> Accuracy {
         let floats: Vec<usize> =
-            self.outputs[..answers.len()].iter().map(|outputs| top_class(&outputs[0])).collect();
-        let classes: Vec<usize> = answers.iter().map(Answer::top_class).collect();
+            self.outputs[..answers.len()].iter().map(|outputs| self.formats[0].class(&outputs[0])).collect();
+        let classes: Vec<usize> = answers.iter().map(|answer| answer.class(&self.formats[0])).collect();
         let same = |a: &[usize], b: &[usize]| {
             100.0 * a.iter().zip(b).filter(|(a, b)| a == b).count() as f64 / a.len() as f64
         };
@@ -146,7 +143,7 @@ impl<'a> Reference<'a> {
                     .for_each(|(&x, &float)| error.add(x, float));
             }
         }
-        let labels = self.labels();
+        let labels = &self.labels;
         let smoothed = labels.as_ref().and_then(|labels| self.margins(answers, labels));
         let Estimate { points, error: drop_error } = match smoothed {
             Some(margins) => drop::from_margins(&margins),
