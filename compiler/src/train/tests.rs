@@ -219,7 +219,7 @@ fn a_run_that_ends_worse_returns_its_start() {
 #[test]
 fn too_little_data_is_an_error() {
     let mut options = options(4, 6);
-    options.training.finetune = Some(bundled("seven.png"));
+    options.training.finetune_data = Some(bundled("seven.png").as_path().into());
     let error = crate::compile(&bundled("digits.onnx"), &options).err().unwrap();
     assert!(error.to_string().contains("give --finetune at least 40"), "{error}");
 }
