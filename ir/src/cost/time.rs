@@ -1,5 +1,5 @@
-//! Time estimates. The constants are nanoseconds on a slow core with VAES, such as a shared Zen 3, and
-//! protocols are chosen for that. Whole plans are predicted for the core that docs/speed.md measures.
+//! Time estimates. The constants are nanoseconds on a slow core with VAES, such as a busy Zen 3, and
+//! protocols are chosen for that. Whole plans are predicted for a core like the one that predicts.
 
 use super::{Costs, Digits, OpCost, Phases};
 use crate::lattice::{self, Packing};
@@ -32,8 +32,16 @@ const SETUP_TRIPS: f64 = 5.0;
 const SOURCE_TRIPS: f64 = 3.0;
 
 const OVERLAP: f64 = 0.7;
-/// The time of a Zen 5 core, as a share of the constants.
-const PACE: f64 = 0.5;
+
+/// This core's time as a share of the constants, as measured on Zen 5 with the 512-bit kernels and on a
+/// quiet Zen 3 without them.
+fn pace() -> f64 {
+    #[cfg(target_arch = "x86_64")]
+    if is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("vaes") {
+        return 0.5;
+    }
+    0.8
+}
 
 impl Network {
     /// The seconds that `rounds` one-way trips take.
@@ -115,11 +123,12 @@ impl OpCost {
 impl Costs {
     /// Estimated seconds for one inference on a fresh connection, with one core a party.
     pub fn seconds(&self, network: Network) -> Phases<f64> {
+        let pace = pace();
         // To a faster core, the link is that much slower.
         let slower =
-            Network { megabits: network.megabits * PACE, round_trip_ms: network.round_trip_ms / PACE };
+            Network { megabits: network.megabits * pace, round_trip_ms: network.round_trip_ms / pace };
         let Phases { setup, offline, online } = self.slow_seconds(slower);
-        Phases { setup: PACE * setup, offline: PACE * offline, online: PACE * online }
+        Phases { setup: pace * setup, offline: pace * offline, online: pace * online }
     }
 
     fn slow_seconds(&self, network: Network) -> Phases<f64> {
