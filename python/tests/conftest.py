@@ -1,5 +1,6 @@
 """These tests run on installed wheels; `.ci/run wheels` builds them."""
 
+import signal
 import subprocess
 import sys
 import time
@@ -12,6 +13,9 @@ import ufoc
 
 MODELS = Path(__file__).parents[2] / "models"
 WIDTHS = {"weight_bits": 6, "act_bits": 6}
+
+# A shell's background job inherits Ctrl-C as ignored, and the tests that send it would never end.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")
