@@ -59,8 +59,8 @@ def judge(tools: Programs, case: Case) -> Outcome:
 
 def range_option(values: NDArray[np.float32]) -> str:
     finite = values[np.isfinite(values)]
-    low, high = float(finite.min(initial=0)), float(finite.max(initial=0))
-    return f"--input-range={low},{high if high > low else 1}"
+    low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
+    return f"--input-range={low},{high if high > low else low + max(1, abs(low))}"
 
 
 def attempt(program: Path, *arguments: Argument) -> Outcome | None:

@@ -199,6 +199,17 @@ impl InputFormat {
         low > -0.25 && high < 2.0
     }
 
+    /// A warning if floats that span `range` look like pixels that were divided by 255 and never normalized.
+    pub fn unnormalized_floats(&self, (low, high): (f32, f32)) -> Option<String> {
+        let (black, white) = self.pixel_range();
+        (black < -0.25 && low >= 0.0 && low < high && high <= 1.0).then(|| {
+            format!(
+                "warning: the floats lie within 0..1, but the mean and std take pixels to {black:.2}..{white:.2}, \
+                 and floats are used as they are; give uint8 pixels, or normalize the floats"
+            )
+        })
+    }
+
     /// The input for one picture, given as height × width × channels, red first.
     pub fn input_from_pixels(&self, pixels: &[f32]) -> Vec<f32> {
         match self.channel_layout() {

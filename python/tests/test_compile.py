@@ -61,12 +61,23 @@ def test_every_form_of_data_means_the_same(compiled, digits):
         np.asfortranarray(x),
         floats.tolist(),
         torch.from_numpy(floats).requires_grad_(),
+        list(torch.from_numpy(floats)),
         pictures,
         [picture.convert("CMYK") for picture in pictures],
     ):
         assert np.array_equal(compiled.simulate(data), expected)
     seven = MODELS / "seven.png"
     assert np.array_equal(compiled.simulate(Image.open(seven)), compiled.simulate(seven))
+
+
+def test_two_rows_in_a_tuple_are_not_taken_for_a_row_and_its_label(compiled, digits):
+    with pytest.raises(ufoc.Error, match="as a list"):
+        compiled.simulate((digits[0][0], digits[0][1]))
+
+
+def test_a_state_dict_is_named_as_the_mistake():
+    with pytest.raises(ufoc.Error, match="state_dict"):
+        ufoc.compile(torch.nn.Linear(4, 3).state_dict(), example=torch.zeros(1, 4))
 
 
 class Pair(torch.nn.Module):

@@ -16,11 +16,12 @@ pub fn remark(graph: &Graph, samples: &Samples, options: &Options) -> Option<Str
     }
     let are_pixels = data.map_or(format.picture().is_some(), |data| data.is_pixels());
     format.picture().map(drop).or(are_pixels.then_some(()))?;
-    let largest = samples.calibration.iter().flatten().fold(0f32, |largest, x| largest.max(x.abs()));
+    let values = samples.calibration.iter().flatten();
+    let (least, greatest) = values.fold((0f32, 0f32), |(low, high), &x| (low.min(x), high.max(x)));
+    let largest = greatest.max(-least);
     let remedy =
         if are_pixels { "check --pixels, --mean and --std" } else { "save the data as the model takes it" };
-    let (told, labelled) =
-        (options.pixels.is_some() || options.normalizes(), data.is_some_and(|data| data.labels().is_some()));
+    let told = options.pixels.is_some() || options.normalizes();
     let expected = match graph.expects {
         Expects::Stored { top } => Some(f32::from(top)),
         Expects::SignedBytes => Some(128.0),
@@ -38,7 +39,7 @@ pub fn remark(graph: &Graph, samples: &Samples, options: &Options) -> Option<Str
         (_, Expects::UnitRange) if are_pixels && format.pixel_range().0 < -0.5 => {
             Some("warning: the model normalizes its input itself, and --mean and --std do so again; leave them out".into())
         }
-        _ if told => None,
+        _ if told => format.unnormalized_floats((least, greatest)).filter(|_| !are_pixels),
         (Pixels::Raw { .. }, _) if are_pixels => {
             let (low, high) = format.pixel_range();
             Some(format!("pixels are taken as integers from {low} to {high}, as the model's input shows; --pixels unit overrides that"))
@@ -47,9 +48,8 @@ pub fn remark(graph: &Graph, samples: &Samples, options: &Options) -> Option<Str
             "warning: pixels scaled to 0..1 reach only {largest:.4}, as 12 bits in a 16-bit file do; give --pixels raw, \
              with the --mean and --std of training"
         )),
-        // Labels show whether the scale is right.
-        (Pixels::Unit, Expects::Unknown) if are_pixels => (data.is_some() && !labelled)
-            .then(|| "pixels are scaled to 0..1; if training normalized them, give --mean and --std".into()),
+        (Pixels::Unit, Expects::Unknown) if are_pixels => data
+            .map(|_| "pixels are scaled to 0..1; if training normalized them, give --mean and --std".into()),
         (Pixels::Unit, Expects::Unknown) if format.units.is_empty() && !InputFormat::fits_plain_pixels(samples.range) => {
             Some("the calibration data is not within 0..1; for clients to give pictures, add --mean and --std".into())
         }

@@ -38,8 +38,8 @@ impl Classes {
         if folders.is_empty() {
             return Self::default();
         }
-        if folders.len() < groups.len() {
-            return Self::unlabelled("some pictures are outside the class subfolders");
+        if let Some(stray) = files.iter().find(|file| top_folder(file).is_none()) {
+            return Self::unlabelled(&format!("`{}` is outside the class subfolders", stray.display()));
         }
         if let Some([folder, _]) = folders.array_windows().find(|[a, b]| a == b) {
             return Self::unlabelled(&format!(

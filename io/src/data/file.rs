@@ -12,6 +12,7 @@ const HEAD_BYTES: u64 = 64;
 
 const SAVE_ARRAY: &str = "save the inputs with numpy.savez(file, x=inputs, y=labels)";
 pub const PICTURES: &str = "PNG, JPEG, TIFF, BMP or WebP";
+pub const PICTURE_EXTENSIONS: &[&str] = &["png", "jpg", "jpeg", "jpe", "jfif", "tif", "tiff", "bmp", "webp"];
 const UNPACK: &str = "unpack it first";
 const CONVERT: &str = "convert it to PNG or JPEG";
 
@@ -93,6 +94,10 @@ pub fn identify(head: &[u8], path: &Path) -> Result<Kind> {
     if has_extension(path, &["pb"]) {
         return Ok(Kind::TensorProto);
     }
+    ensure!(
+        !has_extension(path, PICTURE_EXTENSIONS),
+        "it is damaged, or no {PICTURES} picture; replace or remove it"
+    );
     bail!(
         "expected a .npy, .npz, ONNX tensor .pb or a {PICTURES} picture, but it starts with \"{}\"; \
          if it is not damaged, {SAVE_ARRAY}",

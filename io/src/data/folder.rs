@@ -1,6 +1,6 @@
 //! A folder of pictures, which are decoded when they are asked for.
 
-use super::file::{self, Kind, PICTURES};
+use super::file::{self, Kind, PICTURE_EXTENSIONS, PICTURES};
 use super::{picture, show_some};
 use crate::input::Fitting;
 use anyhow::{Context, Result, ensure};
@@ -8,7 +8,6 @@ use rayon::prelude::*;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-const EXTENSIONS: &[&str] = &["png", "jpg", "jpeg", "jpe", "jfif", "tif", "tiff", "bmp", "webp"];
 const MAX_ENTRIES: usize = 5_000_000;
 const MAX_DEPTH: usize = 16;
 /// Opening stays quick on a whole training set by looking into this many pictures at most.
@@ -102,7 +101,7 @@ impl Walk {
         match fs::metadata(self.root.join(&entry)) {
             Ok(found) if found.is_dir() => self.visit(&entry)?,
             Ok(found) if !found.is_file() => {}
-            _ if file::has_extension(&entry, EXTENSIONS) => self.pictures.push(entry.clone()),
+            _ if file::has_extension(&entry, PICTURE_EXTENSIONS) => self.pictures.push(entry.clone()),
             _ => {}
         }
         if before == (self.pictures.len(), self.skipped.len()) {

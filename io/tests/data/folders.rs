@@ -59,7 +59,7 @@ fn doubtful_subfolders_give_no_labels() {
         (&["a/a.png", "b/a.png"], &["x", "y", "z"], "are not among"),
         (&["1/a.png", "3/a.png"], &["x", "y"], "are not among"),
         (&["crane/a.png", "cat/a.png"], &["crane", "cat", "crane"], "subfolders crane"),
-        (&["0/a.png", "loose.png"], &[], "outside the class subfolders"),
+        (&["0/a.png", "loose.png"], &[], "`loose.png` is outside the class subfolders"),
         (&["test/0/a.png", "test/1/a.png"], &[], "`test` has pictures in several folders"),
         (&["images/a.png", "images/b.png"], &[], "the only subfolder"),
     ];

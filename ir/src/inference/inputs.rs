@@ -23,7 +23,9 @@ impl Inputs {
         let data = Dataset::read(data, &plan.input)?
             .with_classes(Some(plan.classes()).filter(|&count| count > 1), &plan.labels);
         let mut notes = data.notes().to_vec();
-        notes.extend(too_faint(&data, plan)?);
+        let extremes = extremes(&data)?;
+        notes.extend(too_faint(extremes, plan));
+        notes.extend(plan.input.unnormalized_floats(extremes).filter(|_| !data.is_pixels()));
         let plain = plan.input.pixel_range() == (0.0, 1.0);
         if data.is_pixels() && plain && !InputFormat::fits_plain_pixels(plan.input_range()) {
             notes.push("warning: pixels are scaled to 0..1; if training normalized them, compile with --mean and --std".into());
@@ -65,17 +67,23 @@ impl Inputs {
     }
 }
 
-/// Values that are too large get clamped, and counted. Those that are far too small would pass unseen.
-fn too_faint(data: &Dataset, plan: &Plan) -> Result<Option<String>> {
-    let mut largest = 0f32;
+/// The least and the greatest value of the first rows.
+fn extremes(data: &Dataset) -> Result<(f32, f32)> {
+    let mut range = (f32::INFINITY, f32::NEG_INFINITY);
     for index in 0..data.len().min(INSPECTED) {
-        largest = data.row(index)?.iter().fold(largest, |largest, x| largest.max(x.abs()));
+        range = data.row(index)?.iter().fold(range, |(low, high), &x| (low.min(x), high.max(x)));
     }
+    Ok(range)
+}
+
+/// Values that are too large get clamped, and counted. Those that are far too small would pass unseen.
+fn too_faint((least, greatest): (f32, f32), plan: &Plan) -> Option<String> {
+    let largest = greatest.max(-least);
     let (low, high) = plan.input_range();
-    Ok((largest > 0.0 && largest < FAINT * high.max(-low) && plan.input.units.is_empty()).then(|| {
+    (largest > 0.0 && largest < FAINT * high.max(-low) && plan.input.units.is_empty()).then(|| {
         format!(
             "warning: the inputs reach only {largest:.4}, but the plan is for {low:.4} to {high:.4}; scale them as \
              the calibration data was"
         )
-    }))
+    })
 }

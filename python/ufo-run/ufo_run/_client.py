@@ -6,7 +6,7 @@ from typing import Any
 
 from ufo_run import _native
 from ufo_run._calls import Error, Path, count, flags, raising, tell
-from ufo_run._data import Data, Outputs, decode, encode
+from ufo_run._data import Data, Outputs, decode, encode_inputs
 from ufo_run._plans import InMemory, files
 from ufo_run._progress import showing
 
@@ -30,7 +30,7 @@ class Client:
         A connection that was lost is made again. After an `Error`, the client stays usable.
         """
         with raising(Error), showing(progress) as show:
-            reply = self._client.infer(encode(data), show)
+            reply = self._client.infer(encode_inputs(data), show)
         if not self._has_advised:
             self._has_advised = True
             tell(filter(None, [self._client.link_advice()]), "ufo_run", logging.WARNING)

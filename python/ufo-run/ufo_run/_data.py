@@ -44,6 +44,18 @@ def encode(data: Data) -> Encoded:
     return archive(data) if isinstance(data, Mapping) else array_file(data)
 
 
+def encode_inputs(data: Data) -> Encoded:
+    """For a run, where two rows in a tuple would pass for one row and its label."""
+    import numpy as np
+
+    is_pair = isinstance(data, tuple) and len(data) == 2 and not any(map(is_picture, data))
+    if is_pair and np.shape(data[0]) == np.shape(data[1]) != ():
+        raise ValueError(
+            "a tuple is a pair (x, y); give rows as a list, and several inputs as a dict by name"
+        )
+    return encode(data)
+
+
 def decode(reply: Reply, logger: str) -> Outputs:
     import numpy as np
 
@@ -61,17 +73,23 @@ def array_file(data: Any) -> bytes:
         raise TypeError(
             "in a pair or a dict, give pictures as one uint8 array of RGB or grey pixels"
         )
-    if hasattr(data, "detach"):
-        data = data.detach().cpu()
-        data = (data.float() if str(data.dtype) == "torch.bfloat16" else data).numpy()
-    array, file = np.asarray(data), io.BytesIO()
+    array, file = np.asarray(without_tensors(data)), io.BytesIO()
     if array.dtype.kind not in "biuf":
         raise TypeError(
-            "data must be an array of numbers, a dict of arrays, a pair (x, y), PIL images or a "
-            f"path, but this is {type(data).__name__} of {array.dtype}"
+            "data must be an array of numbers, a dict of arrays, a pair (x, y), PIL images or one "
+            f"path, but this is a {type(data).__name__}; join a loader's batches into one array"
         )
     np.save(file, array)
     return file.getvalue()
+
+
+def without_tensors(data: Any) -> Any:
+    if isinstance(data, list):
+        return [without_tensors(item) for item in data]
+    if not hasattr(data, "detach"):
+        return data
+    data = data.detach().cpu()
+    return (data.float() if str(data.dtype) == "torch.bfloat16" else data).numpy()
 
 
 def archive(arrays: Mapping[str, Any]) -> bytes:

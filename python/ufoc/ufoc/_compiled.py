@@ -7,7 +7,7 @@ import os
 from typing import Any
 
 from ufo_run._calls import Path, raising, tell
-from ufo_run._data import Data, Outputs, decode, encode
+from ufo_run._data import Data, Outputs, decode, encode, encode_inputs
 from ufo_run._progress import showing
 from ufoc import _native
 
@@ -33,7 +33,7 @@ class Compiled:
     def simulate(self, data: Data, *, progress: bool | None = None) -> Outputs:
         """What `ufo_run.Client.infer` would return, bit for bit, without cryptography."""
         with raising(Error), showing(progress) as show:
-            reply = self._compiled.simulate(encode(data), show)
+            reply = self._compiled.simulate(encode_inputs(data), show)
         return decode(reply, "ufoc")
 
     def evaluate(self, data: Data, *, progress: bool | None = None) -> dict[str, Any]:

@@ -15,6 +15,8 @@ OPSET = 17
 def onnx_of(model: Any, example: Any) -> str | bytes:
     if "torch" in sys.modules and isinstance(model, sys.modules["torch"].nn.Module):
         return export(model, example)
+    if isinstance(model, Mapping):
+        raise TypeError("the model looks like a state_dict; load it into its module, and give that")
     if example is not None:
         raise ValueError("example= is only for a torch.nn.Module; leave it out")
     if isinstance(model, str | os.PathLike):

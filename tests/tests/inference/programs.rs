@@ -211,6 +211,18 @@ fn a_forgotten_or_wrong_normalization_is_pointed_out() {
     std::fs::write(folder.path("x.npy"), ufo_io::data::npy_bytes_f32(&[60, 1, 28, 28], &normalized)).unwrap();
     assert!(remarks("ufoc digits.onnx --calib x.npy --act-bits 6").contains("add --mean and --std"));
     assert!(remarks("ufo-run plan.bin --clear --input seven.png").contains("compile with --mean and --std"));
+    assert!(
+        remarks("ufoc digits.onnx --calib digits_calibration.npz --act-bits 6").contains("scaled to 0..1")
+    );
+
+    let divided = Vec::from_iter(normalized.iter().map(|x| (x + 0.5) / 3.0));
+    std::fs::write(folder.path("unit.npy"), ufo_io::data::npy_bytes_f32(&[60, 1, 28, 28], &divided)).unwrap();
+    for (data, is_warned) in [("unit.npy", true), ("x.npy", false), ("seven.png", false)] {
+        let compile = format!("ufoc digits.onnx --calib {data} --act-bits 6 --mean .13 --std .31");
+        for command in [compile, format!("ufo-run plan.bin --clear --input {data}")] {
+            assert_eq!(remarks(&command).contains("normalize the floats"), is_warned, "{command}");
+        }
+    }
 }
 
 #[test]
