@@ -195,7 +195,8 @@ fn a_forgotten_or_wrong_normalization_is_pointed_out() {
     let folder = Folder::new();
     let remarks = |line: &str| String::from_utf8(folder.call(line).stderr).unwrap();
     let sound = remarks(FIXED) + &remarks("ufo-run plan.bin --clear --input seven.png");
-    assert!(sound.lines().count() == 1 && sound.contains("look like its training data"), "{sound}");
+    assert!(sound.lines().count() == 2 && sound.contains("look like its training data"), "{sound}");
+    assert!(sound.starts_with("note: pixels are scaled to 0..1"), "{sound}");
     let unscaled = remarks(&format!("{FIXED} --mean 33 --std 78"));
     assert!(
         unscaled.contains("divide both by 255") && unscaled.contains("even the float model"),
@@ -211,9 +212,6 @@ fn a_forgotten_or_wrong_normalization_is_pointed_out() {
     std::fs::write(folder.path("x.npy"), ufo_io::data::npy_bytes_f32(&[60, 1, 28, 28], &normalized)).unwrap();
     assert!(remarks("ufoc digits.onnx --calib x.npy --act-bits 6").contains("add --mean and --std"));
     assert!(remarks("ufo-run plan.bin --clear --input seven.png").contains("compile with --mean and --std"));
-    assert!(
-        remarks("ufoc digits.onnx --calib digits_calibration.npz --act-bits 6").contains("scaled to 0..1")
-    );
 
     let divided = Vec::from_iter(normalized.iter().map(|x| (x + 0.5) / 3.0));
     std::fs::write(folder.path("unit.npy"), ufo_io::data::npy_bytes_f32(&[60, 1, 28, 28], &divided)).unwrap();
