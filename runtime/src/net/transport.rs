@@ -1,6 +1,7 @@
 //! A socket that reads and writes at once, so that no size of buffer can deadlock the parties.
 
 use super::identity::Credential;
+use super::spin::Spin;
 use super::stream::{self, Encrypted};
 use anyhow::{Result, bail};
 use mio::{Events, Interest, Poll, Token};
@@ -20,6 +21,7 @@ pub struct Transport {
     timeout: Duration,
     /// A start and a span that bound all waiting, however much trickles in.
     deadline: Option<(Instant, Duration)>,
+    pub spin: Spin,
 }
 
 impl Transport {
@@ -28,7 +30,8 @@ impl Transport {
         socket.set_nonblocking(true)?;
         let (mut socket, poll) = (mio::net::TcpStream::from_std(socket), Poll::new()?);
         poll.registry().register(&mut socket, Token(0), Interest::READABLE | Interest::WRITABLE)?;
-        Ok(Self { socket, tls: None, poll, events: Events::with_capacity(1), timeout, deadline: None })
+        let (events, spin) = (Events::with_capacity(1), Spin::default());
+        Ok(Self { socket, tls: None, poll, events, timeout, deadline: None, spin })
     }
 
     pub fn set_deadline(&mut self, span: Option<Duration>) {
@@ -69,7 +72,8 @@ impl Transport {
         loop {
             match self.attempt(outgoing, incoming)? {
                 stream::Progress { written: 0, read: 0, alive: true } => heard = Instant::now(),
-                stream::Progress { written: 0, read: 0, alive: false } => self.wait(heard)?,
+                stream::Progress { written: 0, read: 0, .. } if self.spin.turn(heard) => {}
+                stream::Progress { written: 0, read: 0, .. } => self.wait(heard)?,
                 progress => return Ok((progress.written, progress.read)),
             }
         }

@@ -6,7 +6,7 @@ mod schedule;
 mod step;
 
 use crate::linear::{Backend, Keys};
-use crate::net::Channel;
+use crate::net::{Channel, Spin};
 use crate::ot::Ots;
 use crate::protocol::Offline;
 use crate::random::Domain;
@@ -124,7 +124,10 @@ impl Party {
     /// shares of an input. The client gets the revealed integers.
     pub fn infer(&mut self, model: Model, inputs: Vec<Vec<u64>>) -> Result<Vec<Vec<Vec<i64>>>> {
         let materials: Vec<_> = self.ready.drain(..inputs.len()).collect();
-        schedule::run(self, model, inputs.into_iter().zip(materials).collect())
+        self.channel.transport.spin = Spin::for_online_phase();
+        let revealed = schedule::run(self, model, inputs.into_iter().zip(materials).collect());
+        self.channel.transport.spin = Spin::default();
+        revealed
     }
 
     /// Bytes that making OTs has taken.
