@@ -298,3 +298,10 @@ impl InputFormat {
         long.next().filter(|_| long.next().is_none())
     }
 }
+
+/// The least and the greatest of all values.
+pub fn extremes(rows: &[Vec<f32>]) -> (f32, f32) {
+    rows.iter()
+        .flatten()
+        .fold((f32::INFINITY, f32::NEG_INFINITY), |(low, high), &x| (low.min(x), high.max(x)))
+}

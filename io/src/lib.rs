@@ -15,5 +15,5 @@ pub mod size;
 pub mod text;
 mod units;
 
-pub use input::{InputFormat, MAX_PARTS, Part, Picture, Pixels};
+pub use input::{InputFormat, MAX_PARTS, Part, Picture, Pixels, extremes};
 pub use units::{Unit, Units};

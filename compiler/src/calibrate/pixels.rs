@@ -4,7 +4,7 @@
 use super::samples::Samples;
 use crate::frontend::float::{Expects, Graph};
 use crate::options::Options;
-use ufo_io::{InputFormat, Pixels};
+use ufo_io::{InputFormat, Pixels, extremes};
 
 /// Inputs whose largest value is this many times off from the expected one are on another scale.
 const FAR: f32 = 7.0;
@@ -16,8 +16,7 @@ pub fn remark(graph: &Graph, samples: &Samples, options: &Options) -> Option<Str
     }
     let are_pixels = data.map_or(format.picture().is_some(), |data| data.is_pixels());
     format.picture().map(drop).or(are_pixels.then_some(()))?;
-    let values = samples.calibration.iter().flatten();
-    let (least, greatest) = values.fold((0f32, 0f32), |(low, high), &x| (low.min(x), high.max(x)));
+    let (least, greatest) = extremes(&samples.calibration);
     let largest = greatest.max(-least);
     let remedy =
         if are_pixels { "check --pixels, --mean and --std" } else { "save the data as the model takes it" };

@@ -173,6 +173,7 @@ fn quantizer_range(graph: &Graph) -> Option<(f32, f32)> {
 
 /// With a margin, since later inputs will reach further; but not below zero for data that never does.
 fn observed_range(rows: &[Vec<f32>]) -> (f32, f32) {
-    let (low, high) = rows.iter().flatten().fold((0f32, 0f32), |(low, high), &x| (low.min(x), high.max(x)));
+    let (low, high) = ufo_io::extremes(rows);
+    let (low, high) = (low.min(0.0), high.max(0.0));
     if (high - low).is_normal() { (1.25 * low, 1.25 * high) } else { DEFAULT_RANGE }
 }

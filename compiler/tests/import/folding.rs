@@ -14,11 +14,6 @@ fn folded(dims: &[i64], build: impl FnOnce(&mut Model) -> String) -> String {
     ops(&checked(model.output(&output)))
 }
 
-fn with_scalar(model: &mut Model, op_type: &str, x: &str, value: f32) -> String {
-    let scalar = model.scalar(value);
-    model.op(op_type, &[x, &scalar])
-}
-
 fn pad(model: &mut Model, x: &str, pads: &[i64]) -> String {
     let pads = model.ints(pads);
     model.op("Pad", &[x, &pads])
@@ -36,7 +31,7 @@ fn constants_fold_into_the_convolution_before() {
         let shift = model.uniform(&[3, 1, 1], -1.0..1.0);
         let x = model.op("Sub", &[&shift, &x]);
         let x = model.op("Relu", &[&x]);
-        with_scalar(model, "Div", &x, 4.0)
+        model.with_constant("Div", &x, &[], &[4.0])
     });
     assert_eq!(ops, "conv relu");
 }
@@ -129,24 +124,24 @@ fn a_signal_is_not_reshaped_between_rows_and_columns() {
 #[test]
 fn spelled_out_activations_become_one_curve() {
     let hard_swish = |model: &mut Model, x: &str| {
-        let shifted = with_scalar(model, "Add", x, 3.0);
+        let shifted = model.with_constant("Add", x, &[], &[3.0]);
         let [low, high] = [0.0, 6.0].map(|bound| model.scalar(bound));
         let gate = model.op("Clip", &[&shifted, &low, &high]);
         let product = model.op("Mul", &[x, &gate]);
-        with_scalar(model, "Div", &product, 6.0)
+        model.with_constant("Div", &product, &[], &[6.0])
     };
     let gelu = |model: &mut Model, x: &str| {
-        let cube = with_scalar(model, "Pow", x, 3.0);
-        let cube = with_scalar(model, "Mul", &cube, 0.044_715);
+        let cube = model.with_constant("Pow", x, &[], &[3.0]);
+        let cube = model.with_constant("Mul", &cube, &[], &[0.044_715]);
         let sum = model.op("Add", &[x, &cube]);
-        let sum = with_scalar(model, "Mul", &sum, 0.797_88);
+        let sum = model.with_constant("Mul", &sum, &[], &[0.797_88]);
         let step = model.op("Tanh", &[&sum]);
-        let step = with_scalar(model, "Add", &step, 1.0);
-        let half = with_scalar(model, "Mul", x, 0.5);
+        let step = model.with_constant("Add", &step, &[], &[1.0]);
+        let half = model.with_constant("Mul", x, &[], &[0.5]);
         model.op("Mul", &[&half, &step])
     };
     let leaky = |model: &mut Model, x: &str| {
-        let small = with_scalar(model, "Mul", x, 0.1);
+        let small = model.with_constant("Mul", x, &[], &[0.1]);
         model.op("Max", &[x, &small])
     };
     for activation in [hard_swish, gelu, leaky] {
@@ -163,7 +158,7 @@ fn squares_and_clips_need_no_curve() {
     assert_eq!(folded(&[1, 5], |model| model.op("Mul", &[INPUT, INPUT])), "mul");
     let relu6 = folded(&[1, 5], |model| {
         let x = model.op("Relu", &[INPUT]);
-        with_scalar(model, "Min", &x, 6.0)
+        model.with_constant("Min", &x, &[], &[6.0])
     });
     assert_eq!(relu6, "clip");
 }

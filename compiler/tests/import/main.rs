@@ -21,14 +21,11 @@ fn import(model: &Model) -> Graph {
 
 /// Every output for one input, tails included.
 fn evaluate(graph: &Graph, input: &[f32]) -> Vec<Vec<f32>> {
-    let values = graph.run(input);
-    let outputs = graph.outputs.iter().map(|(node, format)| {
-        let mut output = values[*node].clone();
-        format.finish(&mut output);
+    let outputs = graph.answer(&graph.run(input));
+    for (output, (_, format)) in outputs.iter().zip(&graph.outputs) {
         assert_eq!(output.len(), format.dims.iter().product::<usize>());
-        output
-    });
-    outputs.collect()
+    }
+    outputs
 }
 
 fn is_close(actual: &[f32], expected: &[f32]) -> bool {

@@ -16,12 +16,6 @@ fn qdq(model: &mut Model, x: &str, step: f32, zero: i8) -> String {
     model.op("DequantizeLinear", &[&codes, &step, &zero])
 }
 
-fn quant(model: &mut Model, x: &str, step: f32, bits: f32, signed: bool) -> String {
-    let [step, zero, bits] = [step, 0.0, bits].map(|value| model.scalar(value));
-    let node = model.node("Quant", &[x, &step, &zero, &bits]).domain("qonnx.custom_op.general");
-    node.int("signed", signed.into()).int("narrow", signed.into()).text("rounding_mode", "ROUND").add()
-}
-
 fn quantizers(graph: &Graph) -> Vec<(f32, i32, i32)> {
     let grid =
         |op: &Op| if let Op::Quantize { step, low, high } = *op { Some((step, low, high)) } else { None };
@@ -81,10 +75,10 @@ fn four_bit_weights_are_unpacked() {
 fn a_qonnx_quantizer_takes_over_the_relu_before_it() {
     let mut model = Model::new(&[1, 6]);
     let weights = model.weights(&[6, 5], 6);
-    let weights = quant(&mut model, &weights, 0.125, 3.0, true);
+    let weights = model.quant(&weights, 0.125, 3.0, true, true);
     let x = model.op("MatMul", &[INPUT, &weights]);
     let x = model.op("Relu", &[&x]);
-    let y = quant(&mut model, &x, 0.25, 2.0, false);
+    let y = model.quant(&x, 0.25, 2.0, false, false);
     let graph = checked(model.output(&y));
     assert_eq!(ops(&graph), "conv quantize");
     assert_eq!((quantizers(&graph), trained_bits(&graph)), (vec![(0.25, 0, 3)], vec![Some(3)]));
@@ -110,6 +104,6 @@ fn unsupported_quantizers_are_refused() {
     assert_refused(model.output(&y), &["scale is not a positive number"]);
 
     let mut model = Model::new(&[1, 2]);
-    let y = quant(&mut model, INPUT, 1.0, 1.0, true);
+    let y = model.quant(INPUT, 1.0, 1.0, true, true);
     assert_refused(model.output(&y), &["width of 1"]);
 }

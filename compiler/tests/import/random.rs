@@ -1,10 +1,8 @@
 //! Seeded random models, sound and corrupted.
 
-use crate::support::random_model;
+use crate::support::{for_seeds, random_model};
 use crate::{checked, evaluate};
 use rand::RngExt;
-use rayon::prelude::*;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use tract_onnx::pb::GraphProto;
 use ufo_ir::geometry::Layout;
 use ufoc::frontend::float::{Graph, Op};
@@ -52,14 +50,9 @@ fn assert_well_formed(graph: &Graph) {
     }
 }
 
-fn assert_all_seeds_pass(count: u64, check: impl Fn(u64) + Sync) {
-    let fails = |&seed: &u64| catch_unwind(AssertUnwindSafe(|| check(seed))).is_err();
-    assert_eq!((0..count).into_par_iter().filter(fails).collect::<Vec<_>>(), [0; 0], "these seeds fail");
-}
-
 #[test]
 fn random_models_compute_what_tract_does() {
-    assert_all_seeds_pass(SEEDS, |seed| assert_well_formed(&checked(&mut random_model(seed))));
+    for_seeds(SEEDS, |seed| assert_well_formed(&checked(&mut random_model(seed))));
 }
 
 /// A corrupt file is refused, or it is another sound model.
@@ -74,7 +67,7 @@ fn assert_sound_or_refused(bytes: &[u8]) {
 
 #[test]
 fn corrupt_bytes_never_panic() {
-    assert_all_seeds_pass(SEEDS * 10, |seed| {
+    for_seeds(SEEDS * 10, |seed| {
         let mut model = random_model(seed);
         let mut bytes = model.bytes();
         for _ in 0..model.rng.random_range(1..=3) {
@@ -96,7 +89,7 @@ fn integer_lists(graph: &mut GraphProto) -> Vec<&mut Vec<i64>> {
 #[test]
 fn extreme_integers_never_panic() {
     const EXTREMES: [i64; 10] = [i64::MIN, -1 << 32, -7, -1, 0, 1, 2, 1 << 27, 1 << 32, i64::MAX];
-    assert_all_seeds_pass(SEEDS * 10, |seed| {
+    for_seeds(SEEDS * 10, |seed| {
         let mut model = random_model(seed);
         let value = EXTREMES[model.rng.random_range(0..EXTREMES.len())];
         let mut lists = integer_lists(&mut model.graph);
@@ -113,7 +106,7 @@ fn extreme_integers_never_panic() {
 
 #[test]
 fn rewired_graphs_never_panic() {
-    assert_all_seeds_pass(SEEDS * 10, |seed| {
+    for_seeds(SEEDS * 10, |seed| {
         let mut model = random_model(seed);
         let nodes = &mut model.graph.node;
         let [donor, target] = [(); 2].map(|_| model.rng.random_range(0..nodes.len()));

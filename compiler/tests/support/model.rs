@@ -85,6 +85,26 @@ impl Model {
     }
 
     /// Adds a batch normalization with random statistics and gains of either sign.
+    /// Flattens, and has one hidden layer.
+    pub fn two_layers(&mut self, x: &str, inputs: i64, outputs: i64) -> String {
+        let flat = self.op("Flatten", &[x]);
+        let hidden = self.dense(&flat, inputs, 24);
+        let hidden = self.op("Relu", &[&hidden]);
+        self.dense(&hidden, 24, outputs)
+    }
+
+    pub fn with_constant(&mut self, op_type: &str, x: &str, dims: &[i64], values: &[f32]) -> String {
+        let constant = self.floats(dims, values);
+        self.op(op_type, &[x, &constant])
+    }
+
+    /// QONNX's quantizer.
+    pub fn quant(&mut self, x: &str, step: f32, bits: f32, signed: bool, narrow: bool) -> String {
+        let [step, zero, bits] = [step, 0.0, bits].map(|value| self.scalar(value));
+        let node = self.node("Quant", &[x, &step, &zero, &bits]).domain("qonnx.custom_op.general");
+        node.int("signed", signed.into()).int("narrow", narrow.into()).text("rounding_mode", "ROUND").add()
+    }
+
     pub fn batch_norm(&mut self, x: &str, channels: i64) -> String {
         let ranges = [-1.5..1.5, -0.5..0.5, -0.5..0.5, 0.5..2.0];
         let [gain, bias, mean, variance] = ranges.map(|range| self.uniform(&[channels], range));

@@ -68,15 +68,15 @@ pub fn notes(headers: &[Header], Fitting { picture: target, pixels, resize }: Fi
         headers,
     ) {
         (0, _) => None,
-        (_, [only]) => Some(format!("the {}x{} picture is {change}", only.height, only.width)),
+        (_, [only]) => Some(format!("the {}x{} picture is {change}", only.width, only.height)),
         (count, _) => Some(format!("{count} of {} pictures are {change}", headers.len())),
     };
     let notes = [
         note("turned upright by EXIF orientation", &|header| header.is_turned),
-        note(&format!("resized to {height}x{width}"), &|header| {
+        note(&format!("resized to {width}x{height}"), &|header| {
             same_shape(header) && header.height != height
         }),
-        note(&format!("resized and centre-cropped to {height}x{width}"), &|header| !same_shape(header)),
+        note(&format!("resized and centre-cropped to {width}x{height}"), &|header| !same_shape(header)),
         note("converted from colour to grey", &|header| header.has_colour && target.channels == 1),
         note("read without transparency", &|header| header.has_alpha && target.channels < 4),
         note("read without the pages after the first", &|header| header.has_pages),
@@ -99,7 +99,7 @@ fn open(bytes: &[u8]) -> Result<(impl ImageDecoder, Orientation)> {
     let (width, height) = decoder.dimensions();
     ensure!(
         (1..=MAX_PIXELS).contains(&(u64::from(width) * u64::from(height))),
-        "a {height}x{width} picture is empty or above the limit of {} megapixels; scale it down",
+        "a {width}x{height} picture is empty or above the limit of {} megapixels; scale it down",
         MAX_PIXELS / 1_000_000
     );
     let orientation = decoder.orientation().context(DAMAGED)?;

@@ -52,7 +52,7 @@ fn colour_becomes_grey_as_in_pillow() {
 fn exif_orientation_is_applied() {
     let data = open("a.jpg", &oriented_jpeg(6), &channels_first(&[1, 16, 8])).unwrap();
     assert_eq!(rounded(&data), [[255; 64], [0; 64]].concat());
-    assert_notes(&data, &["the 16x8 picture is turned upright"]);
+    assert_notes(&data, &["the 8x16 picture is turned upright"]);
 }
 
 #[test]
@@ -60,7 +60,7 @@ fn resizing_keeps_the_centre_and_does_not_alias() {
     let stripes = grey(96, 32, |x, _| if (32..64).contains(&x) { (x % 2 * 200) as u8 } else { 255 });
     let data = open("a.png", &png(stripes), &channels_first(&[1, 4, 4])).unwrap();
     assert!(rounded(&data).iter().all(|pixel| (96..=104).contains(pixel)), "{:?}", rounded(&data));
-    assert_notes(&data, &["the 32x96 picture is resized and centre-cropped to 4x4"]);
+    assert_notes(&data, &["the 96x32 picture is resized and centre-cropped to 4x4"]);
 }
 
 #[test]

@@ -23,12 +23,17 @@ impl Inputs {
         let data = Dataset::read(data, &plan.input)?
             .with_classes(Some(plan.classes()).filter(|&count| count > 1), &plan.labels);
         let mut notes = data.notes().to_vec();
-        let extremes = extremes(&data)?;
+        let first =
+            (0..data.len().min(INSPECTED)).map(|index| data.row(index)).collect::<Result<Vec<_>>>()?;
+        let extremes = ufo_io::extremes(&first);
         notes.extend(too_faint(extremes, plan));
         notes.extend(plan.input.unnormalized_floats(extremes).filter(|_| !data.is_pixels()));
-        let plain = plan.input.pixel_range() == (0.0, 1.0);
-        if data.is_pixels() && plain && !InputFormat::fits_plain_pixels(plan.input_range()) {
-            notes.push("warning: pixels are scaled to 0..1; if training normalized them, compile with --mean and --std".into());
+        if plan.input.pixel_range() == (0.0, 1.0) && !InputFormat::fits_plain_pixels(plan.input_range()) {
+            if data.is_pixels() {
+                notes.push("warning: pixels are scaled to 0..1; if training normalized them, compile with --mean and --std".into());
+            } else if plan.input.picture().is_some() && are_divided_bytes(&first) {
+                notes.push("warning: the floats look like pixels scaled to 0..1; if training normalized them, do so here too".into());
+            }
         }
         Ok(Self { data, notes })
     }
@@ -67,13 +72,11 @@ impl Inputs {
     }
 }
 
-/// The least and the greatest value of the first rows.
-fn extremes(data: &Dataset) -> Result<(f32, f32)> {
-    let mut range = (f32::INFINITY, f32::NEG_INFINITY);
-    for index in 0..data.len().min(INSPECTED) {
-        range = data.row(index)?.iter().fold(range, |(low, high), &x| (low.min(x), high.max(x)));
-    }
-    Ok(range)
+/// Whether all values are bytes divided by 255, and more than a mask's two.
+fn are_divided_bytes(rows: &[Vec<f32>]) -> bool {
+    let mut levels = rows.iter().flatten().map(|x| 255.0 * x);
+    levels.clone().all(|level| (level - level.round().clamp(0.0, 255.0)).abs() < 1e-3)
+        && levels.any(|level| (0.5..254.5).contains(&level))
 }
 
 /// Values that are too large get clamped, and counted. Those that are far too small would pass unseen.

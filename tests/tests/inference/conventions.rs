@@ -2,7 +2,6 @@
 
 use crate::harness::{Folder, flat, securely, widths};
 use crate::support::{INPUT, Model};
-use rand::RngExt;
 use tract_onnx::pb::tensor_proto::DataType;
 use ufo_io::data::npy_bytes_f32;
 use ufo_io::{Pixels, Units};
@@ -18,6 +17,7 @@ fn follows_tract(model: &Model, rows: &[Vec<f32>], mut options: Options, percent
     let compiled = ufoc::compile(file.path(), &options).unwrap();
     let found: Vec<Vec<f32>> = securely(&compiled.plan, &compiled.weights, tests).iter().map(flat).collect();
     let expected = ufoc::frontend::onnx::reference(file.path(), None, tests).unwrap();
+    assert_eq!(found[0].len(), expected[0][0].len());
     for at in 0..found[0].len() {
         let mean = expected.iter().map(|row| row[0][at]).sum::<f32>() / 40.0;
         let spread: f32 = expected.iter().map(|row| (row[0][at] - mean).powi(2)).sum();
@@ -31,18 +31,6 @@ fn follows_tract(model: &Model, rows: &[Vec<f32>], mut options: Options, percent
     assert!(evaluated.accuracy.worst_column.unwrap() < f64::from(percent));
     assert!(evaluated.layers.iter().all(|layer| layer.relative_error < f64::from(percent)), "{evaluated:?}");
     compiled
-}
-
-fn constant_step(model: &mut Model, op: &str, x: &str, dims: &[i64], values: &[f32]) -> String {
-    let constant = model.floats(dims, values);
-    model.op(op, &[x, &constant])
-}
-
-fn two_layers(model: &mut Model, x: &str, inputs: i64, outputs: i64) -> String {
-    let flat = model.op("Flatten", &[x]);
-    let hidden = model.dense(&flat, inputs, 24);
-    let hidden = model.op("Relu", &[&hidden]);
-    model.dense(&hidden, 24, outputs)
 }
 
 #[test]
@@ -64,8 +52,8 @@ fn the_pixel_convention_is_read_from_the_type_and_the_first_steps() {
         let mut model = Model::new(&[1, 1, 8, 8]);
         model.set_input_type(data_type);
         let x = model.node("Cast", &[INPUT]).int("to", DataType::Float as i64).add();
-        let x = steps.iter().fold(x, |x, (op, by)| constant_step(&mut model, op, &x, &[], &[*by]));
-        let y = two_layers(&mut model, &x, 64, 3);
+        let x = steps.iter().fold(x, |x, (op, by)| model.with_constant(op, &x, &[], &[*by]));
+        let y = model.two_layers(&x, 64, 3);
         let file = model.output(&y).save();
         let compiled = ufoc::compile(file.path(), &Options::default()).unwrap();
         assert_eq!(compiled.plan.input.pixels, expected, "{steps:?}");
@@ -91,9 +79,9 @@ fn the_pixel_convention_is_read_from_the_type_and_the_first_steps() {
 fn a_table_keeps_its_small_columns() {
     let (means, deviations) = ([5e4, 45.0, 0.0, 0.5, 1000.0], [1e4, 15.0, 1.0, 0.01, 2.0]);
     let mut model = Model::new(&[1, 5]);
-    let x = constant_step(&mut model, "Sub", INPUT, &[5], &means);
-    let x = constant_step(&mut model, "Div", &x, &[5], &deviations);
-    let y = two_layers(&mut model, &x, 5, 4);
+    let x = model.with_constant("Sub", INPUT, &[5], &means);
+    let x = model.with_constant("Div", &x, &[5], &deviations);
+    let y = model.two_layers(&x, 5, 4);
     let mut rows = model.output(&y).random_inputs(300);
     rows.iter_mut().for_each(|row| (0..5).for_each(|at| row[at] = means[at] + deviations[at] * row[at]));
     follows_tract(&model, &rows, Options::default(), 10.0);
@@ -107,9 +95,9 @@ fn a_table_keeps_its_small_columns() {
 #[test]
 fn channels_far_apart_keep_their_precision_before_a_padded_convolution() {
     let mut model = Model::new(&[1, 2, 9]);
-    let x = constant_step(&mut model, "Div", INPUT, &[2, 1], &[1e4, 1e-2]);
+    let x = model.with_constant("Div", INPUT, &[2, 1], &[1e4, 1e-2]);
     let x = model.conv(&x, &[4, 2, 3]).ints("pads", &[1, 1]).add();
-    let y = two_layers(&mut model, &x, 36, 3);
+    let y = model.two_layers(&x, 36, 3);
     let mut rows = model.output(&y).random_inputs(300);
     rows.iter_mut().for_each(|row| row.iter_mut().enumerate().for_each(|(at, x)| *x *= [1e4, 1e-2][at / 9]));
     follows_tract(&model, &rows, widths(10, 10), 3.0);
@@ -118,9 +106,9 @@ fn channels_far_apart_keep_their_precision_before_a_padded_convolution() {
 #[test]
 fn outputs_keep_small_columns_and_small_moves_around_a_mean_through_concat() {
     let mut model = Model::new(&[1, 6]);
-    let [sizes, places, scores] = [(); 3].map(|()| two_layers(&mut model, INPUT, 6, 3));
-    let sizes = constant_step(&mut model, "Mul", &sizes, &[3], &[1e5, 1.0, 1e-2]);
-    let places = constant_step(&mut model, "Add", &places, &[3], &[40.0, 900.0, -3000.0]);
+    let [sizes, places, scores] = [(); 3].map(|()| model.two_layers(INPUT, 6, 3));
+    let sizes = model.with_constant("Mul", &sizes, &[3], &[1e5, 1.0, 1e-2]);
+    let places = model.with_constant("Add", &places, &[3], &[40.0, 900.0, -3000.0]);
     let scores = model.op("Sigmoid", &[&scores]);
     let y = model.node("Concat", &[&sizes, &places, &scores]).int("axis", 1).add();
     let rows = model.output(&y).random_inputs(300);
@@ -131,8 +119,8 @@ fn outputs_keep_small_columns_and_small_moves_around_a_mean_through_concat() {
 #[test]
 fn class_scores_keep_one_scale() {
     let mut model = Model::new(&[1, 6]);
-    let y = two_layers(&mut model, INPUT, 6, 3);
-    let y = constant_step(&mut model, "Mul", &y, &[3], &[100.0, 1.0, 30.0]);
+    let y = model.two_layers(INPUT, 6, 3);
+    let y = model.with_constant("Mul", &y, &[3], &[100.0, 1.0, 30.0]);
     let (inputs, mut options) = (model.output(&y).random_inputs(20), widths(10, 10));
     options.reveal = Reveal::Label;
     let compiled = crate::harness::compile(&mut model, options);
@@ -147,95 +135,16 @@ fn class_scores_keep_one_scale() {
 }
 
 #[test]
-fn a_poor_plan_is_warned_of_with_the_layer_at_fault() {
-    let folder = Folder::new();
-    let remarks = |line: &str| String::from_utf8(folder.call(line).stderr).unwrap();
-    let mut deep = Model::new(&[1, 16]);
-    let y = (0..3).fold(INPUT.to_owned(), |x, _| two_layers(&mut deep, &x, 16, 16));
-    let rows = deep.output(&y).random_inputs(300);
-    std::fs::write(folder.path("deep.onnx"), deep.bytes()).unwrap();
-    std::fs::write(folder.path("x.npy"), npy_bytes_f32(&[300, 16], &rows.concat())).unwrap();
-    let poor = remarks("ufoc deep.onnx --calib x.npy --weight-bits 2 --act-bits 2");
-    assert!(
-        poor.contains("warning: the plan is poor") && poor.contains("% at \"") && poor.contains("--act-bits"),
-        "{poor}"
-    );
-    assert!(remarks("ufoc eval plan.bin --model deep.onnx --data x.npy").contains("is poor"));
-    assert!(remarks("ufoc deep.onnx --weight-bits 2 --act-bits 2").contains("poor on fresh synthetic"));
-    let good = remarks("ufoc digits.onnx");
-    assert!(good.contains("accuracy on real data is unknown") && !good.contains("warning"), "{good}");
-
-    let mut model = Model::new(&[1, 16]);
-    let y = two_layers(&mut model, INPUT, 16, 4);
-    let mut rows = model.output(&y).random_inputs(300);
-    for row in &mut rows {
-        let gain = if model.rng.random_bool(0.02) { 3000.0 } else { 1.0 };
-        row.iter_mut().for_each(|x| *x *= gain);
-    }
-    std::fs::write(folder.path("tails.onnx"), model.bytes()).unwrap();
-    std::fs::write(folder.path("x.npy"), npy_bytes_f32(&[300, 16], &rows.concat())).unwrap();
-    assert!(remarks("ufoc tails.onnx --calib x.npy --act-bits 8").contains("at the input"));
-}
-
-#[test]
-fn subfolders_name_the_classes_even_when_they_count_from_one() {
-    let folder = Folder::new();
-    let copy = |name: &str, subfolder: &dyn Fn(usize) -> String| {
-        for digit in 0..10 {
-            let to = folder.path(name).join(subfolder(digit));
-            std::fs::create_dir_all(&to).unwrap();
-            for picture in
-                std::fs::read_dir(crate::harness::bundled(&format!("digits/{digit}"))).unwrap().flatten()
-            {
-                std::fs::copy(picture.path(), to.join(picture.file_name())).unwrap();
-            }
-        }
-    };
-    copy("numbered", &|digit| (digit + 1).to_string());
-    copy("named", &|digit| format!("digit_{digit}"));
-    for (name, seven) in [("numbered", "8"), ("named", "digit_7")] {
-        folder.succeed(&format!("ufoc digits.onnx --calib {name}"));
-        assert!(
-            folder
-                .succeed("ufo-run plan.bin --clear --input seven.png")
-                .starts_with(&format!("seven.png: {seven} ("))
-        );
-        assert!(
-            folder.succeed(&format!("ufo-run plan.bin --clear --input {name}")).contains("top-1: 100.00%")
-        );
-    }
-    (2..=10).for_each(|class| std::fs::remove_dir_all(folder.path(&format!("numbered/{class}"))).unwrap());
-    assert!(
-        String::from_utf8(folder.call("ufoc digits.onnx --calib numbered").stderr)
-            .unwrap()
-            .contains("all of one class")
-    );
-}
-
-#[test]
-fn a_second_output_is_shown_and_inputs_far_too_small_are_noticed() {
-    let (folder, mut model) = (Folder::new(), Model::new(&[1, 6]));
-    let [first, second] = [9, 2].map(|outputs| two_layers(&mut model, INPUT, 6, outputs));
-    std::fs::write(folder.path("two.onnx"), model.output(&first).output(&second).bytes()).unwrap();
-    std::fs::write(folder.path("x.npy"), npy_bytes_f32(&[6], &[0.5; 6])).unwrap();
-    folder.succeed("ufoc two.onnx --input-range 0,255");
-    let output = folder.call("ufo-run plan.bin --input x.npy");
-    assert!(String::from_utf8(output.stdout).unwrap().contains(&format!("  output {second:?}: ")));
-    assert!(String::from_utf8(output.stderr).unwrap().starts_with("warning: the inputs reach only 0.5"));
-}
-
-#[test]
 fn a_long_vector_of_like_columns_is_judged_as_scores() {
     let mut model = Model::new(&[1, 6]);
-    let y = two_layers(&mut model, INPUT, 6, 100);
-    let y = constant_step(
-        &mut model,
+    let y = model.two_layers(INPUT, 6, 100);
+    let y = model.with_constant(
         "Mul",
         &y,
         &[100],
         &Vec::from_iter((0..100).map(|at| if at == 7 { 0.1 } else { 1.0 })),
     );
-    let y = constant_step(&mut model, "Add", &y, &[], &[-9.0]);
+    let y = model.with_constant("Add", &y, &[], &[-9.0]);
     let compiled = crate::harness::compile(model.output(&y), widths(8, 8));
     assert!(
         compiled.plan.outputs[0].units.is_empty() && compiled.report.accuracy.unwrap().worst_column.is_none()

@@ -72,6 +72,11 @@ pub fn securely(plan: &Plan, weights: &Weights, inputs: &[Vec<f32>]) -> Vec<Answ
     answers
 }
 
+/// All of tract's outputs for `inputs`, in one row.
+pub fn by_tract(model: &Model, inputs: &[Vec<f32>]) -> Vec<f32> {
+    ufoc::frontend::onnx::reference(model.save().path(), None, inputs).unwrap().concat().concat()
+}
+
 pub fn flat(answer: &Answer) -> Vec<f32> {
     match answer {
         Answer::Outputs(outputs) => outputs.concat(),
@@ -130,6 +135,11 @@ impl Folder {
         let output = self.call(line);
         assert!(output.status.success(), "{line}: {}", String::from_utf8_lossy(&output.stderr));
         String::from_utf8(output.stdout).unwrap()
+    }
+
+    /// The stderr of a call that must succeed.
+    pub fn remarks(&self, line: &str) -> String {
+        self.fail(0, line)
     }
 
     /// The stderr of a call that must end with `status`.

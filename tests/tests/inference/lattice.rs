@@ -307,7 +307,8 @@ fn weights_that_break_the_bound_on_their_norm_are_refused() {
     let mut model = typical_model(1);
     model.linear(0).method = Method::Lattice(model.choice(0, 1).unwrap());
     model.weights.codes[0].fill(0);
-    assert!(Server::new(model.plan(), model.weights, ServerOptions::default()).is_err());
+    let error = Server::new(model.plan(), model.weights, ServerOptions::default()).err().unwrap();
+    assert!(format!("{error:#}").contains("can leave its range"), "{error:#}");
 }
 
 #[test]

@@ -5,6 +5,7 @@ mod harness;
 mod lattice;
 mod layering;
 mod modern;
+mod operators;
 mod overflow;
 mod programs;
 mod protocols;
@@ -17,3 +18,4 @@ mod search;
 mod segmentation;
 #[path = "../../../compiler/tests/support/mod.rs"]
 mod support;
+mod warnings;

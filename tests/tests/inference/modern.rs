@@ -1,6 +1,6 @@
 //! Normalization, smooth activations, several inputs and integer operators.
 
-use crate::harness::{Folder, compile, flat, in_the_clear, securely, widths};
+use crate::harness::{Folder, by_tract, compile, flat, in_the_clear, securely, widths};
 use crate::support::{INPUT, Model};
 use tract_onnx::pb::tensor_proto::DataType;
 use ufo_io::data::npy_bytes_f32;
@@ -9,9 +9,9 @@ use ufoc::{Backend, Compiled, Options};
 
 /// The secure answers' relative error against tract.
 fn error(model: &Model, compiled: &Compiled, inputs: &[Vec<f32>]) -> f32 {
-    let expected =
-        ufoc::frontend::onnx::reference(model.save().path(), None, inputs).unwrap().concat().concat();
+    let expected = by_tract(model, inputs);
     let found = Vec::from_iter(securely(&compiled.plan, &compiled.weights, inputs).iter().flat_map(flat));
+    assert_eq!(found.len(), expected.len());
     let squared: f32 = found.iter().zip(&expected).map(|(a, b)| (a - b).powi(2)).sum();
     (squared / expected.iter().map(|x| x * x).sum::<f32>()).sqrt()
 }
@@ -87,7 +87,7 @@ fn a_sign_is_taken_from_the_whole_sum() {
 }
 
 #[test]
-fn every_new_op_is_searched_and_trained_on_both_back_ends() {
+fn normalization_and_upsampling_are_searched_and_trained_on_both_back_ends() {
     let (folder, mut model) = (Folder::new(), Model::new(&[1, 2, 6, 6]));
     let x = model.conv(INPUT, &[4, 2, 3, 3]).add();
     let [gain, bias] = [0.5..1.5, -0.5..0.5].map(|range| model.uniform(&[4], range));

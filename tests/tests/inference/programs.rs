@@ -6,7 +6,7 @@ use std::os::unix::process::ExitStatusExt;
 use std::process::Command;
 use std::time::Duration;
 
-const FIXED: &str = "ufoc digits.onnx --calib digits_calibration.npz --weight-bits 5 --act-bits 6";
+pub const FIXED: &str = "ufoc digits.onnx --calib digits_calibration.npz --weight-bits 5 --act-bits 6";
 
 #[test]
 fn a_model_compiles_with_no_options_and_classifies_privately() {
@@ -167,63 +167,6 @@ fn wrong_calls_and_bad_files_are_told_apart_and_write_nothing() {
 }
 
 #[test]
-fn a_softmax_of_coarse_scores_is_refused() {
-    let mut model = crate::support::Model::new(&[1, 4]);
-    let shares = model.op("Softmax", &[crate::support::INPUT]);
-    let mut options = ufoc::Options::default();
-    options.input_range = Some((0.0, 10_000.0));
-    let error = ufoc::compile(model.output(&shares).save().path(), &options).err().unwrap();
-    assert!(error.to_string().contains("too coarse"), "{error}");
-}
-
-#[test]
-fn doubtful_data_gets_a_warning() {
-    let folder = Folder::new();
-    let warnings = |line| String::from_utf8(folder.call(line).stderr).unwrap();
-    std::fs::write(folder.path("flat.npy"), ufo_io::data::npy_bytes_f32(&[60, 1, 28, 28], &[9.0; 60 * 784]))
-        .unwrap();
-    assert!(
-        warnings("ufoc digits.onnx --calib flat.npy --act-bits 6")
-            .contains("warning: the calibration inputs are constant")
-    );
-    assert!(warnings("ufoc digits.onnx --calib seven.png").contains("too few"));
-    assert!(warnings("ufo-run plan.bin --clear --input flat.npy").contains("were clamped"));
-}
-
-#[test]
-fn a_forgotten_or_wrong_normalization_is_pointed_out() {
-    let folder = Folder::new();
-    let remarks = |line: &str| String::from_utf8(folder.call(line).stderr).unwrap();
-    let sound = remarks(FIXED) + &remarks("ufo-run plan.bin --clear --input seven.png");
-    assert!(sound.lines().count() == 2 && sound.contains("look like its training data"), "{sound}");
-    assert!(sound.starts_with("note: pixels are scaled to 0..1"), "{sound}");
-    let unscaled = remarks(&format!("{FIXED} --mean 33 --std 78"));
-    assert!(
-        unscaled.contains("divide both by 255") && unscaled.contains("even the float model"),
-        "{unscaled}"
-    );
-    assert!(
-        remarks("ufoc eval plan.bin --model digits.onnx --data digits_calibration.npz")
-            .contains("even the float")
-    );
-    assert!(remarks("ufoc digits.onnx --calib seven.png").contains("scaled to 0..1"));
-
-    let normalized = Vec::from_iter((0..60 * 784).map(|at| (at % 13) as f32 / 4.0 - 0.5));
-    std::fs::write(folder.path("x.npy"), ufo_io::data::npy_bytes_f32(&[60, 1, 28, 28], &normalized)).unwrap();
-    assert!(remarks("ufoc digits.onnx --calib x.npy --act-bits 6").contains("add --mean and --std"));
-    assert!(remarks("ufo-run plan.bin --clear --input seven.png").contains("compile with --mean and --std"));
-
-    let divided = Vec::from_iter(normalized.iter().map(|x| (x + 0.5) / 3.0));
-    std::fs::write(folder.path("unit.npy"), ufo_io::data::npy_bytes_f32(&[60, 1, 28, 28], &divided)).unwrap();
-    for (data, is_warned) in [("unit.npy", true), ("x.npy", false), ("seven.png", false)] {
-        let compile = format!("ufoc digits.onnx --calib {data} --act-bits 6 --mean .13 --std .31");
-        for command in [compile, format!("ufo-run plan.bin --clear --input {data}")] {
-            assert_eq!(remarks(&command).contains("normalize the floats"), is_warned, "{command}");
-        }
-    }
-}
-
-#[test]
 fn no_compilation_destroys_the_weights_of_another_plan() {
     let folder = Folder::new();
     let compile =
@@ -239,4 +182,33 @@ fn no_compilation_destroys_the_weights_of_another_plan() {
         std::fs::metadata(folder.path("v1.weights.old1")).unwrap().permissions().mode() & 0o777,
         0o600
     );
+}
+
+#[test]
+fn subfolders_name_the_classes_even_when_they_count_from_one() {
+    let folder = Folder::new();
+    let copy = |name: &str, subfolder: &dyn Fn(usize) -> String| {
+        for digit in 0..10 {
+            let to = folder.path(name).join(subfolder(digit));
+            std::fs::create_dir_all(&to).unwrap();
+            for picture in std::fs::read_dir(bundled(&format!("digits/{digit}"))).unwrap().flatten() {
+                std::fs::copy(picture.path(), to.join(picture.file_name())).unwrap();
+            }
+        }
+    };
+    copy("numbered", &|digit| (digit + 1).to_string());
+    copy("named", &|digit| format!("digit_{digit}"));
+    for (name, seven) in [("numbered", "8"), ("named", "digit_7")] {
+        folder.succeed(&format!("ufoc digits.onnx --calib {name}"));
+        assert!(
+            folder
+                .succeed("ufo-run plan.bin --clear --input seven.png")
+                .starts_with(&format!("seven.png: {seven} ("))
+        );
+        assert!(
+            folder.succeed(&format!("ufo-run plan.bin --clear --input {name}")).contains("top-1: 100.00%")
+        );
+    }
+    (2..=10).for_each(|class| std::fs::remove_dir_all(folder.path(&format!("numbered/{class}"))).unwrap());
+    assert!(folder.remarks("ufoc digits.onnx --calib numbered").contains("all of one class"));
 }

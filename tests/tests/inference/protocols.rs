@@ -4,7 +4,6 @@
 use crate::harness::{connected, flat, in_the_clear, securely};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use std::array::from_fn;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use ufo_ir::geometry::{Shape, Window};
 use ufo_ir::ot::OtSource;
 use ufo_ir::program::{Adder, Op, Program};
@@ -50,11 +49,9 @@ fn check(
     let output = program.outputs().next().unwrap();
     program[output].ring = program[output].exact_bits();
     let weights = Weights { codes: vec![vec![1]], constants: vec![constants.to_vec()], scales: Vec::new() };
-    // Each check takes the ripple adder and, by turns, one of the trees.
-    static TURN: AtomicUsize = AtomicUsize::new(0);
-    for adder in
-        [Adder::Ripple, Adder::ALL[1 + TURN.fetch_add(3, Ordering::Relaxed) % (Adder::ALL.len() - 1)]]
-    {
+    // Each check takes the ripple adder and one of the trees, which its text picks.
+    let tree = 1 + text.bytes().map(usize::from).sum::<usize>() % (Adder::ALL.len() - 1);
+    for adder in [Adder::Ripple, Adder::ALL[tree]] {
         program.nodes.iter_mut().for_each(|node| node.adder = adder);
         let plan = Plan::from(program.clone());
         let answers = securely(&plan, &weights, &[values.iter().map(|&x| x as f32).collect()]);

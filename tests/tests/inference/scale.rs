@@ -1,8 +1,8 @@
 //! Layers that are too large for one Hessian, and models that are too large for the machine.
 
-use crate::harness::{Folder, compile, widths};
+use crate::harness::{compile, widths};
 use crate::support::{INPUT, Model};
-use ufoc::{Backend, Options};
+use ufoc::Backend;
 
 #[test]
 fn layers_of_many_blocks_are_as_near_as_small_ones() {
@@ -21,25 +21,10 @@ fn layers_of_many_blocks_are_as_near_as_small_ones() {
     }
 }
 
-#[test]
-fn a_search_that_reuses_its_work_gives_the_plan_of_its_widths() {
-    let (mut model, mut options) = (Model::new(&[1, 2, 6, 6]), Options::default());
-    let layer = |x: String, inputs| {
-        let x = model.conv(&x, &[4, inputs, 3, 3]).ints("pads", &[1; 4]).add();
-        model.op("Relu", &[&x])
-    };
-    let y = [2, 4, 4, 4].into_iter().fold(INPUT.to_owned(), layer);
-    (options.weight_bits, options.act_bits, options.max_drop) = (Some(7), Some(8), Some(50.0));
-    let mut twin = Model { graph: model.output(&y).graph.clone(), ..Model::seeded(&model.input_dims, 1) };
-    model.rng = Model::seeded(&[1], 1).rng;
-    let (searched, fixed) = (compile(&mut model, options), compile(&mut twin, widths(7, 8)));
-    assert!(searched.weights == fixed.weights && searched.quantized == fixed.quantized);
-}
-
 #[cfg(target_os = "linux")]
 #[test]
 fn a_model_that_cannot_fit_is_refused_before_it_is_quantized() {
-    let (folder, mut model) = (Folder::new(), Model::new(&[1, 1, 1024, 1024]));
+    let (folder, mut model) = (crate::harness::Folder::new(), Model::new(&[1, 1, 1024, 1024]));
     let x = model.conv(INPUT, &[100, 1, 1, 1]).add();
     let y = model.op("GlobalMaxPool", &[&x]);
     std::fs::write(folder.path("large.onnx"), model.output(&y).bytes()).unwrap();

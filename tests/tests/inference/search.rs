@@ -1,6 +1,8 @@
-//! `--budget` and `--max-drop`, on the bundled model.
+//! `--budget` and `--max-drop`.
 
-use crate::harness::Folder;
+use crate::harness::{Folder, compile, widths};
+use crate::support::{INPUT, Model};
+use ufoc::Options;
 
 const COMPILE: &str = "ufoc digits.onnx --calib digits_calibration.npz --report report.json";
 
@@ -47,8 +49,7 @@ fn a_budget_is_spent_better_than_uniform_widths_spend_it() {
 #[test]
 fn a_tolerance_takes_the_cheapest_plan_that_passed_and_says_how_sure_it_is() {
     let folder = Folder::new();
-    let output = folder.call(&format!("{COMPILE} --max-drop 3"));
-    assert!(String::from_utf8(output.stderr).unwrap().contains("with 90% confidence"));
+    assert!(folder.remarks(&format!("{COMPILE} --max-drop 3")).contains("with 90% confidence"));
     let report = folder.json("report.json");
     let passed = report["trials"].as_array().unwrap().iter().filter(|trial| trial["accepted"] == true);
     assert_eq!(
@@ -56,4 +57,19 @@ fn a_tolerance_takes_the_cheapest_plan_that_passed_and_says_how_sure_it_is() {
         report["predicted_bytes"]["total"].as_u64()
     );
     assert!(report["accuracy"]["drop"].as_f64().unwrap() <= 3.0);
+}
+
+#[test]
+fn a_search_that_reuses_its_work_gives_the_plan_of_its_widths() {
+    let (mut model, mut options) = (Model::new(&[1, 2, 6, 6]), Options::default());
+    let layer = |x: String, inputs| {
+        let x = model.conv(&x, &[4, inputs, 3, 3]).ints("pads", &[1; 4]).add();
+        model.op("Relu", &[&x])
+    };
+    let y = [2, 4, 4, 4].into_iter().fold(INPUT.to_owned(), layer);
+    (options.weight_bits, options.act_bits, options.max_drop) = (Some(7), Some(8), Some(50.0));
+    let mut twin = Model { graph: model.output(&y).graph.clone(), ..Model::seeded(&model.input_dims, 1) };
+    model.rng = Model::seeded(&[1], 1).rng;
+    let (searched, fixed) = (compile(&mut model, options), compile(&mut twin, widths(7, 8)));
+    assert!(searched.weights == fixed.weights && searched.quantized == fixed.quantized);
 }

@@ -64,6 +64,7 @@ fn every_coordinate_mode_samples_where_it_should() {
         let node = model.node("Resize", &[INPUT, &region, "", &sizes]).text("mode", "linear");
         let y = node.text("coordinate_transformation_mode", mode).float("extrapolation_value", -3.0).add();
         let found = imported(model.output(&y), &[0.0, 10.0, 20.0]);
+        assert_eq!(found.len(), expected.len());
         assert!(found.iter().zip(expected).all(|(a, b)| (a - b).abs() < 1e-4), "{mode}: {found:?}");
     }
 }

@@ -3,11 +3,10 @@
 use crate::options::{Backend, Options};
 use ufo_ir::cost::op_cost;
 use ufo_ir::geometry::Shape;
-use ufo_ir::{NANOSECONDS_PER_BYTE, Network};
-
 use ufo_ir::ot::{FerretSet, OtSource};
 use ufo_ir::program::{Adder, Node, Op, Program, Scale, Sharing, Value};
 use ufo_ir::range::Range;
+use ufo_ir::{NANOSECONDS_PER_BYTE, Network};
 
 /// Prices the OTs of a single op, before the plan's own source is known.
 pub const TYPICAL_SOURCE: OtSource = OtSource::Ferret4(FerretSet::K17);

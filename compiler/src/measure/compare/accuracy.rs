@@ -13,7 +13,6 @@ use std::ops::Range;
 use ufo_io::data::Dataset;
 use ufo_io::memory;
 use ufo_ir::format::OutputFormat;
-
 use ufo_ir::{Answer, Plan, Weights, clear};
 
 /// The float model's answers on some rows of a data set.

@@ -1,4 +1,4 @@
-//! Every flag of a release, with the values that it took.
+//! Every flag of the release 1b5d8ea, with the values that it took.
 
 use crate::harness::Folder;
 

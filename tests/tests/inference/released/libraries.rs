@@ -1,5 +1,6 @@
-//! A program against a release: it uses every documented item of the three crates, by its type.
+//! A program against the release 1b5d8ea: it uses every item that the three crates documented, by its type.
 
+use crate::harness::bundled;
 use anyhow::Result;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -19,10 +20,6 @@ use ufo_run::{
 use ufoc::{
     Accuracy, Backend, Compiled, Estimator, Evaluation, LayerError, Options, Pass, Report, Reveal, Training,
 };
-
-fn bundled(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("../models").join(name)
-}
 
 /// Compiles only if each type has these traits, and can cross threads.
 macro_rules! have {

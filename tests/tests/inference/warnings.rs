@@ -1,0 +1,105 @@
+//! What the programs say when an answer may be wrong.
+
+use crate::harness::Folder;
+use crate::programs::FIXED;
+use crate::support::{INPUT, Model};
+use rand::RngExt;
+use ufo_io::data::npy_bytes_f32;
+
+#[test]
+fn a_poor_plan_is_warned_of_with_the_layer_at_fault() {
+    let folder = Folder::new();
+    let mut deep = Model::new(&[1, 16]);
+    let y = (0..3).fold(INPUT.to_owned(), |x, _| deep.two_layers(&x, 16, 16));
+    let rows = deep.output(&y).random_inputs(300);
+    std::fs::write(folder.path("deep.onnx"), deep.bytes()).unwrap();
+    std::fs::write(folder.path("x.npy"), npy_bytes_f32(&[300, 16], &rows.concat())).unwrap();
+    let poor = folder.remarks("ufoc deep.onnx --calib x.npy --weight-bits 2 --act-bits 2");
+    assert!(
+        poor.contains("warning: the plan is poor") && poor.contains("% at \"") && poor.contains("--act-bits"),
+        "{poor}"
+    );
+    assert!(folder.remarks("ufoc eval plan.bin --model deep.onnx --data x.npy").contains("is poor"));
+    assert!(
+        folder.remarks("ufoc deep.onnx --weight-bits 2 --act-bits 2").contains("poor on fresh synthetic")
+    );
+    let good = folder.remarks("ufoc digits.onnx");
+    assert!(good.contains("accuracy on real data is unknown") && !good.contains("warning"), "{good}");
+
+    let mut model = Model::new(&[1, 16]);
+    let y = model.two_layers(INPUT, 16, 4);
+    let mut rows = model.output(&y).random_inputs(300);
+    for row in &mut rows {
+        let gain = if model.rng.random_bool(0.02) { 3000.0 } else { 1.0 };
+        row.iter_mut().for_each(|x| *x *= gain);
+    }
+    std::fs::write(folder.path("tails.onnx"), model.bytes()).unwrap();
+    std::fs::write(folder.path("x.npy"), npy_bytes_f32(&[300, 16], &rows.concat())).unwrap();
+    assert!(folder.remarks("ufoc tails.onnx --calib x.npy --act-bits 8").contains("at the input"));
+}
+
+#[test]
+fn a_second_output_is_shown_and_inputs_far_too_small_are_noticed() {
+    let (folder, mut model) = (Folder::new(), Model::new(&[1, 6]));
+    let [first, second] = [9, 2].map(|outputs| model.two_layers(INPUT, 6, outputs));
+    std::fs::write(folder.path("two.onnx"), model.output(&first).output(&second).bytes()).unwrap();
+    std::fs::write(folder.path("x.npy"), npy_bytes_f32(&[6], &[0.5; 6])).unwrap();
+    folder.succeed("ufoc two.onnx --input-range 0,255");
+    let output = folder.call("ufo-run plan.bin --input x.npy");
+    assert!(String::from_utf8(output.stdout).unwrap().contains(&format!("  output {second:?}: ")));
+    assert!(String::from_utf8(output.stderr).unwrap().starts_with("warning: the inputs reach only 0.5"));
+}
+
+#[test]
+fn doubtful_data_gets_a_warning() {
+    let folder = Folder::new();
+    std::fs::write(folder.path("flat.npy"), npy_bytes_f32(&[60, 1, 28, 28], &[9.0; 60 * 784])).unwrap();
+    assert!(
+        folder
+            .remarks("ufoc digits.onnx --calib flat.npy --act-bits 6")
+            .contains("warning: the calibration inputs are constant")
+    );
+    assert!(folder.remarks("ufoc digits.onnx --calib seven.png").contains("too few"));
+    assert!(folder.remarks("ufo-run plan.bin --clear --input flat.npy").contains("were clamped"));
+}
+
+#[test]
+fn a_forgotten_or_wrong_normalization_is_pointed_out() {
+    let folder = Folder::new();
+    let sound = folder.remarks(FIXED) + &folder.remarks("ufo-run plan.bin --clear --input seven.png");
+    assert!(sound.lines().count() == 2 && sound.contains("look like its training data"), "{sound}");
+    assert!(sound.starts_with("note: pixels are scaled to 0..1"), "{sound}");
+    let unscaled = folder.remarks(&format!("{FIXED} --mean 33 --std 78"));
+    assert!(
+        unscaled.contains("divide both by 255") && unscaled.contains("even the float model"),
+        "{unscaled}"
+    );
+    assert!(
+        folder
+            .remarks("ufoc eval plan.bin --model digits.onnx --data digits_calibration.npz")
+            .contains("even the float")
+    );
+    assert!(folder.remarks("ufoc digits.onnx --calib seven.png").contains("scaled to 0..1"));
+
+    let normalized = Vec::from_iter((0..60 * 784).map(|at| (at % 13) as f32 / 4.0 - 0.5));
+    std::fs::write(folder.path("x.npy"), npy_bytes_f32(&[60, 1, 28, 28], &normalized)).unwrap();
+    assert!(folder.remarks("ufoc digits.onnx --calib x.npy --act-bits 6").contains("add --mean and --std"));
+    assert!(
+        folder
+            .remarks("ufo-run plan.bin --clear --input seven.png")
+            .contains("compile with --mean and --std")
+    );
+
+    let divided = Vec::from_iter((0..60 * 784).map(|at| f32::from(at as u8) / 255.0));
+    std::fs::write(folder.path("unit.npy"), npy_bytes_f32(&[60, 1, 28, 28], &divided)).unwrap();
+    assert!(folder.remarks("ufo-run plan.bin --clear --input unit.npy").contains("look like pixels"));
+    assert_eq!(folder.remarks("ufo-run plan.bin --clear --input x.npy"), "");
+    folder.succeed("ufoc digits.onnx --calib unit.npy --act-bits 6");
+    assert_eq!(folder.remarks("ufo-run plan.bin --clear --input unit.npy"), "");
+    for (data, is_warned) in [("unit.npy", true), ("x.npy", false), ("seven.png", false)] {
+        let compile = format!("ufoc digits.onnx --calib {data} --act-bits 6 --mean .13 --std .31");
+        for command in [compile, format!("ufo-run plan.bin --clear --input {data}")] {
+            assert_eq!(folder.remarks(&command).contains("normalize the floats"), is_warned, "{command}");
+        }
+    }
+}
