@@ -244,7 +244,11 @@ fn four_instances_abreast_each_get_the_code_of_one() {
 
 /// Otherwise the tests above would compare the twin with itself.
 #[test]
-#[cfg(target_arch = "aarch64")]
+#[cfg(any(target_arch = "aarch64", target_arch = "x86_64"))]
 fn a_processor_with_aes_gets_its_kernels() {
-    assert_eq!(Cipher::every(0).count(), 1 + usize::from(std::arch::is_aarch64_feature_detected!("aes")));
+    #[cfg(target_arch = "aarch64")]
+    let has_aes = std::arch::is_aarch64_feature_detected!("aes");
+    #[cfg(target_arch = "x86_64")]
+    let has_aes = is_x86_feature_detected!("aes");
+    assert_eq!(Cipher::every(0).count() > 1, has_aes);
 }

@@ -1,8 +1,8 @@
 //! Damaged files, and writes that fail or are interrupted.
 
+use crate::eventually;
 use crate::model::Model;
-use crate::process::{Process, command, fails, program, succeeds};
-use crate::{eventually, mentions};
+use crate::process::{Process, command, fails, succeeds};
 use std::fs::File;
 use std::os::unix::process::ExitStatusExt;
 use std::process::Command;
@@ -59,10 +59,14 @@ fn a_full_disk_leaves_earlier_files_whole() {
     // A limit on file size makes the write itself fail, half-way through.
     model.write_inputs("many.npy", 200);
     let script = "trap '' XFSZ; ulimit -f 1; exec \"$0\" plan.bin --clear --input many.npy --output y.npy";
-    let output =
-        Command::new("sh").args(["-c", script]).arg(program()).current_dir(model.path("")).output().unwrap();
+    let output = Command::new("sh")
+        .args(["-c", script])
+        .arg(crate::process::program())
+        .current_dir(model.path(""))
+        .output()
+        .unwrap();
     assert_eq!(output.status.code(), Some(1));
-    mentions(&String::from_utf8_lossy(&output.stderr), &["cannot write y.npy"]);
+    crate::mentions(&String::from_utf8_lossy(&output.stderr), &["cannot write y.npy"]);
     assert!(model.read("y.npy") == EARLIER && temporary_files(&model) == 0);
 }
 

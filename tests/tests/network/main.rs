@@ -7,6 +7,8 @@ mod balancer;
 mod faults;
 mod files;
 mod load;
+#[cfg(target_os = "linux")]
+mod memory;
 mod model;
 mod process;
 mod proxy;

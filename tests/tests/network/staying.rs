@@ -1,14 +1,19 @@
 //! Connections that announce no count, prepare ahead and connect again.
 
 use crate::model::{Model, client};
-use crate::process::Process;
+use crate::process::{Process, command};
 use crate::proxy::{Link, Proxy};
+use crate::strangers::vacant;
 use crate::{eventually, mentions, message};
 use anyhow::Result;
 use ufo_run::{Connection, Inputs, Tally};
 
 fn open(model: &Model, address: &str, ahead: usize) -> Result<Connection> {
     Connection::open(address, model.plan.clone(), &client(1), ahead)
+}
+
+fn serve_at(model: &Model, address: &str, flags: &str) -> Process {
+    Process::start(&mut command(model, &format!("plan.bin --listen {address} {flags}")))
 }
 
 /// Answers, if they come, must be exact.
@@ -43,7 +48,8 @@ fn any_number_of_inputs_share_one_set_up_and_send_what_was_predicted() {
 #[test]
 fn it_outlives_an_idle_timeout_a_limit_on_inputs_and_a_restart() {
     let model = Model::small();
-    let (mut server, address) = Process::server(&model, "--idle-timeout 1 --max-inputs 4");
+    let (address, _held) = vacant();
+    let mut server = serve_at(&model, &address, "--idle-timeout 1 --max-inputs 4");
     let connection = open(&model, &address, 2).unwrap();
     server.line_after("left without an input");
     ask(&model, &connection, 9).unwrap();
@@ -51,8 +57,7 @@ fn it_outlives_an_idle_timeout_a_limit_on_inputs_and_a_restart() {
     for signal in ["TERM", "KILL"] {
         server.signal(signal);
         server.wait();
-        server =
-            Process::start(&mut crate::process::command(&model, &format!("plan.bin --listen {address}")));
+        server = serve_at(&model, &address, "");
         ask(&model, &connection, 2).unwrap();
     }
     let stats = connection.close();
@@ -60,14 +65,14 @@ fn it_outlives_an_idle_timeout_a_limit_on_inputs_and_a_restart() {
 }
 
 #[test]
-fn a_line_that_keeps_breaking_is_an_error() {
+fn a_line_that_cannot_be_made_again_is_an_error() {
     let model = Model::small();
     let (_server, address) = Process::server(&model, "");
     let proxy = Proxy::start(&address, Link::CutAt(model.predicted(1).total() - 2));
     let mut options = client(1);
     options.timeout = std::time::Duration::from_secs(2);
     let connection = Connection::open(&proxy.address, model.plan.clone(), &options, 0).unwrap();
-    assert!(ask(&model, &connection, 1).is_err());
+    mentions(&message(ask(&model, &connection, 1)), &["no server answered"]);
     assert_eq!(connection.stats().inferences, 0);
 }
 
@@ -128,13 +133,13 @@ fn what_is_prepared_survives_when_another_connection_takes_the_rest_of_the_quota
 #[test]
 fn a_call_waits_for_its_seat_but_not_for_its_plan() {
     let (model, other) = (Model::small(), Model::large());
-    let (server, address) = Process::server(&model, "--max-clients 1 --max-inputs 1 --idle-timeout 2");
+    let (address, _held) = vacant();
+    let server = serve_at(&model, &address, "--max-clients 1 --max-inputs 1 --idle-timeout 2");
     let connection = open(&model, &address, 0).unwrap();
     ask(&model, &connection, 1).unwrap();
     let _in_its_seat = open(&model, &address, 0).unwrap();
     ask(&model, &connection, 1).unwrap();
     drop(server);
-    let _server =
-        Process::start(&mut crate::process::command(&other, &format!("plan.bin --listen {address}")));
+    let _server = serve_at(&other, &address, "");
     mentions(&message(ask(&model, &connection, 1)), &["now runs another plan"]);
 }

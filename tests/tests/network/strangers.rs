@@ -140,7 +140,7 @@ fn both_parties_name_both_versions() {
     greeting[8] = 1;
     let mut refusal = converse(TcpStream::connect(address).unwrap(), &greeting);
     server.line_after("protocol version 2, and the client version 1");
-    // The release reads the status and then the server's version here.
+    // A client of version 1 reads the status and then the server's version here.
     assert_eq!((refusal[12], refusal[16]), (1, 2));
     (refusal[8], refusal[16], reply[8]) = (1, 1, 1);
     for old in [refusal, reply] {

@@ -200,8 +200,8 @@ fn shortening_divides_exactly_and_its_dither_spans_one_unit() {
             assert!(((value << bits) / modulus..=(((value + 1) << bits) - 1) / modulus).contains(&word));
             raised += usize::from(word > (value << bits) / modulus);
         }
-        let expected = DEGREE as f64 * f64::from(bits).exp2() / modulus as f64 / 2.0;
-        assert!(bits == 49 || (raised as f64 - expected).abs() < 3.0);
+        // The dither reaches the next word only where a word has few numerators.
+        assert_eq!(raised > 2, bits == 49, "{raised} words were raised at {bits} bits");
         let back =
             Rounding::new(primes, bits).lengthen(words.into_iter()).unwrap().wide(DEGREE, Power::new(0));
         assert!(
