@@ -1,5 +1,6 @@
 import inspect
 import json
+import os
 import re
 import subprocess
 import sys
@@ -64,6 +65,7 @@ def test_every_form_of_data_means_the_same(compiled, digits):
         list(torch.from_numpy(floats)),
         pictures,
         [picture.convert("CMYK") for picture in pictures],
+        [Image.frombytes("I;16B", (28, 28), row.repeat(2).tobytes()) for row in x],
     ):
         assert np.array_equal(compiled.simulate(data), expected)
     seven = MODELS / "seven.png"
@@ -102,7 +104,8 @@ def test_a_module_with_several_inputs_and_outputs():
     assert best.dtype == np.int64 and np.mean(best == expected[1].numpy()) > 0.95
 
 
-def test_keywords_take_python_values(digits, tmp_path, capsys):
+def test_keywords_take_python_values(digits, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(ufo_run._progress, "DELAY_SECONDS", 0)
     compiled = ufoc.compile(
         DIGITS,
         finetune=digits,
@@ -160,6 +163,28 @@ def test_doubts_are_warnings_at_the_callers_line(compiled, digits):
     assert {few[0].filename, clamped[0].filename} == {__file__}
 
 
+def test_a_warning_of_training_needs_no_display(digits, tmp_path):
+    (tmp_path / "plan.bin.checkpoint").write_text("UFO ckpt, cut short")
+    with pytest.warns(UserWarning, match="starting over"):
+        ufoc.compile(DIGITS, finetune=digits, epochs=1, output=tmp_path / "plan.bin", **WIDTHS)
+
+
+def test_notes_name_keywords_with_their_values():
+    note = "give --pixels raw, --calib DATA or --act-bits <BITS>"
+    assert ufo_run._calls.for_python(note) == 'give pixels="raw", calib= or act_bits='
+
+
+def test_a_plan_is_evaluated_against_its_own_model(digits, tmp_path, monkeypatch):
+    (tmp_path / "model.onnx").write_bytes(DIGITS.read_bytes())
+    monkeypatch.chdir(tmp_path)
+    compiled = ufoc.compile("model.onnx", calib=digits, **WIDTHS)
+    monkeypatch.chdir(tmp_path.parent)
+    assert compiled.evaluate(digits)["accuracy"]["top1"] > 95
+    os.utime(tmp_path / "model.onnx", (0, 0))
+    with pytest.raises(ufoc.Error, match="has changed"):
+        compiled.evaluate(digits)
+
+
 def test_the_readmes_example(tmp_path):
     example = MODELS.parent / "python" / "tests" / "readme_example.py"
-    assert subprocess.call([sys.executable, example], cwd=tmp_path) == 0
+    assert subprocess.call([sys.executable, example], cwd=tmp_path, timeout=600) == 0

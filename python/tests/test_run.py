@@ -2,9 +2,11 @@ import multiprocessing
 import os
 import re
 import signal
+import socket
 import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -74,6 +76,18 @@ def test_a_server_refuses_bad_keywords(plan, keywords, message):
         ufo_run.Server(plan, **keywords)
 
 
+def test_a_server_whose_warning_raises_is_closed(plan, monkeypatch):
+    def refuse(*_):
+        raise UserWarning
+
+    monkeypatch.setattr(ufo_run._server, "tell", refuse)
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        address = free.getsockname()
+    with pytest.raises(UserWarning):
+        ufo_run.Server(plan, f"127.0.0.1:{address[1]}")
+    socket.create_server(address).close()
+
+
 def resident_kb(process_id):
     return int(re.search(r"VmRSS:\s*(\d+)", Path(f"/proc/{process_id}/status").read_text())[1])
 
@@ -101,6 +115,12 @@ def test_a_thousand_calls_across_a_restart(serve, tmp_path):
     assert max(levels[1] - levels[0]) < 20_000
 
 
+def is_idle():
+    before = time.process_time()
+    time.sleep(0.5)
+    return time.process_time() - before < 0.02
+
+
 def test_ctrl_c_ends_long_calls_while_other_threads_run(plan, digits):
     handlers = [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)]
     many = np.tile(digits[0], (100, 1, 1, 1)[: digits[0].ndim])
@@ -109,9 +129,14 @@ def test_ctrl_c_ends_long_calls_while_other_threads_run(plan, digits):
             lambda: client.infer(many),
             lambda: ufoc.compile(MODELS / "digits.onnx", finetune=digits, epochs=100_000),
         ):
-            threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
-            with pytest.raises(KeyboardInterrupt):
-                call()
+            timer = threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT))
+            timer.start()
+            try:
+                with pytest.raises(KeyboardInterrupt):
+                    call()
+            finally:
+                timer.cancel()
+        eventually(is_idle)
         assert client.infer(digits[0][0]).argmax() == digits[1][0]
     assert handlers == [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)]
 
@@ -124,7 +149,8 @@ def test_a_forked_process_gets_an_error_and_no_hang(plan):
     with ufo_run.Server(plan) as server:
         process = multiprocessing.get_context("fork").Process(target=child)
         process.start()
-        process.join()
+        process.join(60)
+        process.kill()
     assert process.exitcode == 0
 
 
@@ -142,4 +168,4 @@ def test_the_programs_keep_their_exit_statuses(serve, plan):
         assert subprocess.call(["ufo-run", *words], stderr=subprocess.DEVNULL) == status
     server, _ = serve(plan)
     server.send_signal(signal.SIGINT)
-    assert server.wait() == 0
+    assert server.wait(60) == 0

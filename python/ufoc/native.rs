@@ -4,6 +4,7 @@
 
 use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedBytes;
+use std::cell::RefCell;
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -26,16 +27,30 @@ impl Source {
     }
 }
 
-struct Steps(Progress);
+struct Steps {
+    progress: Progress,
+    /// Of its messages, those that must not depend on a display.
+    warnings: RefCell<Vec<String>>,
+}
+
+impl Steps {
+    fn new() -> Self {
+        Self { progress: Progress::watched(), warnings: RefCell::default() }
+    }
+}
 
 impl Watch for Steps {
     /// Lines that are to stay come before the status.
     fn status(&self) -> String {
-        [self.0.messages(), vec![self.0.status().to_string()]].concat().join("\n")
+        let (warnings, mut lines): (Vec<_>, Vec<_>) =
+            self.progress.messages().into_iter().partition(|line| line.starts_with("warning: "));
+        self.warnings.borrow_mut().extend(warnings);
+        lines.push(self.progress.status().to_string());
+        lines.join("\n")
     }
 
     fn cancel(&self) {
-        self.0.cancel();
+        self.progress.cancel();
     }
 }
 
@@ -51,8 +66,9 @@ fn compile(
     labels: Vec<String>,
     show: &Bound<PyAny>,
 ) -> PyResult<(Compiled, Vec<String>)> {
-    let progress = Progress::watched();
-    run(show, &Steps(progress.clone()), move || {
+    let steps = Steps::new();
+    let progress = steps.progress.clone();
+    let (compiled, notes): (_, Vec<_>) = run(show, &steps, move || {
         let mut call = Call::parse(flags)?;
         let options = &mut call.options;
         (options.calib_data, options.training.finetune_data) =
@@ -62,7 +78,9 @@ fn compile(
         let notes =
             compiled.report.notes.iter().cloned().chain(place.and_then(|place| place.note())).collect();
         Ok((Compiled(Arc::new(compiled)), notes))
-    })
+    })?;
+    show.call1((steps.status(),))?;
+    Ok((compiled, [steps.warnings.take(), notes].concat()))
 }
 
 #[pymethods]
@@ -106,8 +124,9 @@ impl Compiled {
     }
 
     fn evaluate(&self, model: Source, data: Given, show: &Bound<PyAny>) -> PyResult<String> {
-        let (compiled, progress) = (Arc::clone(&self.0), Progress::watched());
-        run(show, &Steps(progress.clone()), move || {
+        let (compiled, steps) = (Arc::clone(&self.0), Steps::new());
+        let progress = steps.progress.clone();
+        run(show, &steps, move || {
             let evaluation = ufoc::evaluate_with(
                 &compiled.plan,
                 &compiled.weights,

@@ -14,10 +14,16 @@ from typing import Any
 Path = str | os.PathLike[str]
 # A number for one of these is in bytes.
 SIZES = ("--budget", "--max-memory", "--max-traffic")
+CHOICES = "raw|unit|label|output|ot|lattice|auto|lan|wan"
+FLAG = rf"(?<![\w/-])--([a-z][a-z-]*)(?: <[^>]*>| DATA\b| ({CHOICES})\b)?"
 
 
 class Error(Exception):
     """A failure. Its message names the cause and the remedy."""
+
+
+def without(keywords: Mapping[str, object], *names: str) -> dict[str, object]:
+    return {name: value for name, value in keywords.items() if name not in names}
 
 
 def flags(keywords: Mapping[str, object]) -> list[str]:
@@ -59,8 +65,11 @@ def count(name: str, value: object, least: int) -> int:
 def for_python(message: str) -> str:
     """Names keywords where the programs name flags, and drops their usage."""
     message = re.split(r"\n\n(Usage|For more)", message.removeprefix("error: "))[0]
-    flag = r"(?<![\w/-])--([a-z][a-z-]*)( <[^>]*>)?"
-    return re.sub(flag, lambda found: found[1].replace("-", "_") + "=", message)
+    return re.sub(FLAG, as_keyword, message)
+
+
+def as_keyword(flag: re.Match[str]) -> str:
+    return flag[1].replace("-", "_") + (f'="{flag[2]}"' if flag[2] else "=")
 
 
 @contextmanager

@@ -5,7 +5,7 @@ import logging
 from typing import Any
 
 from ufo_run import _native
-from ufo_run._calls import Error, Path, count, flags, raising, tell
+from ufo_run._calls import Error, Path, count, flags, raising, tell, without
 from ufo_run._data import Data, Outputs, decode, encode_inputs
 from ufo_run._plans import InMemory, files
 from ufo_run._progress import showing
@@ -82,9 +82,7 @@ def connect(
     server's `max_queries`, used or not. Beyond loopback, `fingerprint` or `ca` is needed. The other
     keywords are the options of `ufo-run`.
     """
-    options = dict(locals())
-    for own in ("address", "plan", "token", "prepare"):
-        del options[own]
+    options = without(locals(), "address", "plan", "token", "prepare")
     with raising(Error):
         if plan is not None and (max_traffic, max_memory) != (None, None):
             raise ValueError("max_traffic= and max_memory= limit a downloaded plan; omit plan=")

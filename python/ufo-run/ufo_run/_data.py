@@ -20,7 +20,7 @@ Outputs = Any
 Encoded = str | bytes | list[bytes]
 Reply = tuple[list[bytes], list[str]]
 
-PNG_MODES = {"1", "L", "LA", "P", "RGB", "RGBA", "I;16", "I;16B"}
+PNG_MODES = {"1", "L", "LA", "P", "RGB", "RGBA", "I;16"}
 
 
 def encode(data: Data) -> Encoded:
@@ -110,7 +110,7 @@ def picture_file(picture: Any) -> bytes:
     file = io.BytesIO()
     try:
         picture = ImageOps.exif_transpose(picture)
-        if picture.mode in {"I", "I;16L", "I;16N", "F"}:
+        if picture.mode in {"I", "I;16B", "I;16L", "I;16N", "F"}:
             low, high = picture.convert("F").getextrema()
             if picture.mode == "F" or low < 0 or high > 0xFFFF:
                 raise ValueError("a picture's pixels must fit 16 bits; give others as an array")

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Sequence
 
 from ufo_run import _native
-from ufo_run._calls import Error, Path, count, flags, raising, tell
+from ufo_run._calls import Error, Path, count, flags, raising, tell, without
 from ufo_run._plans import InMemory, files
 
 # Keeps a server running when nothing else refers to it.
@@ -41,7 +41,7 @@ class Server:
         idle_timeout: float | None = None,
         threads: int | None = None,
     ) -> None:
-        options = {k: v for k, v in locals().items() if k not in ("self", "plan", "token")}
+        options = without(locals(), "self", "plan", "token")
         with raising(Error):
             tokens = [token] if isinstance(token, str) else list(token or [])
             if token is not None and not tokens:
@@ -50,9 +50,14 @@ class Server:
                 raise ValueError("a compiled model has its own weights; leave weights= out")
             threads = None if threads is None else count("threads", threads, 1)
             self._server = _native.Server(files(plan, True), flags(options), tokens, threads)
-        self._closed = threading.Event()
+        self._closed, self._closing = threading.Event(), threading.Lock()
         OPEN.add(self)
-        tell(self._server.notes, "ufo_run", logging.WARNING)
+        try:
+            tell(self._server.notes, "ufo_run", logging.WARNING)
+        except BaseException:
+            # A warning may be set to raise, and the caller then has no server to close.
+            self.close()
+            raise
 
     @property
     def address(self) -> str:
@@ -72,14 +77,18 @@ class Server:
         """Waits for Ctrl-C or another thread's `close`, and logs connections at level INFO."""
         with self:
             while not self._closed.wait(0.2):
-                for line in self.take_log():
-                    logging.getLogger("ufo_run").info("%s", line)
+                self._pass_on_log()
+        self._pass_on_log()
+
+    def _pass_on_log(self) -> None:
+        for line in self.take_log():
+            logging.getLogger("ufo_run").info("%s", line)
 
     def close(self) -> None:
         """Closes the port, and waits for the inferences that are under way."""
         self._closed.set()
         OPEN.discard(self)
-        with raising(Error):
+        with raising(Error), self._closing:
             self._server.close()
 
     def __enter__(self) -> "Server":

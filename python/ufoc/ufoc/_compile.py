@@ -5,7 +5,7 @@ import os
 from collections.abc import Mapping, Sequence, Set
 from typing import Any, Literal
 
-from ufo_run._calls import Path, flags, raising, tell
+from ufo_run._calls import Path, flags, raising, tell, without
 from ufo_run._data import Data, encode
 from ufo_run._progress import showing
 from ufoc import _native
@@ -61,7 +61,7 @@ def compile(
     keywords are the options of `ufoc`, which `ufoc --help` explains. No file is written unless
     `output`, `report` or `emit_ir` names one. What may make answers wrong goes through `warnings`.
     """
-    options = {k: v for k, v in locals().items() if k not in ("model", "example", "progress")}
+    options = without(locals(), "model", "example", "progress")
     with raising(Error), showing(progress) as show:
         source, names = onnx_of(model, example), []
         if labels is not None and not isinstance(labels, str | os.PathLike):

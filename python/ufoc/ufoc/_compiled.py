@@ -4,6 +4,7 @@ import html
 import json
 import logging
 import os
+import pathlib
 from typing import Any
 
 from ufo_run._calls import Path, raising, tell
@@ -16,11 +17,21 @@ class Error(Exception):
     """A failure. Its message names the cause and the remedy."""
 
 
+def stamp(model: str | bytes) -> tuple[int, int] | None:
+    """What tells a model's file from a later one of the same name."""
+    if isinstance(model, bytes) or not pathlib.Path(model).is_file():
+        return None
+    status = pathlib.Path(model).stat()
+    return status.st_size, status.st_mtime_ns
+
+
 class Compiled:
     """What `compile` returns. `print` shows its layers and costs, and a notebook its report."""
 
     def __init__(self, compiled: _native.Compiled, model: str | bytes) -> None:
-        self._compiled, self._model = compiled, model
+        self._compiled = compiled
+        self._model = str(pathlib.Path(model).absolute()) if isinstance(model, str) else model
+        self._stamp = stamp(self._model)
         self.report: dict[str, Any] = json.loads(compiled.json())
         """Costs, accuracy and notes, as `ufoc --report` writes them."""
 
@@ -39,6 +50,8 @@ class Compiled:
     def evaluate(self, data: Data, *, progress: bool | None = None) -> dict[str, Any]:
         """Compares the plan with the float model, as `ufoc eval`: `accuracy`, `layers`, `notes`."""
         with raising(Error), showing(progress) as show:
+            if stamp(self._model) != self._stamp:
+                raise ValueError("the model's file has changed or gone; compile it again")
             text = self._compiled.evaluate(self._model, encode(data), show)
         evaluation: dict[str, Any] = json.loads(text)
         tell(evaluation["notes"], "ufoc", logging.INFO)
