@@ -214,6 +214,7 @@ def main() -> None:
     with programs.opened(arguments) as tools:
         names = {*arguments.residual_models, arguments.ablation_model}
         runs = {name: Runs(tools, subjects.named(name, arguments, tools.scratch)) for name in names}
+        paragraph("Every plan has `--linear ot`; *default* means with no other change.")
         if "convolutions" in arguments.only:
             print_convolutions(tools, arguments.convolutions)
         if "residual" in arguments.only:

@@ -7,6 +7,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import ufo_run
 from harness import programs
@@ -15,23 +16,40 @@ from harness.processes import listening
 from harness.programs import BenchmarkError, Programs
 from results.markdown import table
 
+PARTS = 10
+PATIENCE_SECONDS = 600
+
 
 def compare(tools: Programs, plan: Path, row: Path, turns: int) -> None:
-    program, python, x = [], [], np.load(row)
+    program, python, x, expected = [], [], np.load(row), np.load(tools.clear(plan, row))
     with (
         listening(str(tools.ufo_run), plan, "--listen=127.0.0.1:0", "--threads=1") as port,
         ufo_run.connect(f"127.0.0.1:{port}", threads=1) as client,
     ):
         for _ in range(turns):
-            while not client.prepared:
-                time.sleep(0.01)
+            wait_until_prepared(client)
             program.append(Deployment(tools, plan, 1).session(row).stats["seconds"]["online"])
             start = time.perf_counter()
-            client.infer(x)
+            answer = client.infer(x)
             python.append(time.perf_counter() - start)
+            check(client, answer, expected)
     online, call = (1000 * statistics.median(times) for times in (program, python))
     figures = [f"{online:.1f}", f"{call:.1f}", f"{call / online:.2f}"]
     table(["Online ms of ufo-run", "ms of a prepared infer", "Ratio"], [figures])
+
+
+def wait_until_prepared(client: ufo_run.Client) -> None:
+    deadline = time.monotonic() + PATIENCE_SECONDS
+    while not client.prepared:
+        if time.monotonic() > deadline:
+            raise BenchmarkError("the client prepares nothing; its server may have ended")
+        time.sleep(0.01)
+
+
+def check(client: ufo_run.Client, answer: ArrayLike, expected: ArrayLike) -> None:
+    stats = client.stats
+    if not np.array_equal(answer, expected) or stats["bytes"] != stats["predicted_bytes"]:
+        raise BenchmarkError("an answer differs from that of --clear, or bytes from the prediction")
 
 
 def endure(tools: Programs, plan: Path, data: Path) -> None:
@@ -40,9 +58,11 @@ def endure(tools: Programs, plan: Path, data: Path) -> None:
     for half in np.array_split(np.arange(len(rows)), 2):
         with listening(str(tools.ufo_run), plan, f"--listen=127.0.0.1:{port}") as port:
             client = client or ufo_run.connect(f"127.0.0.1:{port}")
-            for part in np.array_split(half, 5):
-                if not all(np.array_equal(client.infer(rows[at])[0], expected[at]) for at in part):
-                    raise BenchmarkError("an answer differs from that of --clear")
+            for part in np.array_split(half, PARTS // 2):
+                for at in part:
+                    check(client, client.infer(rows[at])[0], expected[at])
+                # Memory rises and falls within an offline phase.
+                wait_until_prepared(client)
                 levels.append([str(part[-1] + 1), *resident_megabytes()])
     table(["Calls, all exact", "Client's MB", "Server's MB"], levels)
 
@@ -62,6 +82,8 @@ def main() -> None:
     parser.add_argument("--turns", type=programs.positive, default=21, help="default: 21")
     arguments = parser.parse_args()
     with programs.opened(arguments) as tools:
+        if arguments.data.suffix != ".npy" or len(np.load(arguments.data)) < PARTS:
+            raise BenchmarkError(f"give a .npy file of at least {PARTS} rows")
         np.save(tools.scratch / "row.npy", np.load(arguments.data)[:1])
         compare(tools, arguments.plan, tools.scratch / "row.npy", arguments.turns)
         endure(tools, arguments.plan, arguments.data)

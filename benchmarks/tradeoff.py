@@ -53,7 +53,8 @@ class Study:
         cold_bytes = stats["bytes"]["total"]
         progress(f"one cold inference took {stats['seconds']['total']:.2f} s")
         scores = np.load(self.tools.clear(plan, self.test_set))
-        answers = [int(row.argmax()) for row in scores]
+        are_labels = scores.dtype == np.int64
+        answers = [int(row.item() if are_labels else row.argmax()) for row in scores]
         self.record(series, " ".join([*options, *training[2:]]), cold_bytes, answers)
 
     def record(self, series: str, options: str, cold_bytes: float, answers: list[int]) -> None:

@@ -13,7 +13,7 @@ from torch import nn
 
 HERE = Path(__file__).parent
 SIDE, OVERSAMPLING = 48, 4
-# A class is the number of corners: the ground, a disc, a triangle, a square.
+# The corners of each class: the ground, a disc, a triangle, a square.
 CORNERS = (0, 32, 3, 4)
 TRAINING_ROWS, STEPS, BATCH = 6_000, 1_200, 16
 TRAINING_SEED, TEST_SEED, CALIBRATION_SEED, SAMPLE_SEED = range(4)

@@ -15,8 +15,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TypedDict
 
-import numpy as np
-
 from results.markdown import progress
 
 Argument = str | Path
@@ -69,7 +67,8 @@ class Programs:
     def compile(self, model: Path, options: Sequence[Argument]) -> Path:
         """Reuses a plan only if the compiler, the options and the files they name are the same."""
         parts = [self.ufoc, model, *options]
-        key = "\0".join(fingerprint(part) if isinstance(part, Path) else part for part in parts)
+        external_weights = sorted(model.parent.glob(f"{model.name}?*"))
+        key = "\0".join(map(identity, [*parts, *external_weights]))
         plan = self.plans / f"{model.stem}-{hashlib.sha256(key.encode()).hexdigest()[:16]}.bin"
         if not (plan.exists() and plan.with_suffix(".weights").exists()):
             names = (part.name if isinstance(part, Path) else part for part in parts[1:])
@@ -90,24 +89,37 @@ class Programs:
         return ["--input", inputs, "--output", output, "--stats", stats]
 
     def checked_stats(self, plan: Path, inputs: Path) -> Stats:
-        output, stats_file = self.scratch / "secure.npy", self.scratch / "stats.json"
-        secure = np.load(output)
-        stats: Stats = json.loads(stats_file.read_text())
-        # The next run must not pass on this one's files.
-        output.unlink()
-        stats_file.unlink()
-        if not np.array_equal(secure, np.load(self.clear(plan, inputs))):
+        stats: Stats = json.loads((self.scratch / "stats.json").read_text())
+        secure = self.take("secure")
+        self.take("clear")
+        self.clear(plan, inputs)
+        if secure != self.take("clear"):
             raise BenchmarkError(f"{plan}: the secure output differs from that of --clear")
         if stats["bytes"] != stats["predicted_bytes"]:
             sent, predicted = stats["bytes"], stats["predicted_bytes"]
             raise BenchmarkError(f"{plan}: sent {sent}, but predicted {predicted}")
         return stats
 
+    def take(self, stem: str) -> list[bytes]:
+        """Removes a run's output files, so that the next cannot pass on them."""
+        paths = sorted(self.scratch.glob(f"{stem}.*npy"))
+        contents = [path.read_bytes() for path in paths]
+        for path in paths:
+            path.unlink()
+        return contents
+
     def clear(self, plan: Path, inputs: Path) -> Path:
         """Returns the file that holds the outputs."""
         output = self.scratch / "clear.npy"
         call(self.ufo_run, plan, "--clear", "--input", inputs, "--output", output)
         return output
+
+
+def identity(argument: Argument) -> str:
+    if isinstance(argument, Path):
+        return fingerprint(argument)
+    value = argument.rpartition("=")[2]
+    return argument + (fingerprint(Path(value)) if value and Path(value).exists() else "")
 
 
 @functools.cache
@@ -137,9 +149,18 @@ def opened(arguments: argparse.Namespace) -> Iterator[Programs]:
             plans = arguments.plans or Path(scratch)
             plans.mkdir(parents=True, exist_ok=True)
             ufoc, ufo_run = (locate(name, arguments.programs) for name in ("ufoc", "ufo-run"))
+            if arguments.plans and is_script(ufoc):
+                raise BenchmarkError(
+                    "--plans cannot tell a wheel's compilers apart; see --programs"
+                )
             yield Programs(ufoc, ufo_run, plans, Path(scratch))
     except (BenchmarkError, OSError) as error:
         raise SystemExit(f"error: {error}") from error
+
+
+def is_script(program: Path) -> bool:
+    with program.open("rb") as file:
+        return file.read(2) == b"#!"
 
 
 def locate(name: str, folder: Path | None) -> Path:
