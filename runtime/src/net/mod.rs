@@ -10,7 +10,6 @@ mod transport;
 
 pub use channel::Channel;
 pub use identity::{Credential, Fingerprint, Identity, read_small_file};
-pub use spin::Spin;
 pub use stream::Disconnected;
 pub use tls::{Authorities, ClientTls, ServerTls, Trust};
 pub use transport::Transport;

@@ -1,5 +1,6 @@
 //! A socket that reads and writes at once, so that no size of buffer can deadlock the parties.
 
+use super::address;
 use super::identity::Credential;
 use super::spin::Spin;
 use super::stream::{self, Encrypted};
@@ -21,7 +22,7 @@ pub struct Transport {
     timeout: Duration,
     /// A start and a span that bound all waiting, however much trickles in.
     deadline: Option<(Instant, Duration)>,
-    pub spin: Spin,
+    spin: Spin,
 }
 
 impl Transport {
@@ -36,6 +37,15 @@ impl Transport {
 
     pub fn set_deadline(&mut self, span: Option<Duration>) {
         self.deadline = span.map(|span| (Instant::now(), span));
+    }
+
+    pub fn is_on_one_machine(&self) -> bool {
+        self.socket.peer_addr().is_ok_and(|peer| address::is_loopback(&[peer]))
+    }
+
+    /// Says whether a phase of many short rounds begins or ends.
+    pub fn expect_rounds(&mut self, expected: bool) {
+        self.spin = if expected && self.is_on_one_machine() { Spin::fresh() } else { Spin::default() };
     }
 
     /// Waits for the first byte on the wire, and leaves it there.

@@ -6,7 +6,7 @@ mod schedule;
 mod step;
 
 use crate::linear::{Backend, Keys};
-use crate::net::{Channel, Spin};
+use crate::net::Channel;
 use crate::ot::Ots;
 use crate::protocol::Offline;
 use crate::random::Domain;
@@ -124,9 +124,9 @@ impl Party {
     /// shares of an input. The client gets the revealed integers.
     pub fn infer(&mut self, model: Model, inputs: Vec<Vec<u64>>) -> Result<Vec<Vec<Vec<i64>>>> {
         let materials: Vec<_> = self.ready.drain(..inputs.len()).collect();
-        self.channel.transport.spin = Spin::for_online_phase();
+        self.channel.transport.expect_rounds(true);
         let revealed = schedule::run(self, model, inputs.into_iter().zip(materials).collect());
-        self.channel.transport.spin = Spin::default();
+        self.channel.transport.expect_rounds(false);
         revealed
     }
 

@@ -7,8 +7,10 @@ use crate::net::{Channel, ClientTls, Transport, address};
 use crate::party::{Model, Party};
 use anyhow::{Context, Result, ensure};
 use std::net::SocketAddr;
+use std::panic::resume_unwind;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
+use std::thread;
 use std::time::{Duration, Instant};
 use ufo_ir::cost::Costs;
 use ufo_ir::{Answer, Phases, Plan};
@@ -207,10 +209,12 @@ impl Client {
             if self.party.ready() < batch.len() {
                 self.prepare_batch(batch.len() - self.party.ready())?;
             }
+            let may_share_core = self.terms.stays && self.party.channel.transport.is_on_one_machine();
             let (revealed, bytes, seconds) = self.measure(|party, model| {
                 let commands = [vec![QUEUE; batch.len() - 1], vec![INFER]].concat();
                 party.channel.exchange(&commands, &mut []).context("at the start of the online phase")?;
-                party.infer(model, shares)
+                let online = || party.infer(model, shares);
+                if may_share_core { on_idlest_core(online) } else { online() }
             })?;
             self.bytes.online += bytes;
             self.seconds.online += seconds;
@@ -292,6 +296,15 @@ fn open(address: &str, options: &ClientOptions) -> Result<(Channel, Instant)> {
         transport.encrypt(tls.connection(address::host(address)?)?).with_context(|| greeting(address))?;
     }
     Ok((Channel::new(transport), start))
+}
+
+/// After an idle spell, a server on the same machine may be woken on its client's core. The system
+/// starts a new thread on another.
+fn on_idlest_core<R: Send>(work: impl FnOnce() -> Result<R> + Send) -> Result<R> {
+    thread::scope(|scope| {
+        let started = thread::Builder::new().spawn_scoped(scope, work).context("cannot start a thread")?;
+        started.join().unwrap_or_else(|panic| resume_unwind(panic))
+    })
 }
 
 fn greeting(address: &str) -> String {
