@@ -8,6 +8,8 @@ use image::{DynamicImage, ImageDecoder, ImageError, ImageReader};
 use std::io::Cursor;
 
 const MAX_PIXELS: u64 = 128_000_000;
+/// Even a blank JPEG spends a bit on each block of 8×8.
+const MAX_JPEG_PIXELS_PER_BYTE: u64 = 8 * 64;
 const DAMAGED: &str = "the picture is truncated or corrupt; copy or save it again";
 
 /// What a picture's header says. The size is that of the upright picture.
@@ -90,18 +92,21 @@ pub fn notes(headers: &[Header], Fitting { picture: target, pixels, resize }: Fi
 
 fn open(bytes: &[u8]) -> Result<(impl ImageDecoder, Orientation)> {
     let reader = ImageReader::new(Cursor::new(bytes)).with_guessed_format()?;
-    ensure!(reader.format() != Some(image::ImageFormat::Jpeg) || jpeg_has_its_end(bytes), DAMAGED);
+    let is_jpeg = reader.format() == Some(image::ImageFormat::Jpeg);
+    ensure!(!is_jpeg || jpeg_has_its_end(bytes), DAMAGED);
     let mut decoder = reader.into_decoder().map_err(explain)?;
     ensure!(
         sample_bytes(decoder.color_type()) <= 2,
         "its pixels are floats, which have no fixed range; save them as a .npy array, as the model takes them"
     );
     let (width, height) = decoder.dimensions();
+    let pixels = u64::from(width) * u64::from(height);
     ensure!(
-        (1..=MAX_PIXELS).contains(&(u64::from(width) * u64::from(height))),
+        (1..=MAX_PIXELS).contains(&pixels),
         "a {width}x{height} picture is empty or above the limit of {} megapixels; scale it down",
         MAX_PIXELS / 1_000_000
     );
+    ensure!(!is_jpeg || pixels <= MAX_JPEG_PIXELS_PER_BYTE * bytes.len() as u64, DAMAGED);
     let orientation = decoder.orientation().context(DAMAGED)?;
     Ok((decoder, orientation))
 }

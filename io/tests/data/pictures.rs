@@ -83,11 +83,13 @@ fn truncated_pictures_are_refused() {
 }
 
 #[test]
-fn a_huge_picture_is_refused_by_its_header() {
+fn a_size_above_the_limit_or_beyond_the_file_is_refused_by_the_header() {
     let mut bytes = encode(grey(8, 8, |_, _| 0), ImageFormat::Jpeg);
     let frame = bytes.windows(2).position(|marker| marker == [0xff, 0xc0]).unwrap();
-    bytes[frame + 5..frame + 9].fill(0xee);
-    assert_fails(open("a.jpg", &bytes, &channels_first(&[1, 8, 8])), &["128 megapixels"]);
+    for (side, cause) in [(60_000u16, "128 megapixels"), (1_000, "truncated or corrupt")] {
+        bytes[frame + 5..frame + 9].copy_from_slice(&[side.to_be_bytes(); 2].concat());
+        assert_fails(open("a.jpg", &bytes, &channels_first(&[1, 8, 8])), &[cause]);
+    }
 }
 
 #[test]
