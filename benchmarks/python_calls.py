@@ -82,9 +82,9 @@ def main() -> None:
     parser.add_argument("--turns", type=programs.positive, default=21, help="default: 21")
     arguments = parser.parse_args()
     with programs.opened(arguments) as tools:
-        if arguments.data.suffix != ".npy" or len(np.load(arguments.data)) < PARTS:
+        if arguments.data.suffix != ".npy" or len(rows := np.load(arguments.data)) < PARTS:
             raise BenchmarkError(f"give a .npy file of at least {PARTS} rows")
-        np.save(tools.scratch / "row.npy", np.load(arguments.data)[:1])
+        np.save(tools.scratch / "row.npy", rows[:1])
         compare(tools, arguments.plan, tools.scratch / "row.npy", arguments.turns)
         endure(tools, arguments.plan, arguments.data)
 

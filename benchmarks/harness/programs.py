@@ -90,10 +90,8 @@ class Programs:
 
     def checked_stats(self, plan: Path, inputs: Path) -> Stats:
         stats: Stats = json.loads((self.scratch / "stats.json").read_text())
-        secure = self.take("secure")
-        self.take("clear")
         self.clear(plan, inputs)
-        if secure != self.take("clear"):
+        if self.take("secure") != self.take("clear"):
             raise BenchmarkError(f"{plan}: the secure output differs from that of --clear")
         if stats["bytes"] != stats["predicted_bytes"]:
             sent, predicted = stats["bytes"], stats["predicted_bytes"]
@@ -110,6 +108,7 @@ class Programs:
 
     def clear(self, plan: Path, inputs: Path) -> Path:
         """Returns the file that holds the outputs."""
+        self.take("clear")
         output = self.scratch / "clear.npy"
         call(self.ufo_run, plan, "--clear", "--input", inputs, "--output", output)
         return output

@@ -84,7 +84,6 @@ impl Model {
         self.node("Gemm", &[x, &weights, &bias]).int("transB", 1).add()
     }
 
-    /// Adds a batch normalization with random statistics and gains of either sign.
     /// Flattens, and has one hidden layer.
     pub fn two_layers(&mut self, x: &str, inputs: i64, outputs: i64) -> String {
         let flat = self.op("Flatten", &[x]);
@@ -105,6 +104,7 @@ impl Model {
         node.int("signed", signed.into()).int("narrow", narrow.into()).text("rounding_mode", "ROUND").add()
     }
 
+    /// Adds a batch normalization with random statistics and gains of either sign.
     pub fn batch_norm(&mut self, x: &str, channels: i64) -> String {
         let ranges = [-1.5..1.5, -0.5..0.5, -0.5..0.5, 0.5..2.0];
         let [gain, bias, mean, variance] = ranges.map(|range| self.uniform(&[channels], range));
