@@ -72,11 +72,14 @@ impl Inputs {
     }
 }
 
-/// Whether all values are bytes divided by 255, and more than a mask's two.
+/// Whether all values are bytes divided by 255, and more than a mask's two. They are secret, so it never stops early.
 fn are_divided_bytes(rows: &[Vec<f32>]) -> bool {
-    let mut levels = rows.iter().flatten().map(|x| 255.0 * x);
-    levels.clone().all(|level| (level - level.round().clamp(0.0, 255.0)).abs() < 1e-3)
-        && levels.any(|level| (0.5..254.5).contains(&level))
+    let (mut are_bytes, mut has_grey) = (true, false);
+    for level in rows.iter().flatten().map(|x| 255.0 * x) {
+        are_bytes &= (level - level.round().clamp(0.0, 255.0)).abs() < 1e-3;
+        has_grey |= (0.5..254.5).contains(&level);
+    }
+    are_bytes & has_grey
 }
 
 /// Values that are too large get clamped, and counted. Those that are far too small would pass unseen.
