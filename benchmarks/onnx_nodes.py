@@ -1,7 +1,7 @@
 """Puts the ONNX project's node test cases through `ufoc` and a secure `ufo-run`.
 
 Each case must pass or be refused. The exit status is 1 if any crashes, or is wrong and not among
-those that docs/accuracy.md explains.
+those that docs/reference/accuracy.md explains.
 """
 
 import argparse
@@ -124,7 +124,9 @@ def print_counts(judged: list[tuple[Case, Outcome]], by_operator: bool) -> None:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     programs.add_arguments(parser, keeps_plans=False)
-    parser.add_argument("--operators", nargs="+", help="default: those in docs/operators.md")
+    parser.add_argument(
+        "--operators", nargs="+", help="default: those in docs/reference/operators.md"
+    )
     parser.add_argument("--verbose", action="store_true", help="count by operator; list refusals")
     arguments = parser.parse_args()
     operators = set(arguments.operators or node_cases.documented_operators())

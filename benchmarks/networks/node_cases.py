@@ -13,7 +13,7 @@ from onnx import numpy_helper
 from onnx.backend.test.case.node import collect_testcases
 from onnx.backend.test.case.test_case import TestCase
 
-OPERATORS_PAGE = Path(__file__).resolve().parents[2] / "docs" / "operators.md"
+OPERATORS_PAGE = Path(__file__).resolve().parents[2] / "docs" / "reference" / "operators.md"
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 //! Quantization-aware training: the integer network itself learns to follow the float model.
 //!
 //! The program's shape, shifts and codebooks stay as they are and no ring grows, so a plan that
-//! fitted its budget still does. docs/finetuning.md describes the method.
+//! fitted its budget still does. docs/internals/finetuning.md describes the method.
 
 mod adam;
 mod augment;

@@ -1,4 +1,4 @@
-//! Users' data: arrays, pictures, folders of pictures and label files, as docs/data.md lists them.
+//! Users' data: arrays, pictures, folders of pictures and label files, as docs/reference/data.md lists them.
 
 mod array;
 mod classes;

@@ -1,5 +1,5 @@
 //! The public side of the lattice back end: its parameters, its packing, its exact size and the
-//! proof of its noise budget. `docs/lattice.md` has the argument in full.
+//! proof of its noise budget. `docs/internals/lattice.md` has the argument in full.
 
 mod links;
 mod noise;

@@ -1,4 +1,4 @@
-//! Two servers behind HAProxy, configured as docs/serving.md says.
+//! Two servers behind HAProxy, configured as docs/guides/load-balancing.md says.
 
 use crate::model::Model;
 use crate::process::{Process, succeeds};
@@ -10,7 +10,8 @@ use std::process::Command;
 fn two_servers_share_the_load_and_one_may_stop() {
     let (model, (front, _held)) = (Model::small(), vacant());
     let [(mut first, one), (second, two)] = [(); 2].map(|()| Process::server(&model, "--tls"));
-    let documented = include_str!("../../../docs/serving.md").split_once("```haproxy\n").unwrap().1;
+    let documented =
+        include_str!("../../../docs/guides/load-balancing.md").split_once("```haproxy\n").unwrap().1;
     let config = documented.split_once("```").unwrap().0;
     let config =
         config.replace("10.0.0.1:7000", &one).replace("10.0.0.2:7000", &two).replace("*:7000", &front);

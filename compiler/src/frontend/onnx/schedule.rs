@@ -96,7 +96,7 @@ pub fn check_operators(model: &Model, nodes: &[&NodeProto]) -> Result<()> {
     }
     let lines: String =
         refused.iter().map(|(operator, nodes)| format!("\n  {operator} at {}", list(nodes))).collect();
-    bail!("these operators are not supported; replace them with those in docs/operators.md:{lines}")
+    bail!("these operators are not supported; replace them with those in docs/reference/operators.md:{lines}")
 }
 
 fn list(nodes: &[&str]) -> String {
