@@ -36,4 +36,6 @@ pub use pipeline::{Compiled, compile, compile_model};
 pub use progress::{Progress, Status};
 pub use report::Report;
 
-pub use ufo_ir::{Answers, Data, Inputs, Network, Phases, Plan, Tally, Weights, simulate};
+pub use ufo_ir::{
+    Answers, Data, ErrorKind, Inputs, Level, Network, Note, Phases, Plan, Tally, Weights, simulate,
+};

@@ -18,7 +18,7 @@ use crate::search;
 use crate::train::{self, Course};
 use anyhow::{Result, ensure};
 use std::path::Path;
-use ufo_io::data;
+use ufo_io::{ErrorKind, Note, OrKind, data};
 use ufo_ir::format::Tail;
 use ufo_ir::program::Program;
 use ufo_ir::{Plan, Weights};
@@ -52,12 +52,12 @@ pub fn compile(model: &Path, options: &Options) -> Result<Compiled> {
 
 /// As [`compile`], also for a model in memory.
 pub fn compile_model(model: Model, options: &Options) -> Result<Compiled> {
-    options.check()?;
+    options.check().or_kind(ErrorKind::Input)?;
     let (mut options, mut notes) = (options.completed(), Vec::new());
     options.progress.expect(&[Step::Import, Step::Quantize, Step::Assemble, Step::Float, Step::Judge]);
     options.progress.begin(Step::Import, 1);
-    let mut graph = onnx::import(model, options.input_shape.as_deref())?;
-    graph.input = frontend::pixels::format(&graph, &options)?;
+    let mut graph = onnx::import(model, options.input_shape.as_deref()).or_kind(ErrorKind::Model)?;
+    graph.input = frontend::pixels::format(&graph, &options).or_kind(ErrorKind::Input)?;
     graph.clamp_before_pooling();
     graph.expose_scores();
     if graph.label.is_some() {
@@ -67,13 +67,16 @@ pub fn compile_model(model: Model, options: &Options) -> Result<Compiled> {
     let output = &graph.outputs[0].1;
     ensure!(
         options.reveal == Reveal::Output || output.holds_scores(),
-        "--reveal label needs one score per class, but the output's shape is {:?}",
-        output.dims
+        ErrorKind::Input.says(format!(
+            "--reveal label needs one score per class, but the output's shape is {:?}",
+            output.dims
+        ))
     );
-    let mut labels = class_names(&graph, options)?;
-    let mut samples = Samples::draw(&mut graph, options, &labels, &mut notes)?;
+    let mut labels = class_names(&graph, options).or_kind(ErrorKind::Input)?;
+    let mut samples = Samples::draw(&mut graph, options, &labels, &mut notes).or_kind(ErrorKind::Input)?;
     if !options.no_import_check {
-        notes.extend(onnx::check(model, options.input_shape.as_deref(), &graph, &samples.calibration[0])?);
+        let unchecked = onnx::check(model, options.input_shape.as_deref(), &graph, &samples.calibration[0]);
+        notes.extend(unchecked.or_kind(ErrorKind::Model)?.map(Note::info));
     }
     notes.extend(pixels::remark(&graph, &samples, options));
     let data = samples.data.as_ref().map(|(data, _)| data);
@@ -84,7 +87,7 @@ pub fn compile_model(model: Model, options: &Options) -> Result<Compiled> {
     let graph = units::standardize(graph, &mut samples, task, options, &mut notes)?;
 
     let outline = Outline::new(&graph);
-    let mode = Mode::of(&graph, &samples, options)?;
+    let mode = Mode::of(&graph, &samples, options).or_kind(ErrorKind::Input)?;
 
     let job = Job {
         graph: &graph,
@@ -98,7 +101,7 @@ pub fn compile_model(model: Model, options: &Options) -> Result<Compiled> {
     };
 
     options.progress.expect(&steps(job));
-    let course = Course::open(job, &mut notes)?;
+    let course = Course::open(job, &mut notes).or_kind(ErrorKind::Input)?;
 
     let choice = search::choose(job, &mut notes)?;
     let quantized = match &course {
@@ -158,7 +161,7 @@ fn remarks(
     plan: &Plan,
     Quantized { program, weights, .. }: &Quantized,
     accuracy: Option<&Accuracy>,
-) -> Result<Vec<String>> {
+) -> Result<Vec<Note>> {
     if let Some(accuracy) = accuracy {
         return remarks::on_held_out(job, plan, weights, accuracy);
     }

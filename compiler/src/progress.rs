@@ -5,6 +5,7 @@ use std::collections::{HashMap, VecDeque};
 use std::fmt;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
+use ufo_io::Note;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) enum Step {
@@ -52,7 +53,7 @@ struct State {
     /// How long each kind of step last took.
     seconds: HashMap<Step, f64>,
     /// Lines that wait for a display, if there is one.
-    messages: Option<Vec<String>>,
+    messages: Option<Vec<Note>>,
     cancelled: bool,
 }
 
@@ -110,6 +111,11 @@ impl Progress {
 
     /// The lines since the last call, such as each epoch's result.
     pub fn messages(&self) -> Vec<String> {
+        self.messages_with_levels().iter().map(Note::listed).collect()
+    }
+
+    /// As [`Self::messages`], each with its level. Call one of the two.
+    pub fn messages_with_levels(&self) -> Vec<Note> {
         self.state().messages.as_mut().map(std::mem::take).unwrap_or_default()
     }
 
@@ -147,10 +153,10 @@ impl Progress {
         Ok(())
     }
 
-    pub(crate) fn say(&self, line: String) {
+    pub(crate) fn say(&self, note: Note) {
         match &mut self.state().messages {
-            Some(messages) => messages.push(line),
-            None => eprintln!("{line}"),
+            Some(messages) => messages.push(note),
+            None => eprintln!("{}", note.listed()),
         }
     }
 

@@ -1,5 +1,6 @@
 //! How pixels become a model's input: which picture it is, its layout and its normalization.
 
+use crate::Note;
 use crate::shape::{checked_volume, show_dims};
 use crate::units::Units;
 use anyhow::{Context, Result, ensure};
@@ -200,13 +201,13 @@ impl InputFormat {
     }
 
     /// A warning if floats that span `range` look like pixels that were divided by 255 and never normalized.
-    pub fn unnormalized_floats(&self, (low, high): (f32, f32)) -> Option<String> {
+    pub fn unnormalized_floats(&self, (low, high): (f32, f32)) -> Option<Note> {
         let (black, white) = self.pixel_range();
         (black < -0.25 && low >= 0.0 && low < high && high <= 1.0).then(|| {
-            format!(
-                "warning: the floats lie within 0..1, but the mean and std take pixels to {black:.2}..{white:.2}, \
+            Note::warning(format!(
+                "the floats lie within 0..1, but the mean and std take pixels to {black:.2}..{white:.2}, \
                  and floats are used as they are; give uint8 pixels, or normalize the floats"
-            )
+            ))
         })
     }
 
@@ -237,7 +238,7 @@ impl InputFormat {
     }
 
     /// How files become the model's picture.
-    pub(crate) fn fitting(&self, notes: &mut Vec<String>) -> Result<Fitting> {
+    pub(crate) fn fitting(&self, notes: &mut Vec<Note>) -> Result<Fitting> {
         let picture = self.picture().with_context(|| {
             format!("the model's {} input is not a picture; give a .npy or .npz array", show_dims(&self.dims))
         })?;
@@ -246,11 +247,13 @@ impl InputFormat {
     }
 
     /// A flat input does not show the order of its colours, so the user is told which is assumed.
-    pub(crate) fn flattening_note(&self) -> Option<String> {
+    pub(crate) fn flattening_note(&self) -> Option<Note> {
         let (picture, interleaved) = self.picture_layout()?;
         let order = if interleaved { "pixel by pixel" } else { "one colour after another" };
         let is_guess = picture.channels > 1 && self.flat_length().is_some();
-        is_guess.then(|| format!("the model's input is flat; {picture} pictures are laid out {order}"))
+        is_guess.then(|| {
+            Note::info(format!("the model's input is flat; {picture} pictures are laid out {order}"))
+        })
     }
 
     /// The number of channels, and whether they are the innermost axis.

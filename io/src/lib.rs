@@ -7,13 +7,17 @@
 
 pub mod atomic;
 pub mod data;
+mod error;
 mod input;
 mod interrupt;
 pub mod memory;
+mod note;
 pub mod shape;
 pub mod size;
 pub mod text;
 mod units;
 
+pub use error::{ErrorKind, Failure, OrKind};
 pub use input::{InputFormat, MAX_PARTS, Part, Picture, Pixels, extremes};
+pub use note::{Level, Note};
 pub use units::{Unit, Units};

@@ -1,4 +1,4 @@
-//! Text from users, in the encodings that editors and shells write, and text for them.
+//! Text from users, in the encodings that editors and shells write.
 
 use anyhow::{Context, Result, anyhow};
 
@@ -29,9 +29,4 @@ fn decode_utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Result<String> {
     let (units, rest) = bytes.as_chunks();
     let text: Option<String> = units.iter().map(|&bytes| char::from_u32(unit(bytes))).collect();
     text.filter(|_| rest.is_empty()).context("its UTF-32 is truncated or corrupt; save it as UTF-8")
-}
-
-/// A remark as the programs print it. One that says that answers may be wrong starts with `warning:`.
-pub fn remark(note: &str) -> String {
-    if note.starts_with("warning:") { note.into() } else { format!("note: {note}") }
 }

@@ -55,4 +55,6 @@ pub use plan::{Answer, Plan};
 #[doc(inline)]
 pub use ufo_io::data::Data;
 #[doc(inline)]
+pub use ufo_io::{ErrorKind, Level, Note};
+#[doc(inline)]
 pub use weights::Weights;

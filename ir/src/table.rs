@@ -2,18 +2,18 @@
 //! numbers as for large ones.
 
 use crate::range::{MAX_RING, Range, low_bits, sign_extend};
-use crate::weights::Secret;
+use crate::weights::ArrayId;
 use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 
 /// The most low bits of an index that lie along one line, or that a logarithm keeps.
 pub const MAX_FRACTION_BITS: u32 = 16;
 
-/// A line for each run of `2^run_bits` indices. An entry holds its height at the middle of the run,
+/// A piecewise-linear table: a line for each run of `2^run_bits` indices. An entry holds its height at the middle of the run,
 /// above the least of the result's range, and over those bits its slope.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Lines {
-    pub secret: Secret,
+pub struct Segments {
+    pub secret: ArrayId,
     pub run_bits: u32,
     pub height_bits: u32,
     /// Heights count in steps of `2^height_shift`.
@@ -23,7 +23,7 @@ pub struct Lines {
     pub least_slope: i32,
 }
 
-impl Lines {
+impl Segments {
     pub fn slope(self, entry: i64) -> i64 {
         (entry >> self.height_bits) + i64::from(self.least_slope)
     }
@@ -50,7 +50,7 @@ impl Lines {
 /// How an op reads its table.
 #[derive(Clone, Copy)]
 pub struct Table {
-    pub secret: Secret,
+    pub secret: ArrayId,
     /// The low bits of the operand that pick no entry.
     pub dropped: u32,
     /// Of the operand without those.

@@ -18,9 +18,10 @@ use crate::linear::{Algorithm, Codebook, Linear, Method, winograd};
 use crate::plan::Plan;
 use crate::program::{Adder, Node, Op, Program, Scale, Sharing, Value};
 use crate::range::{MAX_RING, Range, index_bits};
-use crate::table::{Lines, MAX_FRACTION_BITS, Table};
+use crate::table::{MAX_FRACTION_BITS, Segments, Table};
 use crate::weights::Weights;
 use anyhow::{Context, Result, ensure};
+use ufo_io::{ErrorKind, OrKind};
 
 /// ResNet-50 takes under 1,000 nodes with every pass disabled.
 pub const MAX_NODES: usize = 1 << 16;
@@ -68,6 +69,13 @@ pub fn plan(plan: &Plan) -> Result<()> {
         }
     }
     plan.network.check()
+}
+
+/// For a pair that a caller hands over, which need not have come from one compilation.
+pub fn plan_and_weights(given_plan: &Plan, given_weights: &Weights) -> Result<()> {
+    plan(given_plan).or_kind(ErrorKind::Model)?;
+    weights(&given_plan.program, given_weights)
+        .context(ErrorKind::Mismatch.says("use the plan and the weights that one compilation gave"))
 }
 
 /// Proves, for a verified program, that with these weights nothing overflows.
@@ -297,7 +305,7 @@ fn check_secrets(operand: &Node, node: &Node, weights: &Weights) -> Result<()> {
         }
         Op::Bias(secret) => (secret, channels, Range::signed(MAX_RING)),
         Op::Cap(secret) => (secret, channels, Range::unsigned(operand.range.packed_bits())),
-        Op::Lookup(secret) | Op::Interpolate(Lines { secret, .. }) => {
+        Op::Lookup(secret) | Op::Interpolate(Segments { secret, .. }) => {
             let table = node.table(operand).expect("these ops have tables");
             let allowed =
                 if let Op::Lookup(_) = node.op { node.range } else { Range::unsigned(table.entry_bits) };

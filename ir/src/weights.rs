@@ -3,9 +3,9 @@
 use serde::{Deserialize, Serialize};
 use std::fmt;
 
-/// An array in the server's [`Weights`].
+/// The number of an array in the server's [`Weights`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Secret(pub u32);
+pub struct ArrayId(pub u32);
 
 /// What only the server knows.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -30,22 +30,22 @@ pub struct ChannelScales {
 
 #[doc(hidden)]
 impl Weights {
-    pub fn codes(&self, secret: Secret) -> &[u16] {
+    pub fn codes(&self, secret: ArrayId) -> &[u16] {
         &self.codes[secret.0 as usize]
     }
 
-    pub fn constants(&self, secret: Secret) -> &[i64] {
+    pub fn constants(&self, secret: ArrayId) -> &[i64] {
         &self.constants[secret.0 as usize]
     }
 
-    pub fn add_codes(&mut self, codes: Vec<u16>) -> Secret {
+    pub fn add_codes(&mut self, codes: Vec<u16>) -> ArrayId {
         self.codes.push(codes);
-        Secret(self.codes.len() as u32 - 1)
+        ArrayId(self.codes.len() as u32 - 1)
     }
 
-    pub fn add_constants(&mut self, constants: Vec<i64>) -> Secret {
+    pub fn add_constants(&mut self, constants: Vec<i64>) -> ArrayId {
         self.constants.push(constants);
-        Secret(self.constants.len() as u32 - 1)
+        ArrayId(self.constants.len() as u32 - 1)
     }
 }
 

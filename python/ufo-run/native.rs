@@ -9,9 +9,9 @@ use std::collections::VecDeque;
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use ufo_python_bridge::{Given, Reply, is_forked, reply, run, wait};
+use ufo_python_bridge::{Given, PythonNote, Reply, for_python, is_forked, reply, run, wait};
 use ufo_run::cli::{self, Opened};
-use ufo_run::{Connection, Event, Inputs, Plan, Serving, Tally, Weights};
+use ufo_run::{Connection, Event, Inputs, Note, Plan, Serving, Tally, Weights};
 
 const LOG_LINES: usize = 1000;
 
@@ -46,7 +46,7 @@ struct Server {
     #[pyo3(get)]
     fingerprint: Option<String>,
     #[pyo3(get)]
-    notes: Vec<String>,
+    notes: Vec<PythonNote>,
 }
 
 #[pymethods]
@@ -70,7 +70,7 @@ impl Server {
                     Opened::from_memory((plan, weights), flags, tokens)?
                 }
             };
-            let notes = warning.map(String::from).into_iter().chain(server.memory_note()).collect();
+            let notes = for_python(warning.into_iter().chain(server.memory_note().map(Note::info)));
             let log = Arc::<Mutex<VecDeque<String>>>::default();
             let lines = Arc::clone(&log);
             let serving = server.spawn(listener, move |event: Event| {
@@ -142,7 +142,7 @@ impl Client {
         run(show, &tally.clone(), move || {
             let connection = connection?;
             let inputs = Inputs::read(&data.into(), connection.plan())?;
-            let notes = inputs.notes().to_vec();
+            let notes = inputs.notes_with_levels().to_vec();
             Ok(reply(connection.plan(), &connection.infer(inputs, &tally)?, notes))
         })
     }

@@ -8,9 +8,9 @@ use std::cell::RefCell;
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::sync::Arc;
-use ufo_python_bridge::{Given, Reply, Watch, reply, run, wait};
+use ufo_python_bridge::{Given, PythonNote, Reply, Watch, for_python, reply, run, wait};
 use ufoc::cli::{self, Call};
-use ufoc::{Data, Inputs, Model, Progress, Tally};
+use ufoc::{Data, Inputs, Model, Note, Progress, Tally};
 
 #[derive(FromPyObject)]
 enum Source {
@@ -30,7 +30,7 @@ impl Source {
 struct Steps {
     progress: Progress,
     /// Of its messages, those that must not depend on a display.
-    warnings: RefCell<Vec<String>>,
+    warnings: RefCell<Vec<Note>>,
 }
 
 impl Steps {
@@ -42,8 +42,9 @@ impl Steps {
 impl Watch for Steps {
     /// Lines that are to stay come before the status.
     fn status(&self) -> String {
-        let (warnings, mut lines): (Vec<_>, Vec<_>) =
-            self.progress.messages().into_iter().partition(|line| line.starts_with("warning: "));
+        let (warnings, others): (Vec<_>, Vec<_>) =
+            self.progress.messages_with_levels().into_iter().partition(Note::is_warning);
+        let mut lines: Vec<String> = others.into_iter().map(|note| note.text).collect();
         self.warnings.borrow_mut().extend(warnings);
         lines.push(self.progress.status().to_string());
         lines.join("\n")
@@ -65,7 +66,7 @@ fn compile(
     data: (Option<Given>, Option<Given>),
     labels: Vec<String>,
     show: &Bound<PyAny>,
-) -> PyResult<(Compiled, Vec<String>)> {
+) -> PyResult<(Compiled, Vec<PythonNote>)> {
     let steps = Steps::new();
     let progress = steps.progress.clone();
     let (compiled, notes): (_, Vec<_>) = run(show, &steps, move || {
@@ -75,19 +76,26 @@ fn compile(
             (data.0.map(Data::from), data.1.map(Data::from));
         (options.label_names, options.progress) = (labels, progress);
         let (compiled, place) = call.run(model.model())?;
-        let notes =
-            compiled.report.notes.iter().cloned().chain(place.and_then(|place| place.note())).collect();
+        let notes = compiled
+            .report
+            .notes_with_levels()
+            .iter()
+            .cloned()
+            .chain(place.and_then(|place| place.note()))
+            .collect();
         Ok((Compiled(Arc::new(compiled)), notes))
     })?;
     show.call1((steps.status(),))?;
-    Ok((compiled, [steps.warnings.take(), notes].concat()))
+    Ok((compiled, for_python([steps.warnings.take(), notes].concat())))
 }
 
 #[pymethods]
 impl Compiled {
-    fn save(&self, py: Python, path: PathBuf) -> PyResult<Option<String>> {
+    fn save(&self, py: Python, path: PathBuf) -> PyResult<Vec<PythonNote>> {
         let compiled = Arc::clone(&self.0);
-        wait(py, move || Ok(ufo_ir::files::save_pair(&compiled.plan, &compiled.weights, &path)?.note()))
+        wait(py, move || {
+            Ok(for_python(ufo_ir::files::save_pair(&compiled.plan, &compiled.weights, &path)?.note()))
+        })
     }
 
     fn plan_bytes(&self) -> Vec<u8> {
@@ -118,7 +126,7 @@ impl Compiled {
             Ok(reply(
                 plan,
                 &ufoc::simulate(plan, &compiled.weights, &inputs, &tally)?,
-                inputs.notes().to_vec(),
+                inputs.notes_with_levels().to_vec(),
             ))
         })
     }

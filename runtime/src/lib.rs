@@ -31,4 +31,6 @@ pub use net::{Authorities, ClientTls, Fingerprint, Identity, ServerTls, Trust};
 pub use session::{
     Client, ClientOptions, Connection, Event, LayerStats, Peer, Server, ServerOptions, Serving, Stats, Token,
 };
-pub use ufo_ir::{Answer, Answers, Data, Inputs, Phases, Plan, Tally, Weights, simulate};
+pub use ufo_ir::{
+    Answer, Answers, Data, ErrorKind, Inputs, Level, Note, Phases, Plan, Tally, Weights, simulate,
+};

@@ -8,6 +8,7 @@ use anyhow::Result;
 use rand::seq::SliceRandom;
 use rand::{SeedableRng, rngs::StdRng};
 use rayon::prelude::*;
+use ufo_io::Note;
 use ufo_io::data::{Data, Dataset};
 use ufo_io::{InputFormat, Pixels};
 
@@ -38,7 +39,7 @@ impl Samples {
         graph: &mut Graph,
         options: &Options,
         labels: &[String],
-        notes: &mut Vec<String>,
+        notes: &mut Vec<Note>,
     ) -> Result<Self> {
         let largest = graph.nodes.iter().map(|node| node.shape.volume()).max().unwrap_or(1);
         let most = (BATCH_ELEMENTS / largest)
@@ -77,7 +78,7 @@ impl Samples {
         options: &Options,
         count: usize,
         rng: &mut StdRng,
-        notes: &mut Vec<String>,
+        notes: &mut Vec<Note>,
     ) -> Self {
         let is_raw = graph.input.pixels != Pixels::Unit;
         let are_pixels = options.normalizes()
@@ -87,10 +88,9 @@ impl Samples {
         let known =
             options.input_range.or(are_pixels.then(|| graph.input.pixel_range())).or(quantizer_range(graph));
         if known.is_none() {
-            notes.push(
-                "inputs are taken to lie within -4 to 4; if not, give --input-range or --mean and --std"
-                    .into(),
-            );
+            notes.push(Note::info(
+                "inputs are taken to lie within -4 to 4; if not, give --input-range or --mean and --std",
+            ));
         }
         let calibration = synthetic::inputs(graph, known, count, rng);
         let family = |range| {
@@ -115,42 +115,40 @@ impl Samples {
     }
 }
 
-pub fn open(given: &Data, graph: &Graph, labels: &[String], notes: &mut Vec<String>) -> Result<Dataset> {
+pub fn open(given: &Data, graph: &Graph, labels: &[String], notes: &mut Vec<Note>) -> Result<Dataset> {
     let data = Dataset::read(given, &graph.input)?.with_classes(graph.classes(), labels);
     notes.extend_from_slice(data.notes());
     if let Some((classes, labels)) = graph.classes().zip(data.labels())
         && let Some(beyond) = labels.iter().find(|&&label| label >= classes)
     {
-        notes.push(format!(
+        notes.push(Note::info(format!(
             "the data has label {beyond}, but the model's classes are 0 to {}; it is used without labels",
             classes - 1
-        ));
+        )));
     }
     Ok(data)
 }
 
-fn doubts(data: &Dataset, calibration: &[Vec<f32>]) -> Vec<String> {
+fn doubts(data: &Dataset, calibration: &[Vec<f32>]) -> Vec<Note> {
     let mut doubts = Vec::new();
     if data.len() < SCARCE {
-        doubts.push(format!(
-            "warning: {} calibration inputs are too few to go by; give a few hundred",
+        doubts.push(Note::warning(format!(
+            "{} calibration inputs are too few to go by; give a few hundred",
             data.len()
-        ));
+        )));
     }
     let is_flat = |row: &Vec<f32>| row.len() > 1 && row.iter().all(|x| *x == row[0]);
     let constant = calibration.iter().all(|row| *row == calibration[0] || is_flat(row));
     if constant && (data.len() > 1 || is_flat(&calibration[0])) {
-        doubts.push(
-            "warning: the calibration inputs are constant, so real ones will be clamped; give real samples"
-                .into(),
-        );
+        doubts.push(Note::warning(
+            "the calibration inputs are constant, so real ones will be clamped; give real samples",
+        ));
     }
     if data.labels().is_some_and(|labels| labels.len() > 1 && labels.iter().all(|label| *label == labels[0]))
     {
-        doubts.push(
-            "warning: the calibration inputs are all of one class, so others may saturate; give some of each"
-                .into(),
-        );
+        doubts.push(Note::warning(
+            "the calibration inputs are all of one class, so others may saturate; give some of each",
+        ));
     }
     doubts
 }

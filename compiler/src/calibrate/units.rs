@@ -10,6 +10,7 @@ use crate::options::{Options, Reveal};
 use anyhow::Result;
 use rayon::prelude::*;
 use std::collections::BTreeMap;
+use ufo_io::Note;
 use ufo_io::{Part, Unit, Units};
 use ufo_ir::format::Tail;
 
@@ -28,7 +29,7 @@ pub fn standardize(
     samples: &mut Samples,
     task: Task,
     options: &Options,
-    notes: &mut Vec<String>,
+    notes: &mut Vec<Note>,
 ) -> Result<Graph> {
     // A model that is quantized has chosen its own scales.
     if graph.is_quantized() {
@@ -51,9 +52,9 @@ pub fn standardize(
     for (what, _) in
         [("input".into(), &graph.input.units)].into_iter().chain(outputs).filter(|part| !part.1.is_empty())
     {
-        notes.push(format!(
+        notes.push(Note::info(format!(
             "the {what} differs much in size or place by column, so the plan shows a rough unit for each"
-        ));
+        )));
     }
     if !graph.input.units.is_empty() {
         samples.calibration.iter_mut().for_each(|row| graph.input.units.standardize(row));

@@ -8,6 +8,7 @@ use clap::Parser;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use ufo_io::atomic;
+use ufo_io::{ErrorKind, OrKind};
 use ufo_ir::files::{self, Place};
 
 pub struct Call {
@@ -28,7 +29,7 @@ impl Call {
     pub fn parse(flags: Vec<OsString>) -> Result<Self> {
         let saves = flags.iter().any(|flag| flag.as_encoded_bytes().starts_with(b"--output="));
         let words = ["ufoc", "model.onnx"].map(OsString::from).into_iter().chain(flags);
-        Ok(Self::new(&Arguments::try_parse_from(words)?, saves))
+        Ok(Self::new(&Arguments::try_parse_from(words).or_kind(ErrorKind::Input)?, saves))
     }
 
     /// Also says where the weights went, if the plan was saved.

@@ -15,7 +15,7 @@ use clap::CommandFactory;
 use std::ffi::OsString;
 use std::io::Write;
 use std::path::Path;
-use ufo_io::{atomic, text};
+use ufo_io::{Note, atomic};
 use ufo_ir::files;
 
 /// The whole program, from its name and arguments to its exit status.
@@ -49,7 +49,7 @@ fn run(arguments: Arguments) -> Result<String> {
             let evaluation = display::showing(|progress| {
                 crate::evaluate_with(&plan, &weights, model.into(), &data.into(), &progress)
             })?;
-            tell(&evaluation.notes);
+            tell(evaluation.notes_with_levels());
             Ok(tables::layer_errors(&evaluation.layers) + &tables::accuracy(&evaluation.accuracy, "inputs"))
         }
         None => compile(&arguments, arguments.model.as_deref().context("a model is needed")?),
@@ -64,12 +64,12 @@ fn compile(arguments: &Arguments, model: &Path) -> Result<String> {
         call.run(model.into())
     })?;
     let place = place.context("the plan was not saved")?;
-    tell(&compiled.report.notes);
+    tell(compiled.report.notes_with_levels());
     tell(place.note().as_slice());
     let (public, secret) = (arguments.output.display(), place.weights.display());
     Ok(format!("{}wrote {public} (public) and {secret} (the server's secret)\n", summary(&compiled)))
 }
 
-fn tell(notes: &[String]) {
-    notes.iter().for_each(|note| eprintln!("{}", text::remark(note)));
+fn tell(notes: &[Note]) {
+    notes.iter().for_each(|note| eprintln!("{note}"));
 }

@@ -8,9 +8,10 @@ use crate::options::Reveal;
 use crate::progress::{Progress, Step};
 use anyhow::{Result, ensure};
 use std::path::Path;
+use ufo_io::{ErrorKind, Note, OrKind};
 use ufo_io::{InputFormat, Units};
 use ufo_ir::format::OutputFormat;
-use ufo_ir::{Data, Plan, Weights};
+use ufo_ir::{Data, Plan, Weights, verify};
 
 /// Rows on which each layer is compared.
 const TRACED_ROWS: usize = 256;
@@ -21,7 +22,16 @@ const TRACED_ROWS: usize = 256;
 pub struct Evaluation {
     pub accuracy: Accuracy,
     pub layers: Vec<LayerError>,
+    /// Remarks for the user; a warning starts with `warning:`.
     pub notes: Vec<String>,
+    notes_with_levels: Vec<Note>,
+}
+
+impl Evaluation {
+    /// The same remarks as `notes`, each with its level.
+    pub fn notes_with_levels(&self) -> &[Note] {
+        &self.notes_with_levels
+    }
 }
 
 /// Compares `plan` with the ONNX file that it was compiled from, on `data`.
@@ -37,15 +47,18 @@ pub fn evaluate_with(
     data: &Data,
     progress: &Progress,
 ) -> Result<Evaluation> {
+    verify::plan_and_weights(plan, weights)?;
     progress.expect(&[Step::Import, Step::Float, Step::Judge]);
     progress.begin(Step::Import, 1);
     // The model may need to be told its symbolic dimensions again.
-    let mut graph = onnx::import(model, None).or_else(|error| {
-        let shapes = plan.input.parts.iter().map(|part| &part.dims).chain([&plan.input.dims]);
-        let mut graphs =
-            shapes.filter_map(|dims| onnx::import(model, Some(&[&[1], &dims[..]].concat())).ok());
-        graphs.find(|graph| graph.input.dims == plan.input.dims).ok_or(error)
-    })?;
+    let mut graph = onnx::import(model, None)
+        .or_else(|error| {
+            let shapes = plan.input.parts.iter().map(|part| &part.dims).chain([&plan.input.dims]);
+            let mut graphs =
+                shapes.filter_map(|dims| onnx::import(model, Some(&[&[1], &dims[..]].concat())).ok());
+            graphs.find(|graph| graph.input.dims == plan.input.dims).ok_or(error)
+        })
+        .or_kind(ErrorKind::Model)?;
     graph.expose_scores();
     let (node, first) = &graph.outputs[0];
     let same = graph.input.dims == plan.input.dims
@@ -58,7 +71,9 @@ pub fn evaluate_with(
                 && graph.outputs.iter().zip(&plan.outputs).all(fits));
     ensure!(
         same,
-        "this model is not the one that the plan was compiled from: their inputs or outputs differ"
+        ErrorKind::Mismatch.says(
+            "this model is not the one that the plan was compiled from: their inputs or outputs differ"
+        )
     );
     graph.input = InputFormat { units: Units::default(), ..plan.input.clone() };
     graph.clamp_before_pooling();
@@ -75,7 +90,12 @@ pub fn evaluate_with(
     notes.extend(remarks::at_chance(&accuracy, plan.classes()));
     if let Some(shortfall) = remarks::shortfall(&accuracy, task) {
         let culprit = remarks::culprit(&graph, plan, weights, (&data, &rows), &accuracy)?;
-        notes.push(format!("warning: the plan is poor on this data: {shortfall}; {culprit}. Compile with more bits, or calibrate on such data"));
+        notes.push(Note::warning(format!("the plan is poor on this data: {shortfall}; {culprit}. Compile with more bits, or calibrate on such data")));
     }
-    Ok(Evaluation { accuracy, layers, notes })
+    Ok(Evaluation {
+        accuracy,
+        layers,
+        notes: notes.iter().map(Note::listed).collect(),
+        notes_with_levels: notes,
+    })
 }

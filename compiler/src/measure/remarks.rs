@@ -5,6 +5,7 @@ use crate::calibrate::Task;
 use crate::frontend::float::{Graph, Node, Op};
 use crate::quantize::{Job, Mode, SYNTHETIC_BITS};
 use anyhow::Result;
+use ufo_io::Note;
 use ufo_io::data::Dataset;
 use ufo_ir::{Plan, Weights};
 
@@ -83,27 +84,27 @@ fn input_error(plan: &Plan, mut row: Vec<f32>) -> Result<f64> {
 }
 
 /// On a plan's `accuracy` for the held-out inputs.
-pub fn on_held_out(job: Job, plan: &Plan, weights: &Weights, accuracy: &Accuracy) -> Result<Vec<String>> {
+pub fn on_held_out(job: Job, plan: &Plan, weights: &Weights, accuracy: &Accuracy) -> Result<Vec<Note>> {
     let mut remarks = Vec::from_iter(at_chance(accuracy, plan.classes()));
     if let Some((shortfall, rows)) = shortfall(accuracy, job.task).zip(job.samples.held_out()) {
         let culprit = culprit(job.graph, plan, weights, rows, accuracy)?;
-        remarks.push(format!(
-            "warning: the plan is poor on held-out inputs: {shortfall}; {culprit}. {}",
+        remarks.push(Note::warning(format!(
+            "the plan is poor on held-out inputs: {shortfall}; {culprit}. {}",
             advice(job)
-        ));
+        )));
     }
     if let Some(top1) = accuracy.float_top1.filter(|&top1| top1 >= NEAR_PERFECT && job.task == Task::Classes)
     {
-        remarks.push(format!(
+        remarks.push(Note::info(format!(
             "the float model gets {top1:.1}% of the held-out inputs right, so they look like its training data, on \
              which a drop seems smaller; validation data judges better"
-        ));
+        )));
     }
     Ok(remarks)
 }
 
 /// Where nothing is held out: tries the plan, which must reveal its outputs, on what inputs there are.
-pub fn without_held_out(job: Job, plan: &Plan, weights: &Weights) -> Result<Option<String>> {
+pub fn without_held_out(job: Job, plan: &Plan, weights: &Weights) -> Result<Option<Note>> {
     let given = job.samples.data.iter().map(|(data, _)| data);
     let (mut worst, inputs) =
         (0f64, if job.samples.data.is_some() { "its own calibration" } else { "fresh synthetic" });
@@ -126,10 +127,10 @@ pub fn without_held_out(job: Job, plan: &Plan, weights: &Weights) -> Result<Opti
             .then(|| format!("its scores are {error:.0}% off"));
         if let Some(shortfall) = shortfall(&accuracy, job.task).or(far) {
             let culprit = culprit(job.graph, plan, weights, (data, &rows), &accuracy)?;
-            return Ok(Some(format!(
-                "warning: the plan is poor on {inputs} inputs: {shortfall}; {culprit}; {unknown}. {}",
+            return Ok(Some(Note::warning(format!(
+                "the plan is poor on {inputs} inputs: {shortfall}; {culprit}; {unknown}. {}",
                 advice(job)
-            )));
+            ))));
         }
         worst = worst.max(error);
     }
@@ -137,10 +138,10 @@ pub fn without_held_out(job: Job, plan: &Plan, weights: &Weights) -> Result<Opti
     let is_wide = |node: &Node| matches!(node.op, Op::Quantize { low, high, .. } if high.abs_diff(low) >> SYNTHETIC_BITS > 0);
     let calibrates = !job.graph.is_quantized() || job.graph.nodes.iter().any(is_wide);
     Ok((job.samples.data.is_none() && calibrates).then(|| {
-        format!(
+        Note::info(format!(
             "calibrated on synthetic inputs; on fresh ones the plan is {worst:.1}% off, but {unknown}. --calib DATA \
              measures it, and gives a cheaper plan"
-        )
+        ))
     }))
 }
 
@@ -158,10 +159,10 @@ fn advice(job: Job) -> &'static str {
 }
 
 /// A warning if the float model does little better than guessing among its `classes`.
-pub fn at_chance(accuracy: &Accuracy, classes: usize) -> Option<String> {
+pub fn at_chance(accuracy: &Accuracy, classes: usize) -> Option<Note> {
     let chance = 100.0 / classes as f64;
     let top1 = accuracy.float_top1.filter(|_| classes > 1)?;
     (top1 < (2.0 * chance).min(chance + (100.0 - chance) / 4.0)).then(|| {
-        format!("warning: even the float model gets only {top1:.1}% right; check --mean, --std, --pixels, --bgr and the labels")
+        Note::warning(format!("even the float model gets only {top1:.1}% right; check --mean, --std, --pixels, --bgr and the labels"))
     })
 }

@@ -205,7 +205,7 @@ mod tests {
     use ufo_ir::linear::{Algorithm, Codebook, Method};
     use ufo_ir::program::{Scale, Sharing, Value};
     use ufo_ir::range::sign_extend;
-    use ufo_ir::table::Lines;
+    use ufo_ir::table::Segments;
 
     const INPUT: Shape = Shape::new(2, 5, 4);
     const STRIDED: Window = Window { stride: [2, 1], pads: [1, 1, 1, 0], ..Window::unpadded([3, 2]) };
@@ -316,7 +316,7 @@ mod tests {
         check(vec![(lookup, INPUT)], &weights, 0.3);
         let secret = weights.add_constants(vec![5 << 8, 0, 1 << 8, 2 << 8]);
         let lines =
-            Lines { secret, run_bits: 9, height_bits: 8, height_shift: 0, slope_bits: 3, least_slope: -2 };
+            Segments { secret, run_bits: 9, height_bits: 8, height_shift: 0, slope_bits: 3, least_slope: -2 };
         check(vec![(Op::Interpolate(lines), INPUT)], &weights, 0.0);
     }
 }

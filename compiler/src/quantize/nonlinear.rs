@@ -8,7 +8,7 @@ use super::table::{Curves, Fitted};
 use ufo_ir::geometry::Blend;
 use ufo_ir::program::{Op, Saturation, Sharing, Value};
 use ufo_ir::range::Range;
-use ufo_ir::table::{Lines, Table};
+use ufo_ir::table::{Segments, Table};
 
 impl Quantizer<'_> {
     /// Shifts and clamps `sum`, which stands for the float node `source`, to `scales`, and applies the activation.
@@ -83,7 +83,7 @@ impl Quantizer<'_> {
     ) -> Value {
         let secret = self.builder.weights.add_constants(entries);
         self.builder.begin(Meaning { scales, ..meaning });
-        let op = lines.map_or(Op::Lookup(secret), |lines| Op::Interpolate(Lines { secret, ..lines }));
+        let op = lines.map_or(Op::Lookup(secret), |lines| Op::Interpolate(Segments { secret, ..lines }));
         self.builder.push_with(op, &[index], |node| node.range = range)
     }
 

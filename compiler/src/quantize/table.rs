@@ -5,8 +5,8 @@ use super::ties;
 use rayon::prelude::*;
 use ufo_ir::ot::LANES;
 use ufo_ir::range::Range;
-use ufo_ir::table::{Lines, Table};
-use ufo_ir::weights::Secret;
+use ufo_ir::table::{Segments, Table};
+use ufo_ir::weights::ArrayId;
 
 /// A lookup sends its whole table for every element.
 const WIDEST_TABLE: u32 = 10;
@@ -18,7 +18,7 @@ const UNSEEN: f32 = 0.02;
 const MOST_VALUES: usize = 1 << 14;
 
 pub struct Fitted {
-    pub lines: Option<Lines>,
+    pub lines: Option<Segments>,
     pub entries: Vec<i64>,
     pub scales: Vec<f32>,
     pub range: Range,
@@ -164,7 +164,7 @@ impl Curves {
 }
 
 /// The entries nearest to `fitted` that stay within `range`. The plan shows the slopes' span, so its ends are rough.
-pub fn encode(fitted: &[Line], range: Range, run_bits: u32, height_shift: u32) -> (Lines, Vec<i64>) {
+pub fn encode(fitted: &[Line], range: Range, run_bits: u32, height_shift: u32) -> (Segments, Vec<i64>) {
     let (span, half, step) = (range.high - range.low, 1i64 << (run_bits - 1), 1i64 << height_shift);
     let steepest = ((span - step).max(0) / (2 * half)).min(1 << 28);
     let slope = |line: &Line| (line.1.round() as i64).clamp(-steepest, steepest);
@@ -184,8 +184,8 @@ pub fn encode(fitted: &[Line], range: Range, run_bits: u32, height_shift: u32) -
         let height = (((line.0 - range.low as f64) / step as f64).round() as i64).max(least).min(most);
         (slope(line) - least_slope) << height_bits | height
     };
-    let lines = Lines {
-        secret: Secret(0),
+    let lines = Segments {
+        secret: ArrayId(0),
         run_bits,
         height_bits,
         height_shift,

@@ -10,6 +10,7 @@ use crate::measure::compare::Accuracy;
 use crate::search::{LayerOptions, Trial};
 use serde::Serialize;
 use std::path::Path;
+use ufo_io::Note;
 use ufo_ir::cost::Costs;
 use ufo_ir::program::Op;
 use ufo_ir::{Network, Phases, Plan};
@@ -27,8 +28,9 @@ pub struct Report {
     pub network: Network,
     /// On calibration data that was held out, if there was any.
     pub accuracy: Option<Accuracy>,
-    /// Remarks and warnings for the user.
+    /// Remarks for the user; a warning starts with `warning:`.
     pub notes: Vec<String>,
+    notes_with_levels: Vec<Note>,
     layers: Vec<Layer>,
     passes: Vec<Step>,
     choices: Vec<LayerOptions>,
@@ -69,7 +71,7 @@ impl Report {
         stages: &[Stage],
         accuracy: Option<Accuracy>,
         (choices, trials): (Vec<LayerOptions>, Vec<Trial>),
-        notes: Vec<String>,
+        notes: Vec<Note>,
     ) -> Self {
         let plan = &stages[stages.len() - 1].plan;
         let costs = Costs::of(plan);
@@ -84,13 +86,19 @@ impl Report {
             online_rounds: costs.online_rounds,
             network: plan.network,
             accuracy,
-            notes,
+            notes: notes.iter().map(Note::listed).collect(),
+            notes_with_levels: notes,
             layers: layers(plan, &costs),
             passes: stages.iter().map(step).collect(),
             choices,
             trials,
             classifies: task.may_classify(),
         }
+    }
+
+    /// The same remarks as `notes`, each with its level.
+    pub fn notes_with_levels(&self) -> &[Note] {
+        &self.notes_with_levels
     }
 
     pub fn to_json(&self) -> String {

@@ -22,6 +22,7 @@ use crate::quantize::{Job, Memo, Mode, Quantized};
 use anyhow::Result;
 use judge::Judge;
 use serde::Serialize;
+use ufo_io::Note;
 
 /// Plans that a search builds, unless none is acceptable yet or the answer is still far off.
 pub const MOST_TRIALS: usize = 5;
@@ -47,7 +48,7 @@ pub struct Choice {
     pub accuracy: Option<Accuracy>,
 }
 
-pub fn choose(job: Job, notes: &mut Vec<String>) -> Result<Choice> {
+pub fn choose(job: Job, notes: &mut Vec<Note>) -> Result<Choice> {
     let memo = Memo::new();
     let job = Job { memo: Some(&memo), ..job };
     match job.mode {

@@ -8,9 +8,10 @@ use crate::backend::assemble;
 use crate::quantize::Job;
 use crate::quantize::widths::Width;
 use anyhow::Result;
+use ufo_io::Note;
 use ufo_ir::cost::Costs;
 
-pub fn search(job: Job, judge: &Judge, notes: &mut Vec<String>) -> Result<Choice> {
+pub fn search(job: Job, judge: &Judge, notes: &mut Vec<Note>) -> Result<Choice> {
     let menu = Menu::new(job)?;
     let (mut bracket, mut choice) = (Bracket::new(menu.span()), Choice::default());
     let (mut judged, mut cheapest) = (Vec::<(Vec<Width>, f64)>::new(), None);
@@ -40,11 +41,11 @@ pub fn search(job: Job, judge: &Judge, notes: &mut Vec<String>) -> Result<Choice
         }
     }
     notes.push(match choice.accuracy.as_ref().filter(|_| cheapest.is_some()) {
-        Some(accuracy) => judge.standard.describe(accuracy),
-        None => format!(
-            "warning: even the widest plan was not shown to be within --max-drop {}",
+        Some(accuracy) => Note::info(judge.standard.describe(accuracy)),
+        None => Note::warning(format!(
+            "even the widest plan was not shown to be within --max-drop {}",
             judge.standard.tolerance
-        ),
+        )),
     });
     Ok(choice)
 }

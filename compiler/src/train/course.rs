@@ -15,6 +15,7 @@ use anyhow::{Result, ensure};
 use rand::seq::SliceRandom;
 use rand::{SeedableRng, rngs::StdRng};
 use rayon::prelude::*;
+use ufo_io::Note;
 use ufo_io::data::Dataset;
 
 pub const BATCH: usize = 32;
@@ -55,7 +56,7 @@ impl Source<'_> {
 
 impl<'a> Course<'a> {
     /// `None` unless the options ask for fine-tuning.
-    pub fn open(job: Job<'a>, notes: &mut Vec<String>) -> Result<Option<Self>> {
+    pub fn open(job: Job<'a>, notes: &mut Vec<Note>) -> Result<Option<Self>> {
         let (Job { graph, task, options, .. }, Some(given)) = (job, &job.options.training.finetune_data)
         else {
             return Ok(None);
@@ -161,7 +162,7 @@ impl<'a> Course<'a> {
 fn shuffled_rows<'a>(
     job: Job<'a>,
     given: &ufo_ir::Data,
-    notes: &mut Vec<String>,
+    notes: &mut Vec<Note>,
 ) -> Result<(Source<'a>, Vec<usize>)> {
     let is_shared = job.options.calib_data.as_ref().is_some_and(|calib| calib.is_same(given));
     if let Some((data, held_out)) = job.samples.data.as_ref().filter(|_| is_shared) {

@@ -10,7 +10,7 @@ use crate::quantize::{Latent, Quantized};
 use ufo_ir::Weights;
 use ufo_ir::bounds::{Interval, product_bounds};
 use ufo_ir::program::{Op, Program, Value};
-use ufo_ir::weights::Secret;
+use ufo_ir::weights::ArrayId;
 
 /// A bias's step, in deviations of its channel, against a weight's in gaps.
 const BIAS_PACE: f32 = 0.3;
@@ -18,7 +18,7 @@ const BIAS_PACE: f32 = 0.3;
 pub struct Layer {
     /// The node that adds the bias.
     pub value: Value,
-    secret: Secret,
+    secret: ArrayId,
     pub kernels: Vec<Kernel>,
     first_biases: Vec<i64>,
     /// Per channel: what the first levels add to its mean.
@@ -34,7 +34,7 @@ pub struct Layer {
 
 impl Layer {
     pub fn all(start: &Quantized, latents: &[Latent]) -> Vec<Self> {
-        let layer = |value: Value, secret: Secret| {
+        let layer = |value: Value, secret: ArrayId| {
             let first_biases = start.weights.constants(secret).to_vec();
             let zeros = vec![0.0; first_biases.len()];
             Self {

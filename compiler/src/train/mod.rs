@@ -31,6 +31,7 @@ use checkpoint::{Checkpoint, Found};
 use course::BATCH;
 use std::time::{Duration, Instant};
 use trainer::{Grade, Trainer};
+use ufo_io::Note;
 
 /// The most work that an interruption loses.
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(20);
@@ -40,30 +41,32 @@ pub fn finetune(
     course: &Course,
     (start, latents): (Quantized, Vec<Latent>),
     options: &Training,
-    notes: &mut Vec<String>,
+    notes: &mut Vec<Note>,
 ) -> Result<Quantized> {
     let fingerprint = course.fingerprint(&start)?;
     let checkpoint = options.checkpoint.as_deref().map(|path| Checkpoint { path, fingerprint });
     let mut trainer = Trainer::new(course, &start, &latents)?;
     let before = trainer.first_grade;
-    course.progress.say(format!(
+    course.progress.say(Note::info(format!(
         "fine-tuning on {} inputs; on {} held-out ones{} it starts at {before}",
         course.training.len(),
         course.held_out.len(),
         if course.labelled { "" } else { ", against the float model," }
-    ));
+    )));
     let first_step =
         checkpoint.as_ref().map_or(Ok(0), |checkpoint| resume(&mut trainer, checkpoint, &course.progress))?;
     let after = run(course, &mut trainer, first_step, checkpoint.as_ref())?;
     let Some((epoch, network)) = trainer.into_best() else {
-        notes.push(format!(
-            "warning: fine-tuning went from {before} to {after} on held-out inputs, so the plan keeps the \
+        notes.push(Note::warning(format!(
+            "fine-tuning went from {before} to {after} on held-out inputs, so the plan keeps the \
              weights from before it; more data or more --epochs may help"
-        ));
+        )));
         return Ok(start);
     };
     if epoch < course.epochs {
-        notes.push(format!("the plan has the weights after epoch {epoch}, the best on held-out inputs"));
+        notes.push(Note::info(format!(
+            "the plan has the weights after epoch {epoch}, the best on held-out inputs"
+        )));
     }
     ranges::prove(network)
 }
@@ -74,12 +77,12 @@ fn resume(trainer: &mut Trainer, checkpoint: &Checkpoint, progress: &Progress) -
     match checkpoint.restore(&mut trainer.state())? {
         Found::Nothing => (),
         Found::Unusable => {
-            progress.say(format!(
-                "warning: {path} is damaged, or is for another model, data or options; starting over"
-            ));
+            progress.say(Note::warning(format!(
+                "{path} is damaged, or is for another model, data or options; starting over"
+            )));
         }
         Found::Steps(steps) => {
-            progress.say(format!("resuming from {path}, after {} inputs", steps * BATCH));
+            progress.say(Note::info(format!("resuming from {path}, after {} inputs", steps * BATCH)));
             trainer.parameters.write(&mut trainer.network);
             return Ok(steps);
         }
@@ -114,8 +117,9 @@ fn run(
         }
         let speed = (steps.len() * BATCH) as f64 / began.elapsed().as_secs_f64();
 
-        grade
-            .inspect(|reached| course.progress.say(format!("{name}: {reached}, {speed:.0} inputs a second")));
+        grade.inspect(|reached| {
+            course.progress.say(Note::info(format!("{name}: {reached}, {speed:.0} inputs a second")))
+        });
     }
     grade.map_or_else(|| trainer.grade(), Ok)
 }

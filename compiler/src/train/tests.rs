@@ -210,7 +210,7 @@ fn a_run_that_ends_worse_returns_its_start() {
         checkpoint.save(course.steps(), &ruined.state()).unwrap();
         let (expected, mut notes): (Weights, _) = (start.weights.clone(), Vec::new());
         let result = finetune(course, (start, latents), &options.training, &mut notes).unwrap();
-        assert!(result.weights == expected && notes[0].contains("keeps the weights"));
+        assert!(result.weights == expected && notes[0].text.contains("keeps the weights"));
         options.training.remove_checkpoint().unwrap();
         assert!(!path.exists());
     });

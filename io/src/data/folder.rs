@@ -2,6 +2,7 @@
 
 use super::file::{self, Kind, PICTURE_EXTENSIONS, PICTURES};
 use super::{picture, show_some};
+use crate::Note;
 use crate::input::Fitting;
 use anyhow::{Context, Result, ensure};
 use rayon::prelude::*;
@@ -21,7 +22,7 @@ pub struct Folder {
 }
 
 impl Folder {
-    pub fn open(root: &Path, target: Fitting, notes: &mut Vec<String>) -> Result<Self> {
+    pub fn open(root: &Path, target: Fitting, notes: &mut Vec<Note>) -> Result<Self> {
         let mut walk = Walk { root: root.into(), ..Walk::default() };
         walk.visit(Path::new(""))?;
         let Walk { pictures: files, skipped, .. } = walk;
@@ -35,7 +36,10 @@ impl Folder {
             "the folder holds no {PICTURES} picture, only {listed}; to use an array, name its file"
         );
         if !skipped.is_empty() {
-            notes.push(format!("skipped {} item(s) with no {PICTURES} picture: {listed}", skipped.len()));
+            notes.push(Note::info(format!(
+                "skipped {} item(s) with no {PICTURES} picture: {listed}",
+                skipped.len()
+            )));
         }
         let folder = Self { root: root.into(), target, files };
         notes.extend(folder.inspect()?);
@@ -47,14 +51,16 @@ impl Folder {
     }
 
     /// Finds damaged headers before any long work, and says how the pictures will be changed.
-    fn inspect(&self) -> Result<Vec<String>> {
+    fn inspect(&self) -> Result<Vec<Note>> {
         let sample = self.files.par_iter().step_by(self.files.len().div_ceil(MAX_INSPECTED));
         let headers: Vec<_> = sample.map(|name| self.with_bytes(name, picture::inspect)).collect();
         let headers = headers.into_iter().collect::<Result<Vec<_>>>()?;
         let mut notes = picture::notes(&headers, self.target);
         if headers.len() < self.files.len() {
             let (seen, all, target) = (headers.len(), self.files.len(), self.target.picture);
-            notes.push(format!("looked at {seen} of {all} pictures; the others are also fitted to {target}"));
+            notes.push(Note::info(format!(
+                "looked at {seen} of {all} pictures; the others are also fitted to {target}"
+            )));
         }
         Ok(notes)
     }

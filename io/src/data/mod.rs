@@ -20,6 +20,7 @@ pub use npy::{npy_bytes_f32, npy_bytes_i64};
 pub use origin::Data;
 
 use crate::shape::checked_volume;
+use crate::{ErrorKind, Note, OrKind};
 use crate::{InputFormat, Part};
 use anyhow::{Context, Result, bail, ensure};
 use array::Array;
@@ -38,7 +39,7 @@ pub struct Dataset {
     source: Source,
     classes: Classes,
     /// Notes on the inputs, then the note on the classes, if there is one.
-    notes: Vec<String>,
+    notes: Vec<Note>,
 }
 
 enum Source {
@@ -58,9 +59,9 @@ impl Dataset {
         checked_volume(&format.dims)?;
         format.check()?;
         let mut notes = Vec::new();
-        let (source, classes) =
-            open(data, format, &mut notes).with_context(|| format!("cannot use {data}"))?;
-        notes.extend(classes.note.clone());
+        let (source, classes) = open(data, format, &mut notes)
+            .with_context(|| ErrorKind::Input.says(format!("cannot use {data}")))?;
+        notes.extend(classes.note.clone().map(Note::info));
         let path = if let Data::Path(path) = data { Some(path.clone()) } else { None };
         Ok(Self { path, format: format.clone(), source, classes, notes })
     }
@@ -76,9 +77,9 @@ impl Dataset {
     #[must_use]
     pub fn with_classes(mut self, count: Option<usize>, names: &[String]) -> Self {
         if let Source::Folder(folder) = &self.source {
-            self.notes.retain(|note| Some(note) != self.classes.note.as_ref());
+            self.notes.retain(|note| Some(&note.text) != self.classes.note.as_ref());
             self.classes = Classes::of_files(&folder.files, count, names);
-            self.notes.extend(self.classes.note.clone());
+            self.notes.extend(self.classes.note.clone().map(Note::info));
         }
         self
     }
@@ -95,7 +96,10 @@ impl Dataset {
 
     /// One input, normalized and in the model's own layout. A folder's pictures are decoded here.
     pub fn row(&self, index: usize) -> Result<Vec<f32>> {
-        ensure!(index < self.len(), "the data has {} rows, so no row {index}", self.len());
+        ensure!(
+            index < self.len(),
+            ErrorKind::Input.says(format!("the data has {} rows, so no row {index}", self.len()))
+        );
         Ok(match &self.source {
             Source::Array(rows) => rows.row(index, &self.format),
             Source::Parts(parts) => parts
@@ -105,7 +109,9 @@ impl Dataset {
                 .collect(),
             Source::Values(rows) => rows[index].clone(),
             Source::Pictures(pictures) => self.format.input_from_pixels(&pictures[index]),
-            Source::Folder(folder) => self.format.input_from_pixels(&folder.pixels(index)?),
+            Source::Folder(folder) => {
+                self.format.input_from_pixels(&folder.pixels(index).or_kind(ErrorKind::Input)?)
+            }
         })
     }
 
@@ -139,7 +145,7 @@ impl Dataset {
     }
 
     /// What was changed, assumed or left out, for the program to tell its user.
-    pub fn notes(&self) -> &[String] {
+    pub fn notes(&self) -> &[Note] {
         &self.notes
     }
 }
@@ -151,7 +157,7 @@ impl fmt::Debug for Dataset {
     }
 }
 
-fn open(data: &Data, format: &InputFormat, notes: &mut Vec<String>) -> Result<(Source, Classes)> {
+fn open(data: &Data, format: &InputFormat, notes: &mut Vec<Note>) -> Result<(Source, Classes)> {
     match data {
         Data::Path(path) if path.is_dir() => open_folder(path, format, notes),
         Data::Path(path) => {
@@ -163,7 +169,7 @@ fn open(data: &Data, format: &InputFormat, notes: &mut Vec<String>) -> Result<(S
     }
 }
 
-fn open_folder(path: &Path, format: &InputFormat, notes: &mut Vec<String>) -> Result<(Source, Classes)> {
+fn open_folder(path: &Path, format: &InputFormat, notes: &mut Vec<Note>) -> Result<(Source, Classes)> {
     ensure!(format.parts.is_empty(), npz::advice(&format.parts));
     let folder = Folder::open(path, format.fitting(notes)?, notes)?;
     let classes = Classes::of_files(&folder.files, None, &[]);
@@ -173,7 +179,7 @@ fn open_folder(path: &Path, format: &InputFormat, notes: &mut Vec<String>) -> Re
 fn open_pictures(
     files: &[impl AsRef<[u8]>],
     format: &InputFormat,
-    notes: &mut Vec<String>,
+    notes: &mut Vec<Note>,
 ) -> Result<(Source, Classes)> {
     ensure!(format.parts.is_empty(), npz::advice(&format.parts));
     ensure!(!files.is_empty(), "it holds no picture");
@@ -184,7 +190,7 @@ fn open_pictures(
     Ok((Source::Pictures(pictures), Classes::default()))
 }
 
-fn open_parts(bytes: &[u8], format: &InputFormat, notes: &mut Vec<String>) -> Result<(Source, Classes)> {
+fn open_parts(bytes: &[u8], format: &InputFormat, notes: &mut Vec<Note>) -> Result<(Source, Classes)> {
     let (arrays, y) = npz::read_parts(bytes, &format.parts)?;
     let rows = |(array, part): (Array, &Part)| {
         Rows::new(array, &format.of_part(part), notes)
@@ -203,7 +209,7 @@ fn open_bytes(
     kind: Kind,
     bytes: &[u8],
     format: &InputFormat,
-    notes: &mut Vec<String>,
+    notes: &mut Vec<Note>,
 ) -> Result<(Source, Classes)> {
     let (x, y): (Array, Option<Array>) = match kind {
         Kind::Npz if !format.parts.is_empty() => return open_parts(bytes, format, notes),

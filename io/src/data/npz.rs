@@ -2,6 +2,7 @@
 
 use super::array::Array;
 use super::{npy, show_some};
+use crate::Note;
 use crate::Part;
 use anyhow::{Context, Result, bail, ensure};
 use std::io::Cursor;
@@ -10,7 +11,7 @@ use zip::ZipArchive;
 const DAMAGED: &str = "the archive is truncated or corrupt; copy or save it again";
 
 /// The inputs `x` and, if present, the labels `y`.
-pub fn read(bytes: &[u8], notes: &mut Vec<String>) -> Result<(Array, Option<Array>)> {
+pub fn read(bytes: &[u8], notes: &mut Vec<Note>) -> Result<(Array, Option<Array>)> {
     let mut archive = ZipArchive::new(Cursor::new(bytes)).context(DAMAGED)?;
     let names = array_names(&archive)?;
     let find = |wanted: &str| {
@@ -27,7 +28,8 @@ pub fn read(bytes: &[u8], notes: &mut Vec<String>) -> Result<(Array, Option<Arra
         ),
     };
     if y.is_none() && names.len() > 1 {
-        notes.push(format!("of the arrays {listed} only `{x}` is used; labels must be named `y`"));
+        notes
+            .push(Note::info(format!("of the arrays {listed} only `{x}` is used; labels must be named `y`")));
     }
     let mut load = |name: &String| load(&mut archive, name);
     Ok((load(x)?, y.map(load).transpose()?))

@@ -1,5 +1,6 @@
 //! Decoding a picture file and fitting it to the model.
 
+use crate::Note;
 use crate::input::{Fitting, Pixels};
 use anyhow::{Context, Result, anyhow, ensure};
 use image::imageops::FilterType;
@@ -61,7 +62,7 @@ pub fn decode(bytes: &[u8], fitting: Fitting) -> Result<Vec<f32>> {
 }
 
 /// What decoding does to pictures with these headers.
-pub fn notes(headers: &[Header], Fitting { picture: target, pixels, resize }: Fitting) -> Vec<String> {
+pub fn notes(headers: &[Header], Fitting { picture: target, pixels, resize }: Fitting) -> Vec<Note> {
     let (height, width) = (target.height, target.width);
     let crops = resize.is_some_and(|side| side as usize > height.min(width));
     let same_shape = |header: &Header| !crops && header.height * width == header.width * height;
@@ -82,12 +83,12 @@ pub fn notes(headers: &[Header], Fitting { picture: target, pixels, resize }: Fi
         note("converted from colour to grey", &|header| header.has_colour && target.channels == 1),
         note("read without transparency", &|header| header.has_alpha && target.channels < 4),
         note("read without the pages after the first", &|header| header.has_pages),
+    ];
+    let too_shallow =
         note("stored in 8 bits, but the model takes deeper ones; save 16-bit PNG or TIFF", &|header| {
             !header.is_deep && matches!(pixels, Pixels::Raw { top: 256.. })
-        })
-        .map(|note| format!("warning: {note}")),
-    ];
-    notes.into_iter().flatten().collect()
+        });
+    notes.into_iter().flatten().map(Note::info).chain(too_shallow.map(Note::warning)).collect()
 }
 
 fn open(bytes: &[u8]) -> Result<(impl ImageDecoder, Orientation)> {

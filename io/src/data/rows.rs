@@ -1,6 +1,7 @@
 //! An array as a model's inputs: how many rows it holds and what its values mean.
 
 use super::array::{Array, Element};
+use crate::Note;
 use crate::shape::show_dims;
 use crate::{InputFormat, Pixels};
 use anyhow::{Result, bail};
@@ -22,7 +23,7 @@ pub struct Rows {
 }
 
 impl Rows {
-    pub fn new(array: Array, format: &InputFormat, notes: &mut Vec<String>) -> Result<Self> {
+    pub fn new(array: Array, format: &InputFormat, notes: &mut Vec<Note>) -> Result<Self> {
         let is_deep =
             matches!(format.pixels, Pixels::Raw { top: 256.. }) && array.element == Element::Unsigned(2);
         let is_pixels = array.element == Element::PIXEL || is_deep;
@@ -75,17 +76,22 @@ impl Rows {
         Ok(())
     }
 
-    fn note(&self, format: &InputFormat) -> Option<String> {
+    fn note(&self, format: &InputFormat) -> Option<Note> {
         let element = self.array.element;
         match self.meaning {
             Meaning::Pictures => format.flattening_note(),
-            Meaning::LaidOutPixels if format.picture().is_none() && format.pixels == Pixels::Unit => Some(
-                "uint8 values are taken as pixels and normalized; save them as float32 to pass them unchanged"
-                    .into(),
-            ),
-            Meaning::Values if !element.is_float() && format.picture().is_some() && format.pixels == Pixels::Unit => Some(format!(
-                "{element} values are taken as they are, not normalized; save them as uint8 if they are pixels"
-            )),
+            Meaning::LaidOutPixels if format.picture().is_none() && format.pixels == Pixels::Unit => {
+                Some(Note::info(
+                    "uint8 values are taken as pixels and normalized; save them as float32 to pass them unchanged",
+                ))
+            }
+            Meaning::Values
+                if !element.is_float() && format.picture().is_some() && format.pixels == Pixels::Unit =>
+            {
+                Some(Note::info(format!(
+                    "{element} values are taken as they are, not normalized; save them as uint8 if they are pixels"
+                )))
+            }
             Meaning::LaidOutPixels | Meaning::Values => None,
         }
     }

@@ -44,7 +44,7 @@ pub fn assert_fails<T: Debug>(outcome: Result<T>, expected: &[&str]) {
 #[track_caller]
 pub fn assert_notes(data: &Dataset, expected: &[&str]) {
     let notes = data.notes();
-    let agree = notes.iter().zip(expected).all(|(note, part)| note.contains(part));
+    let agree = notes.iter().zip(expected).all(|(note, part)| note.to_string().contains(part));
     assert!(agree && notes.len() == expected.len(), "expected {expected:?}, found {notes:?}");
 }
 

@@ -6,13 +6,13 @@ use super::builder::Builder;
 use super::words::Word;
 use crate::program::Adder;
 use crate::range::Range;
-use crate::table::Lines;
+use crate::table::Segments;
 
 /// Operand 0 is the entry, and operand 1 the index, both as XOR shares. Unless it is to be
 /// `direct`, the sum is made in a ring just wide enough, and then extended.
 pub(super) fn interpolate(
     builder: &mut Builder,
-    lines: Lines,
+    lines: Segments,
     range: Range,
     ring: u32,
     direct: bool,

@@ -148,13 +148,14 @@ mod tests {
     use super::*;
     use crate::geometry::Window;
     use crate::linear::Method;
-    use crate::weights::Secret;
+    use crate::weights::ArrayId;
 
     #[test]
     fn messages_leave_out_padding_and_the_bits_that_importances_shift_away() {
         let (window, shape) = (Window { pads: [1; 4], ..Window::unpadded([3, 3]) }, Shape::new(8, 8, 8));
         let (algorithm, codebook) = (Algorithm::Direct { window, groups: 1 }, Codebook::signed(3));
-        let linear = Linear { algorithm, weights: Secret(0), codebook, method: Method::Ot { digit_bits: 4 } };
+        let linear =
+            Linear { algorithm, weights: ArrayId(0), codebook, method: Method::Ot { digit_bits: 4 } };
         let digits = Digits::new(&linear, (shape, shape), 4, 17);
         let widths: Vec<u32> = (0..digits.places()).map(|place| digits.width(place)).collect();
         assert_eq!(widths, [17, 17, 16, 16, 15, 15]);

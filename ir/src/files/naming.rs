@@ -7,6 +7,7 @@ use anyhow::{Context, Result, ensure};
 use std::fs::{self, File};
 use std::io::{Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
+use ufo_io::Note;
 
 /// Where a new plan's weights go.
 pub struct Place {
@@ -17,9 +18,9 @@ pub struct Place {
 
 impl Place {
     /// What to tell the user, if other weights were moved aside.
-    pub fn note(&self) -> Option<String> {
+    pub fn note(&self) -> Option<Note> {
         let (weights, aside) = (self.weights.display(), self.aside.as_ref()?.display());
-        Some(format!("{weights} belonged to another plan, and is kept as {aside}"))
+        Some(Note::info(format!("{weights} belonged to another plan, and is kept as {aside}")))
     }
 
     pub fn beside(plan: &Path) -> Result<Self> {

@@ -8,7 +8,7 @@ use crate::linear::{Algorithm, Codebook, Linear, Method};
 use crate::plan::{Plan, PlanId};
 use crate::program::{Adder, Node, Op, Program, Value};
 use crate::verify;
-use crate::weights::Secret;
+use crate::weights::ArrayId;
 use anyhow::{Result, ensure};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -40,7 +40,7 @@ impl<const LIMIT: usize> Reader<'_, LIMIT> {
     /// With whether it was a lattice layer.
     fn node(&mut self) -> Result<(Node, bool)> {
         let (op, was_lattice) = if Self(self.0).next::<u32>()? == LINEAR {
-            let (_, algorithm, weights, codebook, method): (u32, Algorithm, Secret, Codebook, OldMethod) =
+            let (_, algorithm, weights, codebook, method): (u32, Algorithm, ArrayId, Codebook, OldMethod) =
                 self.next()?;
             let digits =
                 if let OldMethod::Ot(digit_bits) = method { Some(Method::Ot { digit_bits }) } else { None };

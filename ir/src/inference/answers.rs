@@ -2,6 +2,7 @@
 
 use crate::format::OutputFormat;
 use crate::plan::{Answer, Plan};
+use ufo_io::Note;
 use ufo_io::data::{npy_bytes_f32, npy_bytes_i64};
 
 /// One answer for each input.
@@ -21,6 +22,15 @@ impl Answers {
 
     /// What to tell the user, if inputs were clamped.
     pub fn warning(&self, plan: &Plan) -> Option<String> {
+        self.clamping_note(plan).as_ref().map(Note::listed)
+    }
+
+    /// All that the user should know about these answers.
+    pub fn notes_with_levels(&self, plan: &Plan) -> Vec<Note> {
+        self.clamping_note(plan).into_iter().collect()
+    }
+
+    fn clamping_note(&self, plan: &Plan) -> Option<Note> {
         let (low, high) = plan.input_range();
         let range = if plan.input.units.is_empty() {
             format!("of {low:.4} to {high:.4}")
@@ -28,11 +38,11 @@ impl Answers {
             "for their column".into()
         };
         (self.clamped > 0).then(|| {
-            format!(
-                "warning: {} input values lay outside the plan's range {range} and were clamped; check \
+            Note::warning(format!(
+                "{} input values lay outside the plan's range {range} and were clamped; check \
              the input's normalization, or compile with --input-range",
                 self.clamped
-            )
+            ))
         })
     }
 

@@ -4,6 +4,7 @@ use crate::plan::Plan;
 use anyhow::Result;
 use std::ops::Range;
 use ufo_io::InputFormat;
+use ufo_io::Note;
 use ufo_io::data::{Data, Dataset};
 
 /// Rows that are looked at, and the share of the plan's range that they should reach.
@@ -14,7 +15,8 @@ const FAINT: f32 = 1.0 / 64.0;
 #[derive(Debug)]
 pub struct Inputs {
     data: Dataset,
-    notes: Vec<String>,
+    notes: Vec<Note>,
+    listed_notes: Vec<String>,
 }
 
 impl Inputs {
@@ -30,17 +32,21 @@ impl Inputs {
         notes.extend(plan.input.unnormalized_floats(extremes).filter(|_| !data.is_pixels()));
         if plan.input.pixel_range() == (0.0, 1.0) && !InputFormat::fits_plain_pixels(plan.input_range()) {
             if data.is_pixels() {
-                notes.push("warning: pixels are scaled to 0..1; if training normalized them, compile with --mean and --std".into());
+                notes.push(Note::warning(
+                    "pixels are scaled to 0..1; if training normalized them, compile with --mean and --std",
+                ));
             } else if plan.input.picture().is_some() && are_divided_bytes(&first) {
-                notes.push("warning: the floats look like pixels scaled to 0..1; if training normalized them, do so here too".into());
+                notes.push(Note::warning(
+                    "the floats look like pixels scaled to 0..1; if training normalized them, do so here too",
+                ));
             }
         }
-        Ok(Self { data, notes })
+        Ok(Self { data, listed_notes: notes.iter().map(Note::listed).collect(), notes })
     }
 
     /// Each row is flat, and in the model's own layout.
     pub fn of_rows(rows: Vec<Vec<f32>>, plan: &Plan) -> Self {
-        Self { data: Dataset::of_rows(rows, &plan.input), notes: Vec::new() }
+        Self { data: Dataset::of_rows(rows, &plan.input), notes: Vec::new(), listed_notes: Vec::new() }
     }
 
     pub fn count(&self) -> usize {
@@ -68,6 +74,11 @@ impl Inputs {
 
     /// What was changed or assumed. One that says that answers may be wrong starts with `warning:`.
     pub fn notes(&self) -> &[String] {
+        &self.listed_notes
+    }
+
+    /// As [`Self::notes`], each with its level.
+    pub fn notes_with_levels(&self) -> &[Note] {
         &self.notes
     }
 }
@@ -83,13 +94,13 @@ fn are_divided_bytes(rows: &[Vec<f32>]) -> bool {
 }
 
 /// Values that are too large get clamped, and counted. Those that are far too small would pass unseen.
-fn too_faint((least, greatest): (f32, f32), plan: &Plan) -> Option<String> {
+fn too_faint((least, greatest): (f32, f32), plan: &Plan) -> Option<Note> {
     let largest = greatest.max(-least);
     let (low, high) = plan.input_range();
     (largest > 0.0 && largest < FAINT * high.max(-low) && plan.input.units.is_empty()).then(|| {
-        format!(
-            "warning: the inputs reach only {largest:.4}, but the plan is for {low:.4} to {high:.4}; scale them as \
+        Note::warning(format!(
+            "the inputs reach only {largest:.4}, but the plan is for {low:.4} to {high:.4}; scale them as \
              the calibration data was"
-        )
+        ))
     })
 }

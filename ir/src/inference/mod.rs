@@ -10,13 +10,14 @@ pub use tally::Tally;
 
 use crate::clear::Interpreter;
 use crate::plan::Plan;
+use crate::verify;
 use crate::weights::Weights;
 use anyhow::Result;
 use rayon::prelude::*;
 
-/// Answers without cryptography, exactly as two parties would. The weights must be the plan's, as the
-/// compiler or [`Weights::load`] gives them.
+/// Answers without cryptography, exactly as two parties would. Weights that do not fit the plan are an error.
 pub fn simulate(plan: &Plan, weights: &Weights, inputs: &Inputs, tally: &Tally) -> Result<Answers> {
+    verify::plan_and_weights(plan, weights)?;
     let interpreter = Interpreter::new(&plan.program, weights);
     tally.expect(inputs.count());
     let answer = |index| {

@@ -12,14 +12,14 @@ pub use lane::{Element, Lane};
 pub use method::{Blocks, Lattice, Method, Widths};
 
 use crate::geometry::{Shape, Window};
-use crate::weights::Secret;
+use crate::weights::ArrayId;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Linear {
     pub algorithm: Algorithm,
     /// Codes in the order `[group][row][inner]` of [`Matrices`].
-    pub weights: Secret,
+    pub weights: ArrayId,
     pub codebook: Codebook,
     pub method: Method,
 }

@@ -3,8 +3,8 @@
 use crate::geometry::{Blend, Layout, Window};
 use crate::linear::Linear;
 use crate::range::Range;
-use crate::table::Lines;
-use crate::weights::Secret;
+use crate::table::Segments;
+use crate::weights::ArrayId;
 use serde::{Deserialize, Serialize};
 
 /// The order of the variants is part of the plan format: add new ones at the end.
@@ -25,7 +25,7 @@ pub enum Op {
     /// Adds a public constant.
     Offset(i64),
     /// Adds a secret constant per channel.
-    Bias(Secret),
+    Bias(ArrayId),
     /// An average pool, times the divisor of [`crate::local::PoolFactors`].
     SumPool {
         window: Window,
@@ -45,7 +45,7 @@ pub enum Op {
     /// The elementwise product of two shared tensors.
     Multiply,
     /// A secret table per channel, indexed by the operand's bits.
-    Lookup(Secret),
+    Lookup(ArrayId),
 
     /// The same integer in a wider ring.
     Extend {
@@ -73,7 +73,7 @@ pub enum Op {
         known_msb: bool,
     },
     /// The minimum of a non-negative operand and a secret constant per channel.
-    Cap(Secret),
+    Cap(ArrayId),
     MaxPool(Window),
     /// XOR shares to additive shares.
     Lift,
@@ -88,7 +88,7 @@ pub enum Op {
     Mask,
     Blend(Blend<i32>),
     /// A secret table of lines per channel: the operand's high bits pick one, and the rest a place on it.
-    Interpolate(Lines),
+    Interpolate(Segments),
     /// See [`crate::table::logarithm`].
     Logarithm {
         mantissa: u32,
@@ -117,46 +117,76 @@ impl Saturation {
     }
 }
 
+/// What an op does with shares. Every op is in exactly one.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Family {
+    /// Where values enter or leave.
+    Boundary,
+    /// Linear, with no message.
+    Local,
+    /// Sums and products in the ring, which take messages.
+    Arithmetic,
+    /// A circuit from additive shares to additive shares.
+    WordsToWords,
+    /// From XOR shares to additive shares.
+    BitsToWords,
+    /// From either sharing to the result's bits.
+    ToBits,
+}
+
 impl Op {
+    fn family(&self) -> Family {
+        match self {
+            Self::Input | Self::Reveal | Self::RevealLabel { .. } => Family::Boundary,
+            Self::Layout(_)
+            | Self::Concat
+            | Self::Add
+            | Self::Offset(_)
+            | Self::Bias(_)
+            | Self::SumPool { .. }
+            | Self::WinogradIn { .. }
+            | Self::WinogradOut
+            | Self::Tag
+            | Self::Blend(_) => Family::Local,
+            Self::Linear(_) | Self::Multiply | Self::Mask => Family::Arithmetic,
+            Self::Extend { .. } | Self::Truncate { .. } | Self::TruncateReduce { .. } | Self::Relu => {
+                Family::WordsToWords
+            }
+            Self::Lift | Self::Interpolate(_) => Family::BitsToWords,
+            Self::Clamp { .. }
+            | Self::Requantize { .. }
+            | Self::Cap(_)
+            | Self::MaxPool(_)
+            | Self::Lookup(_)
+            | Self::BreakTies { .. }
+            | Self::Logarithm { .. } => Family::ToBits,
+        }
+    }
+
     /// Whether each party computes this on its own share, with no message.
     pub fn is_local(&self) -> bool {
-        matches!(
-            self,
-            Self::Layout(_)
-                | Self::Concat
-                | Self::Add
-                | Self::Offset(_)
-                | Self::Bias(_)
-                | Self::SumPool { .. }
-                | Self::WinogradIn { .. }
-                | Self::WinogradOut
-                | Self::Tag
-                | Self::Blend(_)
-        )
+        self.family() == Family::Local
     }
 
     /// Whether this commutes with reduction to a narrower ring, so that its operands may wrap.
     pub fn is_modular(&self) -> bool {
-        self.is_local() || matches!(self, Self::Linear(_) | Self::Multiply | Self::Mask)
+        match self.family() {
+            Family::Local | Family::Arithmetic => true,
+            Family::Boundary | Family::WordsToWords | Family::BitsToWords | Family::ToBits => false,
+        }
     }
 
     /// Whether this computes its result as bits, and so can give either sharing, in any ring.
     pub fn yields_bits(&self) -> bool {
-        matches!(
-            self,
-            Self::Clamp { .. }
-                | Self::Requantize { .. }
-                | Self::Cap(_)
-                | Self::MaxPool(_)
-                | Self::Lookup(_)
-                | Self::BreakTies { .. }
-                | Self::Logarithm { .. }
-        )
+        self.family() == Family::ToBits
     }
 
     /// Whether this accepts an XOR-shared operand.
     pub fn takes_bits(&self) -> bool {
-        self.yields_bits() || matches!(self, Self::Lift | Self::Interpolate(_))
+        match self.family() {
+            Family::BitsToWords | Family::ToBits => true,
+            Family::Boundary | Family::Local | Family::Arithmetic | Family::WordsToWords => false,
+        }
     }
 
     /// Whether this relies on its operand's top bit being zero.
@@ -171,7 +201,31 @@ impl Op {
             | Self::Truncate { known_msb, .. }
             | Self::Clamp { known_msb, .. }
             | Self::Requantize { known_msb, .. } => Some(known_msb),
-            _ => None,
+            Self::Input
+            | Self::Reveal
+            | Self::RevealLabel { .. }
+            | Self::Layout(_)
+            | Self::Concat
+            | Self::Add
+            | Self::Offset(_)
+            | Self::Bias(_)
+            | Self::SumPool { .. }
+            | Self::WinogradIn { .. }
+            | Self::WinogradOut
+            | Self::Tag
+            | Self::Blend(_)
+            | Self::Linear(_)
+            | Self::Multiply
+            | Self::Mask
+            | Self::TruncateReduce { .. }
+            | Self::Relu
+            | Self::Lift
+            | Self::Interpolate(_)
+            | Self::Cap(_)
+            | Self::MaxPool(_)
+            | Self::Lookup(_)
+            | Self::BreakTies { .. }
+            | Self::Logarithm { .. } => None,
         }
     }
 }

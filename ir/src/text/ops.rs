@@ -3,8 +3,8 @@
 use crate::geometry::{Blend, Layout, Window};
 use crate::linear::{Algorithm, Blocks, Codebook, Lattice, Linear, Method, Widths};
 use crate::program::{Op, Purpose, Saturation};
-use crate::table::Lines;
-use crate::weights::Secret;
+use crate::table::Segments;
+use crate::weights::ArrayId;
 use anyhow::{Context, Result, bail, ensure};
 
 type Attribute = (&'static str, Vec<i64>);
@@ -150,7 +150,7 @@ impl Op {
                 let ([height_bits, height_shift], secret) = (given.exactly("height")?, given.secret()?);
                 let (run_bits, slope_bits, least_slope) =
                     (given.one("run")?, given.one("slope")?, given.one("from")?);
-                Self::Interpolate(Lines {
+                Self::Interpolate(Segments {
                     secret,
                     run_bits,
                     height_bits,
@@ -261,8 +261,8 @@ impl Given<'_> {
         if self.has(key) { self.exactly(key) } else { Ok([default; N]) }
     }
 
-    fn secret(&mut self) -> Result<Secret> {
-        self.one("secret").map(Secret)
+    fn secret(&mut self) -> Result<ArrayId> {
+        self.one("secret").map(ArrayId)
     }
 
     fn window(&mut self) -> Result<Window> {

@@ -6,7 +6,7 @@ use pyo3::prelude::*;
 use std::sync::OnceLock;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
-use ufo_ir::Tally;
+use ufo_ir::{ErrorKind, Tally};
 
 const FRAME: Duration = Duration::from_millis(100);
 const STACK_BYTES: usize = 16 << 20;
@@ -37,7 +37,8 @@ pub fn is_forked() -> bool {
     *FIRST.get_or_init(std::process::id) != std::process::id()
 }
 
-/// Runs `work`, whose errors and panics become a `RuntimeError`. After Ctrl-C it is left to end by itself.
+/// Runs `work`, whose errors and panics become a `RuntimeError`, an error's with its `kind`.
+/// After Ctrl-C it is left to end by itself.
 pub fn wait<T: Send + 'static>(py: Python, work: impl FnOnce() -> Result<T> + Send + 'static) -> PyResult<T> {
     ticking(py, || Ok(()), work)
 }
@@ -49,6 +50,11 @@ pub fn run<T: Send + 'static>(
     work: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> PyResult<T> {
     ticking(show.py(), || show.call1((watch.status(),)).map(drop), work).inspect_err(|_| watch.cancel())
+}
+
+fn exception(py: Python, error: &anyhow::Error) -> PyErr {
+    let exception = PyRuntimeError::new_err(format!("{error:#}"));
+    exception.value(py).setattr("kind", ErrorKind::of(error).name()).err().unwrap_or(exception)
 }
 
 fn ticking<T: Send + 'static>(
@@ -69,7 +75,7 @@ fn ticking<T: Send + 'static>(
     loop {
         let receiver = &mut receiver;
         match py.detach(move || receiver.recv_timeout(FRAME)) {
-            Ok(outcome) => return outcome.map_err(|error| fail(format!("{error:#}"))),
+            Ok(outcome) => return outcome.map_err(|error| exception(py, &error)),
             Err(RecvTimeoutError::Timeout) => py.check_signals().and_then(|()| tick())?,
             Err(RecvTimeoutError::Disconnected) => {
                 return Err(fail("this hit a bug in UFO; please report it".into()));

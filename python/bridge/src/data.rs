@@ -3,7 +3,7 @@
 use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedBytes;
 use std::path::PathBuf;
-use ufo_ir::{Answers, Data, Plan};
+use ufo_ir::{Answers, Data, Note, Plan};
 
 /// What `ufo_run._data.encode` returns.
 #[derive(FromPyObject)]
@@ -24,9 +24,15 @@ impl From<Given> for Data {
 }
 
 /// Each output as a `.npy` file, and the notes on the inputs.
-pub type Reply = (Vec<Vec<u8>>, Vec<String>);
+pub type Reply = (Vec<Vec<u8>>, Vec<PythonNote>);
 
-pub fn reply(plan: &Plan, answers: &Answers, mut notes: Vec<String>) -> Reply {
-    notes.extend(answers.warning(plan));
-    (answers.to_npy(plan), notes)
+/// A note's level, spelled as in the report's JSON, and its text.
+pub type PythonNote = (&'static str, String);
+
+pub fn for_python(notes: impl IntoIterator<Item = Note>) -> Vec<PythonNote> {
+    notes.into_iter().map(|note| (if note.is_warning() { "warning" } else { "info" }, note.text)).collect()
+}
+
+pub fn reply(plan: &Plan, answers: &Answers, notes: Vec<Note>) -> Reply {
+    (answers.to_npy(plan), for_python(notes.into_iter().chain(answers.notes_with_levels(plan))))
 }

@@ -12,13 +12,23 @@ from contextlib import contextmanager
 from typing import Any
 
 Path = str | os.PathLike[str]
+# A level, `info` or `warning`, and a text.
+Note = tuple[str, str]
 # A number for one of these is in bytes.
 SIZES = ("--budget", "--max-memory", "--max-traffic")
 CHOICES = "raw|unit|label|output|ot|lattice|auto|lan|wan"
 FLAG = rf"(?<![\w/-])--([a-z][a-z-]*)(?: <[^>]*>| DATA\b| ({CHOICES})\b)?"
 
 
-class Error(Exception):
+class Failure(Exception):
+    """What the `Error`s of both packages have in common."""
+
+    kind: str = "other"
+    """One of `input`, `model`, `denied`, `quota`, `busy`, `disconnected`, `mismatch`, `deviated`
+    and `other`. More may be added."""
+
+
+class Error(Failure):
     """A failure. Its message names the cause and the remedy."""
 
 
@@ -73,21 +83,24 @@ def as_keyword(flag: re.Match[str]) -> str:
 
 
 @contextmanager
-def raising(error: type[Exception]) -> Iterator[None]:
+def raising(error: type[Failure]) -> Iterator[None]:
     """Turns Rust's failures, and wrong arguments, into the package's own error."""
     try:
         yield
     except (RuntimeError, ValueError, TypeError) as failure:
-        raise error(for_python(str(failure))) from failure.__cause__
+        raised = error(for_python(str(failure)))
+        is_from_rust = isinstance(failure, RuntimeError)
+        raised.kind = getattr(failure, "kind", "other") if is_from_rust else "input"
+        raise raised from failure.__cause__
 
 
-def tell(notes: Iterable[str], logger: str, level: int, depth: int = 1) -> None:
+def tell(notes: Iterable[Note], logger: str, level: int, depth: int = 1) -> None:
     """Warns of what may make answers wrong, at the user's line; other notes are logged."""
-    for note in map(for_python, notes):
-        if note.startswith("warning: "):
-            warnings.warn(note.removeprefix("warning: "), UserWarning, stacklevel=depth + 2)
+    for note_level, text in notes:
+        if note_level == "warning":
+            warnings.warn(for_python(text), UserWarning, stacklevel=depth + 2)
         else:
-            logging.getLogger(logger).log(level, "note: %s", note)
+            logging.getLogger(logger).log(level, "note: %s", for_python(text))
 
 
 def run_program(name: str, main: Callable[[list[str]], int]) -> None:

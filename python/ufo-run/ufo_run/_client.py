@@ -33,7 +33,8 @@ class Client:
             reply = self._client.infer(encode_inputs(data), show)
         if not self._has_advised:
             self._has_advised = True
-            tell(filter(None, [self._client.link_advice()]), "ufo_run", logging.WARNING)
+            if advice := self._client.link_advice():
+                tell([("info", advice)], "ufo_run", logging.WARNING)
         return decode(reply, "ufo_run")
 
     @property

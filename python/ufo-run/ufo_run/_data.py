@@ -11,14 +11,14 @@ import zipfile
 from collections.abc import Mapping
 from typing import Any
 
-from ufo_run._calls import tell
+from ufo_run._calls import Note, tell
 
 # An array or tensor, a dict of them by input name, a pair `(x, y)`, PIL images or a path.
 Data = Any
 # An array, or a list of them for a model with several outputs.
 Outputs = Any
 Encoded = str | bytes | list[bytes]
-Reply = tuple[list[bytes], list[str]]
+Reply = tuple[list[bytes], list[Note]]
 
 PNG_MODES = {"1", "L", "LA", "P", "RGB", "RGBA", "I;16"}
 

@@ -1,5 +1,6 @@
 from collections.abc import Callable
 
+from ufo_run._calls import Note
 from ufo_run._data import Encoded, Reply
 from ufo_run._plans import Files
 
@@ -8,7 +9,7 @@ VERSION: str
 class Server:
     address: str
     fingerprint: str | None
-    notes: list[str]
+    notes: list[Note]
     def __init__(
         self, files: Files, flags: list[str], tokens: list[str], threads: int | None
     ) -> None: ...

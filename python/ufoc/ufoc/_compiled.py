@@ -7,13 +7,13 @@ import os
 import pathlib
 from typing import Any
 
-from ufo_run._calls import Path, raising, tell
+from ufo_run._calls import Failure, Path, raising, tell
 from ufo_run._data import Data, Outputs, decode, encode, encode_inputs
 from ufo_run._progress import showing
 from ufoc import _native
 
 
-class Error(Exception):
+class Error(Failure):
     """A failure. Its message names the cause and the remedy."""
 
 
@@ -38,8 +38,8 @@ class Compiled:
     def save(self, path: Path) -> None:
         """Writes the public plan, and beside it the server's secret, ending in `.weights`."""
         with raising(Error):
-            note = self._compiled.save(os.fsdecode(path))
-        tell(filter(None, [note]), "ufoc", logging.WARNING)
+            notes = self._compiled.save(os.fsdecode(path))
+        tell(notes, "ufoc", logging.WARNING)
 
     def simulate(self, data: Data, *, progress: bool | None = None) -> Outputs:
         """What `ufo_run.Client.infer` would return, bit for bit, without cryptography."""
@@ -54,7 +54,8 @@ class Compiled:
                 raise ValueError("the model's file has changed or gone; compile it again")
             text = self._compiled.evaluate(self._model, encode(data), show)
         evaluation: dict[str, Any] = json.loads(text)
-        tell(evaluation["notes"], "ufoc", logging.INFO)
+        notes = [(note["level"], note["text"]) for note in evaluation["notes_with_levels"]]
+        tell(notes, "ufoc", logging.INFO)
         return evaluation
 
     def plan_bytes(self) -> bytes:

@@ -55,7 +55,7 @@ fn run(arguments: &Arguments) -> Result<()> {
         None if arguments.clear => modes::clear(arguments)?,
         None => modes::local(arguments)?,
     };
-    run.answers.warning(&run.plan).into_iter().for_each(tell);
+    run.answers.notes_with_levels(&run.plan).into_iter().for_each(tell);
     write_files(arguments, &run)?;
     let out = &mut std::io::stdout().lock();
     let printed = results::print_answers(out, &run, arguments.input.is_none())

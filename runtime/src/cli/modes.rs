@@ -4,12 +4,11 @@ use super::arguments::Arguments;
 use super::output::Mask;
 use super::progress::{self, Unit};
 use super::{options, serve, tell};
-use crate::{Answers, Client, ClientOptions, Inputs, Plan, Stats, Tally, random, simulate};
+use crate::{Answers, Client, ClientOptions, Inputs, Note, Plan, Stats, Tally, random, simulate};
 use anyhow::Result;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use ufo_io::text;
 use ufo_ir::cost::Costs;
 use ufo_ir::files;
 
@@ -48,7 +47,7 @@ pub fn connect(arguments: &Arguments, address: &str) -> Result<Run> {
     };
     let inputs = inputs(arguments, &plan)?;
     let (run, client) = query(address, options, plan, inputs)?;
-    client.link_advice().iter().for_each(|advice| tell(text::remark(advice)));
+    client.link_advice().map(Note::info).into_iter().for_each(tell);
     Ok(run)
 }
 
@@ -57,7 +56,7 @@ fn inputs(arguments: &Arguments, plan: &Plan) -> Result<Inputs> {
     arguments.output.iter().try_for_each(|path| Mask::wanted(path, plan).map(drop))?;
     let Some(path) = &arguments.input else { return random_input(plan) };
     let inputs = Inputs::read(&path.into(), plan)?;
-    inputs.notes().iter().for_each(|note| tell(text::remark(note)));
+    inputs.notes_with_levels().iter().for_each(tell);
     Ok(inputs)
 }
 

@@ -3,7 +3,7 @@
 use super::arguments::Arguments;
 use super::{options, tell};
 use crate::net::{Disconnected, address};
-use crate::{ClientOptions, Event, Fingerprint, Plan, Server, ServerOptions, Serving, Token, Weights};
+use crate::{ClientOptions, Event, Fingerprint, Note, Plan, Server, ServerOptions, Serving, Token, Weights};
 use anyhow::{Context, Error, Result, anyhow};
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::flag;
@@ -22,7 +22,7 @@ pub struct Opened {
     pub server: Server,
     pub listener: TcpListener,
     pub fingerprint: Option<Fingerprint>,
-    pub warning: Option<&'static str>,
+    pub warning: Option<Note>,
 }
 
 impl Opened {
@@ -47,9 +47,11 @@ impl Opened {
             server: Server::new(plan, weights, options)?,
             listener,
             fingerprint: identity.map(|identity| identity.fingerprint()),
-            warning: (open_to_all && !address::is_loopback(&[address])).then_some(
-                "warning: anyone who reaches the port can query the model; see --token-file and --client-ca",
-            ),
+            warning: (open_to_all && !address::is_loopback(&[address])).then(|| {
+                Note::warning(
+                    "anyone who reaches the port can query the model; see --token-file and --client-ca",
+                )
+            }),
         })
     }
 }
@@ -61,7 +63,7 @@ pub fn listen(arguments: &Arguments) -> Result<()> {
     fingerprint.iter().for_each(|fingerprint| tell(format_args!("TLS fingerprint {fingerprint}")));
     warning.into_iter().for_each(tell);
     tell(format_args!("listening on {}", listener.local_addr()?));
-    server.memory_note().iter().for_each(|note| tell(format_args!("note: {note}")));
+    server.memory_note().map(Note::info).into_iter().for_each(tell);
     server.listen(listener, &stop, tell)
 }
 

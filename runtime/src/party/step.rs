@@ -10,7 +10,7 @@ use ufo_ir::program::{Node, Op, Program, Value};
 use ufo_ir::range::{low_bits, sign_extend};
 use ufo_ir::role::Role;
 use ufo_ir::table::Table;
-use ufo_ir::weights::Secret;
+use ufo_ir::weights::ArrayId;
 use ufo_ir::{Weights, local};
 
 pub struct Step<'a> {
@@ -135,7 +135,7 @@ impl<'a> Step<'a> {
     }
 
     /// Empty for the client.
-    fn constants(&self, secret: Secret) -> &'a [i64] {
+    fn constants(&self, secret: ArrayId) -> &'a [i64] {
         self.weights.map_or(&[], |weights| weights.constants(secret))
     }
 

@@ -100,8 +100,7 @@ pub(super) enum Visit {
 impl Server {
     /// Proves that the weights cannot overflow the plan's rings.
     pub fn new(plan: Plan, weights: Weights, options: ServerOptions) -> Result<Self> {
-        verify::plan(&plan)?;
-        verify::weights(&plan.program, &weights)?;
+        verify::plan_and_weights(&plan, &weights)?;
         let kernels = plan
             .program
             .nodes

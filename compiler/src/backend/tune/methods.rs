@@ -41,13 +41,13 @@ mod tests {
     use ufo_ir::geometry::{Shape, Window};
     use ufo_ir::linear::{Algorithm, Codebook};
     use ufo_ir::range::Range;
-    use ufo_ir::weights::Secret;
+    use ufo_ir::weights::ArrayId;
 
     /// Whether a 3×3 convolution of 32 channels goes to the lattice back end.
     fn uses_lattice(backend: Backend, groups: usize, ring: u32) -> bool {
         let window = Window { pads: [1; 4], ..Window::unpadded([3, 3]) };
         let (algorithm, method) = (Algorithm::Direct { window, groups }, Method::Ot { digit_bits: 1 });
-        let op = Op::Linear(Linear { algorithm, weights: Secret(0), codebook: Codebook::signed(8), method });
+        let op = Op::Linear(Linear { algorithm, weights: ArrayId(0), codebook: Codebook::signed(8), method });
         let shape = Shape::new(32, 8, 8);
         let program =
             crate::backend::tune::pair((shape, Range::unsigned(8)), op, shape, Range::signed(ring), ring);

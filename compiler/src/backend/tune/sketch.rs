@@ -7,7 +7,7 @@ use ufo_ir::lattice::Place;
 use ufo_ir::linear::{Algorithm, Codebook, Linear, Method};
 use ufo_ir::program::Op;
 use ufo_ir::range::Range;
-use ufo_ir::weights::Secret;
+use ufo_ir::weights::ArrayId;
 
 /// The sums in a lattice reply, before the plan's own number is known.
 const TYPICAL_MERGED: usize = 16;
@@ -26,7 +26,7 @@ impl Sketch {
     /// By the back end that will run it.
     pub fn price(self, algorithm: Algorithm, tuning: Tuning) -> Price {
         let codebook = Codebook::signed(self.weight_bits);
-        let linear = Linear { algorithm, weights: Secret(0), codebook, method: Method::UNTUNED };
+        let linear = Linear { algorithm, weights: ArrayId(0), codebook, method: Method::UNTUNED };
         let program = pair(
             (self.input, Range::unsigned(self.operand_bits)),
             Op::Linear(linear),

@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::linear::Method;
-use crate::weights::Secret;
+use crate::weights::ArrayId;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use std::array::from_fn;
 
@@ -53,7 +53,7 @@ fn every_kernel_is_exact_in_its_ring() {
         let expected = Vec::from_iter(sums.iter().map(|sum| sign_extend(sum.0, ring)));
 
         let linear =
-            Linear { algorithm, weights: Secret(0), codebook: codebook.clone(), method: Method::UNTUNED };
+            Linear { algorithm, weights: ArrayId(0), codebook: codebook.clone(), method: Method::UNTUNED };
         let mut kernel = Kernel::new(&linear, (input, output), (range, ring), &codes);
         let cells = if let Levels::Dots(dots) = &kernel.levels { dots.cells } else { Cells::Halves };
         for sum in dots::implementations(cells) {
