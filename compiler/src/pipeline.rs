@@ -11,11 +11,11 @@ use crate::measure::compare::{Accuracy, Reference};
 use crate::measure::remarks;
 use crate::options::{Options, Reveal};
 use crate::progress::Step;
-use crate::quantize::outline::Outline;
-use crate::quantize::{Job, Mode, Quantized};
+use crate::quantize::partition::Partition;
+use crate::quantize::{self, Job, Mode, Quantized};
 use crate::report::Report;
 use crate::search;
-use crate::train::{self, Course};
+use crate::train::{self, TrainingData};
 use anyhow::{Result, ensure};
 use std::path::Path;
 use ufo_io::{ErrorKind, Note, OrKind, data};
@@ -86,39 +86,39 @@ pub fn compile_model(model: Model, options: &Options) -> Result<Compiled> {
     let task = Task::of(&graph, data, &labels, options.reveal);
     let graph = units::standardize(graph, &mut samples, task, options, &mut notes)?;
 
-    let outline = Outline::new(&graph);
+    let partition = Partition::new(&graph);
     let mode = Mode::of(&graph, &samples, options).or_kind(ErrorKind::Input)?;
 
     let job = Job {
         graph: &graph,
-        outline: &outline,
+        partition: &partition,
         samples: &samples,
         labels: &labels,
         options,
         mode,
         task,
-        memo: None,
+        cache: None,
     };
 
     options.progress.expect(&steps(job));
-    let course = Course::open(job, &mut notes).or_kind(ErrorKind::Input)?;
+    let training_data = TrainingData::open(job, &mut notes).or_kind(ErrorKind::Input)?;
 
     let choice = search::choose(job, &mut notes)?;
-    let quantized = match &course {
-        Some(course) => train::finetune(
-            course,
-            job.quantize_with_latents(&choice.widths)?,
+    let quantized = match &training_data {
+        Some(training_data) => train::finetune(
+            training_data,
+            quantize::quantize_with_latents(job, &choice.widths)?,
             &options.training,
             &mut notes,
         )?,
-        None => choice.quantized.map_or_else(|| job.quantize(&choice.widths), Ok)?,
+        None => choice.quantized.map_or_else(|| quantize::quantize(job, &choice.widths), Ok)?,
     };
     options.progress.begin(Step::Assemble, 1);
     let stages = assemble::stages(job.target(), &quantized.program, &quantized.weights)?;
 
     let plan = stages[stages.len() - 1].plan.clone();
-    let unseen = course.as_ref().map_or(usize::MAX, Course::untouched_rows);
-    let accuracy = match choice.accuracy.filter(|_| course.is_none()) {
+    let unseen = training_data.as_ref().map_or(usize::MAX, TrainingData::untouched_rows);
+    let accuracy = match choice.accuracy.filter(|_| training_data.is_none()) {
         None => held_out_accuracy(job, &plan, &quantized.weights, unseen.min(JUDGED_INPUTS))?,
         known => known,
     };
@@ -138,12 +138,14 @@ pub fn compile_model(model: Model, options: &Options) -> Result<Compiled> {
 
 /// The steps that are likely to follow the import.
 fn steps(job: Job) -> Vec<Step> {
-    use Step::{Assemble, Data, Epoch, Float, Judge, Quantize, Sensitivity, Survey};
-    let (menu, training) = (vec![Quantize, Sensitivity, Survey], &job.options.training);
+    use Step::{Assemble, Data, Epoch, Float, Judge, Profile, Quantize, Sensitivity};
+    let (profiling, training) = (vec![Quantize, Sensitivity, Profile], &job.options.training);
     let search = match job.mode {
         Mode::Fixed => Vec::from_iter(training.finetune_data.is_none().then_some(Quantize)),
-        Mode::Budget(_) => [menu, vec![Quantize; search::MOST_TRIALS]].concat(),
-        Mode::Tolerance(_) => [vec![Float], menu, [Quantize, Judge].repeat(search::MOST_TRIALS)].concat(),
+        Mode::Budget(_) => [profiling, vec![Quantize; search::MOST_TRIALS]].concat(),
+        Mode::Tolerance(_) => {
+            [vec![Float], profiling, [Quantize, Judge].repeat(search::MOST_TRIALS)].concat()
+        }
     };
     let last = match (&training.finetune_data, job.mode) {
         (Some(_), _) => {

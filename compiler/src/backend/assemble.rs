@@ -52,7 +52,7 @@ fn programs(target: Target, quantized: &Program, weights: &Weights) -> Result<Ve
     let mut steps = vec![("plain".to_owned(), plain(target, quantized, weights)?)];
     for (pass, run) in ALL.into_iter().filter(|(pass, _)| target.options.runs(*pass)) {
         let (name, program) = (pass.to_string(), run(&steps[steps.len() - 1].1));
-        steps.push((name.clone(), settle(program, weights, &name)?));
+        steps.push((name.clone(), prove_and_verify(program, weights, &name)?));
     }
     Ok(steps)
 }
@@ -60,7 +60,7 @@ fn programs(target: Target, quantized: &Program, weights: &Weights) -> Result<Ve
 fn plain(target: Target, quantized: &Program, weights: &Weights) -> Result<Program> {
     let program =
         lower::plain(&argmax::reveal(quantized, &formats(target), target.options.reveal == Reveal::Label));
-    settle(program, weights, "plain")
+    prove_and_verify(program, weights, "plain")
 }
 
 /// Of the outputs that the plan reveals.
@@ -73,7 +73,7 @@ fn formats(Target { graph, options, .. }: Target) -> Vec<OutputFormat> {
 }
 
 /// Proves ranges and assigns rings after a step, and checks the outcome.
-fn settle(mut program: Program, weights: &Weights, step: &str) -> Result<Program> {
+fn prove_and_verify(mut program: Program, weights: &Weights, step: &str) -> Result<Program> {
     bounds::infer(&mut program, weights);
     rings::assign(&mut program)?;
     verify::program(&program)

@@ -25,7 +25,30 @@ pub fn plain(quantized: &Program) -> Program {
             node.operands = node.operands.iter().map(once).collect();
             rewriter.push(node)
         }
-        _ => rewriter.push(node),
+        // These need no wider ring than their operands have.
+        Op::Input
+        | Op::Reveal
+        | Op::RevealLabel { .. }
+        | Op::Layout(_)
+        | Op::Concat
+        | Op::Offset(_)
+        | Op::Bias(_)
+        | Op::Lookup(_)
+        | Op::Cap(_)
+        | Op::MaxPool(_)
+        | Op::BreakTies { .. }
+        | Op::Interpolate(_)
+        | Op::Logarithm { .. } => rewriter.push(node),
+        // These are lowered already.
+        Op::WinogradIn { .. }
+        | Op::WinogradOut
+        | Op::Extend { .. }
+        | Op::Truncate { .. }
+        | Op::TruncateReduce { .. }
+        | Op::Relu
+        | Op::Clamp { .. }
+        | Op::Lift
+        | Op::Mask => rewriter.push(node),
     })
 }
 

@@ -17,7 +17,33 @@ pub fn assign(program: &mut Program) -> Result<()> {
             Op::Reveal => program.operand(node).exact_bits(),
             Op::RevealLabel { classes } => index_bits(classes),
             Op::Truncate { .. } => demands[index].max(program.operand(node).exact_bits()),
-            _ => demands[index],
+            // These give their result in whatever ring their users ask for.
+            Op::Input
+            | Op::Layout(_)
+            | Op::Concat
+            | Op::Add
+            | Op::Offset(_)
+            | Op::Bias(_)
+            | Op::SumPool { .. }
+            | Op::WinogradIn { .. }
+            | Op::WinogradOut
+            | Op::Tag
+            | Op::Linear(_)
+            | Op::Multiply
+            | Op::Lookup(_)
+            | Op::Extend { .. }
+            | Op::TruncateReduce { .. }
+            | Op::Relu
+            | Op::Clamp { .. }
+            | Op::Requantize { .. }
+            | Op::Cap(_)
+            | Op::MaxPool(_)
+            | Op::Lift
+            | Op::BreakTies { .. }
+            | Op::Mask
+            | Op::Blend(_)
+            | Op::Interpolate(_)
+            | Op::Logarithm { .. } => demands[index],
         };
         ensure!(
             ring <= MAX_RING,

@@ -60,7 +60,7 @@ impl Samples {
         });
         footprint::ensure_room(graph, options, rows.len())?;
         let calibration = rows.par_iter().map(|&row| data.row(row)).collect::<Result<Vec<_>>>()?;
-        notes.extend(doubts(&data, &calibration));
+        notes.extend(data_warnings(&data, &calibration));
         if data.is_pixels() {
             deepen(&mut graph.input, &calibration);
         }
@@ -129,10 +129,10 @@ pub fn open(given: &Data, graph: &Graph, labels: &[String], notes: &mut Vec<Note
     Ok(data)
 }
 
-fn doubts(data: &Dataset, calibration: &[Vec<f32>]) -> Vec<Note> {
-    let mut doubts = Vec::new();
+fn data_warnings(data: &Dataset, calibration: &[Vec<f32>]) -> Vec<Note> {
+    let mut data_warnings = Vec::new();
     if data.len() < SCARCE {
-        doubts.push(Note::warning(format!(
+        data_warnings.push(Note::warning(format!(
             "{} calibration inputs are too few to go by; give a few hundred",
             data.len()
         )));
@@ -140,17 +140,17 @@ fn doubts(data: &Dataset, calibration: &[Vec<f32>]) -> Vec<Note> {
     let is_flat = |row: &Vec<f32>| row.len() > 1 && row.iter().all(|x| *x == row[0]);
     let constant = calibration.iter().all(|row| *row == calibration[0] || is_flat(row));
     if constant && (data.len() > 1 || is_flat(&calibration[0])) {
-        doubts.push(Note::warning(
+        data_warnings.push(Note::warning(
             "the calibration inputs are constant, so real ones will be clamped; give real samples",
         ));
     }
     if data.labels().is_some_and(|labels| labels.len() > 1 && labels.iter().all(|label| *label == labels[0]))
     {
-        doubts.push(Note::warning(
+        data_warnings.push(Note::warning(
             "the calibration inputs are all of one class, so others may saturate; give some of each",
         ));
     }
-    doubts
+    data_warnings
 }
 
 /// Makes room for the largest stored pixel among `rows`.

@@ -16,8 +16,9 @@ use ufo_ir::format::Tail;
 
 /// Units are taken if they make some rounding error this many times smaller.
 const GAIN: f32 = 4.0;
-/// Some class scores move this much less than others: among many, or on synthetic inputs.
-const GROSS: f32 = 64.0;
+/// Among many class scores, or on synthetic inputs, one may vary this many times less than another
+/// without needing a unit.
+const SCORE_SPREAD_RATIO: f32 = 64.0;
 /// Later inputs reach further than the calibration data did.
 const MARGIN: f32 = 1.3;
 /// Calibration inputs that the outputs are observed on.
@@ -205,7 +206,17 @@ fn input_gains(graph: &Graph) -> Vec<f32> {
                     });
                 }
                 Op::Concat => operand.iter_mut().zip(&own[start..]).for_each(|(gain, own)| *gain += own),
-                _ => operand
+                // These keep each channel apart, so an element takes the gain of its channel.
+                Op::Input
+                | Op::Add
+                | Op::Mul
+                | Op::Relu
+                | Op::Clip { .. }
+                | Op::Quantize { .. }
+                | Op::Curve(_)
+                | Op::MaxPool(_)
+                | Op::AveragePool { .. }
+                | Op::Blend(_) => operand
                     .iter_mut()
                     .enumerate()
                     .for_each(|(at, gain)| *gain += own[at / shape.area() * node.shape.area()]),
@@ -237,10 +248,10 @@ fn output_units(graph: &Graph, output: usize, samples: &Samples) -> Units {
     extents.values().for_each(|extent| middles.include(extent.low + extent.radius()));
     let are_apart = match samples.data {
         _ if is_long_vector(&graph.outputs[output].1) => {
-            most > GROSS * least || middles.radius() > GAIN * most
+            most > SCORE_SPREAD_RATIO * least || middles.radius() > GAIN * most
         }
         Some(_) => largest > 2.0 * GAIN * least,
-        None => largest > GROSS * least,
+        None => largest > SCORE_SPREAD_RATIO * least,
     };
     if !are_apart {
         return Units::default();

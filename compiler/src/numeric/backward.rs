@@ -1,6 +1,6 @@
 //! Gradients of the quantized graph, in integer units. Rounding passes them straight through.
 
-use crate::numeric::product::{Product, add_scaled};
+use crate::numeric::linear::{FloatLinear, add_scaled};
 use ufo_ir::geometry::{Blend, Shape, Window};
 use ufo_ir::linear::Linear;
 use ufo_ir::program::{Node, Op, Program, Saturation};
@@ -69,7 +69,7 @@ pub fn of_operands<const N: usize>(
             return node.operands.iter().map(part).collect();
         }
         Op::Linear(linear) => {
-            let product = Product::of(program, node, linear);
+            let product = FloatLinear::of(program, node, linear);
             let scattered = product.scatter_lanes::<N>(&gradient);
             return vec![product.input_gradient::<N>(&levels(linear, weights), &scattered)];
         }
@@ -129,7 +129,18 @@ pub fn of_operands<const N: usize>(
             }
             gradient = sums;
         }
-        other => unreachable!("the quantizer does not emit {}", other.name()),
+        Op::Input => unreachable!("the input has no operand"),
+        Op::RevealLabel { .. }
+        | Op::WinogradIn { .. }
+        | Op::WinogradOut
+        | Op::Tag
+        | Op::Extend { .. }
+        | Op::Truncate { .. }
+        | Op::TruncateReduce { .. }
+        | Op::Relu
+        | Op::Clamp { .. }
+        | Op::Lift
+        | Op::Mask => unreachable!("{} appears only after lowering", node.op.name()),
     }
     vec![gradient]
 }

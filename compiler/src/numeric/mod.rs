@@ -1,4 +1,4 @@
 //! The quantized graph on real numbers: products and gradients.
 
 pub mod backward;
-pub mod product;
+pub mod linear;

@@ -1,25 +1,25 @@
 //! What follows an accumulator.
 
+use super::widths::ReadBits;
 use crate::frontend::float::{Function, Op};
 use ufo_ir::geometry::Shape;
 use ufo_ir::program::Saturation;
 
-/// Of a table with lines between its entries.
+/// The most bits in the index of an interpolated table.
 pub const WIDEST_INDEX: u32 = 13;
 
 /// What is asked of a layer's result.
 #[derive(Clone, Copy)]
-pub struct Goal<'a> {
+pub struct OutputSpec<'a> {
     /// The float node that it stands for.
     pub node: usize,
     pub activation: Activation<'a>,
-    /// The narrowest and the widest that it is read at.
-    pub bits: (u32, u32),
+    pub bits: ReadBits,
     /// Whether all channels must share one scale.
     pub uniform: bool,
 }
 
-impl Goal<'_> {
+impl OutputSpec<'_> {
     /// Whether all channels of the accumulator get the same step.
     pub fn has_one_step(self) -> bool {
         self.uniform || matches!(self.activation, Activation::Exact | Activation::Fixed { .. })
@@ -79,7 +79,8 @@ impl<'a> Activation<'a> {
         }
     }
 
-    /// A sign is taken from the whole accumulator, whose step is chosen as if nothing followed.
+    /// The function that the accumulator's step is chosen for. A sign is taken before any shift, so
+    /// it counts as no activation here.
     pub fn apply(self, x: f32) -> f32 {
         match self {
             Self::Relu { cap } => x.clamp(0.0, cap),

@@ -1,4 +1,4 @@
-//! The quantized graph under construction, with its values on the calibration inputs.
+//! Appends integer ops to a program, proves their ranges, and runs them on the calibration inputs.
 
 use rayon::prelude::*;
 use std::sync::Arc;
@@ -11,8 +11,25 @@ use ufo_ir::program::{Adder, Node, Op, Program, Scale, Sharing, Value};
 use ufo_ir::range::{MAX_RING, Range};
 use ufo_ir::weights::ChannelScales;
 
-/// The spare bits of a tensor whose small values need all the bits that it has.
-pub const FULL_WIDTH: u32 = 30;
+/// How many of a tensor's low bits a reader may drop.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Precision {
+    /// It got this many at no cost, beyond the width that was asked of it.
+    Spare(u32),
+    /// None: as with a reciprocal, its small values need every bit that it has.
+    Full,
+}
+
+impl Precision {
+    pub const AS_ASKED: Self = Self::Spare(0);
+
+    pub fn spare_bits(self) -> u32 {
+        match self {
+            Self::Spare(bits) => bits,
+            Self::Full => 0,
+        }
+    }
+}
 
 /// A value that later layers can read.
 #[derive(Clone)]
@@ -24,14 +41,13 @@ pub struct Tensor {
     pub scales: Vec<f32>,
     /// Whether all channels have one scale whatever the weights are, and the plan may show it.
     pub public: bool,
-    /// Low bits that it got at no cost, beyond those that were asked of it.
-    pub spare: u32,
+    pub precision: Precision,
     /// Per calibration input.
     pub data: Arc<Vec<Vec<i32>>>,
 }
 
-/// What a run of nodes stands for.
-pub struct Meaning<'a> {
+/// The name, shape and scales that consecutive nodes get, and the float node that they approximate.
+pub struct Annotation<'a> {
     pub origin: &'a str,
     pub shape: Shape,
     pub scales: Vec<f32>,
@@ -47,13 +63,11 @@ pub struct Builder {
     /// The next node's origin, shape and scale.
     template: Option<Node>,
     scales: Vec<f32>,
-    /// Of the tensor that the nodes since [`Self::begin`] make.
-    pub spare: u32,
 }
 
 impl Builder {
-    /// Sets what the following nodes stand for.
-    pub fn begin(&mut self, Meaning { origin, shape, scales, public, float_node }: Meaning) {
+    /// Annotates the nodes that follow.
+    pub fn begin(&mut self, Annotation { origin, shape, scales, public, float_node }: Annotation) {
         let scale = if public {
             Scale::Public(scales.iter().copied().fold(0.0, f32::max))
         } else {
@@ -75,7 +89,7 @@ impl Builder {
             origin,
             adder: Adder::Ripple,
         });
-        (self.scales, self.spare) = (scales, 0);
+        self.scales = scales;
     }
 
     pub fn push(&mut self, op: Op, operands: &[Value]) -> Value {
@@ -85,7 +99,7 @@ impl Builder {
     /// As [`Self::push`], letting `adjust` change the node first.
     pub fn push_with(&mut self, op: Op, operands: &[Value], adjust: impl FnOnce(&mut Node)) -> Value {
         let mut node =
-            Node { op, operands: operands.to_vec(), ..self.template.clone().expect("a run has begun") };
+            Node { op, operands: operands.to_vec(), ..self.template.clone().expect("`begin` comes first") };
         adjust(&mut node);
         let value = self.program.push(node);
         self.proof.extend(&mut self.program, &self.weights);
@@ -147,7 +161,7 @@ impl Builder {
             range,
             scales: self.scales.clone(),
             public: matches!(scale, Scale::Public(_)),
-            spare: self.spare,
+            precision: Precision::AS_ASKED,
             data: Arc::new(data),
         }
     }
@@ -158,9 +172,9 @@ impl Tensor {
         self.data[input].iter().map(|&x| x as f32).collect()
     }
 
-    /// A meaning like this tensor's own, with its scales multiplied by `factor`.
-    pub fn rescaled<'a>(&self, origin: &'a str, factor: f32, float_node: Option<usize>) -> Meaning<'a> {
+    /// An annotation like this tensor's own, with its scales multiplied by `factor`.
+    pub fn rescaled<'a>(&self, origin: &'a str, factor: f32, float_node: Option<usize>) -> Annotation<'a> {
         let scales = self.scales.iter().map(|scale| scale * factor).collect();
-        Meaning { origin, shape: self.shape, scales, public: self.public, float_node }
+        Annotation { origin, shape: self.shape, scales, public: self.public, float_node }
     }
 }

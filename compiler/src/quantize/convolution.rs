@@ -1,104 +1,118 @@
 //! A layer's convolution: its fit, its codebook and its rounded weights.
 
-use super::activation::{Activation, Goal};
-use super::builder::Tensor;
+use super::activation::{Activation, OutputSpec};
+use super::builder::{Builder, Tensor};
 use super::codebooks::Rounder;
+use super::context::Context;
 use super::regression::Regression;
-use super::steps::SkipChannel;
+use super::skip::SkipTerm;
 use super::weight_error::{WeightError, best_codebook};
-use super::{Latent, Quantizer};
-use crate::frontend::float::{Conv, Op as FloatOp};
-use crate::numeric::product::Product;
+use crate::frontend::float::Conv;
+use crate::numeric::linear::FloatLinear;
 use crate::options::Pass;
-use ufo_ir::linear::Codebook;
+use ufo_ir::geometry::Shape;
+use ufo_ir::linear::{Algorithm, Codebook};
 use ufo_ir::program::Value;
 
-/// A layer's convolution, ready to be rounded.
-pub struct Weighted {
-    pub input: Tensor,
-    pub regression: Regression,
-    rounder: Rounder,
-    pub errors: Vec<WeightError>,
-    pub refitted: bool,
+/// Is shown each convolution once it is rounded.
+pub type Observer<'a> = dyn FnMut(RoundedConvolution) + 'a;
+
+pub struct RoundedConvolution<'a> {
+    pub convolution: &'a Convolution<'a>,
+    pub regression: &'a Regression,
+    /// Per output channel.
+    pub steps: &'a [f32],
+    /// The linear op that computes it.
+    pub value: Value,
 }
 
-impl Quantizer<'_> {
-    pub(super) fn weighted(
-        &mut self,
+/// A float convolution, with its quantized input and the results that it should give.
+pub struct Convolution<'a> {
+    /// In the float graph.
+    pub node: usize,
+    pub input: Tensor,
+    /// Whether the weights are fitted anew to the quantized input, or stay the model's.
+    pub(super) is_refitted: bool,
+    conv: &'a Conv,
+    output: Shape,
+    /// The float values of the whole layer's sum, and that sum's other terms.
+    sums: &'a [Vec<f32>],
+    skips: &'a [SkipTerm],
+}
+
+impl<'a> Convolution<'a> {
+    pub(super) fn new(
+        context: Context<'a>,
         node: usize,
-        sum: usize,
-        (skips, terms): (&[Tensor], &[Vec<SkipChannel>]),
-        goal: Goal,
-    ) -> Weighted {
-        let (width, float) = (self.widths[node], &self.graph.nodes[node]);
-        let FloatOp::Conv(conv) = &float.op else { unreachable!("a product is a convolution") };
-        let input = self.read_with_spare(float.inputs[0], width.operand_bits);
-        // The product aims at the float sum less the quantized skips, and so makes up for their errors too.
-        let (sums, area) = (&self.floats[sum], float.shape.area());
-        let target = |index: usize, channel: usize, at: usize| {
-            let skips = skips
-                .iter()
-                .zip(terms)
-                .map(|(skip, term)| term[channel].gain * skip.data[index][channel * area + at] as f32);
-            sums[index][channel * area + at] - skips.sum::<f32>()
-        };
-        let refitted = self.representative && conv.trained_bits.is_none();
-        let regress = |algorithm| {
-            let product = Product { algorithm, input: input.shape, output: float.shape };
-            Regression::new(product, conv, &input, refitted.then_some(&target))
-        };
-        let regression = regress(conv.algorithm(width.winograd));
-        if let Some(survey) = &mut self.survey {
-            survey(node, &input, (&regression, &regress));
-        }
-        let bits = self.weight_bits(conv, width.weight_bits, &regression, goal);
-        let (rounder, errors) = best_codebook(
-            &regression,
-            bits,
-            refitted && !goal.has_one_step(),
-            self.job.options.runs(Pass::Reweight),
-        );
-        Weighted { input, regression, rounder, errors, refitted }
+        input: Tensor,
+        sums: &'a [Vec<f32>],
+        skips: &'a [SkipTerm],
+    ) -> Self {
+        let conv = context.graph.product(node).expect("the node is a convolution");
+        let is_refitted = context.representative && conv.trained_bits.is_none();
+        Self { node, input, is_refitted, conv, output: context.graph.nodes[node].shape, sums, skips }
     }
 
-    /// Weights that the model quantized keep their width if the accumulator's grid can be theirs.
-    /// Otherwise they get spare bits, since they are rounded a second time.
-    fn weight_bits(&self, conv: &Conv, asked: u32, regression: &Regression, goal: Goal) -> u32 {
-        if conv.trained_bits.is_none() || self.job.options.weight_bits.is_some() {
-            return asked;
-        }
-        let weights = regression.weights();
-        let exact = |bits: &u32| {
-            let Activation::Fixed { step, .. } = goal.activation else { return false };
-            let rounder = Rounder::new(Codebook::signed(*bits));
-            let covering = weights.iter().map(|&x| rounder.covering_step(x, x)).fold(1e-30, f32::max);
-            let unit = step / (step / covering * 1.000_1).log2().floor().max(0.0).exp2();
-            weights.iter().all(|x| (x / unit - rounder.nearest(x / unit)).abs() < 1e-2)
+    /// The least-squares fit of the weights, in the domain of `algorithm`.
+    pub fn fit(&self, algorithm: Algorithm) -> Regression {
+        let area = self.output.area();
+        // It aims at the float sum less the quantized skips, and so makes up for their errors too.
+        let target = |row: usize, channel: usize, at: usize| {
+            let element = channel * area + at;
+            let of_skip =
+                |skip: &SkipTerm| skip.channels[channel].gain * skip.input.data[row][element] as f32;
+            self.sums[row][element] - self.skips.iter().map(of_skip).sum::<f32>()
         };
-        let spare = (asked + 4).min(12);
-        (asked..spare).find(exact).unwrap_or(spare)
+        let linear = FloatLinear { algorithm, input: self.input.shape, output: self.output };
+        Regression::new(linear, self.conv, &self.input, self.is_refitted.then_some(&target))
+    }
+}
+
+/// A convolution's weights with their codebook, ready to be rounded at any steps.
+pub struct FittedWeights {
+    pub regression: Regression,
+    /// Per output channel.
+    pub errors: Vec<WeightError>,
+    rounder: Rounder,
+}
+
+impl FittedWeights {
+    pub fn new(context: Context, convolution: &Convolution, spec: OutputSpec) -> Self {
+        let (conv, width) = (convolution.conv, context.widths[convolution.node]);
+        let regression = convolution.fit(conv.algorithm(width.winograd));
+        let bits = if conv.trained_bits.is_some() && context.options.weight_bits.is_none() {
+            bits_for_trained_weights(width.weight_bits, &regression, spec)
+        } else {
+            width.weight_bits
+        };
+        let may_clip = convolution.is_refitted && !spec.has_one_step();
+        let (rounder, errors) =
+            best_codebook(&regression, bits, may_clip, context.options.runs(Pass::Reweight));
+        Self { regression, errors, rounder }
     }
 
-    pub(super) fn push_product(&mut self, weighted: &Weighted, steps: &[f32], biases: &mut [f32]) -> Value {
-        let Weighted { input, regression, rounder, .. } = weighted;
+    /// Rounds the weights at `steps` and adds the linear op. The `biases` take the mean error.
+    pub fn push(&self, builder: &mut Builder, input: Value, steps: &[f32], biases: &mut [f32]) -> Value {
+        let Self { regression, rounder, .. } = self;
         let rounded = regression.round(rounder, steps);
         biases.iter_mut().zip(&rounded).for_each(|(bias, rounded)| *bias += rounded.mean_loss);
         let codes = regression
             .arrange(rounded.iter().map(|rounded| rounded.levels.iter().map(|&level| rounder.code(level))));
-        let value = self.builder.push_linear(
-            input.value,
-            regression.product.algorithm,
-            rounder.codebook.clone(),
-            codes,
-        );
-        if self.keeps_latents {
-            let features = regression.product.size().weights() / steps.len();
-            let steps = regression.arrange(steps.iter().map(|&step| std::iter::repeat_n(step, features)));
-            self.latents.push(Latent {
-                value,
-                levels: regression.weights().iter().zip(steps).map(|(weight, step)| weight / step).collect(),
-            });
-        }
-        value
+        builder.push_linear(input, regression.linear.algorithm, rounder.codebook.clone(), codes)
     }
+}
+
+/// Weights that the model quantized keep their width if the accumulator's grid can be theirs.
+/// Otherwise they get spare bits, since they are rounded a second time.
+fn bits_for_trained_weights(trained: u32, regression: &Regression, spec: OutputSpec) -> u32 {
+    let weights = regression.weights();
+    let is_exact = |bits: &u32| {
+        let Activation::Fixed { step, .. } = spec.activation else { return false };
+        let rounder = Rounder::new(Codebook::signed(*bits));
+        let covering = weights.iter().map(|&x| rounder.covering_step(x, x)).fold(1e-30, f32::max);
+        let unit = step / (step / covering * 1.000_1).log2().floor().max(0.0).exp2();
+        weights.iter().all(|x| (x / unit - rounder.nearest(x / unit)).abs() < 1e-2)
+    };
+    let most = (trained + 4).min(12);
+    (trained..most).find(is_exact).unwrap_or(most)
 }

@@ -15,7 +15,7 @@ pub struct Histogram {
     pub high: f32,
     pub deviation: f32,
     /// How much of a small error in the channel gets through the activation, in variance.
-    pub exposure: f32,
+    pub error_gain: f32,
 }
 
 #[derive(Clone)]
@@ -61,8 +61,8 @@ impl Histogram {
             Point { x, y: activation.apply(x), weight, slope_squared: slope * slope }
         };
         let points: Vec<Point> = samples.into_iter().map(point).collect();
-        let exposure = points.iter().map(|point| point.weight * point.slope_squared).sum();
-        Self { points, low, high, deviation, exposure }
+        let error_gain = points.iter().map(|point| point.weight * point.slope_squared).sum();
+        Self { points, low, high, deviation, error_gain }
     }
 
     /// The mean squared error after the activation, if its operand is rounded to `scale` and clamped.

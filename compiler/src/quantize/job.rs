@@ -1,8 +1,8 @@
 //! What every step of one compilation reads.
 
-use super::memo::Memo;
+use super::cache::TrialCache;
 use super::mode::Mode;
-use super::outline::Outline;
+use super::partition::Partition;
 use crate::backend::assemble::Target;
 use crate::backend::tune::Tuning;
 use crate::calibrate::Task;
@@ -13,14 +13,14 @@ use crate::options::Options;
 #[derive(Clone, Copy)]
 pub struct Job<'a> {
     pub graph: &'a Graph,
-    pub outline: &'a Outline,
+    pub partition: &'a Partition,
     pub samples: &'a Samples,
     pub labels: &'a [String],
     pub options: &'a Options,
     pub mode: Mode,
     pub task: Task,
-    /// For a search.
-    pub memo: Option<&'a Memo>,
+    /// Only a search has one.
+    pub cache: Option<&'a TrialCache>,
 }
 
 impl<'a> Job<'a> {

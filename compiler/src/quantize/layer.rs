@@ -1,133 +1,141 @@
 //! Quantizes one layer: its weights, its skips' multipliers, its bias and its activation.
 
-use super::activation::{Activation, Goal};
-use super::builder::{Meaning, Tensor};
+use super::activation::{Activation, OutputSpec};
+use super::builder::{Annotation, Precision, Tensor};
+use super::context::Context;
+use super::convolution::{Convolution, FittedWeights, Observer, RoundedConvolution};
 use super::histogram::Histogram;
-use super::skip::skip_channels;
-use super::steps::{Channel, Problem, SkipChannel, Steps};
-use super::{Quantizer, Site};
-use crate::quantize::outline::Layer;
+use super::integer_graph::{IntegerGraph, LinearSite};
+use super::partition::Layer;
+use super::skip::SkipTerm;
+use super::steps::{Channel, StepProblem, Steps};
+use super::{narrow, nonlinear};
 use ufo_ir::program::Op;
 
 /// For a value that is only rescaled.
 const WIDEST_SKIP: u32 = 16;
 
-impl Quantizer<'_> {
-    pub(super) fn layer(&mut self, layer: &Layer, goal: Goal) -> Tensor {
-        let shape = self.graph.nodes[layer.sum].shape;
-        let skips: Vec<Tensor> = layer
-            .skips
-            .iter()
-            .map(|skip| {
-                self.read(
-                    skip.source,
-                    skip.reader.map_or(WIDEST_SKIP, |reader| self.widths[reader].operand_bits),
-                )
-            })
-            .collect();
-        let terms: Vec<Vec<SkipChannel>> =
-            skips.iter().zip(&layer.skips).map(|(tensor, skip)| skip_channels(tensor, &skip.gains)).collect();
-        let weighted = layer.product.map(|node| self.weighted(node, layer.sum, (&skips, &terms), goal));
-        let measure = || Histogram::of_channels(&self.floats[layer.sum], shape, goal.activation);
-        let histograms = self
-            .job
-            .memo
-            .zip(layer.product)
-            .map_or_else(measure, |(memo, product)| memo.histograms(product, measure));
-        let channel = |(at, values)| Channel {
-            weights: weighted
-                .as_ref()
-                .map(|weighted| weighted.errors[at as usize].clone())
-                .unwrap_or_default(),
-            skips: terms.iter().map(|term| term[at as usize]).collect(),
-            values,
-        };
-        let channels: Vec<Channel> = (0u32..).zip(histograms).map(channel).collect();
-        let (to, representative) = (goal.activation.saturation(goal.bits.1), self.representative);
-        let (tied, apart) = (&self.job.outline.ties[goal.node], Vec::from_iter(0..shape.channels));
-        let problem = Problem {
-            channels: &channels,
-            ties: if matches!(goal.activation, Activation::Table(_) | Activation::Sign) {
-                &apart
-            } else {
-                tied
-            },
-            activation: goal.activation,
-            to,
-            has_weights: weighted.is_some(),
-            representative,
-        };
+/// Brings the float node `source` to new scales, by a layer with one skip and no convolution.
+pub fn rescale(context: Context, integers: &mut IntegerGraph, source: usize, spec: OutputSpec) -> Tensor {
+    quantize(context, integers, &Layer::rescaling(context.graph, source, None), spec, &mut |_| ())
+}
 
-        let Steps { shift, steps, .. } =
-            if goal.has_one_step() { problem.uniform() } else { problem.per_channel() };
+pub fn quantize(
+    context: Context,
+    integers: &mut IntegerGraph,
+    layer: &Layer,
+    spec: OutputSpec,
+    observer: &mut Observer,
+) -> Tensor {
+    let nodes = &context.graph.nodes;
+    let mut skips = Vec::new();
+    for skip in &layer.skips {
+        let bits = skip.reader.map_or(WIDEST_SKIP, |reader| context.widths[reader].operand_bits);
+        skips.push(SkipTerm::new(narrow::read(context, integers, skip.source, bits), &skip.gains));
+    }
+    let convolution = layer.convolution.map(|node| {
+        let bits = context.widths[node].operand_bits;
+        let input = narrow::read_with_spare(context, integers, nodes[node].inputs[0], bits);
+        Convolution::new(context, node, input, &context.floats[layer.sum], &skips)
+    });
+    let weights = convolution.as_ref().map(|convolution| FittedWeights::new(context, convolution, spec));
+    let Steps { shift, steps, .. } = choose_steps(context, layer, spec, weights.as_ref(), &skips);
 
-        let (origin, public) = (
-            &self.graph.nodes[layer.product.unwrap_or(goal.node)].name,
-            matches!(goal.activation, Activation::Exact),
-        );
-        self.builder.begin(Meaning {
-            origin,
-            shape,
-            scales: steps.clone(),
-            public,
-            float_node: Some(layer.sum),
-        });
-        let mut biases = weighted
-            .as_ref()
-            .filter(|weighted| weighted.refitted)
-            .map_or(&layer.bias, |weighted| &weighted.regression.mean_residuals)
-            .clone();
-        let mut sum = weighted.as_ref().map(|weighted| self.push_product(weighted, &steps, &mut biases));
-        self.sites.extend(sum.zip(layer.product).map(|(value, float_node)| Site {
-            value,
-            float_node,
-            is_skip: false,
-        }));
-        for ((tensor, term), skip) in skips.iter().zip(&terms).zip(&layer.skips) {
-            let scaled = self.push_skip(tensor, term, &steps, &mut biases);
-            if let Some(float_node) = skip.reader {
-                self.builder.program[scaled].origin.clone_from(&self.graph.nodes[float_node].name);
-                self.sites.push(Site { value: scaled, float_node, is_skip: true });
-            }
-            sum = Some(sum.map_or(scaled, |sum| self.builder.push(Op::Add, &[sum, scaled])));
+    let builder = &mut integers.builder;
+    let public = matches!(spec.activation, Activation::Exact);
+    builder.begin(Annotation {
+        origin: &nodes[layer.convolution.unwrap_or(spec.node)].name,
+        public,
+        ..context.annotation(layer.sum, steps.clone())
+    });
+    let (mut sum, mut biases) = (None, layer.bias.clone());
+    if let Some((convolution, weights)) = convolution.as_ref().zip(weights.as_ref()) {
+        if convolution.is_refitted {
+            biases.clone_from(&weights.regression.mean_residuals);
         }
-        let ties = self.ties(layer.sum, goal, shift);
-        let offset = rounding_offset(goal, shift) - f64::from(u8::from(ties == Some(true)));
-        let biases = biases
-            .iter()
-            .zip(&steps)
-            .map(|(bias, step)| (f64::from(bias / step) + offset).round().clamp(-1e17, 1e17) as i64)
-            .collect();
-        let secret = self.builder.weights.add_constants(biases);
-        let mut sum = self.builder.push(Op::Bias(secret), &[sum.expect("a layer has a term")]);
-        if let Some(odd) = ties {
-            sum = self.builder.push(Op::BreakTies { shift, odd }, &[sum]);
+        let value = weights.push(builder, convolution.input.value, &steps, &mut biases);
+        observer(RoundedConvolution { convolution, regression: &weights.regression, steps: &steps, value });
+        integers.sites.push(LinearSite { value, float_node: convolution.node, is_skip: false });
+        sum = Some(value);
+    }
+    for (term, skip) in skips.iter().zip(&layer.skips) {
+        let value = term.push(builder, &steps, &mut biases);
+        if let Some(float_node) = skip.reader {
+            builder.program[value].origin.clone_from(&nodes[float_node].name);
+            integers.sites.push(LinearSite { value, float_node, is_skip: true });
         }
-        if !public {
-            let scales = steps.iter().map(|step| step * (shift as f32).exp2()).collect();
-            self.push_activation((sum, layer.sum), goal, (shift, to), scales);
-        }
-        self.builder.finish(
-            &skips.iter().chain(weighted.as_ref().map(|weighted| &weighted.input)).collect::<Vec<_>>(),
-        )
+        sum = Some(sum.map_or(value, |sum| builder.push(Op::Add, &[sum, value])));
     }
 
-    /// A model's own quantizer rounds ties to even, and with scales that are powers of two, ties are
-    /// common. If they are, says whether they go to odd integers here, after the zero point is added.
-    fn ties(&self, sum: usize, goal: Goal, shift: u32) -> Option<bool> {
-        let Activation::Fixed { step, low, .. } = goal.activation else { return None };
-        let values = self.floats[sum].iter().flatten();
-        let ties = values.clone().filter(|&x| (x / step).fract().abs() == 0.5).count();
-        (shift > 0 && 10_000 * ties > values.count()).then_some(low % 2 != 0)
+    let ties_to_odd = tie_breaking(&context.floats[layer.sum], spec, shift);
+    let offset = rounding_offset(spec, shift) - f64::from(u8::from(ties_to_odd == Some(true)));
+    let in_steps =
+        |(bias, step): (&f32, &f32)| (f64::from(bias / step) + offset).round().clamp(-1e17, 1e17) as i64;
+    let secret = builder.weights.add_constants(biases.iter().zip(&steps).map(in_steps).collect());
+    let mut sum = builder.push(Op::Bias(secret), &[sum.expect("a layer has a term")]);
+    if let Some(odd) = ties_to_odd {
+        sum = builder.push(Op::BreakTies { shift, odd }, &[sum]);
     }
+    let precision = if public {
+        Precision::AS_ASKED
+    } else {
+        let scales = steps.iter().map(|step| step * (shift as f32).exp2()).collect();
+        let to = spec.activation.saturation(spec.bits.widest);
+        let operand = nonlinear::Operand { value: sum, float_node: layer.sum, shift, to, scales };
+        nonlinear::push_activation(context, builder, operand, spec)
+    };
+    let inputs = skips.iter().map(|skip| &skip.input).chain(convolution.as_ref().map(|conv| &conv.input));
+    Tensor { precision, ..builder.finish(&Vec::from_iter(inputs)) }
+}
+
+fn choose_steps(
+    context: Context,
+    layer: &Layer,
+    spec: OutputSpec,
+    weights: Option<&FittedWeights>,
+    skips: &[SkipTerm],
+) -> Steps {
+    let shape = context.graph.nodes[layer.sum].shape;
+    let measure = || Histogram::of_channels(&context.floats[layer.sum], shape, spec.activation);
+    let histograms = match context.float_cache.zip(layer.convolution) {
+        Some((cache, node)) => cache.histograms(node, measure),
+        None => measure(),
+    };
+    let channel = |(at, values): (usize, Histogram)| Channel {
+        weights: weights.map(|weights| weights.errors[at].clone()).unwrap_or_default(),
+        skips: skips.iter().map(|skip| skip.channels[at]).collect(),
+        values,
+    };
+    let channels: Vec<Channel> = histograms.into_iter().enumerate().map(channel).collect();
+    // A table gives its result new scales, so its index need not follow the result's ties.
+    let untied = Vec::from_iter(0..shape.channels);
+    let is_table = matches!(spec.activation, Activation::Table(_) | Activation::Sign);
+    let problem = StepProblem {
+        channels: &channels,
+        ties: if is_table { &untied } else { &context.partition.ties[spec.node] },
+        activation: spec.activation,
+        to: spec.activation.saturation(spec.bits.widest),
+        has_weights: weights.is_some(),
+        representative: context.representative,
+    };
+    if spec.has_one_step() { problem.uniform() } else { problem.per_channel() }
+}
+
+/// A model's own quantizer rounds ties to even, and with scales that are powers of two, ties are
+/// common among the `sums`. If they are, says whether they go to odd integers here, after the zero point is added.
+fn tie_breaking(sums: &[Vec<f32>], spec: OutputSpec, shift: u32) -> Option<bool> {
+    let Activation::Fixed { step, low, .. } = spec.activation else { return None };
+    let values = sums.iter().flatten();
+    let ties = values.clone().filter(|&x| (x / step).fract().abs() == 0.5).count();
+    (shift > 0 && 10_000 * ties > values.count()).then_some(low % 2 != 0)
 }
 
 /// What the bias adds so that the shift, which rounds down, rounds to nearest.
-fn rounding_offset(goal: Goal, shift: u32) -> f64 {
+fn rounding_offset(spec: OutputSpec, shift: u32) -> f64 {
     let unit = f64::from(shift).exp2();
-    // A narrower reader drops more bits. Halfway between the two offsets, both err a little.
-    let coarse = f64::from((goal.bits.1 - goal.bits.0).min(3)).exp2();
-    match goal.activation {
+    // A narrower reader drops more bits, and so wants a larger offset. Halfway between the two, both err a little.
+    let coarse = f64::from((spec.bits.widest - spec.bits.narrowest).min(3)).exp2();
+    match spec.activation {
         Activation::Exact | Activation::Sign => 0.0,
         Activation::Fixed { low, .. } => (unit / 2.0).floor() - f64::from(low) * unit,
         Activation::Table(_) | Activation::Leaky(_) | Activation::Identity => (unit - 1.0) / 2.0,

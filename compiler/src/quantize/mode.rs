@@ -37,7 +37,7 @@ impl Mode {
         match self {
             Self::Fixed => &[1.5],
             Self::Budget(_) => &[1.5, 2.25, 3.75, f64::INFINITY],
-            // Whoever asks for the cheapest plan gets digits about a bit wider than the quick ones.
+            // Bytes are the aim here, so OT digits may be about one bit wider than the fastest.
             Self::Tolerance(_) => &[2.5],
         }
     }

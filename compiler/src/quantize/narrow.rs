@@ -1,102 +1,113 @@
 //! Reading a value in fewer bits than it has.
 
-use super::Quantizer;
-use super::builder::{FULL_WIDTH, Meaning, Tensor};
+use super::builder::{Annotation, Builder, Precision, Tensor};
+use super::context::Context;
+use super::integer_graph::IntegerGraph;
 use ufo_ir::program::{Op, Saturation, Scale, Value};
 use ufo_ir::range::Range;
 
 /// Up to this many spare bits cost less in a wider ring than a requantization would.
 const MOST_SPARE: u32 = 9;
 
-impl Quantizer<'_> {
-    /// The float node `source` in at most `bits` bits, shifted and clamped if it is wider.
-    pub(super) fn read(&mut self, source: usize, bits: u32) -> Tensor {
-        let tensor = self.tensor(source);
-        if self.fits(&tensor, bits) {
-            return Tensor { spare: 0, ..tensor };
-        }
-        if let Some(narrowed) = self.narrowed.get(&(source, bits)) {
-            return narrowed.clone();
-        }
-        // A smooth activation hardly uses its negative half.
-        let signed = tensor.range.low < 0;
-        let to = Saturation { bits: bits + u32::from(signed && tensor.spare > 0), signed };
-        if tensor.spare == FULL_WIDTH {
-            self.push_narrowed(tensor.value, source, &tensor.scales, to.bits);
-        } else {
-            self.push_shift(
-                tensor.value,
-                source,
-                &tensor.scales,
-                best_shift(&tensor, to, self.representative),
-                to,
-            );
-        }
-        let narrowed = self.builder.finish(&[&tensor]);
-        self.narrowed.insert((source, bits), narrowed.clone());
-        narrowed
+/// The float node `source` in at most `bits` bits, shifted and clamped if it is wider.
+pub fn read(context: Context, integers: &mut IntegerGraph, source: usize, bits: u32) -> Tensor {
+    let tensor = integers.tensor(source);
+    if fits(&integers.builder, &tensor, bits) {
+        return Tensor { precision: Precision::AS_ASKED, ..tensor };
     }
-
-    /// As [`Self::read`], for a linear reader, which can take spare bits along.
-    pub(super) fn read_with_spare(&mut self, source: usize, bits: u32) -> Tensor {
-        let tensor = self.tensor(source);
-        if tensor.spare <= MOST_SPARE && self.fits(&tensor, bits + tensor.spare) {
-            tensor
-        } else {
-            self.read(source, bits)
-        }
+    if let Some(narrowed) = integers.narrowed.get(&(source, bits)) {
+        return narrowed.clone();
     }
-
-    /// Signed and unsigned parts together need a bit more, which costs far less than narrowing them again.
-    fn fits(&self, tensor: &Tensor, bits: u32) -> bool {
-        let (program, fits) = (&self.builder.program, |range: Range| range.level_bits() <= bits);
-        let node = &program[tensor.value];
-        fits(tensor.range)
-            || node.op == Op::Concat && node.operands.iter().all(|&part| fits(program[part].range))
-    }
-
-    /// Brings `value`, the float `node` at `scales`, into `bits` bits. Its proven range is far too
-    /// wide to go by, so the float values say where those bits lie.
-    pub(super) fn push_narrowed(&mut self, value: Value, node: usize, scales: &[f32], bits: u32) {
-        let planes =
-            self.floats[node].iter().flat_map(|row| row.chunks_exact(row.len() / scales.len()).zip(scales));
-        let steps = planes
-            .filter(|plane| *plane.1 > 0.0)
-            .flat_map(|(plane, scale)| plane.iter().map(move |x| x.abs() / scale));
-        let (reach, to) = (
-            steps.fold(1.0, f32::max),
-            Saturation { bits, signed: self.builder.program[value].range.low < 0 },
+    // Spare bits come from smooth activations, which hardly use their negative half, so the sign gets a bit of its own.
+    let signed = tensor.range.low < 0;
+    let to = Saturation { bits: bits + u32::from(signed && tensor.precision != Precision::AS_ASKED), signed };
+    let builder = &mut integers.builder;
+    if tensor.precision == Precision::Full {
+        push_calibrated_shift(context, builder, tensor.value, source, &tensor.scales, to.bits);
+    } else {
+        push_shift(
+            context,
+            builder,
+            tensor.value,
+            source,
+            &tensor.scales,
+            best_shift(&tensor, to, context.representative),
+            to,
         );
-        let margin = if self.representative { 1.25 } else { 2.5 };
-        let shift = (margin * reach / to.range().high as f32).log2().ceil() as u32;
-        let lossless = self.builder.program[value].range.packed_bits().saturating_sub(bits);
-        self.push_shift(value, node, scales, shift.min(lossless), to);
     }
+    let narrowed = builder.finish(&[&tensor]);
+    integers.narrowed.insert((source, bits), narrowed.clone());
+    narrowed
+}
 
-    pub(super) fn push_shift(
-        &mut self,
-        mut value: Value,
-        node: usize,
-        scales: &[f32],
-        shift: u32,
-        to: Saturation,
-    ) {
-        let (source, times) =
-            (&self.builder.program[value], |factor: f32| scales.iter().map(|scale| scale * factor).collect());
-        let public = matches!(source.scale, Scale::Public(_));
-        // Where the value is a sum anyway, rounding to nearest is free.
-        if shift > 0
-            && matches!(
-                source.op,
-                Op::SumPool { .. } | Op::Multiply | Op::Blend(_) | Op::Add | Op::Interpolate(_)
-            )
-        {
-            self.builder.begin(Meaning { public, float_node: None, ..self.meaning(node, times(1.0)) });
-            value = self.builder.push(Op::Offset(1 << (shift - 1)), &[value]);
-        }
-        self.builder.begin(Meaning { public, ..self.meaning(node, times((shift as f32).exp2())) });
-        self.builder.push(Op::Requantize { shift, to, known_msb: false }, &[value]);
+/// As [`Self::read`], for a linear reader, which can take spare bits along.
+pub fn read_with_spare(context: Context, integers: &mut IntegerGraph, source: usize, bits: u32) -> Tensor {
+    let tensor = integers.tensor(source);
+    if let Precision::Spare(spare @ ..=MOST_SPARE) = tensor.precision
+        && fits(&integers.builder, &tensor, bits + spare)
+    {
+        tensor
+    } else {
+        read(context, integers, source, bits)
     }
+}
+
+/// A concatenation fits if each part does. Signed and unsigned parts together need one more bit, which
+/// costs far less than narrowing them again.
+fn fits(builder: &Builder, tensor: &Tensor, bits: u32) -> bool {
+    let (program, fits) = (&builder.program, |range: Range| range.level_bits() <= bits);
+    let node = &program[tensor.value];
+    fits(tensor.range) || node.op == Op::Concat && node.operands.iter().all(|&part| fits(program[part].range))
+}
+
+/// Brings `value`, the float `node` at `scales`, into `bits` bits. Its proven range is far too
+/// wide to go by, so the float values say where those bits lie.
+pub fn push_calibrated_shift(
+    context: Context,
+    builder: &mut Builder,
+    value: Value,
+    node: usize,
+    scales: &[f32],
+    bits: u32,
+) {
+    let planes =
+        context.floats[node].iter().flat_map(|row| row.chunks_exact(row.len() / scales.len()).zip(scales));
+    let steps = planes
+        .filter(|plane| *plane.1 > 0.0)
+        .flat_map(|(plane, scale)| plane.iter().map(move |x| x.abs() / scale));
+    let (reach, to) =
+        (steps.fold(1.0, f32::max), Saturation { bits, signed: builder.program[value].range.low < 0 });
+    let margin = if context.representative { 1.25 } else { 2.5 };
+    let shift = (margin * reach / to.range().high as f32).log2().ceil() as u32;
+    let lossless = builder.program[value].range.packed_bits().saturating_sub(bits);
+    push_shift(context, builder, value, node, scales, shift.min(lossless), to);
+}
+
+/// Requantizes `value`, the float `node` at `scales`.
+pub fn push_shift(
+    context: Context,
+    builder: &mut Builder,
+    mut value: Value,
+    node: usize,
+    scales: &[f32],
+    shift: u32,
+    to: Saturation,
+) {
+    let (source, times) =
+        (&builder.program[value], |factor: f32| scales.iter().map(|scale| scale * factor).collect());
+    let public = matches!(source.scale, Scale::Public(_));
+    // Where the value is a sum anyway, rounding to nearest is free.
+    if shift > 0
+        && matches!(
+            source.op,
+            Op::SumPool { .. } | Op::Multiply | Op::Blend(_) | Op::Add | Op::Interpolate(_)
+        )
+    {
+        builder.begin(Annotation { public, float_node: None, ..context.annotation(node, times(1.0)) });
+        value = builder.push(Op::Offset(1 << (shift - 1)), &[value]);
+    }
+    builder.begin(Annotation { public, ..context.annotation(node, times((shift as f32).exp2())) });
+    builder.push(Op::Requantize { shift, to, known_msb: false }, &[value]);
 }
 
 /// The shift that brings `tensor` into `to` with the least error.

@@ -1,10 +1,12 @@
 //! Quantizes the ops that have no weights.
 
-use super::Quantizer;
-use super::activation::{Activation, Goal};
-use super::builder::{FULL_WIDTH, Meaning, Tensor};
-use crate::frontend::float::Op as FloatOp;
-use crate::quantize::outline::Layer;
+use super::activation::{Activation, OutputSpec};
+use super::builder::{Annotation, Builder, Precision, Tensor};
+use super::context::Context;
+use super::integer_graph::IntegerGraph;
+use super::widths::ReadBits;
+use super::{layer, narrow};
+use crate::frontend::float::{Graph, Op as FloatOp};
 use ufo_ir::geometry::{Blend, Layout, Shape, Window};
 use ufo_ir::local::PoolFactors;
 use ufo_ir::program::{Op, Value};
@@ -12,180 +14,190 @@ use ufo_ir::program::{Op, Value};
 /// The finest weights of a linear resize are this many bits below one.
 const BLEND_BITS: u32 = 7;
 
-impl<'a> Quantizer<'a> {
-    /// The float node `index` at secret `scales`.
-    pub(super) fn meaning(&self, index: usize, scales: Vec<f32>) -> Meaning<'a> {
-        let node = &self.graph.nodes[index];
-        Meaning { origin: &node.name, shape: node.shape, scales, public: false, float_node: Some(index) }
-    }
-
-    pub(super) fn max_pool(&mut self, index: usize, window: &Window) -> Tensor {
-        let node = &self.graph.nodes[index];
-        let input = self.read(node.inputs[0], self.demands[index].1);
-        self.builder.begin(Meaning { shape: node.shape, ..input.rescaled(&node.name, 1.0, Some(index)) });
-        if node.shape.area() == 1 && window.sources(input.shape, [0, 0]).count() == input.shape.area() {
-            self.push_maximum(input.value);
-        } else {
-            // Rows first, then columns: overlapping windows share comparisons.
-            let along = |axis: usize| {
-                let mut part = Window::POINT;
-                (part.kernel[axis], part.stride[axis], part.dilation[axis]) =
-                    (window.kernel[axis], window.stride[axis], window.dilation[axis]);
-                (part.pads[axis], part.pads[axis + 2]) = (window.pads[axis], window.pads[axis + 2]);
-                part
-            };
-            let parts = [along(1), along(0)]
-                .into_iter()
-                .filter(|part| *part != Window::POINT || *window == Window::POINT);
-            parts
-                .flat_map(|part| doublings(part, input.shape))
-                .fold(input.value, |value, part| self.push_max_pool(value, part));
-        }
-        self.builder.finish(&[&input])
-    }
-
-    /// Each channel's maximum, as a tournament.
-    fn push_maximum(&mut self, value: Value) {
-        let given = self.builder.program[value].shape;
-        let row = Shape::new(given.channels, 1, given.area());
-        let mut value =
-            self.builder.push_with(Op::Layout(Layout::Reshape), &[value], |node| node.shape = row);
-        while self.builder.program[value].shape.width > 1 {
-            value = self.push_max_pool(value, Window::PAIRS);
-        }
-    }
-
-    fn push_max_pool(&mut self, value: Value, window: Window) -> Value {
-        let given = self.builder.program[value].shape;
-        self.builder.push_with(Op::MaxPool(window), &[value], |node| {
-            node.shape = window.output(given, given.channels)
-        })
-    }
-
-    /// A volume's average takes two pools, between which nothing is rounded.
-    fn is_average(&self, mut node: usize) -> bool {
-        while let FloatOp::Layout(Layout::Reshape) = self.graph.nodes[node].op {
-            node = self.graph.nodes[node].inputs[0];
-        }
-        matches!(self.graph.nodes[node].op, FloatOp::AveragePool { .. })
-    }
-
-    pub(super) fn average_pool(&mut self, index: usize, window: Window, counted: [usize; 4]) -> Tensor {
-        let node = &self.graph.nodes[index];
-        let factors = PoolFactors::new(&window, counted, self.graph.nodes[node.inputs[0]].shape);
-        // Calibration keeps its values in 32 bits.
-        let room = 30u32
-            .saturating_sub(factors.gain(&window, self.graph.nodes[node.inputs[0]].shape).max(1).ilog2() + 1);
-        let input = self.read(
-            node.inputs[0],
-            if self.is_average(node.inputs[0]) {
-                room.max(2)
-            } else {
-                self.widths[index].operand_bits.min(room.max(2))
-            },
-        );
-        let meaning = input.rescaled(&node.name, (factors.divisor as f32).recip(), Some(index));
-        self.builder.begin(Meaning { shape: node.shape, ..meaning });
-        self.builder.push(Op::SumPool { window, counted }, &[input.value]);
-        self.builder.finish(&[&input])
-    }
-
-    pub(super) fn multiply(&mut self, index: usize) -> Tensor {
-        let node = &self.graph.nodes[index];
-        let widths = [0, 1].map(|side| self.tensor(node.inputs[side]).spare == FULL_WIDTH);
-        // A reciprocal keeps all its bits, and the other factor all that any reader has.
-        let wide = widths.iter().position(|&wide| wide).filter(|_| node.inputs[0] != node.inputs[1]);
-        let [left, right] = [0, 1].map(|side| match (wide, node.inputs[side]) {
-            (Some(wide), source) if wide == side => self.tensor(source),
-            (Some(_), source) => self.read(source, self.demands[source].1),
-            (None, source) => self.read(source, self.widths[index].operand_bits),
-        });
-        let scales: Vec<f32> =
-            left.scales.iter().zip(&right.scales).map(|(left, right)| left * right).collect();
-        self.builder.begin(self.meaning(index, scales.clone()));
-        let product = self.builder.push(Op::Multiply, &[left.value, right.value]);
-        if wide.is_some() {
-            self.push_narrowed(product, index, &scales, self.demands[index].1 + 2);
-            self.builder.spare = 2;
-        }
-        self.builder.finish(&[&left, &right])
-    }
-
-    /// Its weights become integers, with as few bits as are exact.
-    pub(super) fn blend(&mut self, index: usize, blend: &Blend<f32>) -> Tensor {
-        let node = &self.graph.nodes[index];
-        let input = self.read_with_spare(node.inputs[0], self.demands[index].1);
-        let is_exact =
-            |bits: &u32| blend.taps.iter().flatten().all(|tap| (tap.1 * (1 << bits) as f32).fract() == 0.0);
-        let bits = (0..BLEND_BITS).find(is_exact).unwrap_or(BLEND_BITS);
-        let whole = |weight: f32| (weight * (1 << bits) as f32).round() as i32;
-        let taps = blend
-            .taps
-            .iter()
-            .map(|&[(left, a), (right, b)]| [(left, whole(a + b) - whole(b)), (right, whole(b))]);
-        self.builder.begin(Meaning {
-            shape: node.shape,
-            ..input.rescaled(&node.name, (-(bits as f32)).exp2(), Some(index))
-        });
-        self.builder.push(Op::Blend(Blend { dims: blend.dims, taps: taps.collect() }), &[input.value]);
-        Tensor { spare: input.spare + bits, ..self.builder.finish(&[&input]) }
-    }
-
-    /// Each part keeps its own scales, so their ranges may lie far apart.
-    pub(super) fn concat(&mut self, index: usize) -> Tensor {
-        let node = &self.graph.nodes[index];
-        let parts: Vec<Tensor> =
-            node.inputs.iter().map(|&input| self.read_with_spare(input, self.demands[index].1)).collect();
-        // With equal spare bits the parts' steps are alike, as are then the weights that read them.
-        let spare = parts.iter().map(|part| part.spare).max().unwrap_or(0);
-        let align = |part: Tensor| {
-            let factor = 1 << (spare - part.spare);
-            if factor == 1 {
-                return part;
-            }
-            self.builder.begin(part.rescaled(&node.name, (factor as f32).recip(), None));
-            self.builder.push(Op::Blend(Blend::times(part.shape.volume(), factor)), &[part.value]);
-            self.builder.finish(&[&part])
+pub fn max_pool(context: Context, integers: &mut IntegerGraph, index: usize, window: &Window) -> Tensor {
+    let node = &context.graph.nodes[index];
+    let input = narrow::read(context, integers, node.inputs[0], context.read_bits[index].widest);
+    integers.builder.begin(Annotation { shape: node.shape, ..input.rescaled(&node.name, 1.0, Some(index)) });
+    if node.shape.area() == 1 && window.sources(input.shape, [0, 0]).count() == input.shape.area() {
+        push_maximum(&mut integers.builder, input.value);
+    } else {
+        // Rows first, then columns: overlapping windows share comparisons.
+        let along = |axis: usize| {
+            let mut part = Window::POINT;
+            (part.kernel[axis], part.stride[axis], part.dilation[axis]) =
+                (window.kernel[axis], window.stride[axis], window.dilation[axis]);
+            (part.pads[axis], part.pads[axis + 2]) = (window.pads[axis], window.pads[axis + 2]);
+            part
         };
-        let parts: Vec<Tensor> = parts.into_iter().map(align).collect();
-        let scales = parts.iter().flat_map(|part| part.scales.clone()).collect();
-        self.builder.begin(self.meaning(index, scales));
-        self.builder.push(Op::Concat, &parts.iter().map(|part| part.value).collect::<Vec<_>>());
-        Tensor { spare, ..self.builder.finish(&parts.iter().collect::<Vec<_>>()) }
+        let parts = [along(1), along(0)]
+            .into_iter()
+            .filter(|part| *part != Window::POINT || *window == Window::POINT);
+        parts
+            .flat_map(|part| as_pair_pools(part, input.shape))
+            .fold(input.value, |value, part| push_max_pool(&mut integers.builder, value, part));
     }
+    integers.builder.finish(&[&input])
+}
 
-    pub(super) fn layout(&mut self, index: usize, layout: &Layout) -> Tensor {
-        let (node, source) = (&self.graph.nodes[index], self.graph.nodes[index].inputs[0]);
-        let given = self.tensor(source);
-        let mut input = match node.shape.volume() / given.shape.volume() {
-            _ if given.public || given.spare == FULL_WIDTH || self.job.outline.is_statistic[index] => given,
-            _ if self.is_average(index) => given,
-            ..2 => self.read_with_spare(source, self.demands[index].1),
-            _ => self.read(source, self.demands[index].1),
-        };
-        let scales = moved_scales(layout, &input, node.shape).unwrap_or_else(|| {
-            // Channels that could not be tied are mixed; two more bits make up for giving them one scale.
-            let bits = self.demands[index].1 + 2;
-            let activation = if input.range.low < 0 {
-                Activation::Identity
-            } else {
-                Activation::Relu { cap: f32::INFINITY }
-            };
-            input = self.layer(
-                &Layer::rescaling(self.graph, source, None),
-                Goal { node: source, activation, bits: (bits, bits), uniform: true },
-            );
-            vec![input.scales[0]; node.shape.channels]
-        });
-        let scales = if input.public { vec![input.scales[0]; node.shape.channels] } else { scales };
-        self.builder.begin(Meaning { public: input.public, ..self.meaning(index, scales) });
-        self.builder.push(Op::Layout(layout.clone()), &[input.value]);
-        Tensor { spare: input.spare, ..self.builder.finish(&[&input]) }
+/// Each channel's maximum, as a tournament.
+fn push_maximum(builder: &mut Builder, value: Value) {
+    let given = builder.program[value].shape;
+    let row = Shape::new(given.channels, 1, given.area());
+    let mut value = builder.push_with(Op::Layout(Layout::Reshape), &[value], |node| node.shape = row);
+    while builder.program[value].shape.width > 1 {
+        value = push_max_pool(builder, value, Window::PAIRS);
     }
 }
 
+fn push_max_pool(builder: &mut Builder, value: Value, window: Window) -> Value {
+    let given = builder.program[value].shape;
+    builder.push_with(Op::MaxPool(window), &[value], |node| node.shape = window.output(given, given.channels))
+}
+
+/// Whether `node` is an average pool, reshapes aside. A 3-D average takes two pools, between which
+/// nothing should be rounded.
+fn is_average(graph: &Graph, mut node: usize) -> bool {
+    while let FloatOp::Layout(Layout::Reshape) = graph.nodes[node].op {
+        node = graph.nodes[node].inputs[0];
+    }
+    matches!(graph.nodes[node].op, FloatOp::AveragePool { .. })
+}
+
+pub fn average_pool(
+    context: Context,
+    integers: &mut IntegerGraph,
+    index: usize,
+    window: Window,
+    counted: [usize; 4],
+) -> Tensor {
+    let node = &context.graph.nodes[index];
+    let factors = PoolFactors::new(&window, counted, context.graph.nodes[node.inputs[0]].shape);
+    // Calibration keeps its values in 32 bits.
+    let room = 30u32
+        .saturating_sub(factors.gain(&window, context.graph.nodes[node.inputs[0]].shape).max(1).ilog2() + 1);
+    let input = narrow::read(
+        context,
+        integers,
+        node.inputs[0],
+        if is_average(context.graph, node.inputs[0]) {
+            room.max(2)
+        } else {
+            context.widths[index].operand_bits.min(room.max(2))
+        },
+    );
+    let annotation = input.rescaled(&node.name, (factors.divisor as f32).recip(), Some(index));
+    integers.builder.begin(Annotation { shape: node.shape, ..annotation });
+    integers.builder.push(Op::SumPool { window, counted }, &[input.value]);
+    integers.builder.finish(&[&input])
+}
+
+pub fn multiply(context: Context, integers: &mut IntegerGraph, index: usize) -> Tensor {
+    let node = &context.graph.nodes[index];
+    let is_full = [0, 1].map(|side| integers.tensor(node.inputs[side]).precision == Precision::Full);
+    // A factor of full precision, such as a reciprocal, keeps all its bits. The other is then read at its widest.
+    let wide = is_full.iter().position(|&full| full).filter(|_| node.inputs[0] != node.inputs[1]);
+    let [left, right] = [0, 1].map(|side| match (wide, node.inputs[side]) {
+        (Some(wide), source) if wide == side => integers.tensor(source),
+        (Some(_), source) => narrow::read(context, integers, source, context.read_bits[source].widest),
+        (None, source) => narrow::read(context, integers, source, context.widths[index].operand_bits),
+    });
+    let scales: Vec<f32> = left.scales.iter().zip(&right.scales).map(|(left, right)| left * right).collect();
+    integers.builder.begin(context.annotation(index, scales.clone()));
+    let product = integers.builder.push(Op::Multiply, &[left.value, right.value]);
+    let mut precision = Precision::AS_ASKED;
+    if wide.is_some() {
+        let bits = context.read_bits[index].widest + 2;
+        narrow::push_calibrated_shift(context, &mut integers.builder, product, index, &scales, bits);
+        precision = Precision::Spare(2);
+    }
+    Tensor { precision, ..integers.builder.finish(&[&left, &right]) }
+}
+
+/// A linear resize. Its weights become integers, with as few bits as are exact.
+pub fn blend(context: Context, integers: &mut IntegerGraph, index: usize, blend: &Blend<f32>) -> Tensor {
+    let node = &context.graph.nodes[index];
+    let input = narrow::read_with_spare(context, integers, node.inputs[0], context.read_bits[index].widest);
+    let is_exact =
+        |bits: &u32| blend.taps.iter().flatten().all(|tap| (tap.1 * (1 << bits) as f32).fract() == 0.0);
+    let bits = (0..BLEND_BITS).find(is_exact).unwrap_or(BLEND_BITS);
+    let whole = |weight: f32| (weight * (1 << bits) as f32).round() as i32;
+    let taps = blend
+        .taps
+        .iter()
+        .map(|&[(left, a), (right, b)]| [(left, whole(a + b) - whole(b)), (right, whole(b))]);
+    integers.builder.begin(Annotation {
+        shape: node.shape,
+        ..input.rescaled(&node.name, (-(bits as f32)).exp2(), Some(index))
+    });
+    integers.builder.push(Op::Blend(Blend { dims: blend.dims, taps: taps.collect() }), &[input.value]);
+    Tensor {
+        precision: Precision::Spare(input.precision.spare_bits() + bits),
+        ..integers.builder.finish(&[&input])
+    }
+}
+
+/// Each part keeps its own scales, so their ranges may lie far apart.
+pub fn concat(context: Context, integers: &mut IntegerGraph, index: usize) -> Tensor {
+    let node = &context.graph.nodes[index];
+    let parts: Vec<Tensor> = node
+        .inputs
+        .iter()
+        .map(|&input| narrow::read_with_spare(context, integers, input, context.read_bits[index].widest))
+        .collect();
+    // With equal spare bits the parts' steps are alike, as are then the weights that read them.
+    let spare = parts.iter().map(|part| part.precision.spare_bits()).max().unwrap_or(0);
+    let align = |part: Tensor| {
+        let factor = 1 << (spare - part.precision.spare_bits());
+        if factor == 1 {
+            return part;
+        }
+        integers.builder.begin(part.rescaled(&node.name, (factor as f32).recip(), None));
+        integers.builder.push(Op::Blend(Blend::times(part.shape.volume(), factor)), &[part.value]);
+        integers.builder.finish(&[&part])
+    };
+    let parts: Vec<Tensor> = parts.into_iter().map(align).collect();
+    let scales = parts.iter().flat_map(|part| part.scales.clone()).collect();
+    integers.builder.begin(context.annotation(index, scales));
+    integers.builder.push(Op::Concat, &parts.iter().map(|part| part.value).collect::<Vec<_>>());
+    Tensor {
+        precision: Precision::Spare(spare),
+        ..integers.builder.finish(&parts.iter().collect::<Vec<_>>())
+    }
+}
+
+pub fn layout(context: Context, integers: &mut IntegerGraph, index: usize, layout: &Layout) -> Tensor {
+    let (node, source) = (&context.graph.nodes[index], context.graph.nodes[index].inputs[0]);
+    let given = integers.tensor(source);
+    let mut input = match node.shape.volume() / given.shape.volume() {
+        _ if given.public || given.precision == Precision::Full || context.partition.is_statistic[index] => {
+            given
+        }
+        _ if is_average(context.graph, index) => given,
+        ..2 => narrow::read_with_spare(context, integers, source, context.read_bits[index].widest),
+        _ => narrow::read(context, integers, source, context.read_bits[index].widest),
+    };
+    let scales = moved_scales(layout, &input, node.shape).unwrap_or_else(|| {
+        // Channels that could not be tied are mixed; two more bits make up for giving them one scale.
+        let bits = context.read_bits[index].widest + 2;
+        let activation =
+            if input.range.low < 0 { Activation::Identity } else { Activation::Relu { cap: f32::INFINITY } };
+        let bits = ReadBits { narrowest: bits, widest: bits };
+        input = layer::rescale(
+            context,
+            integers,
+            source,
+            OutputSpec { node: source, activation, bits, uniform: true },
+        );
+        vec![input.scales[0]; node.shape.channels]
+    });
+    let scales = if input.public { vec![input.scales[0]; node.shape.channels] } else { scales };
+    integers.builder.begin(Annotation { public: input.public, ..context.annotation(index, scales) });
+    integers.builder.push(Op::Layout(layout.clone()), &[input.value]);
+    Tensor { precision: input.precision, ..integers.builder.finish(&[&input]) }
+}
+
 /// A pool along one axis, as pools of pairs that lie ever further apart, if that takes fewer comparisons.
-fn doublings(window: Window, input: Shape) -> Vec<Window> {
+fn as_pair_pools(window: Window, input: Shape) -> Vec<Window> {
     let axis = usize::from(window.kernel[1] > 1);
     let (length, size) = (window.kernel[axis], [input.height, input.width][axis]);
     if length < 4 || length > size || window.stride != [1, 1] || window.dilation != [1, 1] {

@@ -1,7 +1,6 @@
 //! A layer's skips, each of which joins the sum as a secret integer multiple per channel.
 
-use super::Quantizer;
-use super::builder::Tensor;
+use super::builder::{Builder, Tensor};
 use super::steps::{LARGEST_MULTIPLIER, SkipChannel};
 use rayon::prelude::*;
 use ufo_ir::geometry::Window;
@@ -9,14 +8,20 @@ use ufo_ir::linear::{Algorithm, Codebook};
 use ufo_ir::program::Value;
 use ufo_ir::range::Range;
 
-impl Quantizer<'_> {
-    pub(super) fn push_skip(
-        &mut self,
-        skip: &Tensor,
-        term: &[SkipChannel],
-        steps: &[f32],
-        biases: &mut [f32],
-    ) -> Value {
+/// One skip connection, as a term of a layer's sum.
+pub struct SkipTerm {
+    pub input: Tensor,
+    pub channels: Vec<SkipChannel>,
+}
+
+impl SkipTerm {
+    /// `gains` are the float model's factors, one per channel.
+    pub fn new(input: Tensor, gains: &[f32]) -> Self {
+        Self { channels: channel_statistics(&input, gains), input }
+    }
+
+    /// Rounds the multipliers at `steps` and adds the linear op. The `biases` take the mean error.
+    pub fn push(&self, builder: &mut Builder, steps: &[f32], biases: &mut [f32]) -> Value {
         let multiplier = |((channel, step), bias): ((&SkipChannel, &f32), &mut f32)| {
             let multiplier = (channel.gain / step).round().clamp(-LARGEST_MULTIPLIER, LARGEST_MULTIPLIER);
             // A large multiplier is nearly exact, and then zero should stay zero.
@@ -25,15 +30,15 @@ impl Quantizer<'_> {
             }
             multiplier as i64
         };
-        let multipliers: Vec<i64> = term.iter().zip(steps).zip(biases).map(multiplier).collect();
+        let multipliers: Vec<i64> = self.channels.iter().zip(steps).zip(biases).map(multiplier).collect();
         let range = multipliers
             .iter()
             .fold(Range::default(), |range, &x| range.hull(Range::spanning(x.into(), x.into())));
         let codebook = if range.low < 0 { Codebook::signed } else { Codebook::unsigned }(range.packed_bits());
         let codes =
             multipliers.iter().map(|multiplier| (multiplier - i64::from(codebook.offset)) as u16).collect();
-        self.builder.push_linear(
-            skip.value,
+        builder.push_linear(
+            self.input.value,
             Algorithm::Direct { window: Window::POINT, groups: steps.len() },
             codebook,
             codes,
@@ -41,7 +46,7 @@ impl Quantizer<'_> {
     }
 }
 
-pub fn skip_channels(skip: &Tensor, gains: &[f32]) -> Vec<SkipChannel> {
+fn channel_statistics(skip: &Tensor, gains: &[f32]) -> Vec<SkipChannel> {
     let area = skip.shape.area();
     let channel = |channel: usize| {
         let values = skip.data.iter().take(64).flat_map(|row| &row[channel * area..][..area]);

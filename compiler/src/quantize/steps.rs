@@ -34,7 +34,7 @@ pub struct Channel {
     pub values: Histogram,
 }
 
-pub struct Problem<'a> {
+pub struct StepProblem<'a> {
     pub channels: &'a [Channel],
     /// Channels with the same number here get one step.
     pub ties: &'a [usize],
@@ -51,7 +51,7 @@ pub struct Steps {
     error: f32,
 }
 
-impl Problem<'_> {
+impl StepProblem<'_> {
     /// One step for all channels, on a coarse grid, since the plan may show it.
     pub fn uniform(&self) -> Steps {
         let top = self.to.range().high as f32;
@@ -118,7 +118,7 @@ impl Problem<'_> {
             let mismatch =
                 |skip: &SkipChannel| (skip.gain - (skip.gain / step).round() * step).powi(2) * skip.variance;
             let before = channel.weights.at(step) + channel.skips.iter().map(mismatch).sum::<f32>();
-            before * channel.values.exposure.max(0.02) + tables[at].at(step * factor)
+            before * channel.values.error_gain.max(0.02) + tables[at].at(step * factor)
         };
         let choose = |tied: &[usize]| {
             let each = tied.iter().map(|&at| bounds(&self.channels[at]));
@@ -169,7 +169,7 @@ struct ErrorTable {
 }
 
 impl ErrorTable {
-    fn new(problem: &Problem, values: &Histogram) -> Self {
+    fn new(problem: &StepProblem, values: &Histogram) -> Self {
         let least = values.magnitude().max(1e-20) / (32.0 * problem.to.range().high.max(1) as f32);
         let error = |index: usize| {
             values.error(problem.activation, problem.to, least * (index as f32 / PER_OCTAVE).exp2())

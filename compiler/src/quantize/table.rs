@@ -1,6 +1,7 @@
-//! An activation as a table: a plain one, or a shorter one of lines where that is as near and sends less.
+//! An activation as a lookup table: a plain one, or a shorter one of line segments where that is as
+//! accurate and sends less.
 
-use super::activation::Goal;
+use super::activation::OutputSpec;
 use super::ties;
 use rayon::prelude::*;
 use ufo_ir::ot::LANES;
@@ -10,25 +11,25 @@ use ufo_ir::weights::ArrayId;
 
 /// A lookup sends its whole table for every element.
 const WIDEST_TABLE: u32 = 10;
-/// Roughly the bits that following a line sends.
-const LINE_BITS: usize = 250;
+/// Roughly the bits that interpolating along a segment sends.
+const INTERPOLATION_BITS: usize = 250;
 /// The weight of indices that calibration did not meet, against the average one.
 const UNSEEN: f32 = 0.02;
-/// Values per channel that weigh its indices.
+/// The most calibration values per channel that are counted to weigh its indices.
 const MOST_VALUES: usize = 1 << 14;
 
-pub struct Fitted {
+pub struct FittedTable {
     pub lines: Option<Segments>,
     pub entries: Vec<i64>,
     pub scales: Vec<f32>,
     pub range: Range,
 }
 
-/// A line's height at the middle of its run, and its slope.
-pub type Line = (f64, f64);
+/// A line segment over a run of indices: its height at the middle, and its slope.
+pub type Segment = (f64, f64);
 
 /// Each channel's activation at every index, in steps of a plain table's entries.
-pub struct Curves {
+pub struct SampledCurves {
     indices: Range,
     /// Per channel and index from the least: the value, and how much its error counts.
     points: Vec<Vec<(f32, f32)>>,
@@ -36,12 +37,18 @@ pub struct Curves {
     range: Range,
 }
 
-impl Curves {
+impl SampledCurves {
     /// `floats` are the operand's values on the calibration inputs, and `scales` its steps.
-    pub fn new(goal: Goal, indices: Range, scales: &[f32], floats: &[Vec<f32>], tied: &[usize]) -> Self {
+    pub fn new(
+        spec: OutputSpec,
+        indices: Range,
+        scales: &[f32],
+        floats: &[Vec<f32>],
+        tied: &[usize],
+    ) -> Self {
         let curve = |(channel, scale): (usize, &f32)| {
             let value = |index: i64| {
-                Some(goal.activation.apply(index as f32 * scale)).filter(|y| y.is_finite()).unwrap_or(0.0)
+                Some(spec.activation.apply(index as f32 * scale)).filter(|y| y.is_finite()).unwrap_or(0.0)
             };
             let mut points = Vec::from_iter((indices.low..=indices.high).map(|index| (value(index), UNSEEN)));
             let (area, length) = (floats[0].len() / scales.len(), points.len());
@@ -62,12 +69,12 @@ impl Curves {
         let shares =
             points.iter().map(extent).filter(|(low, high)| high > low).map(|(low, high)| -low / (high - low));
         let (count, sum) = shares.fold((0f32, 0f32), |(count, sum), share| (count + 1.0, sum + share));
-        let levels = (1i64 << goal.bits.1) - 1;
+        let levels = (1i64 << spec.bits.widest) - 1;
         let below = ((sum / count.max(1.0) * 8.0).ceil().min(7.0) as i64 * levels + 7) / 8;
         let range = Range { low: -below, high: (levels - below).max(1) };
         let scale = |(low, high): (f32, f32)| (low / range.low.min(-1) as f32).max(high / range.high as f32);
         let mut scales: Vec<f32> = points.iter().map(extent).map(scale).collect();
-        ties::level(&mut scales, tied);
+        ties::equalize(&mut scales, tied);
         let largest = scales.iter().copied().fold(f32::MIN_POSITIVE, f32::max);
         for (points, &scale) in points.iter_mut().zip(&scales).filter(|channel| *channel.1 > 0.0) {
             points
@@ -79,7 +86,7 @@ impl Curves {
 
     /// The cheapest table for `volume` elements. Lines may err as much as a plain table with half
     /// as many indices would.
-    pub fn fit(self, volume: usize) -> Fitted {
+    pub fn fit(self, volume: usize) -> FittedTable {
         let plain_error = |points: &Vec<(f32, f32)>| {
             let of_pair = |pair: &[(f32, f32)]| {
                 pair[0].1 * ((pair[0].0 - pair[0].0.round()).powi(2) + (pair[1].0 - pair[0].0).powi(2) / 4.0)
@@ -92,12 +99,12 @@ impl Curves {
             .flat_map(|run| [run.max(2) - 1, run.max(2), run + 1].map(|guard| (run, guard)));
         let candidates: Vec<_> =
             Vec::from_iter(shapes).into_par_iter().map(|(run, guard)| self.with_lines(run, guard)).collect();
-        let sent = |fitted: &Fitted| match fitted.lines {
+        let sent = |fitted: &FittedTable| match fitted.lines {
             // The result's spare bits widen the next layer's ring.
             Some(lines) => {
                 let table = ((lines.height_bits + lines.slope_bits) as usize) << (bits - lines.run_bits);
                 volume * (table + 8 * lines.height_shift as usize)
-                    + volume.next_multiple_of(LANES) * LINE_BITS
+                    + volume.next_multiple_of(LANES) * INTERPOLATION_BITS
             }
             None => (volume * self.range.packed_bits() as usize) << bits,
         };
@@ -114,18 +121,23 @@ impl Curves {
         self.points[channel].get(usize::try_from(index - self.indices.low).ok()?).copied()
     }
 
-    fn plain(&self) -> Fitted {
+    fn plain(&self) -> FittedTable {
         let entry = |channel, index| {
             self.point(channel, index)
                 .map_or(0, |(y, _)| (y.round() as i64).clamp(self.range.low, self.range.high))
         };
         let entries = (0..self.points.len())
             .flat_map(|channel| Table::indices(self.indices).map(move |index| entry(channel, index)));
-        Fitted { lines: None, entries: entries.collect(), scales: self.scales.clone(), range: self.range }
+        FittedTable {
+            lines: None,
+            entries: entries.collect(),
+            scales: self.scales.clone(),
+            range: self.range,
+        }
     }
 
     /// By weighted least squares, for a result with `guard` more bits; and the error that is left.
-    fn with_lines(&self, run_bits: u32, guard: u32) -> (Fitted, f32) {
+    fn with_lines(&self, run_bits: u32, guard: u32) -> (FittedTable, f32) {
         let (unit, half) = (f64::from(guard).exp2(), 1 << (run_bits - 1));
         let rows = Table::indices(self.indices.map(|x| x >> run_bits));
         let runs = Vec::from_iter(
@@ -159,15 +171,16 @@ impl Curves {
         };
         let (error, scales) =
             (runs.iter().zip(&entries).map(error).sum(), self.scales.iter().map(|scale| scale / unit as f32));
-        (Fitted { lines: Some(lines), entries, scales: scales.collect(), range }, error)
+        (FittedTable { lines: Some(lines), entries, scales: scales.collect(), range }, error)
     }
 }
 
-/// The entries nearest to `fitted` that stay within `range`. The plan shows the slopes' span, so its ends are rough.
-pub fn encode(fitted: &[Line], range: Range, run_bits: u32, height_shift: u32) -> (Segments, Vec<i64>) {
+/// The entries nearest to `fitted` that stay within `range`. The plan shows the slopes' span,
+/// so its ends are rounded to reveal little.
+pub fn encode(fitted: &[Segment], range: Range, run_bits: u32, height_shift: u32) -> (Segments, Vec<i64>) {
     let (span, half, step) = (range.high - range.low, 1i64 << (run_bits - 1), 1i64 << height_shift);
     let steepest = ((span - step).max(0) / (2 * half)).min(1 << 28);
-    let slope = |line: &Line| (line.1.round() as i64).clamp(-steepest, steepest);
+    let slope = |line: &Segment| (line.1.round() as i64).clamp(-steepest, steepest);
     let slopes = fitted
         .iter()
         .map(slope)
@@ -178,7 +191,7 @@ pub fn encode(fitted: &[Line], range: Range, run_bits: u32, height_shift: u32) -
         range.level_bits().saturating_sub(height_shift).max(1),
         Range { low: least_slope, ..slopes }.level_bits(),
     );
-    let entry = |line: &Line| {
+    let entry = |line: &Segment| {
         let ends = [-half * slope(line), (half - 1) * slope(line)];
         let (least, most) = ((step - 1 - ends[0].min(ends[1])) / step, (span - ends[0].max(ends[1])) / step);
         let height = (((line.0 - range.low as f64) / step as f64).round() as i64).max(least).min(most);

@@ -43,7 +43,7 @@ pub fn ties(graph: &Graph) -> Vec<Vec<usize>> {
 }
 
 /// Raises each scale to the largest among those tied to it.
-pub fn level(scales: &mut [f32], ties: &[usize]) {
+pub fn equalize(scales: &mut [f32], ties: &[usize]) {
     (0..scales.len()).for_each(|at| scales[ties[at]] = scales[ties[at]].max(scales[at]));
     (0..scales.len()).for_each(|at| scales[at] = scales[ties[at]]);
 }

@@ -1,6 +1,6 @@
 //! The bit widths and algorithms that the quantizer is asked for.
 
-use crate::backend::tune::Sketch;
+use crate::backend::tune::LinearSpec;
 use crate::frontend::float::{Graph, Op};
 use crate::options::{Backend, Options, Pass};
 use ufo_ir::linear::Algorithm;
@@ -22,24 +22,40 @@ pub struct Width {
     pub winograd: bool,
 }
 
-/// Per float node, the widths at which it is read: the narrowest and the widest.
-pub fn demands(graph: &Graph, widths: &[Width]) -> Vec<(u32, u32)> {
-    let mut demands = vec![(u32::MAX, 0); widths.len()];
-    let widest = widths.iter().map(|width| width.operand_bits).max().unwrap_or(0).max(10);
-    graph.outputs.iter().for_each(|&(node, _)| demands[node] = (widest, widest));
+/// The widths at which a float node's readers take it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ReadBits {
+    pub narrowest: u32,
+    pub widest: u32,
+}
+
+/// Per float node.
+pub fn read_bits(graph: &Graph, widths: &[Width]) -> Vec<ReadBits> {
+    let exactly = |bits| ReadBits { narrowest: bits, widest: bits };
+    let mut read_bits = vec![ReadBits { narrowest: u32::MAX, widest: 0 }; widths.len()];
+    let of_outputs = widths.iter().map(|width| width.operand_bits).max().unwrap_or(0).max(10);
+    graph.outputs.iter().for_each(|&(node, _)| read_bits[node] = exactly(of_outputs));
     for (index, node) in graph.nodes.iter().enumerate().rev() {
-        let own = (widths[index].operand_bits, widths[index].operand_bits);
-        let (low, high) = match node.op {
+        let wanted = match node.op {
+            // These keep their operand's scales, so they ask for what their own readers ask for.
             Op::Layout(_) | Op::Blend(_) | Op::Concat | Op::MaxPool(_) | Op::Relu | Op::Clip { .. } => {
-                demands[index]
+                read_bits[index]
             }
-            _ => own,
+            Op::Input
+            | Op::Conv(_)
+            | Op::Add
+            | Op::Mul
+            | Op::Quantize { .. }
+            | Op::Curve(_)
+            | Op::AveragePool { .. } => exactly(widths[index].operand_bits),
         };
         for &input in &node.inputs {
-            demands[input] = (demands[input].0.min(low), demands[input].1.max(high));
+            let bits = &mut read_bits[input];
+            bits.narrowest = bits.narrowest.min(wanted.narrowest);
+            bits.widest = bits.widest.max(wanted.widest);
         }
     }
-    demands
+    read_bits
 }
 
 /// The algorithms that can compute the convolution at `index`, the direct one first.
@@ -54,8 +70,15 @@ pub fn algorithms(graph: &Graph, index: usize, options: &Options) -> impl Iterat
     [Some(conv.algorithm(false)), winograd].into_iter().flatten()
 }
 
-pub fn sketch(graph: &Graph, index: usize, width: Width, ring: u32) -> Sketch {
+/// The convolution at `index`, for pricing.
+pub fn linear_spec(graph: &Graph, index: usize, width: Width, ring: u32) -> LinearSpec {
     let node = &graph.nodes[index];
     let Width { operand_bits, weight_bits, .. } = width;
-    Sketch { input: graph.nodes[node.inputs[0]].shape, output: node.shape, weight_bits, operand_bits, ring }
+    LinearSpec {
+        input: graph.nodes[node.inputs[0]].shape,
+        output: node.shape,
+        weight_bits,
+        operand_bits,
+        ring,
+    }
 }

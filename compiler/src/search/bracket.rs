@@ -1,4 +1,4 @@
-//! Where the search for the cheapest passing plan looks next. All bytes here are the menu's estimates.
+//! Where the search for the cheapest passing plan looks next. All bytes here are the candidates' estimates.
 
 use super::{CLOSE, MOST_TRIALS};
 

@@ -1,28 +1,29 @@
 //! `--budget`: the plan with the least estimated loss that really fits.
 
-use super::menu::{Menu, Order};
+use super::candidates::{Allocation, Candidates};
 use super::{CLOSE, Choice, MOST_TRIALS, Trial};
 use crate::backend::assemble;
-use crate::quantize::Job;
 use crate::quantize::Quantized;
+use crate::quantize::{Job, quantize};
 use anyhow::{Result, bail};
 use ufo_ir::cost::Costs;
 
 pub fn search(job: Job, budget: u64) -> Result<Choice> {
-    let (menu, mut trials, mut best) = (Menu::new(job)?, Vec::new(), None::<(Order, Quantized)>);
-    let ((least, most), mut seen) = (menu.span(), Vec::new());
+    let (candidates, mut trials, mut best) =
+        (Candidates::new(job)?, Vec::new(), None::<(Allocation, Quantized)>);
+    let ((least, most), mut seen) = (candidates.span(), Vec::new());
     let mut aim = budget as f64 * (1.0 - CLOSE);
     while best.is_none() || trials.len() < MOST_TRIALS {
-        let order = menu.order(aim);
-        if seen.contains(&order.widths) && best.is_some() {
+        let allocation = candidates.allocate(aim);
+        if seen.contains(&allocation.widths) && best.is_some() {
             break;
         }
-        seen.push(order.widths.clone());
-        let quantized = job.quantize(&order.widths)?;
+        seen.push(allocation.widths.clone());
+        let quantized = quantize(job, &allocation.widths)?;
         let bytes = Costs::of(&assemble::plan(job.trial_target(), &quantized.program, &quantized.weights)?)
             .bytes(1)
             .total();
-        let (accepted, estimate) = (bytes <= budget, order.bytes);
+        let (accepted, estimate) = (bytes <= budget, allocation.bytes);
         trials.push(Trial { cold_bytes: bytes, accuracy: None, accepted });
         if !accepted && aim <= least && best.is_none() {
             let smallest = (bytes as f64 / 1e3).ceil() / 1e3;
@@ -31,8 +32,8 @@ pub fn search(job: Job, budget: u64) -> Result<Choice> {
                 budget as f64 / 1e6
             );
         }
-        if accepted && best.as_ref().is_none_or(|(best, _)| order.loss < best.loss) {
-            best = Some((order, quantized));
+        if accepted && best.as_ref().is_none_or(|(best, _)| allocation.loss < best.loss) {
+            best = Some((allocation, quantized));
         }
         if accepted && (aim >= most || bytes as f64 >= budget as f64 * (1.0 - CLOSE)) {
             break;
@@ -43,7 +44,7 @@ pub fn search(job: Job, budget: u64) -> Result<Choice> {
             estimate * budget as f64 / bytes as f64 * (1.0 - CLOSE / 3.0 * misses.max(1.0).powi(2));
         aim = if accepted { corrected } else { corrected.min(aim * (1.0 - CLOSE / 3.0)) };
     }
-    let Some((Order { widths, layers, .. }, quantized)) = best else {
+    let Some((Allocation { widths, layers, .. }, quantized)) = best else {
         unreachable!("the loop ends with a plan")
     };
     Ok(Choice { widths, layers, trials, quantized: Some(quantized), ..Choice::default() })

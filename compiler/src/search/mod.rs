@@ -5,20 +5,20 @@
 
 mod bracket;
 mod budget;
+mod candidates;
 mod judge;
 mod knapsack;
-mod menu;
-mod offers;
+mod layer_options;
 mod profile;
 mod sensitivity;
 mod tolerance;
 
-pub use offers::LayerOptions;
+pub use layer_options::LayerOptions;
 
 use crate::measure::compare::Accuracy;
 use crate::options::{Options, Reveal};
 use crate::quantize::widths::Width;
-use crate::quantize::{Job, Memo, Mode, Quantized};
+use crate::quantize::{Job, Mode, Quantized, TrialCache};
 use anyhow::Result;
 use judge::Judge;
 use serde::Serialize;
@@ -49,8 +49,8 @@ pub struct Choice {
 }
 
 pub fn choose(job: Job, notes: &mut Vec<Note>) -> Result<Choice> {
-    let memo = Memo::new();
-    let job = Job { memo: Some(&memo), ..job };
+    let cache = TrialCache::new();
+    let job = Job { cache: Some(&cache), ..job };
     match job.mode {
         Mode::Fixed => Ok(Choice { widths: crate::quantize::uniform(job), ..Choice::default() }),
         Mode::Budget(bytes) => budget::search(job, bytes),

@@ -2,7 +2,7 @@
 //! output, and the others are scaled from it.
 
 use super::sensitivity::Gradients;
-use crate::numeric::product::Product;
+use crate::numeric::linear::FloatLinear;
 use crate::options::{Estimator, Pass};
 use crate::quantize::Job;
 use crate::quantize::{Regression, Rounder, Tensor, best_codebook};
@@ -83,8 +83,8 @@ impl Probe {
         input: &Tensor,
         gradients: &Gradients,
     ) -> Self {
-        let (product, rounded, exact) =
-            (regression.product, regression.round(rounder, steps), regression.weights());
+        let (linear, rounded, exact) =
+            (regression.linear, regression.round(rounder, steps), regression.weights());
         let levels = regression.arrange(rounded.iter().map(|rounded| rounded.levels.iter().copied()));
         let weight_steps = regression.arrange(
             rounded.iter().zip(steps).map(|(rounded, &step)| rounded.levels.iter().map(move |_| step)),
@@ -97,11 +97,11 @@ impl Probe {
             .collect();
         let scales = regression.input_scales(&input.scales);
         let sample = |(index, gradient): (usize, &Vec<f32>)| {
-            let operand = product.spread(&input.reals(index));
-            let slopes = product.weight_gradient(&product.scatter(gradient), &operand);
+            let operand = linear.spread(&input.reals(index));
+            let slopes = linear.weight_gradient(&linear.scatter(gradient), &operand);
             let trace: f64 =
                 slopes.iter().zip(&scales).map(|(slope, scale)| f64::from(slope * scale).powi(2)).sum();
-            (channel_sums(product, &product.apply(&errors, &operand), gradient), trace)
+            (channel_sums(linear, &linear.apply(&errors, &operand), gradient), trace)
         };
         let samples: Vec<_> = gradients.outputs.par_iter().enumerate().map(sample).collect();
         let count = samples.len() as f64;
@@ -119,15 +119,15 @@ impl Probe {
         };
         let codes: Vec<u16> = levels.iter().map(|&level| rounder.code(level)).collect();
         let reach = bounds::product_bounds(
-            product.algorithm,
+            linear.algorithm,
             &rounder.codebook,
             (input.shape, input.range),
-            product.output,
+            linear.output,
             &codes,
         );
         let reach = reach.iter().map(|&(low, high)| high.max(-low)).max().unwrap_or(0).max(1) as f64;
         Self {
-            loss: (0..product.output.channels).map(channel_loss).sum(),
+            loss: (0..linear.output.channels).map(channel_loss).sum(),
             trace: samples.iter().map(|sample| sample.1).sum::<f64>() / (count * exact.len() as f64),
             squared_error: exact
                 .iter()
@@ -143,8 +143,8 @@ impl Probe {
 }
 
 /// Per channel: the errors times the gradient, the mean error, and the sum of the gradient.
-fn channel_sums(product: Product, errors: &[f32], gradient: &[f32]) -> Vec<[f64; 3]> {
-    let area = product.output.area();
+fn channel_sums(linear: FloatLinear, errors: &[f32], gradient: &[f32]) -> Vec<[f64; 3]> {
+    let area = linear.output.area();
     let sums = |(errors, gradient): (&[f32], &[f32])| {
         let dot: f32 = errors.iter().zip(gradient).map(|(error, gradient)| error * gradient).sum();
         [dot, errors.iter().sum::<f32>() / area as f32, gradient.iter().sum()].map(f64::from)

@@ -10,7 +10,7 @@ use crate::numeric::backward;
 use crate::options::Estimator;
 use crate::progress::Step;
 use crate::quantize::Job;
-use crate::quantize::{Quantized, Site};
+use crate::quantize::{LinearSite, Quantized};
 use anyhow::Result;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use rayon::prelude::*;
@@ -111,7 +111,12 @@ fn seed(job: Job, output: usize, integers: &[i64], scale: f32, rng: &mut StdRng)
     seed.iter().zip(&shares).map(|(seed, share)| seed - share * sum).collect()
 }
 
-fn at_site(reference: &Quantized, site: &Site, values: &[Vec<i64>], gradients: &[Vec<f32>]) -> Gradients {
+fn at_site(
+    reference: &Quantized,
+    site: &LinearSite,
+    values: &[Vec<i64>],
+    gradients: &[Vec<f32>],
+) -> Gradients {
     let node = &reference.program[site.value];
     let (operand, result) = (reference.program.operand(node), &gradients[site.value.index()]);
     let top = operand.range.magnitude().max(1) as f32;

@@ -4,7 +4,7 @@ const MOMENTUM: f32 = 0.9;
 const VARIANCE_MOMENTUM: f32 = 0.995;
 /// How far noise alone would carry a latent over a run at the peak rate, in gaps between levels.
 /// Much more forgets how the quantizer's roundings make up for each other; much less changes none.
-const WANDER: f32 = 0.5;
+const RANDOM_WALK: f32 = 0.5;
 const HIGHEST_RATE: f32 = 0.03;
 const WARM_UP_STEPS: f32 = 16.0;
 /// Below one, weights keep trying both neighbouring levels; above, they change only for a clear gain.
@@ -13,17 +13,17 @@ const FINAL_PULL: f32 = 1.5;
 
 /// The settings of one step.
 #[derive(Clone, Copy)]
-pub struct Pace {
+pub struct Schedule {
     /// The size of a step whose gradient never varies.
     pub rate: f32,
     /// How much of the loss's curvature draws a latent towards its level.
     pub pull: f32,
 }
 
-impl Pace {
+impl Schedule {
     pub fn at(step: usize, steps: usize) -> Self {
         let (count, progress) = (step as f32 + 1.0, (step as f32 + 0.5) / steps as f32);
-        let peak = (WANDER / (steps as f32).sqrt()).min(HIGHEST_RATE);
+        let peak = (RANDOM_WALK / (steps as f32).sqrt()).min(HIGHEST_RATE);
         let decay = (1.0 + (std::f32::consts::PI * progress).cos()) / 2.0;
         let unbiased = (1.0 - VARIANCE_MOMENTUM.powf(count)).sqrt() / (1.0 - MOMENTUM.powf(count));
         Self {

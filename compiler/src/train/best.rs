@@ -4,13 +4,13 @@
 use super::parameters::Parameters;
 
 /// All floats, so that a checkpoint holds it like any other state.
-pub struct Best {
+pub struct BestEpoch {
     /// The epoch, counted from one or zero for none, and its loss.
     record: [f32; 2],
     parameters: Vec<f32>,
 }
 
-impl Best {
+impl BestEpoch {
     pub fn none(parameters: &mut Parameters) -> Self {
         Self { record: [0.0, f32::INFINITY], parameters: parameters.state().concat() }
     }

@@ -11,7 +11,7 @@ const MAGIC: &[u8; 8] = b"UFO ckpt";
 
 pub struct Checkpoint<'a> {
     pub path: &'a Path,
-    /// Of everything that the run's course depends on.
+    /// A hash of everything that the run's result depends on.
     pub fingerprint: u64,
 }
 

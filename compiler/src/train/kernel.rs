@@ -3,9 +3,9 @@
 //! A level is the nearest to its latent times the gain of its output channel. Weights come in
 //! rows, and the rows cycle through the output channels, in the Winograd domain too.
 
-use super::adam::{Adam, Pace};
+use super::adam::{Adam, Schedule};
 use super::latents::Latents;
-use crate::numeric::product::{Product, add_scaled};
+use crate::numeric::linear::{FloatLinear, add_scaled};
 use crate::quantize::{Quantized, Rounder};
 use ndarray::aview1;
 use ufo_ir::linear::Linear;
@@ -14,9 +14,9 @@ use ufo_ir::program::Value;
 /// A latent starts at most this many gaps from its level, on the side of the unrounded weight.
 const START_REACH: f32 = 0.25;
 /// Fine layers among coarse ones move as if they had this share of the others' coarseness.
-const FINE_PACE: f32 = 0.5;
+const FINE_RATE: f32 = 0.5;
 /// A gain moves a whole channel, so it takes smaller steps than one weight does.
-const GAIN_PACE: f32 = 0.05;
+const GAIN_RATE: f32 = 0.05;
 /// What remains of a gain after a step that would have overflowed its channel.
 const RETREAT: f32 = 0.998;
 /// Keeps a gain from underflowing in a long run that retreats often.
@@ -25,7 +25,7 @@ const LEAST_GAIN: f32 = 1e-9;
 pub struct Kernel {
     pub value: Value,
     pub linear: Linear,
-    pub product: Product,
+    pub product: FloatLinear,
     rounder: Rounder,
     /// The mean distance between neighbouring levels.
     gap: f32,
@@ -45,7 +45,7 @@ pub struct Kernel {
 impl Kernel {
     /// Starts at the quantizer's levels, whose errors make up for each other.
     pub fn new(start: &Quantized, value: Value, linear: &Linear, unrounded: Option<&[f32]>) -> Self {
-        let product = Product::of(&start.program, &start.program[value], linear);
+        let product = FloatLinear::of(&start.program, &start.program[value], linear);
         let rounder = Rounder::new(linear.codebook.clone());
         let latents = Latents::new(&linear.codebook, start.weights.codes(linear.weights));
         let (count, channels) = (latents.values.len(), product.output.channels);
@@ -100,18 +100,18 @@ impl Kernel {
     }
 
     /// Takes a step against the centred `gradient`, and returns the levels that it leads to.
-    pub fn propose(&mut self, mut gradient: Vec<f32>, pace: Pace, coarseness: f32) -> Vec<f32> {
-        let gain_gradient = self.pull(&mut gradient, pace.pull);
-        let gain_steps = self.gain_adam.steps(gain_gradient, GAIN_PACE * coarseness * pace.rate);
+    pub fn propose(&mut self, mut gradient: Vec<f32>, schedule: Schedule, coarseness: f32) -> Vec<f32> {
+        let gain_gradient = self.pull(&mut gradient, schedule.pull);
+        let gain_steps = self.gain_adam.steps(gain_gradient, GAIN_RATE * coarseness * schedule.rate);
         self.gains
             .iter_mut()
             .zip(gain_steps)
             .for_each(|(gain, step)| *gain = (*gain * (1.0 + step)).max(LEAST_GAIN));
-        let mut steps = self.latent_adam.steps(gradient, pace.rate);
+        let mut steps = self.latent_adam.steps(gradient, schedule.rate);
         let (inner, mut levels) = (self.inner(), Vec::with_capacity(steps.len()));
         for (row, steps) in steps.chunks_exact_mut(inner).enumerate() {
             let (gain, size) = (self.gains[row % self.gains.len()], self.sizes[row % self.gains.len()]);
-            let unit = self.gap.max(FINE_PACE * coarseness * size) / gain;
+            let unit = self.gap.max(FINE_RATE * coarseness * size) / gain;
             steps.iter_mut().for_each(|step| *step *= unit);
             self.latents.shift(row * inner, steps, self.bounds(gain));
             let latents = &self.latents.values[row * inner..][..inner];

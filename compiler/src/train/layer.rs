@@ -2,18 +2,19 @@
 //!
 //! Every step leaves each of them within the range that it started with, so no ring grows.
 
-use super::adam::{Adam, Pace};
+use super::adam::{Adam, Schedule};
 use super::kernel::Kernel;
 use super::lanes::LANES;
-use crate::numeric::product::add_scaled;
+use crate::numeric::linear::add_scaled;
 use crate::quantize::{Latent, Quantized};
 use ufo_ir::Weights;
 use ufo_ir::bounds::{Interval, product_bounds};
 use ufo_ir::program::{Op, Program, Value};
 use ufo_ir::weights::ArrayId;
 
-/// A bias's step, in deviations of its channel, against a weight's in gaps.
-const BIAS_PACE: f32 = 0.3;
+/// A bias's learning rate relative to a weight's. A bias moves in standard deviations of its channel,
+/// and a weight in gaps between levels.
+const BIAS_RATE: f32 = 0.3;
 
 pub struct Layer {
     /// The node that adds the bias.
@@ -92,17 +93,17 @@ impl Layer {
         &mut self,
         program: &Program,
         gradient: impl Fn(Value, usize) -> Vec<f32>,
-        pace: Pace,
+        schedule: Schedule,
         coarseness: f32,
     ) {
         let bias_gradient = gradient(self.value, self.shifts.len());
         let propose = |kernel: &mut Kernel| {
             let mut gradient = gradient(kernel.value, kernel.levels.len());
             kernel.centre(&mut gradient, &bias_gradient);
-            kernel.propose(gradient, pace, coarseness)
+            kernel.propose(gradient, schedule, coarseness)
         };
         let levels: Vec<Vec<f32>> = self.kernels.iter_mut().map(propose).collect();
-        let steps = self.adam.steps(bias_gradient, BIAS_PACE * coarseness * pace.rate);
+        let steps = self.adam.steps(bias_gradient, BIAS_RATE * coarseness * schedule.rate);
         for ((shift, step), [mean, square]) in self.shifts.iter_mut().zip(steps).zip(&self.moments) {
             *shift += step * (square - mean * mean).max(1.0).sqrt() as f32;
         }

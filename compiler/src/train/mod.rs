@@ -7,7 +7,7 @@ mod adam;
 mod augment;
 mod best;
 mod checkpoint;
-mod course;
+mod data;
 mod kernel;
 mod lanes;
 mod latents;
@@ -21,16 +21,16 @@ mod teacher;
 mod tests;
 mod trainer;
 
-pub use course::Course;
+pub use data::TrainingData;
 
 use crate::options::Training;
 use crate::progress::{Progress, Step};
 use crate::quantize::{Latent, Quantized};
 use anyhow::Result;
 use checkpoint::{Checkpoint, Found};
-use course::BATCH;
+use data::BATCH;
 use std::time::{Duration, Instant};
-use trainer::{Grade, Trainer};
+use trainer::{Trainer, Validation};
 use ufo_io::Note;
 
 /// The most work that an interruption loses.
@@ -38,24 +38,24 @@ const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(20);
 
 /// Trains `start`, and returns it unchanged if no epoch made it better on the held-out rows.
 pub fn finetune(
-    course: &Course,
+    data: &TrainingData,
     (start, latents): (Quantized, Vec<Latent>),
     options: &Training,
     notes: &mut Vec<Note>,
 ) -> Result<Quantized> {
-    let fingerprint = course.fingerprint(&start)?;
+    let fingerprint = data.fingerprint(&start)?;
     let checkpoint = options.checkpoint.as_deref().map(|path| Checkpoint { path, fingerprint });
-    let mut trainer = Trainer::new(course, &start, &latents)?;
-    let before = trainer.first_grade;
-    course.progress.say(Note::info(format!(
+    let mut trainer = Trainer::new(data, &start, &latents)?;
+    let before = trainer.initial;
+    data.progress.say(Note::info(format!(
         "fine-tuning on {} inputs; on {} held-out ones{} it starts at {before}",
-        course.training.len(),
-        course.held_out.len(),
-        if course.labelled { "" } else { ", against the float model," }
+        data.training.len(),
+        data.held_out.len(),
+        if data.labelled { "" } else { ", against the float model," }
     )));
     let first_step =
-        checkpoint.as_ref().map_or(Ok(0), |checkpoint| resume(&mut trainer, checkpoint, &course.progress))?;
-    let after = run(course, &mut trainer, first_step, checkpoint.as_ref())?;
+        checkpoint.as_ref().map_or(Ok(0), |checkpoint| resume(&mut trainer, checkpoint, &data.progress))?;
+    let after = run(data, &mut trainer, first_step, checkpoint.as_ref())?;
     let Some((epoch, network)) = trainer.into_best() else {
         notes.push(Note::warning(format!(
             "fine-tuning went from {before} to {after} on held-out inputs, so the plan keeps the \
@@ -63,7 +63,7 @@ pub fn finetune(
         )));
         return Ok(start);
     };
-    if epoch < course.epochs {
+    if epoch < data.epochs {
         notes.push(Note::info(format!(
             "the plan has the weights after epoch {epoch}, the best on held-out inputs"
         )));
@@ -90,25 +90,25 @@ fn resume(trainer: &mut Trainer, checkpoint: &Checkpoint, progress: &Progress) -
     Ok(0)
 }
 
-/// Takes the steps from `first_step` on, and returns the last grade.
+/// Takes the steps from `first_step` on, and returns the last validation.
 fn run(
-    course: &Course,
+    data: &TrainingData,
     trainer: &mut Trainer,
     first_step: usize,
     checkpoint: Option<&Checkpoint>,
-) -> Result<Grade> {
-    let (length, mut saved, mut grade) = (course.steps_per_epoch(), Instant::now(), None);
-    for epoch in first_step / length..course.epochs {
-        let (name, began) = (format!("epoch {}/{}", epoch + 1, course.epochs), Instant::now());
+) -> Result<Validation> {
+    let (length, mut saved, mut validation) = (data.steps_per_epoch(), Instant::now(), None);
+    for epoch in first_step / length..data.epochs {
+        let (name, began) = (format!("epoch {}/{}", epoch + 1, data.epochs), Instant::now());
         let steps = first_step.max(epoch * length)..(epoch + 1) * length;
-        course.progress.begin(Step::Epoch, steps.len());
+        data.progress.begin(Step::Epoch, steps.len());
         for step in steps.clone() {
-            course.progress.advance()?;
+            data.progress.advance()?;
             trainer.step(step)?;
-            // Graded before it is saved, so that a resumed run misses no epoch's grade.
+            // Validated before it is saved, so that a resumed run misses no epoch's result.
             let ends = step + 1 == steps.end;
             if ends {
-                grade = Some(trainer.conclude(epoch + 1)?);
+                validation = Some(trainer.end_epoch(epoch + 1)?);
             }
             if let Some(checkpoint) = checkpoint.filter(|_| ends || saved.elapsed() >= CHECKPOINT_INTERVAL) {
                 checkpoint.save(step + 1, &trainer.state())?;
@@ -117,9 +117,9 @@ fn run(
         }
         let speed = (steps.len() * BATCH) as f64 / began.elapsed().as_secs_f64();
 
-        grade.inspect(|reached| {
-            course.progress.say(Note::info(format!("{name}: {reached}, {speed:.0} inputs a second")))
+        validation.inspect(|reached| {
+            data.progress.say(Note::info(format!("{name}: {reached}, {speed:.0} inputs a second")))
         });
     }
-    grade.map_or_else(|| trainer.grade(), Ok)
+    validation.map_or_else(|| trainer.validate(), Ok)
 }

@@ -15,7 +15,7 @@ const TEMPERATURE: f32 = 4.0;
 const FEATURE_SHARE: f32 = 5.0;
 
 /// A value that is trained to match a node of the float graph.
-pub struct Target {
+pub struct LossTerm {
     pub value: Value,
     pub float_node: usize,
     /// Class scores are compared after this softmax; all else by squared distance.
@@ -28,7 +28,7 @@ pub struct Target {
 }
 
 /// The model's outputs in order, and then the feature map if there is one.
-pub fn targets(graph: &Graph, quantized: &Quantized, classifies: bool) -> Vec<Target> {
+pub fn targets(graph: &Graph, quantized: &Quantized, classifies: bool) -> Vec<LossTerm> {
     let output = |(at, (value, (node, format))): (usize, (Value, &(usize, OutputFormat)))| {
         let softmax = match format.tail {
             Tail::Softmax { size, inner } | Tail::LogSoftmax { size, inner } => Some((size, inner)),
@@ -37,7 +37,7 @@ pub fn targets(graph: &Graph, quantized: &Quantized, classifies: bool) -> Vec<Ta
             Tail::None | Tail::Sigmoid => None,
         };
         let softmax = softmax.map(|(size, inner)| Tail::LogSoftmax { size, inner });
-        Target {
+        LossTerm {
             value,
             float_node: *node,
             softmax,
@@ -51,14 +51,14 @@ pub fn targets(graph: &Graph, quantized: &Quantized, classifies: bool) -> Vec<Ta
 }
 
 /// A few scores say little about each weight; the map that they are pooled from says far more.
-fn last_feature_map(graph: &Graph, Quantized { program, weights, .. }: &Quantized) -> Option<Target> {
+fn last_feature_map(graph: &Graph, Quantized { program, weights, .. }: &Quantized) -> Option<LossTerm> {
     program.iter().rev().find_map(|(value, node)| {
         let Scale::Secret { table, .. } = node.scale else { return None };
         let table = &weights.scales[table as usize];
         let float_node = table.float_node? as usize;
         let is_map = node.shape.area() > 1 && node.shape == graph.nodes[float_node].shape;
         (is_map && (node.op.yields_bits() || matches!(node.op, Op::Offset(_) | Op::Interpolate(_)))).then(
-            || Target {
+            || LossTerm {
                 value,
                 float_node,
                 softmax: None,
@@ -70,7 +70,7 @@ fn last_feature_map(graph: &Graph, Quantized { program, weights, .. }: &Quantize
     })
 }
 
-impl Target {
+impl LossTerm {
     pub fn is_output(&self) -> bool {
         self.scales.is_none()
     }

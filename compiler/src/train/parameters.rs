@@ -1,10 +1,10 @@
 //! Everything that training changes: the layers, and the scales of the outputs.
 
-use super::adam::{Adam, Pace};
+use super::adam::{Adam, Schedule};
 use super::layer::Layer;
-use super::objective::Target;
+use super::objective::LossTerm;
 use super::student::public_scale;
-use crate::numeric::product::add_scaled;
+use crate::numeric::linear::add_scaled;
 use crate::quantize::{Latent, Quantized};
 use rayon::prelude::*;
 use ufo_ir::program::{Program, Scale, Value};
@@ -13,8 +13,8 @@ use ufo_ir::program::{Program, Scale, Value};
 /// scores it is only a temperature; for other outputs, its rounding is an error in every element.
 const SCORE_SCALES_PER_OCTAVE: f32 = 32.0;
 const VALUE_SCALES_PER_OCTAVE: f32 = 512.0;
-/// A scale's step, in octaves, against a weight's in gaps.
-const SCALE_PACE: f32 = 0.2;
+/// A scale's learning rate relative to a weight's. A scale moves in octaves, and a weight in gaps between levels.
+const SCALE_RATE: f32 = 0.2;
 
 /// Per value: the gradient of a linear op's levels, of a bias, or of the logarithm of an output's
 /// scale. Where it is empty it is zero.
@@ -38,13 +38,13 @@ struct Output {
 }
 
 impl Parameters {
-    pub fn new(start: &Quantized, latents: &[Latent], targets: &[Target]) -> Self {
+    pub fn new(start: &Quantized, latents: &[Latent], targets: &[LossTerm]) -> Self {
         let layers = Layer::all(start, latents);
         let kernels = || layers.iter().flat_map(|layer| &layer.kernels);
         let count = kernels().map(|kernel| kernel.levels.len()).sum::<usize>() as f32;
         let coarseness =
             kernels().map(|kernel| kernel.coarseness() * kernel.levels.len() as f32 / count).sum();
-        let output = |target: &Target| Output {
+        let output = |target: &LossTerm| Output {
             value: target.value,
             first_scale: public_scale(&start.program[target.value]),
             scales_per_octave: if target.is_scores() {
@@ -65,7 +65,7 @@ impl Parameters {
 
     /// Takes one step against the sum of `parts` divided by `inputs`. The order of that sum is
     /// fixed, so the result does not depend on the number of threads.
-    pub fn step(&mut self, program: &Program, parts: &[Gradients], inputs: usize, pace: Pace) {
+    pub fn step(&mut self, program: &Program, parts: &[Gradients], inputs: usize, schedule: Schedule) {
         let gradient = |value: Value, length: usize| {
             let mut mean = vec![0.0; length];
             parts
@@ -74,12 +74,12 @@ impl Parameters {
             mean
         };
         let layers = self.layers.par_iter_mut().with_max_len(1);
-        layers.for_each(|layer| layer.step(program, gradient, pace, self.coarseness));
+        layers.for_each(|layer| layer.step(program, gradient, schedule, self.coarseness));
         let slopes = self.outputs.iter().flat_map(|output| gradient(output.value, 1)).collect();
         add_scaled(
             &mut self.octaves,
             1.0,
-            &self.adam.steps(slopes, SCALE_PACE * self.coarseness * pace.rate),
+            &self.adam.steps(slopes, SCALE_RATE * self.coarseness * schedule.rate),
         );
     }
 

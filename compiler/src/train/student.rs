@@ -5,7 +5,7 @@
 
 use super::lanes::{LANES, interleave, lane};
 use crate::numeric::backward::{self, accumulate};
-use crate::numeric::product::{Product, add_scaled};
+use crate::numeric::linear::{FloatLinear, add_scaled};
 use crate::quantize::Quantized;
 use std::array::from_fn;
 use ufo_ir::Weights;
@@ -14,7 +14,7 @@ use ufo_ir::linear::{Algorithm, winograd};
 use ufo_ir::program::{Node, Op, Program, Saturation, Scale, Value};
 
 const LARGEST_EXACT: f64 = (1 << f32::MANTISSA_DIGITS) as f64;
-/// Adding this rounds to an integer whatever has at most `ROUNDED_BITS` bits.
+/// Adding this and taking it away again rounds a number of at most `ROUNDED_BITS` bits to an integer.
 const ROUNDER: f32 = (3 << ROUNDED_BITS) as f32;
 const ROUNDED_BITS: u32 = 22;
 
@@ -73,7 +73,7 @@ impl<'a> Student<'a> {
         let mut own =
             |at: usize| if self.transient[at] { std::mem::take(&mut values[at]) } else { values[at].clone() };
         match &node.op {
-            Op::Linear(linear) => Product::of(self.program, node, linear)
+            Op::Linear(linear) => FloatLinear::of(self.program, node, linear)
                 .convolve::<LANES>(&self.levels[value.index()], &values[first]),
             Op::Add => {
                 let mut sums = own(first);
@@ -85,6 +85,7 @@ impl<'a> Student<'a> {
             Op::Requantize { shift, to, .. } if to.bits <= ROUNDED_BITS => {
                 requantize(&values[first], *shift, *to)
             }
+            // The interpreter computes any op; the cases above are only faster.
             _ => interleave(&from_fn(|at| {
                 let operands: Vec<_> =
                     node.operands.iter().map(|operand| integers(&values[operand.index()], at)).collect();
@@ -112,18 +113,18 @@ impl<'a> Student<'a> {
             let (secrets, parts) = match &node.op {
                 _ if gradient.is_empty() => continue,
                 Op::Linear(linear) => {
-                    let (product, operand) =
-                        (Product::of(self.program, node, linear), node.operands[0].index());
+                    let (linear, operand) =
+                        (FloatLinear::of(self.program, node, linear), node.operands[0].index());
                     let (scattered, levels) =
-                        (product.scatter_lanes::<LANES>(&gradient), &self.levels[value.index()]);
+                        (linear.scatter_lanes::<LANES>(&gradient), &self.levels[value.index()]);
                     rayon::join(
                         || {
-                            product
-                                .weight_gradient(&scattered, &product.spread_lanes::<LANES>(&values[operand]))
+                            linear
+                                .weight_gradient(&scattered, &linear.spread_lanes::<LANES>(&values[operand]))
                         },
                         || {
                             Vec::from_iter(
-                                (operand > 0).then(|| product.input_gradient::<LANES>(levels, &scattered)),
+                                (operand > 0).then(|| linear.input_gradient::<LANES>(levels, &scattered)),
                             )
                         },
                     )

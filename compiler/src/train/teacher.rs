@@ -2,7 +2,7 @@
 
 use super::lanes::{LANES, interleave, lane};
 use crate::frontend::float::{Conv, Graph, Node, Op};
-use crate::numeric::product::Product;
+use crate::numeric::linear::FloatLinear;
 use std::array::from_fn;
 use ufo_ir::geometry::Shape;
 use ufo_ir::linear::winograd;
@@ -10,7 +10,7 @@ use ufo_ir::linear::winograd;
 pub struct Teacher<'a> {
     graph: &'a Graph,
     /// Per node: a convolution's product, and its weights in that product's order.
-    products: Vec<Option<(Product, Vec<f32>)>>,
+    products: Vec<Option<(FloatLinear, Vec<f32>)>>,
     /// Per node: the last node that reads it, or none if its value is wanted.
     last_readers: Vec<Option<usize>>,
 }
@@ -43,8 +43,8 @@ impl<'a> Teacher<'a> {
         let operands: Vec<_> =
             node.inputs.iter().map(|&at| (self.graph.nodes[at].shape, &values[at][..])).collect();
         match (&node.op, &self.products[index]) {
-            (Op::Conv(conv), Some((product, weights))) => {
-                let mut sums = product.convolve::<LANES>(weights, operands[0].1);
+            (Op::Conv(conv), Some((linear, weights))) => {
+                let mut sums = linear.convolve::<LANES>(weights, operands[0].1);
                 for (plane, bias) in sums.chunks_exact_mut(node.shape.area() * LANES).zip(&conv.bias) {
                     plane.iter_mut().for_each(|sum| *sum += bias);
                 }
@@ -55,19 +55,30 @@ impl<'a> Teacher<'a> {
                     node.op.apply(&[(operands[0].0, &Vec::from_iter(lane(operands[0].1, at)))], node.shape)
                 }))
             }
-            // The rest do not care where an element lies within its channel.
-            (op, _) => op.apply(&operands, node.shape),
+            // These do not care where an element lies within its channel.
+            (
+                Op::Input
+                | Op::Add
+                | Op::Mul
+                | Op::Relu
+                | Op::Clip { .. }
+                | Op::Quantize { .. }
+                | Op::Curve(_)
+                | Op::Concat,
+                _,
+            ) => node.op.apply(&operands, node.shape),
+            (Op::Conv(_), None) => unreachable!("every convolution is prepared"),
         }
     }
 }
 
-fn fastest(conv: &Conv, input: Shape, output: Shape) -> (Product, Vec<f32>) {
+fn fastest(conv: &Conv, input: Shape, output: Shape) -> (FloatLinear, Vec<f32>) {
     let tiles = conv.suits_winograd();
-    let product = Product { algorithm: conv.algorithm(tiles), input, output };
+    let linear = FloatLinear { algorithm: conv.algorithm(tiles), input, output };
     if !tiles {
-        return (product, conv.weights.clone());
+        return (linear, conv.weights.clone());
     }
     let kernels: Vec<_> =
         conv.weights.chunks_exact(conv.window.taps()).map(winograd::transform_kernel).collect();
-    (product, (0..winograd::POSITIONS).flat_map(|at| kernels.iter().map(move |kernel| kernel[at])).collect())
+    (linear, (0..winograd::POSITIONS).flat_map(|at| kernels.iter().map(move |kernel| kernel[at])).collect())
 }

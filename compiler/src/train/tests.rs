@@ -9,7 +9,7 @@ use crate::calibrate::Task;
 use crate::calibrate::samples::Samples;
 use crate::frontend::onnx;
 use crate::options::Options;
-use crate::quantize::outline::Outline;
+use crate::quantize::partition::Partition;
 use crate::quantize::{Job, Mode};
 use std::path::{Path, PathBuf};
 use ufo_ir::program::Op;
@@ -27,41 +27,46 @@ fn options(weight_bits: u32, act_bits: u32) -> Options {
     options.completed()
 }
 
-/// Shows `test` a course of `rows` training rows, and the quantized network.
-fn with_digits(options: &Options, rows: usize, test: impl FnOnce(Job, &Course, Quantized, Vec<Latent>)) {
+/// Shows `test` training data of `rows` rows, and the quantized network.
+fn with_digits(
+    options: &Options,
+    rows: usize,
+    test: impl FnOnce(Job, &TrainingData, Quantized, Vec<Latent>),
+) {
     let mut graph = onnx::import(&bundled("digits.onnx"), None).unwrap();
     let mut samples = Samples::draw(&mut graph, options, &[], &mut Vec::new()).unwrap();
     samples.calibration.truncate(64);
-    let outline = Outline::new(&graph);
+    let partition = Partition::new(&graph);
     let job = Job {
-        memo: None,
+        cache: None,
         graph: &graph,
-        outline: &outline,
+        partition: &partition,
         samples: &samples,
         labels: &[],
         options,
         mode: Mode::Fixed,
         task: Task::Classes,
     };
-    let mut course = Course::open(job, &mut Vec::new()).unwrap().unwrap();
-    course.training.truncate(rows);
-    let (start, latents) = job.quantize_with_latents(&crate::quantize::uniform(job)).unwrap();
-    test(job, &course, start, latents);
+    let mut data = TrainingData::open(job, &mut Vec::new()).unwrap().unwrap();
+    data.training.truncate(rows);
+    let (start, latents) =
+        crate::quantize::quantize_with_latents(job, &crate::quantize::uniform(job)).unwrap();
+    test(job, &data, start, latents);
 }
 
 #[test]
 fn the_forward_pass_is_the_interpreter_bit_for_bit() {
     for (bits, fits_floats) in [(3, true), (12, false)] {
         let options = options(bits, bits + u32::from(fits_floats));
-        with_digits(&options, BATCH, |job, course, start, latents| {
-            let mut trainer = Trainer::new(course, &start, &latents).unwrap();
+        with_digits(&options, BATCH, |job, data, start, latents| {
+            let mut trainer = Trainer::new(data, &start, &latents).unwrap();
             trainer.step(0).unwrap();
             let (network, student) = (&trainer.network, Student::new(&trainer.network));
             assert_eq!(student.fits_floats, fits_floats);
             let proven = ranges::prove(network.clone()).unwrap();
             let stages = assemble::stages(job.target(), &proven.program, &proven.weights);
             let plan = stages.unwrap().pop().unwrap().plan;
-            let inputs = course.inputs(&[0, 1, 2, 3], Some([0, 0])).unwrap();
+            let inputs = data.inputs(&[0, 1, 2, 3], Some([0, 0])).unwrap();
             let values = student.forward(&inputs);
             for at in 0..LANES {
                 let (input, _) = plan.encode(&Vec::from_iter(lane(&inputs, at))).unwrap();
@@ -99,16 +104,16 @@ fn the_teacher_is_the_float_model() {
 fn training_lowers_the_loss_and_widens_no_range() {
     let mut options = options(2, 4);
     (options.training.epochs, options.linear) = (3, crate::Backend::Ot);
-    with_digits(&options, usize::MAX, |_, course, start, latents| {
-        assert!(course.held_out.iter().all(|row| !course.training.contains(row)));
-        let mut trainer = Trainer::new(course, &start, &latents).unwrap();
-        let grade = run(course, &mut trainer, 0, None).unwrap();
-        assert!(grade.loss < 0.8, "{grade}");
+    with_digits(&options, usize::MAX, |_, data, start, latents| {
+        assert!(data.held_out.iter().all(|row| !data.training.contains(row)));
+        let mut trainer = Trainer::new(data, &start, &latents).unwrap();
+        let validation = run(data, &mut trainer, 0, None).unwrap();
+        assert!(validation.loss < 0.8, "{validation}");
         // A last epoch that goes wrong loses only itself, also across an interruption.
         trainer.parameters.state().into_iter().for_each(|array| array.fill(0.0));
         trainer.parameters.write(&mut trainer.network);
-        assert!(trainer.conclude(4).unwrap().loss > 1.0);
-        let mut resumed = Trainer::new(course, &start, &latents).unwrap();
+        assert!(trainer.end_epoch(4).unwrap().loss > 1.0);
+        let mut resumed = Trainer::new(data, &start, &latents).unwrap();
         resumed
             .state()
             .into_iter()
@@ -116,7 +121,7 @@ fn training_lowers_the_loss_and_widens_no_range() {
             .for_each(|(slot, saved)| slot.copy_from_slice(saved));
         let (epoch, network) = resumed.into_best().unwrap();
         trainer.network = network;
-        assert!(epoch < 4 && trainer.grade().unwrap().loss < 0.9);
+        assert!(epoch < 4 && trainer.validate().unwrap().loss < 0.9);
         let trained = ranges::prove(trainer.network).unwrap();
         assert!(trained.weights.codes != start.weights.codes);
         for (before, after) in start.program.nodes.iter().zip(&trained.program.nodes) {
@@ -133,7 +138,7 @@ fn steps_that_would_overflow_are_refused() {
         let most = start.weights.codes.iter().map(Vec::len).max().unwrap();
         let upwards = [vec![vec![-1.0; most]; start.program.nodes.len()]];
         for _ in 0..40 {
-            parameters.step(&start.program, &upwards, 1, adam::Pace { rate: 0.1, pull: 0.0 });
+            parameters.step(&start.program, &upwards, 1, adam::Schedule { rate: 0.1, pull: 0.0 });
         }
         parameters.write(&mut network);
         assert!(network.weights.codes != start.weights.codes);
@@ -153,17 +158,17 @@ fn steps_that_would_overflow_are_refused() {
 fn a_resumed_run_on_other_threads_ends_with_the_same_weights() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("plan.bin.checkpoint");
-    with_digits(&options(2, 4), 6 * BATCH, |_, course, start, latents| {
-        let checkpoint = Checkpoint { path: &path, fingerprint: course.fingerprint(&start).unwrap() };
-        let mut whole = Trainer::new(course, &start, &latents).unwrap();
+    with_digits(&options(2, 4), 6 * BATCH, |_, data, start, latents| {
+        let checkpoint = Checkpoint { path: &path, fingerprint: data.fingerprint(&start).unwrap() };
+        let mut whole = Trainer::new(data, &start, &latents).unwrap();
         (0..4).for_each(|step| whole.step(step).unwrap());
         checkpoint.save(4, &whole.state()).unwrap();
         (4..6).for_each(|step| whole.step(step).unwrap());
 
         let mut resumed = rayon::ThreadPoolBuilder::new().num_threads(3).build().unwrap().install(|| {
-            let mut resumed = Trainer::new(course, &start, &latents).unwrap();
+            let mut resumed = Trainer::new(data, &start, &latents).unwrap();
             assert_eq!(resume(&mut resumed, &checkpoint, &Progress::default()).unwrap(), 4);
-            run(course, &mut resumed, 4, None).unwrap();
+            run(data, &mut resumed, 4, None).unwrap();
             resumed
         });
         assert!(resumed.network.weights == whole.network.weights && whole.network.weights != start.weights);
@@ -199,17 +204,17 @@ fn a_run_that_ends_worse_returns_its_start() {
     let folder = tempfile::tempdir().unwrap();
     let mut options = options(4, 6);
     options.training.checkpoint_beside(&folder.path().join("plan.bin"));
-    with_digits(&options, BATCH, |_, course, start, latents| {
+    with_digits(&options, BATCH, |_, data, start, latents| {
         // A finished run whose every level is zero.
-        let mut ruined = Trainer::new(course, &start, &latents).unwrap();
+        let mut ruined = Trainer::new(data, &start, &latents).unwrap();
         ruined.parameters.state().into_iter().for_each(|array| array.fill(0.0));
         ruined.parameters.write(&mut ruined.network);
-        ruined.conclude(1).unwrap();
+        ruined.end_epoch(1).unwrap();
         let path = options.training.checkpoint.as_deref().unwrap();
-        let checkpoint = Checkpoint { path, fingerprint: course.fingerprint(&start).unwrap() };
-        checkpoint.save(course.steps(), &ruined.state()).unwrap();
+        let checkpoint = Checkpoint { path, fingerprint: data.fingerprint(&start).unwrap() };
+        checkpoint.save(data.steps(), &ruined.state()).unwrap();
         let (expected, mut notes): (Weights, _) = (start.weights.clone(), Vec::new());
-        let result = finetune(course, (start, latents), &options.training, &mut notes).unwrap();
+        let result = finetune(data, (start, latents), &options.training, &mut notes).unwrap();
         assert!(result.weights == expected && notes[0].text.contains("keeps the weights"));
         options.training.remove_checkpoint().unwrap();
         assert!(!path.exists());

@@ -31,7 +31,7 @@ pub fn method(
     let rivals = by_ot.into_iter().chain(by_lattice.map(priced));
     match tuning.linear {
         Backend::Lattice => rivals.min_by(|a, b| a.1.bytes.total_cmp(&b.1.bytes)),
-        _ => tuning.lightest(rivals),
+        _ => tuning.cheapest(rivals),
     }
 }
 

@@ -1,11 +1,11 @@
 //! Chooses protocols by predicted cost: each linear op's method, each circuit's family and the OT sources.
 
+mod linear_spec;
 mod methods;
 mod price;
-mod sketch;
 
+pub use linear_spec::LinearSpec;
 pub use price::{Price, Tuning, best, pair, price};
-pub use sketch::Sketch;
 
 use crate::options::Backend;
 use price::TYPICAL_SOURCE;
@@ -26,8 +26,8 @@ pub fn protocols(program: &mut Program, tuning: Tuning) -> [OtSource; 2] {
     let tuned: Vec<_> =
         limits.par_iter().map(|&merged| with_methods(program.clone(), &users, merged, tuning)).collect();
     let frugal = Tuning { time_slack: f64::INFINITY, ..tuning };
-    let judge = if tuning.linear == Backend::Lattice { frugal } else { tuning };
-    *program = judge.lightest(tuned).expect("there is a limit").0;
+    let chooser = if tuning.linear == Backend::Lattice { frugal } else { tuning };
+    *program = chooser.cheapest(tuned).expect("there is a limit").0;
 
     let adders: Vec<Adder> = program
         .nodes
@@ -91,7 +91,7 @@ fn adder(program: &Program, node: &Node, users: &[Value], tuning: Tuning) -> Add
         };
         (adder, Price { seconds: price.seconds + tuning.network.latency(trips as f64), ..price })
     });
-    tuning.lightest(priced).map_or(Adder::Ripple, |(adder, _)| adder)
+    tuning.cheapest(priced).map_or(Adder::Ripple, |(adder, _)| adder)
 }
 
 fn source(count: u64, one_way: bool, tuning: Tuning) -> OtSource {
@@ -101,6 +101,6 @@ fn source(count: u64, one_way: bool, tuning: Tuning) -> OtSource {
     };
     let sources = OtSource::all().filter(|source| !one_way || source.instances().is_some());
     tuning
-        .lightest(sources.map(|source| (source, price(source))))
+        .cheapest(sources.map(|source| (source, price(source))))
         .map_or(TYPICAL_SOURCE, |(source, _)| source)
 }

@@ -31,14 +31,15 @@ impl Tuning {
         Self { network: options.network, linear: options.linear, digit_bits: options.digit_bits, time_slack }
     }
 
-    /// One figure for both parts of a price. On a slow link, the time already holds most of the bytes' worth.
+    /// A price as seconds alone, with each byte counted as some time. On a slow link the predicted
+    /// time already includes most of that.
     pub fn weigh(self, price: Price) -> f64 {
         let worth = SECONDS_PER_BYTE * self.time_slack.min(1e6) / USUAL_SLACK;
         price.seconds + price.bytes * (worth - 8e-6 / self.network.megabits).max(worth / 10.0)
     }
 
-    /// The choice that weighs least.
-    pub fn lightest<T>(self, choices: impl IntoIterator<Item = (T, Price)>) -> Option<(T, Price)> {
+    /// The choice with the lowest price, by [`Self::weigh`].
+    pub fn cheapest<T>(self, choices: impl IntoIterator<Item = (T, Price)>) -> Option<(T, Price)> {
         choices.into_iter().min_by(|a, b| self.weigh(a.1).total_cmp(&self.weigh(b.1)))
     }
 }

@@ -2,7 +2,7 @@
 //! 16 positions of every input channel.
 
 use crate::frontend::float::Conv;
-use crate::numeric::product::Product;
+use crate::numeric::linear::FloatLinear;
 use ufo_ir::linear::{Algorithm, winograd};
 
 #[derive(Clone, Copy)]
@@ -17,12 +17,12 @@ pub struct Features {
 }
 
 impl Features {
-    pub fn of(product: Product) -> Self {
-        let (positions, taps) = match product.algorithm {
+    pub fn of(linear: FloatLinear) -> Self {
+        let (positions, taps) = match linear.algorithm {
             Algorithm::Winograd { .. } => (winograd::POSITIONS, 1),
             Algorithm::Direct { window, .. } => (1, window.taps()),
         };
-        Self { positions, taps, inner: product.size().inner, channels: product.output.channels }
+        Self { positions, taps, inner: linear.size().inner, channels: linear.output.channels }
     }
 
     pub fn count(self) -> usize {

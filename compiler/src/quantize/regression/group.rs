@@ -17,14 +17,14 @@ pub const LARGEST_BLOCK: usize = 1152;
 const LEAST_BLOCK: usize = 256;
 
 pub struct Group {
-    shared: Arc<Shared>,
-    /// A row per output channel, in the order of `shared.order`.
+    factorization: Arc<Factorization>,
+    /// A row per output channel, in the order of `factorization.order`.
     pub weights: Array2<f32>,
     /// Per output channel, the mean that the model's own weights give.
     means: Array1<f32>,
 }
 
-struct Shared {
+struct Factorization {
     /// The features block by block, and there by rising variance, so that the most important are rounded first.
     order: Vec<usize>,
     factors: Vec<Cholesky>,
@@ -84,12 +84,12 @@ impl Group {
             start += block.len();
             factors.push(factor);
         }
-        Self { shared: Arc::new(Shared { order, factors, gains }), weights, means }
+        Self { factorization: Arc::new(Factorization { order, factors, gains }), weights, means }
     }
 
     pub fn with_rows(&self, kept: &[usize]) -> Self {
         Self {
-            shared: Arc::clone(&self.shared),
+            factorization: Arc::clone(&self.factorization),
             weights: self.weights.select(Axis(0), kept),
             means: self.means.select(Axis(0), kept),
         }
@@ -97,12 +97,12 @@ impl Group {
 
     /// The error of rounding every weight of a channel with a step of one.
     pub fn unit_error(&self) -> f32 {
-        self.shared.factors.iter().map(Cholesky::unit_error).sum()
+        self.factorization.factors.iter().map(Cholesky::unit_error).sum()
     }
 
     /// The channels from `first` on, one for each of `steps`.
     pub fn round(&self, rounder: &Rounder, first: usize, steps: &[f32]) -> Vec<Rounded> {
-        let Shared { order, factors, gains } = &*self.shared;
+        let Factorization { order, factors, gains } = &*self.factorization;
         let blank = |at: usize| Rounded {
             levels: vec![0.0; order.len()],
             error: 0.0,
@@ -134,7 +134,7 @@ impl Group {
     pub fn unsorted(&self) -> impl Iterator<Item = Vec<f32>> {
         self.weights.outer_iter().map(|sorted| {
             let mut weights = vec![0.0; sorted.len()];
-            self.shared.order.iter().zip(sorted).for_each(|(&feature, &x)| weights[feature] = x);
+            self.factorization.order.iter().zip(sorted).for_each(|(&feature, &x)| weights[feature] = x);
             weights
         })
     }

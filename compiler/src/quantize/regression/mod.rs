@@ -9,25 +9,24 @@ mod observe;
 use super::builder::Tensor;
 use super::codebooks::Rounder;
 use crate::frontend::float::Conv;
-use crate::numeric::product::Product;
+use crate::numeric::linear::FloatLinear;
 use features::Features;
 use group::{Group, LARGEST_BLOCK};
 use ndarray::{ArrayViewMut2, Axis};
 use observe::{Observed, observe};
 use rayon::prelude::*;
 
-/// Samples per feature that a Hessian is estimated from, where there are that many: for a large
-/// one, and for one that would then have fewer than `USUAL_SAMPLES`.
+/// A Hessian is estimated from `USUAL_SAMPLES`, but from at least and at most this many per feature.
 const SAMPLES_PER_FEATURE: [usize; 2] = [16, 512];
 const USUAL_SAMPLES: usize = 12288;
 /// Output channels that one task rounds.
 const CHANNELS_PER_TASK: usize = 32;
 
-/// What the product should come to, by input, channel and place in that.
+/// What the convolution should give, by calibration input, channel and position in the channel.
 pub type Target<'a> = &'a (dyn Fn(usize, usize, usize) -> f32 + Sync);
 
 pub struct Regression {
-    pub product: Product,
+    pub linear: FloatLinear,
     /// One per group of the convolution.
     groups: Vec<Group>,
     /// Per output channel: the mean of the target less the product with the model's own weights.
@@ -46,12 +45,12 @@ pub struct Rounded {
 
 impl Regression {
     /// Without a `target` the weights stay the model's.
-    pub fn new(product: Product, conv: &Conv, input: &Tensor, target: Option<Target>) -> Self {
-        let (layout, rows) = (Features::of(product), product.size().rows);
+    pub fn new(linear: FloatLinear, conv: &Conv, input: &Tensor, target: Option<Target>) -> Self {
+        let (layout, rows) = (Features::of(linear), linear.size().rows);
         let [least, most] = SAMPLES_PER_FEATURE.map(|each| each * layout.count().min(LARGEST_BLOCK));
         let weights = layout.folded_weights(conv, &input.scales);
         let Observed { mut features, mut residuals, mean_residuals } =
-            observe(product, &weights, input, target, USUAL_SAMPLES.clamp(least, most));
+            observe(linear, &weights, input, target, USUAL_SAMPLES.clamp(least, most));
         let none =
             std::iter::repeat_with(|| ArrayViewMut2::from_shape((0, 0), &mut []).expect("it is empty"));
         let residuals = residuals.axis_chunks_iter_mut(Axis(0), layout.positions * rows).chain(none);
@@ -59,7 +58,7 @@ impl Regression {
         let group = |(group, part)| {
             Group::new(layout, part, rows, |row, feature| weights[layout.place(group * rows + row, feature)])
         };
-        Self { product, groups: parts.into_par_iter().enumerate().map(group).collect(), mean_residuals }
+        Self { linear, groups: parts.into_par_iter().enumerate().map(group).collect(), mean_residuals }
     }
 
     /// Per output channel: its least and greatest weight, and the error of a step of one.
@@ -103,7 +102,7 @@ impl Regression {
         channels: impl Iterator<Item = impl Iterator<Item = T>>,
     ) -> Vec<T> {
         let (mut arranged, layout) =
-            (vec![T::default(); self.product.size().weights()], Features::of(self.product));
+            (vec![T::default(); self.linear.size().weights()], Features::of(self.linear));
         for (channel, features) in channels.enumerate() {
             features.enumerate().for_each(|(feature, x)| arranged[layout.place(channel, feature)] = x);
         }
@@ -112,7 +111,7 @@ impl Regression {
 
     /// For each weight, in the order of the op's matrices, the scale of the input channel that it reads.
     pub fn input_scales(&self, scales: &[f32]) -> Vec<f32> {
-        let (size, taps) = (self.product.size(), Features::of(self.product).taps);
+        let (size, taps) = (self.linear.size(), Features::of(self.linear).taps);
         let row = |group: usize| {
             Vec::from_iter((0..size.inner).map(|at| scales[(group * size.inner + at) / taps % scales.len()]))
         };
@@ -121,13 +120,20 @@ impl Regression {
 
     /// About `count` of the output channels, and which they are. Only rounding works on the result.
     pub fn some_channels(&self, count: usize) -> (Self, Vec<usize>) {
-        let (rows, groups) = (self.product.size().rows, self.groups.len());
+        let (rows, groups) = (self.linear.size().rows, self.groups.len());
         let (row_step, group_step) = (rows.div_ceil(count.div_ceil(groups)), groups.div_ceil(count));
         let kept: Vec<usize> = (0..rows).step_by(row_step).collect();
         let channels =
             (0..groups).step_by(group_step).flat_map(|group| kept.iter().map(move |row| group * rows + row));
         let groups = self.groups.iter().step_by(group_step).map(|group| group.with_rows(&kept)).collect();
-        (Self { product: self.product, groups, mean_residuals: Vec::new() }, channels.collect())
+        (Self { linear: self.linear, groups, mean_residuals: Vec::new() }, channels.collect())
+    }
+
+    /// As [`Self::weights`], in units of each output channel's step.
+    pub fn in_levels(&self, steps: &[f32]) -> Vec<f32> {
+        let features = self.linear.size().weights() / steps.len();
+        let steps = self.arrange(steps.iter().map(|&step| std::iter::repeat_n(step, features)));
+        self.weights().iter().zip(steps).map(|(weight, step)| weight / step).collect()
     }
 
     /// The weights before rounding, in the order of the op's matrices.

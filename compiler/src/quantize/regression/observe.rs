@@ -2,7 +2,7 @@
 //! weights leave of the target there.
 
 use super::Target;
-use crate::numeric::product::{Product, batched, stack};
+use crate::numeric::linear::{FloatLinear, batched, stack};
 use crate::quantize::builder::Tensor;
 use ndarray::{Array2, Axis};
 use rayon::prelude::*;
@@ -24,13 +24,13 @@ pub struct Observed {
 }
 
 pub fn observe(
-    product: Product,
+    linear: FloatLinear,
     weights: &[f32],
     input: &Tensor,
     target: Option<Target>,
     wanted: usize,
 ) -> Observed {
-    let size = product.size();
+    let size = linear.size();
     let wanted = wanted.min(MOST_ELEMENTS / (size.groups * size.inner)).max(1);
     let inputs = wanted.div_ceil(size.columns).max(LEAST_INPUTS.min(wanted)).min(input.data.len());
     let each = wanted.div_ceil(inputs).min(size.columns);
@@ -39,27 +39,27 @@ pub fn observe(
         Vec::from_iter((0..each).map(|nth| (nth * size.columns / each + index * 7919) % size.columns))
     };
     let places: Vec<Vec<usize>> = (0..inputs).map(columns).collect();
-    match product.algorithm {
-        Algorithm::Direct { window, .. } => direct(product, window, weights, input, target, &places),
-        Algorithm::Winograd { .. } => tiled(product, weights, input, target, &places),
+    match linear.algorithm {
+        Algorithm::Direct { window, .. } => direct(linear, window, weights, input, target, &places),
+        Algorithm::Winograd { .. } => tiled(linear, weights, input, target, &places),
     }
 }
 
 /// Computes the sampled places alone.
 fn direct(
-    product: Product,
+    linear: FloatLinear,
     window: Window,
     weights: &[f32],
     input: &Tensor,
     target: Option<Target>,
     places: &[Vec<usize>],
 ) -> Observed {
-    let (size, shape, samples) = (product.size(), input.shape, places.len() * places[0].len());
+    let (size, shape, samples) = (linear.size(), input.shape, places.len() * places[0].len());
     let source = |tap: usize, at: usize| {
-        let y = window.source(0, at / product.output.width, tap / window.kernel[1], shape.height)?;
+        let y = window.source(0, at / linear.output.width, tap / window.kernel[1], shape.height)?;
         Some(
             (y * shape.width
-                + window.source(1, at % product.output.width, tap % window.kernel[1], shape.width)?)
+                + window.source(1, at % linear.output.width, tap % window.kernel[1], shape.width)?)
                 as u32,
         )
     };
@@ -103,21 +103,21 @@ fn direct(
 }
 
 fn tiled(
-    product: Product,
+    linear: FloatLinear,
     weights: &[f32],
     input: &Tensor,
     target: Option<Target>,
     places: &[Vec<usize>],
 ) -> Observed {
-    let (columns, area) = (product.size().columns, product.output.area());
+    let (columns, area) = (linear.size().columns, linear.output.area());
     let sample = |(index, tiles): (usize, &Vec<usize>)| {
         let (operand, pick) =
-            (product.spread(&input.reals(index)), |rows| matrix(rows, columns).select(Axis(1), tiles));
+            (linear.spread(&input.reals(index)), |rows| matrix(rows, columns).select(Axis(1), tiles));
         let residual = target.map(|target| {
-            let sums = product.apply(weights, &operand).into_iter().enumerate();
+            let sums = linear.apply(weights, &operand).into_iter().enumerate();
             Vec::from_iter(sums.map(|(at, x)| target(index, at / area, at % area) - x))
         });
-        let scattered = residual.as_ref().map_or(Vec::new(), |residual| product.scatter(residual));
+        let scattered = residual.as_ref().map_or(Vec::new(), |residual| linear.scatter(residual));
         [
             pick(operand),
             pick(scattered),

@@ -15,13 +15,13 @@ use ufo_ir::linear::{Algorithm, Linear, Matrices};
 use ufo_ir::program::{Node, Program};
 
 #[derive(Clone, Copy, Debug)]
-pub struct Product {
+pub struct FloatLinear {
     pub algorithm: Algorithm,
     pub input: Shape,
     pub output: Shape,
 }
 
-impl Product {
+impl FloatLinear {
     /// The product that `node` computes with its op `linear`.
     pub fn of(program: &Program, node: &Node, linear: &Linear) -> Self {
         Self { algorithm: linear.algorithm, input: program.operand(node).shape, output: node.shape }
@@ -178,7 +178,7 @@ mod tests {
         let tiled = [[1; 4], [0; 4], [2, 0, 1, 3]].map(|pads| Algorithm::Winograd { pads });
         for algorithm in algorithms.into_iter().chain(tiled) {
             let input = Shape::new(4, 5, 6);
-            let product = Product { algorithm, input, output: algorithm.window().output(input, 4) };
+            let product = FloatLinear { algorithm, input, output: algorithm.window().output(input, 4) };
             let (weights, data) = (integers(product.size().weights(), 1), integers(3 * input.volume(), 2));
             let result = product.convolve::<3>(&weights, &data);
             for lane in 0..3 {

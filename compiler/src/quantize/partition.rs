@@ -6,7 +6,7 @@
 use super::ties::ties;
 use crate::frontend::float::{Conv, Graph, Op};
 
-pub struct Outline {
+pub struct Partition {
     /// Per float node.
     pub roles: Vec<Role>,
     /// Per float node: whether only rearrangements lie between it and an output, its only use.
@@ -25,6 +25,7 @@ pub enum Role {
     Absorbed,
     /// It ends a layer.
     Layer(Layer),
+    /// It is quantized by itself.
     Alone,
 }
 
@@ -33,7 +34,7 @@ pub struct Layer {
     /// The float node that the accumulator approximates.
     pub sum: usize,
     /// The convolution's node.
-    pub product: Option<usize>,
+    pub convolution: Option<usize>,
     pub skips: Vec<Skip>,
     /// The nodes after the sum that the layer's clamp computes.
     pub activations: Vec<usize>,
@@ -58,7 +59,7 @@ impl Layer {
     }
 }
 
-impl Outline {
+impl Partition {
     pub fn new(graph: &Graph) -> Self {
         let uses = graph.uses();
         let mut roles: Vec<Role> = Vec::new();
@@ -75,7 +76,7 @@ impl Outline {
             let layer = match &node.op {
                 Op::Conv(conv) => Some(convolution(graph, index, conv)),
                 Op::Add => Some(addition(graph, index, &mut absorb)),
-                // A sum of squares is too wide to be kept, so the curve takes it.
+                // A mean of squares is too wide for calibration's 32 bits, so the curve computes it too.
                 Op::Curve(curve) if curve.is_steep() => {
                     if uses[node.inputs[0]] == 1
                         && matches!(graph.nodes[node.inputs[0]].op, Op::AveragePool { .. })
@@ -95,7 +96,13 @@ impl Outline {
                         ..layer
                     })
                 }
-                _ => None,
+                Op::Input
+                | Op::Mul
+                | Op::MaxPool(_)
+                | Op::AveragePool { .. }
+                | Op::Layout(_)
+                | Op::Blend(_)
+                | Op::Concat => None,
             };
             roles.push(layer.map_or(Role::Alone, Role::Layer));
         }
@@ -132,7 +139,7 @@ impl Outline {
 fn convolution(graph: &Graph, index: usize, conv: &Conv) -> Layer {
     let mut layer = Layer { sum: index, bias: conv.bias.clone(), ..Layer::default() };
     match graph.product(index) {
-        Some(_) => layer.product = Some(index),
+        Some(_) => layer.convolution = Some(index),
         None => layer.skips.push(Skip {
             source: graph.nodes[index].inputs[0],
             reader: Some(index),
@@ -153,10 +160,10 @@ fn addition(graph: &Graph, index: usize, absorb: &mut Absorb) -> Layer {
     operands.sort_by_key(|&operand| std::cmp::Reverse((taps(operand), operand)));
     for operand in operands {
         let fits = |layer: &Layer| {
-            layer.activations.is_empty() && (layer.product.is_none() || sum.product.is_none())
+            layer.activations.is_empty() && (layer.convolution.is_none() || sum.convolution.is_none())
         };
         let term = absorb(operand, &fits).unwrap_or_else(|| Layer::rescaling(graph, operand, Some(index)));
-        sum.product = sum.product.or(term.product);
+        sum.convolution = sum.convolution.or(term.convolution);
         sum.skips.extend(term.skips);
         sum.bias.iter_mut().zip(term.bias).for_each(|(sum, bias)| *sum += bias);
     }

@@ -5,7 +5,7 @@ use super::sensitivity::Gradients;
 use crate::backend::tune::{self, Tuning};
 use crate::quantize::Job;
 use crate::quantize::widths::{self, EDGE_BITS, Width};
-use crate::quantize::{Posed, Tensor};
+use crate::quantize::{Convolution, Regression};
 use serde::Serialize;
 use std::collections::HashMap;
 use ufo_ir::geometry::Shape;
@@ -50,21 +50,23 @@ pub struct LayerOption {
 }
 
 /// The widths from `least` up, or the one that the user fixed.
-fn offered(fixed: Option<u32>, least: u32) -> Vec<u32> {
+fn candidate_widths(fixed: Option<u32>, least: u32) -> Vec<u32> {
     fixed.map_or(WIDTHS.into_iter().filter(|&bits| bits >= least).collect(), |bits| vec![bits.max(least)])
 }
 
 /// `skips` read the same value at the same width.
 pub fn convolution(
     job: Job,
-    (node, fine): (usize, Width),
-    input: &Tensor,
-    (direct, regress): Posed,
+    convolution: &Convolution,
+    fine: Width,
+    direct: &Regression,
     (gradients, skips): (&Gradients, &[&Gradients]),
 ) -> LayerOptions {
-    let least = if job.outline.is_edge(node) { EDGE_BITS } else { 2 };
+    let (node, input) = (convolution.node, &convolution.input);
+    let least = if job.partition.is_edge(node) { EDGE_BITS } else { 2 };
     let trained = job.graph.product(node).and_then(|conv| conv.trained_bits);
-    let weight_widths = offered(job.options.weight_bits.or(trained.map(|_| fine.weight_bits)), least);
+    let weight_widths =
+        candidate_widths(job.options.weight_bits.or(trained.map(|_| fine.weight_bits)), least);
     let operand_loss = |bits| {
         let readers = [gradients].into_iter().chain(skips.iter().copied());
         (
@@ -75,19 +77,20 @@ pub fn convolution(
                     .sum::<f64>(),
         )
     };
-    let operand_losses: Vec<_> = offered(job.options.act_bits, least).into_iter().map(operand_loss).collect();
+    let operand_losses: Vec<_> =
+        candidate_widths(job.options.act_bits, least).into_iter().map(operand_loss).collect();
     let (mut options, mut lifts) = (Vec::new(), HashMap::new());
     for algorithm in widths::algorithms(job.graph, node, job.options) {
         let winograd = matches!(algorithm, Algorithm::Winograd { .. });
         let mut prices = HashMap::new();
         let mut price = |weight_bits, ring: u32| {
-            let sketch = widths::sketch(job.graph, node, Width { weight_bits, ..fine }, ring);
+            let spec = widths::linear_spec(job.graph, node, Width { weight_bits, ..fine }, ring);
             *prices.entry((weight_bits, ring)).or_insert_with(|| {
-                sketch.price(algorithm, job.tuning()).bytes
-                    + requantization(sketch.output, (ring, 2), 3, job.tuning())
+                spec.price(algorithm, job.tuning()).bytes
+                    + requantization(spec.output, (ring, 2), 3, job.tuning())
             })
         };
-        let other = winograd.then(|| regress(algorithm));
+        let other = winograd.then(|| convolution.fit(algorithm));
         let profile =
             WeightProfile::new(job, other.as_ref().unwrap_or(direct), input, gradients, &weight_widths);
         for (&(weight_bits, weight_loss, norm_bits), &(input_bits, operand_loss)) in profile
@@ -115,7 +118,7 @@ pub fn convolution(
             });
         }
     }
-    listed(job, node, options)
+    layer_options(job, node, options)
 }
 
 pub fn skip(job: Job, node: usize, terms: &[&Gradients]) -> LayerOptions {
@@ -132,10 +135,10 @@ pub fn skip(job: Job, node: usize, terms: &[&Gradients]) -> LayerOptions {
             * lift(job.graph.nodes[node].shape, input_bits, SKIP_RING.max(input_bits + 4), job.tuning()),
         trace: 0.0,
     };
-    listed(job, node, offered(fixed, 2).into_iter().map(option).collect())
+    layer_options(job, node, candidate_widths(fixed, 2).into_iter().map(option).collect())
 }
 
-fn listed(job: Job, node: usize, mut options: Vec<LayerOption>) -> LayerOptions {
+fn layer_options(job: Job, node: usize, mut options: Vec<LayerOption>) -> LayerOptions {
     options
         .iter_mut()
         .for_each(|option| option.loss = if option.loss.is_nan() { 0.0 } else { option.loss.min(1e100) });

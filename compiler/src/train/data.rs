@@ -25,7 +25,7 @@ const MOST_HELD_OUT: usize = 1000;
 /// One batch, and its share to hold out.
 const FEWEST_ROWS: usize = BATCH * HELD_OUT_DIVISOR / (HELD_OUT_DIVISOR - 1);
 
-pub struct Course<'a> {
+pub struct TrainingData<'a> {
     pub graph: &'a Graph,
     source: Source<'a>,
     pub training: Vec<usize>,
@@ -54,7 +54,7 @@ impl Source<'_> {
     }
 }
 
-impl<'a> Course<'a> {
+impl<'a> TrainingData<'a> {
     /// `None` unless the options ask for fine-tuning.
     pub fn open(job: Job<'a>, notes: &mut Vec<Note>) -> Result<Option<Self>> {
         let (Job { graph, task, options, .. }, Some(given)) = (job, &job.options.training.finetune_data)

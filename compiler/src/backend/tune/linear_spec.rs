@@ -14,7 +14,7 @@ const TYPICAL_MERGED: usize = 16;
 
 /// A linear layer that has not been quantized yet.
 #[derive(Clone, Copy)]
-pub struct Sketch {
+pub struct LinearSpec {
     pub input: Shape,
     pub output: Shape,
     pub weight_bits: u32,
@@ -22,7 +22,7 @@ pub struct Sketch {
     pub ring: u32,
 }
 
-impl Sketch {
+impl LinearSpec {
     /// By the back end that will run it.
     pub fn price(self, algorithm: Algorithm, tuning: Tuning) -> Price {
         let codebook = Codebook::signed(self.weight_bits);

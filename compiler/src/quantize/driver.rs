@@ -1,0 +1,116 @@
+//! Walks the float graph, and quantizes each node as soon as its float values are known.
+
+use super::cache::Snapshot;
+use super::calibration::FloatValues;
+use super::context::Context;
+use super::convolution::{Convolution, Observer, RoundedConvolution};
+use super::integer_graph::Quantized;
+use super::job::Job;
+use super::nodes;
+use super::partition::Role;
+use super::regression::Regression;
+use super::widths::{self, Width};
+use crate::progress::Step;
+use anyhow::Result;
+use ufo_ir::program::Value;
+
+/// A convolution's weights before they were rounded, in units of its levels.
+pub struct Latent {
+    pub value: Value,
+    pub levels: Vec<f32>,
+}
+
+/// The integer network at these `widths`, one for each float node.
+pub fn quantize(job: Job, widths: &[Width]) -> Result<Quantized> {
+    run(job, widths, Step::Quantize, None)
+}
+
+/// As [`quantize`], also with the unrounded weights that training starts from.
+pub fn quantize_with_latents(job: Job, widths: &[Width]) -> Result<(Quantized, Vec<Latent>)> {
+    let mut latents = Vec::new();
+    let mut keep = |rounded: RoundedConvolution| {
+        latents.push(Latent { value: rounded.value, levels: rounded.regression.in_levels(rounded.steps) });
+    };
+    let quantized = run(job, widths, Step::Quantize, Some(&mut keep))?;
+    Ok((quantized, latents))
+}
+
+/// Quantizes only to show `visit` each convolution with its fit, which is too large to keep for all.
+pub fn visit_convolutions(
+    job: Job,
+    widths: &[Width],
+    mut visit: impl FnMut(&Convolution, &Regression),
+) -> Result<()> {
+    let mut show = |rounded: RoundedConvolution| visit(rounded.convolution, rounded.regression);
+    run(job, widths, Step::Profile, Some(&mut show)).map(drop)
+}
+
+fn run(job: Job, widths: &[Width], step: Step, observer: Option<&mut Observer>) -> Result<Quantized> {
+    let (graph, progress) = (job.graph, &job.options.progress);
+    let read_bits = widths::read_bits(graph, widths);
+    let last_uses = last_uses(job);
+
+    // An observer must see every layer, so none may come from an earlier trial.
+    let snapshots = job.cache.filter(|_| observer.is_none()).map(|cache| &cache.snapshots);
+    let mut ignore = |_: RoundedConvolution| ();
+    let observer: &mut Observer = match observer {
+        Some(observer) => observer,
+        None => &mut ignore,
+    };
+    let Snapshot { mut floats, mut integers } =
+        snapshots.and_then(|snapshots| snapshots.resume(widths, &read_bits)).unwrap_or_default();
+    let float_cache = job.cache.map(|cache| &cache.floats);
+
+    progress.begin(step, graph.nodes.len() - floats.len());
+    for index in floats.len()..graph.nodes.len() {
+        progress.advance()?;
+        floats.compute_next(graph, job.samples, float_cache)?;
+        let context = context(job, widths, &read_bits, &floats);
+        let tensor = nodes::quantize(context, &mut integers, index, observer);
+        integers.record(tensor);
+        for done in (0..=index).filter(|&node| last_uses[node] == index) {
+            floats.release(done);
+            integers.release(done);
+        }
+        if let (Some(snapshots), Role::Layer(_)) = (snapshots, &job.partition.roles[index]) {
+            snapshots.keep(&floats, &integers);
+        }
+    }
+    for &(node, _) in &graph.outputs {
+        nodes::reveal(context(job, widths, &read_bits, &floats), &mut integers, node);
+    }
+    integers.finish()
+}
+
+fn context<'a>(
+    job: Job<'a>,
+    widths: &'a [Width],
+    read_bits: &'a [widths::ReadBits],
+    floats: &'a FloatValues,
+) -> Context<'a> {
+    Context {
+        graph: job.graph,
+        partition: job.partition,
+        options: job.options,
+        widths,
+        read_bits,
+        floats,
+        float_cache: job.cache.map(|cache| &cache.floats),
+        input_range: job.samples.range,
+        representative: job.samples.are_representative(),
+    }
+}
+
+/// Per node, the node after which nothing reads it. An absorbed node's reads happen at its layer's end.
+fn last_uses(Job { graph, partition, .. }: Job) -> Vec<usize> {
+    let (count, consumers) = (graph.nodes.len(), graph.consumers());
+    let (mut computed_at, mut last_uses) = (Vec::from_iter(0..count), vec![0; count]);
+    for index in (0..count).rev() {
+        last_uses[index] = consumers[index].iter().map(|&user| computed_at[user]).max().unwrap_or(index);
+        if let Role::Absorbed = partition.roles[index] {
+            computed_at[index] = last_uses[index];
+        }
+    }
+    graph.outputs.iter().for_each(|&(node, _)| last_uses[node] = count);
+    last_uses
+}
