@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 use std::fmt;
 
-/// Where only its size suggests that an input is a picture, smaller sides are taken as chance.
+/// An input is guessed to be a picture from its size alone only if its sides are at least this long.
 const MIN_GUESSED_SIDE: usize = 8;
 
 /// The model's input, and how pixels become it.
@@ -59,7 +59,7 @@ pub struct Picture {
     pub width: usize,
 }
 
-/// What a file is decoded to.
+/// The size, colours and depth that a picture file is converted to.
 #[derive(Clone, Copy)]
 pub(crate) struct Fitting {
     pub picture: Picture,

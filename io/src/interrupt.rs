@@ -11,7 +11,7 @@ static FATAL: LazyLock<Arc<AtomicBool>> = LazyLock::new(|| Arc::new(true.into())
 /// The signal that was held back, or zero.
 static HELD: LazyLock<Arc<AtomicUsize>> = LazyLock::new(Arc::default);
 
-/// For a program to call once. A library's callers keep their own handling of signals.
+/// Installs the signal handlers. Only a program calls this, once: a library must not take over signals.
 pub fn finish_writes_before_signals() -> Result<()> {
     for signal in [SIGINT, SIGTERM] {
         // In this order, a write that ends between two of them still sees the signal.

@@ -35,7 +35,7 @@ fn available_from(read: impl Fn(&Path) -> String) -> Option<u64> {
             field("/proc/self/limits".as_ref(), limit)?.saturating_sub(kilobytes("/proc/self/status", used)?),
         )
     });
-    // A group's cached files count as used, but give way.
+    // Only anonymous memory counts as used, since the kernel evicts a group's cached files.
     let of_group = |folder: &Path, [limit, used]: [&str; 2]| {
         Some(
             field(&folder.join(limit), "")?

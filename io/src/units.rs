@@ -1,5 +1,5 @@
-//! Columns in units of their own. The network computes on standard values, all of one size, and
-//! the client converts.
+//! Standardization of columns whose sizes differ widely. The network computes on standard values,
+//! all of about one size, and the client converts to and from them with a scale and an offset.
 
 use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};

@@ -1,4 +1,4 @@
-//! Rewrites the float graph to take and give standard values. The conversions become per-channel
+//! Rewrites the float graph to take and give standardized values, all of about one size. The conversions become per-channel
 //! steps, which mostly fold into the first and last layers.
 
 use super::float::{Graph, Node, Op};

@@ -32,7 +32,7 @@ const MISTAKES: &[(usize, &[u8], &str, &str)] = &[
 ];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Kind {
+pub enum FileKind {
     Npy,
     Npz,
     TensorProto,
@@ -40,12 +40,12 @@ pub enum Kind {
 }
 
 /// A data file's kind and content. It is read once from start to end, so it may be a pipe.
-pub fn read(path: &Path) -> Result<(Kind, Vec<u8>)> {
+pub fn read(path: &Path) -> Result<(FileKind, Vec<u8>)> {
     let mut file = File::open(path)?;
     let mut bytes = Vec::new();
     file.by_ref().take(HEAD_BYTES).read_to_end(&mut bytes)?;
     let kind = identify(&bytes, path)?;
-    read_rest(file, &mut bytes, if kind == Kind::Picture { MAX_PICTURE_BYTES } else { MAX_BYTES })?;
+    read_rest(file, &mut bytes, if kind == FileKind::Picture { MAX_PICTURE_BYTES } else { MAX_BYTES })?;
     Ok((kind, bytes))
 }
 
@@ -71,18 +71,18 @@ pub fn has_extension(path: &Path, extensions: &[&str]) -> bool {
     path.extension().is_some_and(|found| extensions.iter().any(|known| found.eq_ignore_ascii_case(known)))
 }
 
-pub fn identify(head: &[u8], path: &Path) -> Result<Kind> {
+pub fn identify(head: &[u8], path: &Path) -> Result<FileKind> {
     ensure!(!head.is_empty(), "the file is empty");
     refuse_lfs_pointer(head)?;
     match head {
-        [0x93, b'N', b'U', b'M', b'P', b'Y', ..] => return Ok(Kind::Npy),
-        [b'P', b'K', 3, 4, ..] | [b'P', b'K', 5, 6, ..] => return Ok(Kind::Npz),
+        [0x93, b'N', b'U', b'M', b'P', b'Y', ..] => return Ok(FileKind::Npy),
+        [b'P', b'K', 3, 4, ..] | [b'P', b'K', 5, 6, ..] => return Ok(FileKind::Npz),
         [0x89, b'P', b'N', b'G', ..]
         | [0xff, 0xd8, 0xff, ..]
         | [b'B', b'M', ..]
         | [b'I', b'I', b'*', 0, ..]
         | [b'M', b'M', 0, b'*', ..]
-        | [b'R', b'I', b'F', b'F', _, _, _, _, b'W', b'E', b'B', b'P', ..] => return Ok(Kind::Picture),
+        | [b'R', b'I', b'F', b'F', _, _, _, _, b'W', b'E', b'B', b'P', ..] => return Ok(FileKind::Picture),
         _ => {}
     }
     for &(offset, signature, what, remedy) in MISTAKES {
@@ -92,7 +92,7 @@ pub fn identify(head: &[u8], path: &Path) -> Result<Kind> {
     ensure!(!has_extension(path, &["onnx"]), "it is a model; give the inputs to run it on");
     // Protocol buffers have no signature.
     if has_extension(path, &["pb"]) {
-        return Ok(Kind::TensorProto);
+        return Ok(FileKind::TensorProto);
     }
     ensure!(
         !has_extension(path, PICTURE_EXTENSIONS),

@@ -1,6 +1,6 @@
 //! A folder of pictures, which are decoded when they are asked for.
 
-use super::file::{self, Kind, PICTURE_EXTENSIONS, PICTURES};
+use super::file::{self, FileKind, PICTURE_EXTENSIONS, PICTURES};
 use super::{picture, show_some};
 use crate::Note;
 use crate::input::Fitting;
@@ -68,7 +68,7 @@ impl Folder {
     fn with_bytes<T>(&self, name: &Path, action: impl Fn(&[u8]) -> Result<T>) -> Result<T> {
         let path = self.root.join(name);
         let outcome = file::read(&path).and_then(|(kind, bytes)| {
-            ensure!(kind == Kind::Picture, "it is not a {PICTURES} picture; rename or remove it");
+            ensure!(kind == FileKind::Picture, "it is not a {PICTURES} picture; rename or remove it");
             action(&bytes)
         });
         outcome.with_context(|| format!("cannot read {}", path.display()))

@@ -25,7 +25,7 @@ use crate::{InputFormat, Part};
 use anyhow::{Context, Result, bail, ensure};
 use array::Array;
 use classes::Classes;
-use file::Kind;
+use file::FileKind;
 use folder::Folder;
 use rows::Rows;
 use std::fmt;
@@ -206,18 +206,18 @@ fn open_parts(bytes: &[u8], format: &InputFormat, notes: &mut Vec<Note>) -> Resu
 }
 
 fn open_bytes(
-    kind: Kind,
+    kind: FileKind,
     bytes: &[u8],
     format: &InputFormat,
     notes: &mut Vec<Note>,
 ) -> Result<(Source, Classes)> {
     let (x, y): (Array, Option<Array>) = match kind {
-        Kind::Npz if !format.parts.is_empty() => return open_parts(bytes, format, notes),
+        FileKind::Npz if !format.parts.is_empty() => return open_parts(bytes, format, notes),
         _ if !format.parts.is_empty() => bail!(npz::advice(&format.parts)),
-        Kind::Npy => (npy::read(bytes)?, None),
-        Kind::Npz => npz::read(bytes, notes)?,
-        Kind::TensorProto => (tensor_proto::read(bytes)?, None),
-        Kind::Picture => return open_pictures(&[bytes], format, notes),
+        FileKind::Npy => (npy::read(bytes)?, None),
+        FileKind::Npz => npz::read(bytes, notes)?,
+        FileKind::TensorProto => (tensor_proto::read(bytes)?, None),
+        FileKind::Picture => return open_pictures(&[bytes], format, notes),
     };
     let rows = Rows::new(x, format, notes)?;
     let classes = y.map(|y| Classes::of_array(&y, rows.count)).transpose()?.unwrap_or_default();

@@ -6,51 +6,52 @@ use crate::shape::show_dims;
 use crate::{InputFormat, Pixels};
 use anyhow::{Result, bail};
 
+/// How an array's numbers are read, which follows from its element type and its shape.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Meaning {
+enum Interpretation {
     /// The model's input as it is.
-    Values,
+    ModelInput,
     /// Pixels, height × width × channels.
-    Pictures,
+    PicturePixels,
     /// Pixels in the model's own layout.
-    LaidOutPixels,
+    ModelLayoutPixels,
 }
 
 pub struct Rows {
     array: Array,
-    meaning: Meaning,
+    interpretation: Interpretation,
     pub count: usize,
 }
 
 impl Rows {
     pub fn new(array: Array, format: &InputFormat, notes: &mut Vec<Note>) -> Result<Self> {
-        let is_deep =
+        let is_16_bit =
             matches!(format.pixels, Pixels::Raw { top: 256.. }) && array.element == Element::Unsigned(2);
-        let is_pixels = array.element == Element::PIXEL || is_deep;
+        let is_pixels = array.element == Element::PIXEL || is_16_bit;
         let as_pictures = picture_dims(format).and_then(|row| count_rows(&array.dims, &row));
-        let (meaning, count) = match (as_pictures, count_rows(&array.dims, &format.dims)) {
-            (Some(count), _) if is_pixels => (Meaning::Pictures, count),
-            (_, Some(count)) if is_pixels => (Meaning::LaidOutPixels, count),
-            (_, Some(count)) => (Meaning::Values, count),
+        let (interpretation, count) = match (as_pictures, count_rows(&array.dims, &format.dims)) {
+            (Some(count), _) if is_pixels => (Interpretation::PicturePixels, count),
+            (_, Some(count)) if is_pixels => (Interpretation::ModelLayoutPixels, count),
+            (_, Some(count)) => (Interpretation::ModelInput, count),
             _ => bail!(mismatch(&array, format)),
         };
-        let rows = Self { array, meaning, count };
+        let rows = Self { array, interpretation, count };
         rows.check_finite()?;
         notes.extend(rows.note(format));
         Ok(rows)
     }
 
     pub fn is_pixels(&self) -> bool {
-        self.meaning != Meaning::Values
+        self.interpretation != Interpretation::ModelInput
     }
 
     pub fn row(&self, index: usize, format: &InputFormat) -> Vec<f32> {
         let length = self.row_length();
         let values: Vec<f32> = self.array.floats(index * length..(index + 1) * length);
-        match self.meaning {
-            Meaning::Values => values,
-            Meaning::Pictures => format.input_from_pixels(&values),
-            Meaning::LaidOutPixels => format.normalize_in_place(values),
+        match self.interpretation {
+            Interpretation::ModelInput => values,
+            Interpretation::PicturePixels => format.input_from_pixels(&values),
+            Interpretation::ModelLayoutPixels => format.normalize_in_place(values),
         }
     }
 
@@ -78,21 +79,23 @@ impl Rows {
 
     fn note(&self, format: &InputFormat) -> Option<Note> {
         let element = self.array.element;
-        match self.meaning {
-            Meaning::Pictures => format.flattening_note(),
-            Meaning::LaidOutPixels if format.picture().is_none() && format.pixels == Pixels::Unit => {
+        match self.interpretation {
+            Interpretation::PicturePixels => format.flattening_note(),
+            Interpretation::ModelLayoutPixels
+                if format.picture().is_none() && format.pixels == Pixels::Unit =>
+            {
                 Some(Note::info(
                     "uint8 values are taken as pixels and normalized; save them as float32 to pass them unchanged",
                 ))
             }
-            Meaning::Values
+            Interpretation::ModelInput
                 if !element.is_float() && format.picture().is_some() && format.pixels == Pixels::Unit =>
             {
                 Some(Note::info(format!(
                     "{element} values are taken as they are, not normalized; save them as uint8 if they are pixels"
                 )))
             }
-            Meaning::LaidOutPixels | Meaning::Values => None,
+            Interpretation::ModelLayoutPixels | Interpretation::ModelInput => None,
         }
     }
 }

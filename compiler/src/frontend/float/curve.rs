@@ -1,6 +1,6 @@
 //! Elementwise functions of one tensor.
 
-/// What a quotient by zero comes to.
+/// Stands in for infinity where a curve divides by zero.
 const POLE: f32 = 1e14;
 
 /// An expression in one variable. It is defined for every real number.
@@ -36,7 +36,7 @@ pub enum Function {
     },
     Erf,
     Exp,
-    /// These two take what lies below their domain as its end, and stay finite at a pole.
+    /// `Log` and `Power` clamp their operand to their domain, and stay finite at zero.
     Log,
     Power {
         exponent: f32,
@@ -106,7 +106,8 @@ impl Curve {
         }
     }
 
-    /// Whether it holds a root, a quotient or a logarithm, which need small operands as exact as large ones.
+    /// Whether it holds a root, a reciprocal or a logarithm. These need the same relative precision
+    /// for small operands as for large ones.
     pub(crate) fn is_steep(&self) -> bool {
         match self {
             Self::X => false,

@@ -17,11 +17,12 @@ use ufo_ir::geometry::{Blend, Layout, Shape, Window};
 pub struct Graph {
     pub nodes: Vec<Node>,
     pub input: InputFormat,
-    /// What the model's first steps show of the numbers that it takes.
+    /// The range of pixel values that the input's type and the first operators suggest.
     pub expects: Expects,
     /// Each output's node holds its elements in the model's own order, before its units and tail.
     pub outputs: Vec<(usize, OutputFormat)>,
-    /// The model's own output, where that is a class and the one above stands for its scores.
+    /// Set for a model that ends in an `ArgMax` over classes: its true output. `outputs` then holds
+    /// the scores before the `ArgMax`.
     pub label: Option<OutputFormat>,
 }
 
@@ -29,7 +30,7 @@ pub struct Graph {
 pub enum Expects {
     #[default]
     Unknown,
-    /// About 0 to 1, which it goes on to normalize.
+    /// About 0 to 1, which the model normalizes itself.
     UnitRange,
     /// Integers from 0 to about `top`.
     Stored { top: u16 },
@@ -102,4 +103,22 @@ pub struct Conv {
     pub bias: Vec<f32>,
     /// The width at which the model itself quantized these weights, if it did.
     pub trained_bits: Option<u32>,
+}
+
+impl Op {
+    /// Whether it applies one function of a single number to every element.
+    pub fn is_elementwise(&self) -> bool {
+        match self {
+            Self::Relu | Self::Clip { .. } | Self::Quantize { .. } | Self::Curve(_) => true,
+            Self::Input
+            | Self::Conv(_)
+            | Self::Add
+            | Self::Mul
+            | Self::MaxPool(_)
+            | Self::AveragePool { .. }
+            | Self::Layout(_)
+            | Self::Blend(_)
+            | Self::Concat => false,
+        }
+    }
 }

@@ -1,5 +1,5 @@
-//! A convolution at stride 1 that unfolds nothing. With its padding, each plane is one long row, on
-//! which every tap is a shift; the sums that fall between the real rows are dropped.
+//! A direct convolution at stride 1, without an im2col matrix. Each padded plane is treated as one
+//! long row, so every tap is a fixed offset. Sums that fall in the padding between rows are discarded.
 
 use super::Conv;
 use multiversion::multiversion;
@@ -11,7 +11,7 @@ const ROWS: usize = 4;
 const PLACES: usize = 24;
 
 impl Conv {
-    /// Whether few sums would be dropped.
+    /// Whether this method applies, and would discard at most a third of its sums.
     pub(super) fn suits_shifts(&self, input: Shape, output: Shape) -> bool {
         let width = input.width + self.window.pads[1] + self.window.pads[3];
         let computed =

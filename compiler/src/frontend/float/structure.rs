@@ -30,7 +30,7 @@ impl Graph {
         uses
     }
 
-    /// Whether `index` is a curve that takes a logarithmic index.
+    /// Whether `index` is a root, a reciprocal or a logarithm, whose lookup table has a logarithmic scale.
     pub fn is_steep(&self, index: usize) -> bool {
         matches!(&self.nodes[index].op, Op::Curve(curve) if curve.is_steep())
     }

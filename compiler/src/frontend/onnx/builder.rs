@@ -41,13 +41,15 @@ impl Builder {
     }
 
     pub fn push(&mut self, op: Op, inputs: Vec<usize>, shape: Shape) -> Result<usize> {
-        let is_twin =
+        let is_duplicate =
             |node: &Node| node.inputs == inputs && node.shape == shape && is_same_step(&node.op, &op);
-        if let Some(&twin) = self.consumers[inputs[0]].iter().find(|&&node| is_twin(&self.nodes[node])) {
-            return Ok(twin);
+        if let Some(&duplicate) =
+            self.consumers[inputs[0]].iter().find(|&&node| is_duplicate(&self.nodes[node]))
+        {
+            return Ok(duplicate);
         }
-        let weights = if let Op::Conv(conv) = &op { conv.weights.len() } else { 0 };
-        self.charge(weights + checked_volume(&[shape.channels, shape.height, shape.width])?)?;
+
+        self.charge(weight_count(&op) + checked_volume(&[shape.channels, shape.height, shape.width])?)?;
         let index = self.nodes.len();
         ensure!(index < MAX_STEPS, "the model takes more steps than the limit of {MAX_STEPS}");
         self.consumers[inputs[0]].push(index);
@@ -67,7 +69,7 @@ impl Builder {
         Ok(x.at(self.push(op, vec![x.node], self.shape(x.node))?))
     }
 
-    /// A straight line stays a curve until it is clear whether it is part of an activation.
+    /// Even `a * x + b` is kept as a curve for now, since it may be part of a larger activation.
     pub fn curve(&mut self, x: &Tensor, curve: Curve) -> Result<Tensor> {
         if curve == Curve::X { Ok(x.clone()) } else { self.elementwise(Op::Curve(curve), x) }
     }
@@ -85,7 +87,7 @@ impl Builder {
         }
     }
 
-    /// A tensor and the bounds that clip it to `x`.
+    /// If `x` comes from a clip or a ReLU, its operand and bounds; otherwise `x` and infinite bounds.
     fn unclipped(&self, x: &Tensor) -> (Tensor, [f32; 2]) {
         let node = &self.nodes[x.node];
         match node.op {
@@ -95,10 +97,10 @@ impl Builder {
         }
     }
 
-    /// The quantizer takes over a clip or a quantizer of the same step that comes before it.
+    /// A clip or a quantizer of the same step directly before this one is merged into its bounds.
     pub fn quantize(&mut self, x: &Tensor, step: f32, low: i32, high: i32) -> Result<Tensor> {
-        let maker = &self.nodes[self.origin(x.node)];
-        let (source, levels) = match maker.op {
+        let producer = &self.nodes[self.origin(x.node)];
+        let (source, levels) = match producer.op {
             Op::Quantize { step: same, low: from, high: to } if same == step => {
                 // Padding on the way may have added zeros.
                 if low <= from.min(0) && to.max(0) <= high {
@@ -120,10 +122,22 @@ impl Builder {
 
     /// The node that computed the values which `node` holds, apart from zeros.
     fn origin(&self, mut node: usize) -> usize {
-        while let Op::Layout(_) | Op::MaxPool(_) = self.nodes[node].op {
-            node = self.nodes[node].inputs[0];
+        loop {
+            match self.nodes[node].op {
+                Op::Layout(_) | Op::MaxPool(_) => node = self.nodes[node].inputs[0],
+                Op::Input
+                | Op::Conv(_)
+                | Op::Add
+                | Op::Mul
+                | Op::Relu
+                | Op::Clip { .. }
+                | Op::Quantize { .. }
+                | Op::Curve(_)
+                | Op::AveragePool { .. }
+                | Op::Blend(_)
+                | Op::Concat => return node,
+            }
         }
-        node
     }
 
     pub fn is_never_negative(&self, node: usize) -> bool {
@@ -153,15 +167,16 @@ impl Builder {
         Ok(x.at(self.push(per_channel(weights, bias), vec![source], shape)?))
     }
 
-    /// Adds or multiplies two secret tensors, with broadcasting.
+    /// Adds or multiplies two variables, with broadcasting.
     pub fn join(&mut self, op: Op, a: &Tensor, b: &Tensor) -> Result<Tensor> {
         let dims = broadcast_dims(&a.dims(), &b.dims())?;
-        // The larger operand stays as it is stored; of equals, one that is computed.
-        let weight = |x: &Tensor| {
+        // One operand keeps its storage order and the other is rearranged to match. The larger one
+        // keeps it; at equal size, one that is the result of arithmetic.
+        let priority = |x: &Tensor| {
             let node = &self.nodes[x.node];
             (node.shape.volume(), !matches!(node.op, Op::Input | Op::Layout(_)), x.node)
         };
-        let swapped = weight(b) > weight(a);
+        let swapped = priority(b) > priority(a);
         let (major, minor) = if swapped { (b, a) } else { (a, b) };
         let (mut major, mut minor) = (self.broadcast(major, &dims, None)?, minor.clone());
         if minor.dims() != dims || !minor.view.is_stored_like(&major.view) {
@@ -179,6 +194,24 @@ impl Builder {
 /// A scale and a shift for each channel.
 pub fn per_channel(weights: Vec<f32>, bias: Vec<f32>) -> Op {
     Op::Conv(Conv { window: Window::POINT, groups: bias.len(), weights, bias, trained_bits: None })
+}
+
+fn weight_count(op: &Op) -> usize {
+    match op {
+        Op::Conv(conv) => conv.weights.len(),
+        Op::Input
+        | Op::Add
+        | Op::Mul
+        | Op::Relu
+        | Op::Clip { .. }
+        | Op::Quantize { .. }
+        | Op::Curve(_)
+        | Op::MaxPool(_)
+        | Op::AveragePool { .. }
+        | Op::Layout(_)
+        | Op::Blend(_)
+        | Op::Concat => 0,
+    }
 }
 
 /// Whether two ops are the same, among those that lowering tends to repeat.

@@ -55,8 +55,8 @@ impl<'a> Call<'a> {
 
     pub fn constant(&self, index: usize) -> Result<&Constant> {
         match self.value(index)? {
-            Value::Known(constant) => Ok(constant),
-            Value::Secret(..) => {
+            Value::Constant(constant) => Ok(constant),
+            Value::Variable(..) => {
                 bail!(
                     "its input {:?} depends on the model's input, but must be a constant",
                     self.node.input[index]

@@ -1,19 +1,20 @@
-//! Holds the importer to tract. Every later measure compares with the imported graph, so a fault
-//! in it would agree with itself.
+//! Compares the imported graph with tract's run of the same file. Every later measure of accuracy
+//! uses the imported graph as its reference, so nothing else would notice a wrong import.
 
 use super::file;
+use super::for_tract::for_tract;
 use super::lower::{Lowered, lower};
-use super::portable::portable;
-use super::reference::guarded;
+use super::reference::run_catching_panics;
 use super::schedule::{name, schedule};
-use super::value::{Coding, Value};
+use super::value::{Encoding, Value};
 use crate::frontend::float::{Graph, Op};
 use anyhow::{Result, bail};
 use tract_onnx::pb::ValueInfoProto;
 use tract_onnx::pb::tensor_proto::DataType;
 use ufo_ir::format::Tail;
 
-/// Of an element's and its tensor's size. We compute models of 16-bit floats in 32 bits.
+/// Relative to an element's magnitude plus its tensor's mean magnitude. Models of 16-bit floats get
+/// more, since we compute them in 32 bits.
 const TOLERANCE: f32 = 2e-3;
 const HALF_FLOAT_TOLERANCE: f32 = 5e-2;
 /// A deep model may magnify rounding layer by layer. A fault shows as a jump of this many times.
@@ -50,23 +51,23 @@ fn compare(model: file::Model, lowered: &Lowered, graph: &Graph, input: &[f32]) 
     } else {
         TOLERANCE
     };
-    let secret = |tensor: &&String| matches!(values.get(*tensor), Some(Value::Secret(..)));
+    let variable = |tensor: &&String| matches!(values.get(*tensor), Some(Value::Variable(..)));
     let steps: Vec<(String, String)> = schedule(&model.graph)?
         .into_iter()
         .flat_map(|node| {
             let step =
                 move |tensor: &String| (format!("{} node {:?}", node.op_type, name(node)), tensor.clone());
-            node.output.iter().filter(secret).map(step)
+            node.output.iter().filter(variable).map(step)
         })
         .collect();
 
-    let mut model = portable(model, signatures, values)?;
+    let mut model = for_tract(model, signatures, values)?;
     let unchecked = |error: anyhow::Error| {
         let cause = error.root_cause().to_string();
         let cause: String = cause.lines().next().unwrap_or_default().chars().take(120).collect();
         Ok(Some(format!("tract cannot run this model ({cause}), so nothing independent checked its import")))
     };
-    let answers = match guarded(&model, signatures, &input) {
+    let answers = match run_catching_panics(&model, signatures, &input) {
         Ok(mut answers) => answers.remove(0),
         Err(error) => return unchecked(error),
     };
@@ -78,24 +79,25 @@ fn compare(model: file::Model, lowered: &Lowered, graph: &Graph, input: &[f32]) 
     let listed =
         |(_, tensor): &(String, String)| ValueInfoProto { name: tensor.clone(), ..Default::default() };
     model.graph.iter_mut().for_each(|graph| graph.output = steps.iter().map(listed).collect());
-    let theirs = guarded(&model, signatures, &input).map_or(Vec::new(), |mut answers| answers.remove(0));
+    let theirs =
+        run_catching_panics(&model, signatures, &input).map_or(Vec::new(), |mut answers| answers.remove(0));
     let (nodes, mut place) =
         (lowered.graph.run(&input[0]), format!("the output {:?}", graph.outputs[output].1.name));
     let mut drift = 0f32;
     for ((step, tensor), theirs) in steps.iter().zip(&theirs) {
-        let Value::Secret(tensor, form) = &values[tensor] else { continue };
-        if form.tail.is_index() {
+        let Value::Variable(tensor, deferred) = &values[tensor] else { continue };
+        if deferred.tail.is_index() {
             break;
         }
         let stored = &nodes[tensor.node];
         let mut ours =
             tensor.view.transposition().map_or_else(|| stored.clone(), |layout| layout.apply(stored));
-        form.tail.apply(&mut ours);
-        if let Some(Coding { step, zero }) = form.coding {
+        deferred.tail.apply(&mut ours);
+        if let Some(Encoding { step, zero }) = deferred.encoding {
             ours.iter_mut().for_each(|x| *x = (*x / step).round() + zero as f32);
         }
         let rounds = matches!(lowered.graph.nodes[tensor.node].op, Op::Quantize { .. });
-        match misses(&ours, theirs, form.tail, if rounds { 1e-5 } else { tolerance.max(JUMP * drift) }) {
+        match misses(&ours, theirs, deferred.tail, if rounds { 1e-5 } else { tolerance.max(JUMP * drift) }) {
             0 => {
                 drift = drift.max(distance(&ours, theirs));
                 continue;

@@ -7,7 +7,7 @@ use ufo_ir::geometry::{Layout, MAX_ELEMENTS};
 pub const MAX_RANK: usize = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Kind {
+pub enum ElementType {
     Float,
     /// Whole numbers that cannot leave this range.
     Integer {
@@ -16,7 +16,7 @@ pub enum Kind {
     },
 }
 
-impl Kind {
+impl ElementType {
     pub const BOOL: Self = Self::Integer { low: 0.0, high: 1.0 };
 
     pub fn integer(bits: u32, signed: bool) -> Self {
@@ -48,24 +48,29 @@ impl Kind {
 pub struct Constant {
     pub dims: Vec<usize>,
     pub data: Rc<Vec<f64>>,
-    pub kind: Kind,
+    pub element_type: ElementType,
     /// The width of the integers that these floats were dequantized from.
     pub trained_bits: Option<u32>,
 }
 
 impl Constant {
-    pub fn new(dims: Vec<usize>, data: Vec<f64>, kind: Kind) -> Result<Self> {
+    pub fn new(dims: Vec<usize>, data: Vec<f64>, element_type: ElementType) -> Result<Self> {
         ensure!(volume(&dims)? == data.len(), "{} values do not fill the shape {dims:?}", data.len());
-        Ok(Self { dims, data: Rc::new(data), kind, trained_bits: None })
+        Ok(Self { dims, data: Rc::new(data), element_type, trained_bits: None })
     }
 
     pub fn scalar(value: impl Into<f64>) -> Self {
-        Self { dims: Vec::new(), data: Rc::new(vec![value.into()]), kind: Kind::Float, trained_bits: None }
+        Self {
+            dims: Vec::new(),
+            data: Rc::new(vec![value.into()]),
+            element_type: ElementType::Float,
+            trained_bits: None,
+        }
     }
 
     pub fn integer_list(values: impl IntoIterator<Item = i64>) -> Result<Self> {
         let data: Vec<f64> = values.into_iter().map(|value| value as f64).collect();
-        Self::new(vec![data.len()], data, Kind::integer(64, true))
+        Self::new(vec![data.len()], data, ElementType::integer(64, true))
     }
 
     pub fn floats(&self) -> Vec<f32> {
@@ -83,17 +88,22 @@ impl Constant {
         Ok(self.data[0])
     }
 
-    pub fn map(&self, kind: Kind, function: impl Fn(f64) -> f64) -> Self {
-        let data = self.data.iter().map(|&x| kind.round(function(x))).collect();
-        Self { dims: self.dims.clone(), data: Rc::new(data), kind, trained_bits: None }
+    pub fn map(&self, element_type: ElementType, function: impl Fn(f64) -> f64) -> Self {
+        let data = self.data.iter().map(|&x| element_type.round(function(x))).collect();
+        Self { dims: self.dims.clone(), data: Rc::new(data), element_type, trained_bits: None }
     }
 
     /// Combines the elements of two constants, with broadcasting.
-    pub fn zip(&self, other: &Self, kind: Kind, function: impl Fn(f64, f64) -> f64) -> Result<Self> {
+    pub fn zip(
+        &self,
+        other: &Self,
+        element_type: ElementType,
+        function: impl Fn(f64, f64) -> f64,
+    ) -> Result<Self> {
         let dims = broadcast_dims(&self.dims, &other.dims)?;
         let (a, b) = (self.broadcast(&dims)?, other.broadcast(&dims)?);
-        let data = a.data.iter().zip(b.data.iter()).map(|(&a, &b)| kind.round(function(a, b)));
-        Self::new(dims, data.collect(), kind)
+        let data = a.data.iter().zip(b.data.iter()).map(|(&a, &b)| element_type.round(function(a, b)));
+        Self::new(dims, data.collect(), element_type)
     }
 
     pub fn reshape(&self, dims: &[usize]) -> Result<Self> {
@@ -141,7 +151,7 @@ impl Constant {
                 data.extend_from_slice(&part.data[slab * length..][..length]);
             }
         }
-        Self::new(dims, data, parts[0].kind)
+        Self::new(dims, data, parts[0].element_type)
     }
 }
 

@@ -1,10 +1,10 @@
-//! The numbers that a model takes, as its input's type and its first constant steps show them.
-//! Simplification folds those steps away, so this reads the graph before it.
+//! Guesses the range of the pixels that a model expects, from its input's type and from the scaling
+//! that it starts with. Simplification folds that scaling away, so this reads the graph before it.
 
 use crate::frontend::float::{Expects, Graph, Op};
 use tract_onnx::pb::tensor_proto::DataType;
 
-/// No model of values within 0 to 1, or of normalized ones, subtracts or divides by more.
+/// A model that subtracts or divides by more than these takes stored integers, not values near 0 to 1.
 const LARGEST_UNIT_CENTRE: f32 = 8.0;
 const LARGEST_UNIT_WIDTH: f32 = 16.0;
 
@@ -23,7 +23,7 @@ pub fn expects(graph: &Graph, start: usize, data_type: DataType) -> Expects {
     }
 }
 
-/// The largest integer of the shallowest usual picture that reaches `value`.
+/// The white level of the smallest usual bit depth (8, 10, 12, 14 or 16) that holds `value`.
 pub fn depth_for(value: f32) -> u16 {
     [255, 1023, 4095, 16383].into_iter().find(|&top| value <= f32::from(top)).unwrap_or(u16::MAX)
 }
@@ -50,7 +50,7 @@ fn first_steps(graph: &Graph, start: usize) -> (f32, f32) {
                 None
             }
             Op::Quantize { .. } => Some((1.0, 0.0)),
-            _ => None,
+            Op::Input | Op::Conv(_) | Op::Add | Op::Mul | Op::Relu => None,
         };
         let Some((scale, offset)) = step.filter(|step| step.0 != 0.0) else { break };
         (at, gain, shift) = (next, gain * scale, shift * scale + offset);

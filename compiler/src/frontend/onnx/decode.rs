@@ -1,6 +1,6 @@
 //! Turns the many encodings of an ONNX tensor into numbers.
 
-use super::constant::{Constant, Kind, sizes, volume};
+use super::constant::{Constant, ElementType, sizes, volume};
 use anyhow::{Context, Result, bail, ensure};
 use tract_onnx::pb::TensorProto;
 use tract_onnx::pb::tensor_proto::DataType;
@@ -12,13 +12,13 @@ pub fn data_type(code: i64) -> Result<DataType> {
 }
 
 /// What values of `data_type` are, and the bits that each takes.
-pub fn describe(data_type: DataType) -> Result<(Kind, usize)> {
-    let integer = |bits: u32, signed| (Kind::integer(bits, signed), bits as usize);
+pub fn describe(data_type: DataType) -> Result<(ElementType, usize)> {
+    let integer = |bits: u32, signed| (ElementType::integer(bits, signed), bits as usize);
     Ok(match data_type {
-        DataType::Float16 | DataType::Bfloat16 => (Kind::Float, 16),
-        DataType::Float => (Kind::Float, 32),
-        DataType::Double => (Kind::Float, 64),
-        DataType::Bool => (Kind::BOOL, 8),
+        DataType::Float16 | DataType::Bfloat16 => (ElementType::Float, 16),
+        DataType::Float => (ElementType::Float, 32),
+        DataType::Double => (ElementType::Float, 64),
+        DataType::Bool => (ElementType::BOOL, 8),
         DataType::Int4 | DataType::Uint4 => integer(4, data_type == DataType::Int4),
         DataType::Int8 | DataType::Uint8 => integer(8, data_type == DataType::Int8),
         DataType::Int16 | DataType::Uint16 => integer(16, data_type == DataType::Int16),
@@ -31,10 +31,10 @@ pub fn describe(data_type: DataType) -> Result<(Kind, usize)> {
 pub fn decode(tensor: &TensorProto) -> Result<Constant> {
     ensure!(tensor.segment.is_none(), "tensors stored in segments are not supported");
     let data_type = data_type(tensor.data_type.into())?;
-    let (kind, bits) = describe(data_type)?;
+    let (element_type, bits) = describe(data_type)?;
     let dims = sizes(&tensor.dims)?;
     let data = elements(tensor, data_type, bits, volume(&dims)?)?;
-    Constant::new(dims, data, kind)
+    Constant::new(dims, data, element_type)
 }
 
 fn elements(tensor: &TensorProto, data_type: DataType, bits: usize, count: usize) -> Result<Vec<f64>> {

@@ -72,13 +72,13 @@ pub fn is_standard(domain: &str) -> bool {
 
 /// The parts of a model that have a limit. Decoding into `()` counts them without allocating.
 #[derive(Message)]
-struct Outline {
+struct ModelCounts {
     #[prost(message, optional, tag = "7")]
-    graph: Option<GraphOutline>,
+    graph: Option<GraphCounts>,
 }
 
 #[derive(Message)]
-struct GraphOutline {
+struct GraphCounts {
     #[prost(message, repeated, tag = "1")]
     nodes: Vec<()>,
     #[prost(message, repeated, tag = "5")]
@@ -101,7 +101,7 @@ fn parse(bytes: &[u8]) -> Result<ModelProto> {
         FIRST_BYTE => anyhow!("the file is corrupt ({error}); copy or export it again"),
         _ => anyhow!("the file is not an ONNX model; export the model to ONNX first"),
     };
-    if let Some(graph) = Outline::decode(bytes).map_err(explain)?.graph {
+    if let Some(graph) = ModelCounts::decode(bytes).map_err(explain)?.graph {
         for (count, what) in [(graph.nodes.len(), "nodes"), (graph.initializers.len(), "initializers")] {
             ensure!(count <= MAX_NODES, "the model has {count} {what}, above the limit of {MAX_NODES}");
         }

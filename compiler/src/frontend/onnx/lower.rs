@@ -8,7 +8,7 @@ use super::file::Model;
 use super::ops;
 use super::schedule::{check_operators, name, schedule};
 use super::signature::Signature;
-use super::value::{Coding, Form, MixesRows, Tensor, Value};
+use super::value::{Deferred, Encoding, MixesRows, Tensor, Value};
 use super::view::{View, planes};
 use crate::frontend::float::{Curve, Expects, Function, Graph, Op};
 use anyhow::{Context, Result, bail, ensure};
@@ -33,7 +33,7 @@ pub fn lower(model: &Model, input_shape: Option<&[usize]>) -> Result<Lowered> {
     check_operators(model, &nodes)?;
     let inputs = Signature::all(&model.graph, input_shape)?;
     match lower_as(model, &nodes, &inputs) {
-        // The first of up to three axes may be channels or rows of pixels, and no batch at all.
+        // With up to three axes, the first may be channels or picture rows rather than a batch.
         Err(error) if error.is::<MixesRows>() && inputs.iter().all(|input| input.dims.len() <= 3) => {
             lower_as(
                 model,
@@ -111,7 +111,7 @@ fn find_channels(model: &Model, nodes: &[&NodeProto], signature: &Signature) -> 
     let mut trial = Lowering::new(model, nodes, std::slice::from_ref(signature), &[Channels::First])?;
     nodes[..reader].iter().try_for_each(|node| trial.step(node))?;
     let operand = nodes[reader].input.first().and_then(|operand| trial.values.get(&**operand));
-    let Some(Value::Secret(Tensor { view, .. }, _)) = operand else { return Ok(guess) };
+    let Some(Value::Variable(Tensor { view, .. }, _)) = operand else { return Ok(guess) };
     Ok(match view.dims.get(1).copied() {
         Some(channels) if channels == last && view.transposition().is_some() => Channels::Transposed,
         Some(channels) if channels == first => Channels::First,
@@ -126,6 +126,7 @@ struct Lowering<'a> {
     values: HashMap<&'a str, Value>,
     /// Per input, the node that holds it.
     starts: Vec<usize>,
+    /// The tensors that are not yet an output's last steps.
     inner: HashSet<&'a str>,
     builder: Builder,
 }
@@ -167,8 +168,9 @@ impl<'a> Lowering<'a> {
                 let order = input.view.leading(input.rank() - 1, &Vec::from_iter(0..input.rank()));
                 input = builder.arrange(&input, &order)?;
             }
-            let form = Form { coding: signature.integer.then_some(Coding::UNIT), ..Form::REAL };
-            values.insert(signature.name.as_str(), Value::Secret(input, form));
+            let deferred =
+                Deferred { encoding: signature.integer.then_some(Encoding::UNIT), ..Deferred::NOTHING };
+            values.insert(signature.name.as_str(), Value::Variable(input, deferred));
         }
         let initializers =
             model.graph.initializer.iter().map(|tensor| (tensor.name.as_str(), tensor)).collect();
@@ -195,7 +197,7 @@ impl<'a> Lowering<'a> {
 
     fn define(&mut self, tensor: &'a str, value: Value) -> Result<Value> {
         // Shared elements have been checked already.
-        if let Value::Known(constant) = &value
+        if let Value::Constant(constant) = &value
             && Rc::strong_count(&constant.data) == 1
         {
             self.builder.charge(constant.data.len())?;
@@ -229,7 +231,8 @@ impl<'a> Lowering<'a> {
     fn output(&mut self, name: &'a str, batched: bool) -> Result<(usize, OutputFormat)> {
         name.clone_into(&mut self.builder.name);
         let value = self.value(name)?;
-        let Value::Secret(mut tensor, Form { mut tail, .. }) = ops::as_float(&mut self.builder, &value)?
+        let Value::Variable(mut tensor, Deferred { mut tail, .. }) =
+            ops::as_float(&mut self.builder, &value)?
         else {
             bail!("it does not depend on the input; remove it from the model");
         };

@@ -4,20 +4,20 @@ use tract_onnx::pb::attribute_proto::AttributeType;
 use tract_onnx::pb::{AttributeProto, GraphProto, NodeProto};
 
 /// Where an integer operator has its operands. Each is followed by its scale and its zero point.
-struct Places {
+struct OperandIndices {
     operands: Vec<usize>,
     /// Of the result's scale, which its zero point follows.
     result: usize,
     bias: Option<usize>,
 }
 
-/// What does not fit is left as it is, and refused by name later.
+/// A node that cannot be rewritten is left as it is, and later refused as unsupported.
 pub fn expand(graph: &mut GraphProto, opset: i64) {
-    let spelled = |node: NodeProto| spell(&node, opset).unwrap_or_else(|| vec![node]);
-    graph.node = std::mem::take(&mut graph.node).into_iter().flat_map(spelled).collect();
+    let expanded = |node: NodeProto| expand_node(&node, opset).unwrap_or_else(|| vec![node]);
+    graph.node = std::mem::take(&mut graph.node).into_iter().flat_map(expanded).collect();
 }
 
-fn places(node: &NodeProto) -> Option<(&str, Places)> {
+fn operand_indices(node: &NodeProto) -> Option<(&str, OperandIndices)> {
     let op_type = if node.op_type == "QGemm" { "Gemm" } else { node.op_type.strip_prefix("QLinear")? };
     matches!(&*node.domain, "" | "ai.onnx" | "com.microsoft").then_some(())?;
     let (operands, result, bias) = match op_type {
@@ -32,11 +32,11 @@ fn places(node: &NodeProto) -> Option<(&str, Places)> {
         }
         _ => return None,
     };
-    Some((op_type, Places { operands, result, bias }))
+    Some((op_type, OperandIndices { operands, result, bias }))
 }
 
-fn spell(node: &NodeProto, opset: i64) -> Option<Vec<NodeProto>> {
-    let ((op_type, places), [output]) = (places(node)?, &node.output[..]) else { return None };
+fn expand_node(node: &NodeProto, opset: i64) -> Option<Vec<NodeProto>> {
+    let ((op_type, indices), [output]) = (operand_indices(node)?, &node.output[..]) else { return None };
     let input = |at: usize| node.input.get(at).map_or("", String::as_str);
     let attribute = |name: &str| node.attribute.iter().find(|attribute| attribute.name == name);
     let (name, mut steps) = (if node.name.is_empty() { output } else { &node.name }, Vec::new());
@@ -59,19 +59,19 @@ fn spell(node: &NodeProto, opset: i64) -> Option<Vec<NodeProto>> {
     let dequantize = |&at: &usize| {
         emit("DequantizeLinear", &[at, at + 1, at + 2].map(input), axis(if rows_first { 0 } else { -1 }))
     };
-    let mut operands: Vec<String> = places.operands.iter().map(dequantize).collect();
-    if let Some(bias) = places.bias.map(input).filter(|bias| !bias.is_empty()) {
+    let mut operands: Vec<String> = indices.operands.iter().map(dequantize).collect();
+    if let Some(bias) = indices.bias.map(input).filter(|bias| !bias.is_empty()) {
         let scale = emit("Mul", &[input(1), input(4)], Vec::new());
         operands.push(emit("DequantizeLinear", &[bias, &scale], axis(-1)));
     }
 
-    let is_idle = |attribute: &&AttributeProto| match attribute.name.as_str() {
+    let has_no_effect = |attribute: &&AttributeProto| match attribute.name.as_str() {
         "channels_last" => attribute.i == 0,
         "opset" => (attribute.i < 13) == (opset < 13),
         _ => false,
     };
     let mut attributes: Vec<_> =
-        node.attribute.iter().filter(|attribute| !is_idle(attribute)).cloned().collect();
+        node.attribute.iter().filter(|attribute| !has_no_effect(attribute)).cloned().collect();
     match op_type {
         "Gemm" => attributes
             .extend(attribute("alpha").map(|alpha| AttributeProto { name: "beta".into(), ..alpha.clone() })),
@@ -79,7 +79,7 @@ fn spell(node: &NodeProto, opset: i64) -> Option<Vec<NodeProto>> {
         _ => (),
     }
     let result = emit(op_type, &Vec::from_iter(operands.iter().map(String::as_str)), attributes);
-    match [places.result, places.result + 1].map(input) {
+    match [indices.result, indices.result + 1].map(input) {
         ["", ""] if op_type == "Gemm" => (),
         // Without a zero point, nothing here shows the result's type.
         ["", _] | [_, ""] => return None,

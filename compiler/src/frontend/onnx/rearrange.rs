@@ -1,4 +1,4 @@
-//! Moves the elements of secret tensors, as seldom as possible and keeping channels whole.
+//! Moves the elements of variables, as seldom as possible and keeping channels whole.
 
 use super::builder::Builder;
 use super::constant::{permuted, volume, with_rank};
@@ -123,8 +123,8 @@ impl Builder {
         Ok(first.with(node, View::ordered(dims, &order)))
     }
 
-    /// Looks through the zero padding that made `node`, seen as `shape`: the node inside it, and
-    /// the pads as a window has them.
+    /// If `node`, seen as `shape`, is another node with zeros around its planes: that node, and the
+    /// pads in a [`Window`](ufo_ir::geometry::Window)'s order. Otherwise `node` and no pads.
     pub fn unpadded(&mut self, mut node: usize, mut shape: Shape) -> Result<(usize, [usize; 4])> {
         let mut pads = [0; 4];
         loop {

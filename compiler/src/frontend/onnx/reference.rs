@@ -1,8 +1,8 @@
 //! The model's float result by tract, which shares no arithmetic with the importer.
 
 use super::file;
+use super::for_tract::for_tract;
 use super::lower::{Lowered, lower};
-use super::portable::portable;
 use super::signature::Signature;
 use anyhow::{Context, Result, anyhow, ensure};
 use std::cell::Cell;
@@ -21,14 +21,14 @@ pub fn reference(
     let evaluate = || {
         let model = file::read(path.into())?;
         let Lowered { inputs: signatures, values, .. } = lower(&model, input_shape)?;
-        let model = portable(model, &signatures, &values)?;
-        guarded(&model, &signatures, inputs)
+        let model = for_tract(model, &signatures, &values)?;
+        run_catching_panics(&model, &signatures, inputs)
     };
     evaluate().with_context(|| format!("cannot run {} with tract", path.display()))
 }
 
 /// As [`run`]. tract panics on some models; that is an error here, and is not printed.
-pub fn guarded(
+pub fn run_catching_panics(
     model: &ModelProto,
     signatures: &[Signature],
     inputs: &[Vec<f32>],

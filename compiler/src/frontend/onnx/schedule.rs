@@ -68,23 +68,23 @@ fn producers(graph: &GraphProto) -> Result<HashMap<&str, NodeIndex>> {
 
 /// Refuses all unsupported operators at once, so that one round of changes to the model suffices.
 pub fn check_operators(model: &Model, nodes: &[&NodeProto]) -> Result<()> {
-    let mut secret: HashSet<_> = model.graph.input.iter().map(|input| &input.name).collect();
-    model.graph.initializer.iter().for_each(|initializer| _ = secret.remove(&initializer.name));
+    let mut variable: HashSet<_> = model.graph.input.iter().map(|input| &input.name).collect();
+    model.graph.initializer.iter().for_each(|initializer| _ = variable.remove(&initializer.name));
     let mut refused = BTreeMap::<String, Vec<&str>>::new();
     for node in nodes {
         // Of its second input, CastLike reads only the type.
         let read = if node.op_type == "CastLike" { 1 } else { node.input.len() };
-        let on_secret = node.input.iter().take(read).any(|input| secret.contains(input));
+        let on_variable = node.input.iter().take(read).any(|input| variable.contains(input));
         let rule = ops::find(node).map(|operator| operator.rule);
-        if on_secret && !matches!(rule, Some(Rule::Measure(_))) {
-            secret.extend(&node.output);
+        if on_variable && !matches!(rule, Some(Rule::ShapeOnly(_))) {
+            variable.extend(&node.output);
         }
         let note = match rule {
             None if model.functions.contains(&node.op_type) => {
                 " (a local function: expand it with onnx.inliner)"
             }
             None => ops::remedy(&node.op_type),
-            Some(Rule::Fold(_)) if on_secret => " (supported on constants only)",
+            Some(Rule::Fold(_)) if on_variable => " (supported on constants only)",
             Some(_) => continue,
         };
         let domain = if is_standard(&node.domain) { String::new() } else { format!("{}.", node.domain) };

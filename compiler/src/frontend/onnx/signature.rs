@@ -1,6 +1,6 @@
 //! The model's inputs: each one's type, shape and batch.
 
-use super::constant::{Kind, sizes, volume};
+use super::constant::{ElementType, sizes, volume};
 use super::decode::{data_type, describe};
 use anyhow::{Context, Result, bail, ensure};
 use std::collections::HashSet;
@@ -48,10 +48,10 @@ impl Signature {
             bail!("the input {name:?} is not a tensor");
         };
         let data_type = data_type(tensor.elem_type.into())?;
-        let (kind, bits) = describe(data_type)?;
-        let integer = kind != Kind::Float;
+        let (element_type, bits) = describe(data_type)?;
+        let integer = element_type != ElementType::Float;
         ensure!(
-            !integer || matches!(bits, 8 | 16) && kind != Kind::BOOL,
+            !integer || matches!(bits, 8 | 16) && element_type != ElementType::BOOL,
             "the input {name:?} has type {}; export the model with a float input",
             data_type.as_str_name()
         );

@@ -1,4 +1,4 @@
-//! What an ONNX value is during import: a constant, or a view of a node of the float graph.
+//! An ONNX value during import: a constant, or a variable, which depends on the model's input.
 
 use super::constant::Constant;
 use super::view::View;
@@ -8,8 +8,9 @@ use ufo_ir::format::Tail;
 
 #[derive(Clone, Debug)]
 pub enum Value {
-    Known(Constant),
-    Secret(Tensor, Form),
+    Constant(Constant),
+    /// A view of a node of the float graph.
+    Variable(Tensor, Deferred),
 }
 
 /// A tensor that depends on the input. The node holds one row of the batch.
@@ -21,27 +22,28 @@ pub struct Tensor {
     pub rows: usize,
 }
 
-/// The steps from a node's real numbers to the ONNX value that no node has taken.
+/// Steps that lead from the node's real numbers to the ONNX value, but are no nodes themselves: a
+/// last softmax is left to the client, and an integer encoding usually cancels with its decoding.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Form {
+pub struct Deferred {
     pub tail: Tail,
-    pub coding: Option<Coding>,
+    pub encoding: Option<Encoding>,
 }
 
 /// An integer tensor, whose element for the real number `x` is `x / step + zero`.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Coding {
+pub struct Encoding {
     pub step: f32,
     pub zero: i32,
 }
 
-impl Coding {
+impl Encoding {
     /// The integers stand for themselves.
     pub const UNIT: Self = Self { step: 1.0, zero: 0 };
 }
 
-impl Form {
-    pub const REAL: Self = Self { tail: Tail::None, coding: None };
+impl Deferred {
+    pub const NOTHING: Self = Self { tail: Tail::None, encoding: None };
 
     pub fn ensure_no_tail(self) -> Result<()> {
         ensure!(
@@ -55,35 +57,38 @@ impl Form {
 impl Value {
     pub fn dims(&self) -> Vec<usize> {
         match self {
-            Self::Known(constant) => constant.dims.clone(),
-            Self::Secret(tensor, _) => tensor.dims(),
+            Self::Constant(constant) => constant.dims.clone(),
+            Self::Variable(tensor, _) => tensor.dims(),
         }
     }
 
     pub fn scalar(value: f32) -> Self {
-        Self::Known(Constant::scalar(value))
+        Self::Constant(Constant::scalar(value))
     }
 
-    /// The tensor, if a node holds this very value.
+    /// The tensor of a variable with no deferred steps, which is what most operators need.
     pub fn real(&self) -> Result<&Tensor> {
-        let Self::Secret(tensor, form) = self else {
+        let Self::Variable(tensor, deferred) = self else {
             bail!("its operand does not depend on the input; fold such nodes before exporting")
         };
-        form.ensure_no_tail()?;
-        ensure!(form.coding.is_none(), "it computes on integers; use floats, or quantize in QDQ format");
+        deferred.ensure_no_tail()?;
+        ensure!(
+            deferred.encoding.is_none(),
+            "it computes on integers; use floats, or quantize in QDQ format"
+        );
         Ok(tensor)
     }
 }
 
 impl From<Tensor> for Value {
     fn from(tensor: Tensor) -> Self {
-        Self::Secret(tensor, Form::REAL)
+        Self::Variable(tensor, Deferred::NOTHING)
     }
 }
 
 impl From<Constant> for Value {
     fn from(constant: Constant) -> Self {
-        Self::Known(constant)
+        Self::Constant(constant)
     }
 }
 

@@ -7,8 +7,8 @@ use crate::frontend::float::Function::{
 };
 use crate::frontend::onnx::builder::Builder;
 use crate::frontend::onnx::call::Call;
-use crate::frontend::onnx::constant::Kind;
-use crate::frontend::onnx::value::{Form, Value};
+use crate::frontend::onnx::constant::ElementType;
+use crate::frontend::onnx::value::{Deferred, Value};
 use anyhow::{Result, bail, ensure};
 use std::f32::consts::{FRAC_1_SQRT_2, FRAC_2_PI};
 use ufo_ir::format::Tail;
@@ -33,18 +33,20 @@ fn clamp(builder: &mut Builder, x: &Value, low: f64, high: f64) -> Result<Value>
     let clamp = |x: f64| x.max(low).min(high);
     match x {
         // Between a quantizer and its dequantizer, a clip sets a width below 8 bits.
-        Value::Known(constant) => {
-            let kind = match constant.kind {
-                Kind::Float => Kind::Float,
-                Kind::Integer { low, high } => Kind::Integer { low: clamp(low), high: clamp(high) },
+        Value::Constant(constant) => {
+            let element_type = match constant.element_type {
+                ElementType::Float => ElementType::Float,
+                ElementType::Integer { low, high } => {
+                    ElementType::Integer { low: clamp(low), high: clamp(high) }
+                }
             };
-            Ok(constant.map(kind, clamp).into())
+            Ok(constant.map(element_type, clamp).into())
         }
-        Value::Secret(tensor, form @ Form { coding: Some(coding), tail: Tail::None }) => {
-            let [low, high] = [low, high].map(|code| (code - f64::from(coding.zero)) as i32);
-            Ok(Value::Secret(builder.quantize(tensor, coding.step, low, high)?, *form))
+        Value::Variable(tensor, deferred @ Deferred { encoding: Some(encoding), tail: Tail::None }) => {
+            let [low, high] = [low, high].map(|code| (code - f64::from(encoding.zero)) as i32);
+            Ok(Value::Variable(builder.quantize(tensor, encoding.step, low, high)?, *deferred))
         }
-        Value::Secret(..) => Ok(builder.clip(x.real()?, low as f32, high as f32)?.into()),
+        Value::Variable(..) => Ok(builder.clip(x.real()?, low as f32, high as f32)?.into()),
     }
 }
 
@@ -52,7 +54,8 @@ pub fn parametric_relu(builder: &mut Builder, call: &Call) -> Result<Value> {
     let (x, slope) = (call.value(0)?, call.constant(1)?);
     // As slope * x + (1 - slope) * relu(x).
     let positive = clamp(builder, x, 0.0, f64::INFINITY)?;
-    let rest = Binary::Mul.apply(builder, &positive, &slope.map(Kind::Float, |slope| 1.0 - slope).into())?;
+    let rest =
+        Binary::Mul.apply(builder, &positive, &slope.map(ElementType::Float, |slope| 1.0 - slope).into())?;
     let sloped = Binary::Mul.apply(builder, x, call.value(1)?)?;
     Binary::Add.apply(builder, &sloped, &rest)
 }
@@ -60,16 +63,16 @@ pub fn parametric_relu(builder: &mut Builder, call: &Call) -> Result<Value> {
 pub fn curve(builder: &mut Builder, call: &Call) -> Result<Value> {
     let curve = formula(call)?;
     match call.value(0)? {
-        Value::Known(constant) => {
+        Value::Constant(constant) => {
             // Outside their domains these give what is refused later.
             let eval = |x: f64| match curve.as_function() {
                 Some(Log) => x.ln(),
                 Some(Power { exponent }) => x.powf(exponent.into()),
                 _ => curve.eval(x as f32).into(),
             };
-            Ok(constant.map(constant.kind, eval).into())
+            Ok(constant.map(constant.element_type, eval).into())
         }
-        secret => Ok(builder.curve(secret.real()?, curve)?.into()),
+        variable => Ok(builder.curve(variable.real()?, curve)?.into()),
     }
 }
 

@@ -1,9 +1,9 @@
-//! Elementwise arithmetic with broadcasting, on any mix of constants and secret tensors.
+//! Elementwise arithmetic with broadcasting, on any mix of constants and variables.
 
 use crate::frontend::float::{Curve, Function, Op};
 use crate::frontend::onnx::builder::Builder;
 use crate::frontend::onnx::call::Call;
-use crate::frontend::onnx::constant::{Constant, Kind, broadcast_dims};
+use crate::frontend::onnx::constant::{Constant, ElementType, broadcast_dims};
 use crate::frontend::onnx::value::{Tensor, Value};
 use anyhow::{Result, ensure};
 
@@ -32,23 +32,23 @@ impl Binary {
     pub fn apply(self, builder: &mut Builder, a: &Value, b: &Value) -> Result<Value> {
         let (zero, one) = (Constant::scalar(0.0), Constant::scalar(1.0));
         let tensor = match (self, a, b) {
-            (_, Value::Known(a), Value::Known(b)) => return Ok(self.fold(a, b)?.into()),
-            (Self::Div, _, Value::Secret(..)) => {
+            (_, Value::Constant(a), Value::Constant(b)) => return Ok(self.fold(a, b)?.into()),
+            (Self::Div, _, Value::Variable(..)) => {
                 let reciprocal =
                     builder.curve(b.real()?, Curve::X.then(Function::Power { exponent: -1.0 }))?;
                 return Self::Mul.apply(builder, a, &reciprocal.into());
             }
-            (Self::Div, _, Value::Known(divisor)) => {
+            (Self::Div, _, Value::Constant(divisor)) => {
                 ensure!(!divisor.data.contains(&0.0), "it divides by zero");
-                affine(builder, a.real()?, &divisor.map(Kind::Float, f64::recip), &zero)?
+                affine(builder, a.real()?, &divisor.map(ElementType::Float, f64::recip), &zero)?
             }
             (Self::Sub, ..) => {
                 let negated = negate(builder, b)?;
                 return Self::Add.apply(builder, a, &negated);
             }
-            (_, Value::Known(_), _) => return self.apply(builder, b, a),
-            (Self::Add, _, Value::Known(shift)) => affine(builder, a.real()?, &one, shift)?,
-            (Self::Mul, _, Value::Known(scale)) => affine(builder, a.real()?, scale, &zero)?,
+            (_, Value::Constant(_), _) => return self.apply(builder, b, a),
+            (Self::Add, _, Value::Constant(shift)) => affine(builder, a.real()?, &one, shift)?,
+            (Self::Mul, _, Value::Constant(scale)) => affine(builder, a.real()?, scale, &zero)?,
             (Self::Add, ..) => builder.join(Op::Add, a.real()?, b.real()?)?,
             (Self::Mul, ..) => builder.join(Op::Mul, a.real()?, b.real()?)?,
             (Self::Max | Self::Min, ..) => return self.extreme(builder, a, b),
@@ -58,7 +58,7 @@ impl Binary {
 
     fn fold(self, a: &Constant, b: &Constant) -> Result<Constant> {
         ensure!(self != Self::Div || !b.data.contains(&0.0), "it divides by zero");
-        a.zip(b, a.kind, |a, b| match self {
+        a.zip(b, a.element_type, |a, b| match self {
             Self::Add => a + b,
             Self::Sub => a - b,
             Self::Mul => a * b,
@@ -68,9 +68,9 @@ impl Binary {
         })
     }
 
-    /// The maximum or minimum of the secret `a` and `b`.
+    /// The maximum or minimum of the variable `a` and `b`.
     fn extreme(self, builder: &mut Builder, a: &Value, b: &Value) -> Result<Value> {
-        if let Value::Known(bound) = b
+        if let Value::Constant(bound) = b
             && let [value] = bound.data[..]
         {
             let x = builder.broadcast(a.real()?, &broadcast_dims(&a.dims(), &bound.dims)?, None)?;
@@ -115,8 +115,8 @@ pub fn mean(builder: &mut Builder, call: &Call) -> Result<Value> {
 
 pub fn pow(builder: &mut Builder, call: &Call) -> Result<Value> {
     let (base, exponent) = (call.value(0)?, call.constant(1)?);
-    if let Value::Known(base) = base {
-        return Ok(base.zip(exponent, base.kind, f64::powf)?.into());
+    if let Value::Constant(base) = base {
+        return Ok(base.zip(exponent, base.element_type, f64::powf)?.into());
     }
     let power = exponent.item()?;
     ensure!(

@@ -59,8 +59,9 @@ impl Filters {
         sliding.emit(builder, Op::Conv(conv), weights.dims[0])
     }
 
-    /// The taps along rows become channels. Each slice is then one long row, on which the taps
-    /// along columns lie a row's length apart; with a stride, those become channels too.
+    /// A 3-D convolution as a 2-D one. The taps along the width become channels. Each depth slice is
+    /// then flattened into one long row, where the taps along the height are a dilation of the
+    /// width. With a stride along the height, those taps become channels too.
     fn apply_to_volume(
         mut self,
         builder: &mut Builder,

@@ -2,7 +2,7 @@
 
 use super::pool::reduction;
 use crate::frontend::onnx::call::Call;
-use crate::frontend::onnx::constant::{Constant, Kind, broadcast_dims, sizes, volume};
+use crate::frontend::onnx::constant::{Constant, ElementType, broadcast_dims, sizes, volume};
 use crate::frontend::onnx::decode::decode;
 use anyhow::{Result, bail, ensure};
 
@@ -12,7 +12,7 @@ pub fn constant(call: &Call) -> Result<Constant> {
     } else if let Some(value) = call.float("value_float")? {
         Ok(Constant::scalar(value))
     } else if let Some(values) = call.floats("value_floats")? {
-        Constant::new(vec![values.len()], values.into_iter().map(f64::from).collect(), Kind::Float)
+        Constant::new(vec![values.len()], values.into_iter().map(f64::from).collect(), ElementType::Float)
     } else if let Some(value) = call.int("value_int")? {
         Constant::integer_list([value])?.reshape(&[])
     } else if let Some(values) = call.ints("value_ints")? {
@@ -48,7 +48,7 @@ pub fn range(call: &Call) -> Result<Constant> {
     ensure!(step != 0.0, "its step is zero");
     let count = volume(&[((limit - start) / step).ceil() as usize])?;
     let values = (0..count).map(|index| start + index as f64 * step).collect();
-    Constant::new(vec![count], values, call.constant(0)?.kind)
+    Constant::new(vec![count], values, call.constant(0)?.element_type)
 }
 
 pub fn product(call: &Call) -> Result<Constant> {
@@ -58,7 +58,7 @@ pub fn product(call: &Call) -> Result<Constant> {
     perm.sort_by_key(|axis| axes.contains(axis));
     let (data, length) = (x.transpose(&perm).data, axes.iter().map(|&axis| x.dims[axis]).product::<usize>());
     let products = (0..volume(&kept)?).map(|at| data[at * length..][..length].iter().product()).collect();
-    Constant::new(kept, products, x.kind)
+    Constant::new(kept, products, x.element_type)
 }
 
 pub fn choose(call: &Call) -> Result<Constant> {
@@ -66,19 +66,19 @@ pub fn choose(call: &Call) -> Result<Constant> {
     let dims = broadcast_dims(&condition.dims, &broadcast_dims(&yes.dims, &no.dims)?)?;
     let (condition, yes, no) = (condition.broadcast(&dims)?, yes.broadcast(&dims)?, no.broadcast(&dims)?);
     let chosen = |(at, &holds): (usize, &f64)| if holds != 0.0 { yes.data[at] } else { no.data[at] };
-    Constant::new(dims, condition.data.iter().enumerate().map(chosen).collect(), yes.kind)
+    Constant::new(dims, condition.data.iter().enumerate().map(chosen).collect(), yes.element_type)
 }
 
 pub fn modulo(call: &Call) -> Result<Constant> {
     let (a, b, sign_of_dividend) = (call.constant(0)?, call.constant(1)?, call.flag("fmod", false)?);
-    a.zip(b, a.kind, |a, b| if sign_of_dividend { a % b } else { a - b * (a / b).floor() })
+    a.zip(b, a.element_type, |a, b| if sign_of_dividend { a % b } else { a - b * (a / b).floor() })
 }
 
 pub fn map(call: &Call, function: fn(f64) -> f64) -> Result<Constant> {
     let x = call.constant(0)?;
-    Ok(x.map(x.kind, function))
+    Ok(x.map(x.element_type, function))
 }
 
 pub fn compare(call: &Call, holds: fn(f64, f64) -> bool) -> Result<Constant> {
-    call.constant(0)?.zip(call.constant(1)?, Kind::BOOL, |a, b| f64::from(holds(a, b)))
+    call.constant(0)?.zip(call.constant(1)?, ElementType::BOOL, |a, b| f64::from(holds(a, b)))
 }

@@ -8,7 +8,7 @@ use crate::frontend::onnx::constant::{Constant, broadcast_dims, sizes};
 use crate::frontend::onnx::value::Value;
 use anyhow::{Result, ensure};
 
-/// A larger padding value would round away the elements that it is taken off.
+/// The padding value is subtracted from every element and added again, so a larger one would cost precision.
 pub const MAX_FILL: f64 = 255.0;
 
 pub fn pad(builder: &mut Builder, call: &Call) -> Result<Value> {
@@ -58,8 +58,8 @@ pub fn expand(builder: &mut Builder, call: &Call) -> Result<Value> {
     let x = call.value(0)?;
     let dims = broadcast_dims(&x.dims(), &sizes(&call.constant(1)?.integers()?)?)?;
     Ok(match x {
-        Value::Known(constant) => constant.broadcast(&dims)?.into(),
-        Value::Secret(..) => builder.broadcast(x.real()?, &dims, None)?.into(),
+        Value::Constant(constant) => constant.broadcast(&dims)?.into(),
+        Value::Variable(..) => builder.broadcast(x.real()?, &dims, None)?.into(),
     })
 }
 

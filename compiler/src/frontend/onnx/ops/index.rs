@@ -4,7 +4,7 @@ use super::arithmetic::Binary;
 use super::reshape::with_dims;
 use crate::frontend::onnx::builder::Builder;
 use crate::frontend::onnx::call::{Call, axes, axis};
-use crate::frontend::onnx::constant::{Constant, Kind, sizes, volume};
+use crate::frontend::onnx::constant::{Constant, ElementType, sizes, volume};
 use crate::frontend::onnx::value::Value;
 use anyhow::{Context, Result, ensure};
 
@@ -25,10 +25,10 @@ pub fn select(
         "it reads beyond an axis of size {size}"
     );
     Ok(match x {
-        Value::Known(constant) => constant.select(axis, picks)?.into(),
-        Value::Secret(tensor, form) => {
-            form.ensure_no_tail()?;
-            Value::Secret(builder.select(tensor, axis, picks)?, *form)
+        Value::Constant(constant) => constant.select(axis, picks)?.into(),
+        Value::Variable(tensor, deferred) => {
+            deferred.ensure_no_tail()?;
+            Value::Variable(builder.select(tensor, axis, picks)?, *deferred)
         }
     })
 }
@@ -108,17 +108,17 @@ pub fn concat(builder: &mut Builder, call: &Call) -> Result<Value> {
     let parts = call.values()?;
     let axis = axis(call.int("axis")?.context("it has no axis")?, parts[0].dims().len())?;
     let dims = joined_dims(&parts, axis)?;
-    let (mut known, mut secret) = (Vec::new(), Vec::new());
+    let (mut known, mut variable) = (Vec::new(), Vec::new());
     for part in &parts {
         match part {
-            Value::Known(constant) => known.push(constant),
-            Value::Secret(..) => secret.push(part.real()?),
+            Value::Constant(constant) => known.push(constant),
+            Value::Variable(..) => variable.push(part.real()?),
         }
     }
-    if secret.is_empty() {
+    if variable.is_empty() {
         return Ok(Constant::concat(&known, axis, dims)?.into());
     }
-    let joined = builder.concat(&secret, axis)?.into();
+    let joined = builder.concat(&variable, axis)?.into();
     if known.is_empty() { Ok(joined) } else { insert_constants(builder, &joined, &parts, axis, dims) }
 }
 
@@ -133,7 +133,7 @@ fn joined_dims(parts: &[&Value], axis: usize) -> Result<Vec<usize>> {
     Ok(dims)
 }
 
-/// Opens gaps in the `joined` secret parts, and adds the constant parts there.
+/// Opens gaps in the `joined` variable parts, and adds the constant parts there.
 fn insert_constants(
     builder: &mut Builder,
     joined: &Value,
@@ -145,18 +145,21 @@ fn insert_constants(
     for part in parts {
         let length = part.dims()[axis];
         match part {
-            Value::Known(constant) => {
+            Value::Constant(constant) => {
                 picks.extend(vec![None; length]);
                 fill.push(constant.clone());
             }
-            Value::Secret(..) => {
+            Value::Variable(..) => {
                 picks.extend(taken.by_ref().take(length).map(Some));
                 fill.push(Constant::scalar(0.0).broadcast(&part.dims())?);
             }
         }
     }
     let spread = select(builder, joined, axis, picks.len(), |at| picks[at])?;
-    let fill = Constant { kind: Kind::Float, ..Constant::concat(&Vec::from_iter(&fill), axis, dims)? };
+    let fill = Constant {
+        element_type: ElementType::Float,
+        ..Constant::concat(&Vec::from_iter(&fill), axis, dims)?
+    };
     if fill.data.iter().all(|&x| x == 0.0) {
         Ok(spread)
     } else {

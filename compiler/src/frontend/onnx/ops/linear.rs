@@ -6,7 +6,7 @@ use super::reshape::permute;
 use crate::frontend::float::{Conv, Op};
 use crate::frontend::onnx::builder::Builder;
 use crate::frontend::onnx::call::Call;
-use crate::frontend::onnx::constant::{Constant, Kind, permuted};
+use crate::frontend::onnx::constant::{Constant, ElementType, permuted};
 use crate::frontend::onnx::value::{Tensor, Value};
 use crate::frontend::onnx::view::{View, inverse, planes};
 use anyhow::{Result, bail, ensure};
@@ -53,8 +53,8 @@ fn flip(builder: &mut Builder, x: &Value) -> Result<Value> {
 /// The product of each row of `a` with each row of `b`.
 fn row_products(builder: &mut Builder, a: &Value, b: &Value) -> Result<Value> {
     match (a, b) {
-        (_, Value::Known(weights)) => Ok(dense(builder, a.real()?, weights)?.into()),
-        (Value::Known(weights), _) => {
+        (_, Value::Constant(weights)) => Ok(dense(builder, a.real()?, weights)?.into()),
+        (Value::Constant(weights), _) => {
             let product = dense(builder, b.real()?, weights)?.into();
             if weights.dims.len() == 2 && b.dims().len() >= 2 { flip(builder, &product) } else { Ok(product) }
         }
@@ -78,7 +78,7 @@ fn dense(builder: &mut Builder, x: &Tensor, weights: &Constant) -> Result<Tensor
     dims[last] = channels;
     let mut matrix = weights.floats();
     let (node, input, view) = if builder.shape(x.node).volume() == depth {
-        // Reordering the weights spares reordering the secret.
+        // Reordering the weights spares reordering the variable.
         if x.view.transposition().is_some() {
             matrix = matrix.chunks(depth).flat_map(|row| x.view.store(row)).collect();
         }
@@ -116,8 +116,9 @@ pub fn batch_normalization(builder: &mut Builder, call: &Call) -> Result<Value> 
         variance.data.iter().all(|variance| variance + epsilon > 0.0),
         "a variance is not positive; export a sound checkpoint"
     );
-    let scale = gain?.zip(&variance, Kind::Float, |gain, variance| gain / (variance + epsilon).sqrt())?;
-    let centre = mean?.zip(&scale, Kind::Float, |mean, scale| mean * scale)?;
-    let shift = bias?.zip(&centre, Kind::Float, |bias, centre| bias - centre)?;
+    let scale =
+        gain?.zip(&variance, ElementType::Float, |gain, variance| gain / (variance + epsilon).sqrt())?;
+    let centre = mean?.zip(&scale, ElementType::Float, |mean, scale| mean * scale)?;
+    let shift = bias?.zip(&centre, ElementType::Float, |bias, centre| bias - centre)?;
     Ok(builder.scale_and_shift(x, &scale, &shift)?.into())
 }

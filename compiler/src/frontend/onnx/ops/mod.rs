@@ -3,7 +3,6 @@
 mod activation;
 mod arithmetic;
 mod convolution;
-mod ending;
 mod fold;
 mod grow;
 mod index;
@@ -13,17 +12,18 @@ mod pool;
 mod quantize;
 mod reshape;
 mod resize;
+mod tail;
 mod window;
 
-pub use ending::inner_tensors;
 pub use quantize::as_float;
+pub use tail::inner_tensors;
 
 use super::builder::Builder;
 use super::call::Call;
 use super::constant::Constant;
 use super::file::is_standard;
 use super::value::Value;
-use Rule::{Fold, Lower, Measure, Several};
+use Rule::{Fold, Lower, Several, ShapeOnly};
 use anyhow::{Context, Result, ensure};
 use arithmetic::Binary;
 use pool::Pool;
@@ -36,7 +36,7 @@ pub enum Rule {
     /// Works on constants only.
     Fold(fn(&Call) -> Result<Constant>),
     /// Reads only its operand's shape.
-    Measure(fn(&Call) -> Result<Constant>),
+    ShapeOnly(fn(&Call) -> Result<Constant>),
 }
 
 pub struct Operator {
@@ -104,11 +104,11 @@ const STANDARD: &[Operator] = &[
     op("Sign", 1, Lower(activation::curve)),
     op("Sqrt", 1, Lower(activation::curve)),
     op("Reciprocal", 1, Lower(activation::curve)),
-    op("Softmax", 1, Lower(ending::softmax)),
-    op("LogSoftmax", 1, Lower(ending::softmax)),
-    op("Log", 1, Lower(ending::log)),
-    op("ArgMax", 1, Lower(ending::pick)),
-    op("ArgMin", 1, Lower(ending::pick)),
+    op("Softmax", 1, Lower(tail::softmax)),
+    op("LogSoftmax", 1, Lower(tail::softmax)),
+    op("Log", 1, Lower(tail::log)),
+    op("ArgMax", 1, Lower(tail::arg_extreme)),
+    op("ArgMin", 1, Lower(tail::arg_extreme)),
     op("Identity", 1, Lower(|_, call| call.value(0).cloned())),
     op("Dropout", 3, Lower(reshape::dropout)),
     op("Reshape", 2, Lower(reshape::reshape)),
@@ -131,8 +131,8 @@ const STANDARD: &[Operator] = &[
     op("CastLike", 2, Lower(quantize::cast_like)),
     op("QuantizeLinear", 3, Lower(quantize::quantize_linear)),
     op("DequantizeLinear", 3, Lower(quantize::dequantize_linear)),
-    op("Shape", 1, Measure(fold::shape)),
-    op("Size", 1, Measure(fold::size)),
+    op("Shape", 1, ShapeOnly(fold::shape)),
+    op("Size", 1, ShapeOnly(fold::size)),
     op("Constant", 0, Fold(fold::constant)),
     op("ConstantOfShape", 1, Fold(fold::constant_of_shape)),
     op("Range", 3, Fold(fold::range)),
@@ -203,7 +203,7 @@ pub fn lower(builder: &mut Builder, call: Call) -> Result<Vec<Value>> {
     let results = match operator.rule {
         Lower(lower) => vec![lower(builder, &call)?],
         Several(lower) => lower(builder, &call)?,
-        Fold(fold) | Measure(fold) => vec![fold(&call)?.into()],
+        Fold(fold) | ShapeOnly(fold) => vec![fold(&call)?.into()],
     };
     call.finish()?;
     Ok(results)

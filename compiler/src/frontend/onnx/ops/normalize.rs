@@ -11,7 +11,7 @@ use crate::frontend::onnx::constant::{Constant, sizes};
 use crate::frontend::onnx::value::{Tensor, Value};
 use anyhow::{Context, Result, ensure};
 
-/// `x` times `factor` of its pooled squares.
+/// `x * factor(s)`, where `s` is the sum or mean of the squares of `x` over `axes`.
 fn rescale(builder: &mut Builder, x: &Tensor, axes: &[usize], pool: Pool, factor: Curve) -> Result<Tensor> {
     let squares = builder.join(Op::Mul, x, x)?;
     let size = over_axes(builder, &squares, axes, pool)?;
@@ -19,7 +19,7 @@ fn rescale(builder: &mut Builder, x: &Tensor, axes: &[usize], pool: Pool, factor
     builder.join(Op::Mul, x, &factor)
 }
 
-/// `x` less its pool.
+/// `x` minus its mean or maximum over `axes`.
 fn centre(builder: &mut Builder, x: &Tensor, axes: &[usize], pool: Pool) -> Result<Tensor> {
     let pooled = over_axes(builder, x, axes, pool)?.into();
     Binary::Sub.apply(builder, &x.clone().into(), &pooled)?.real().cloned()

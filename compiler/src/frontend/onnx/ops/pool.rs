@@ -5,7 +5,7 @@ use crate::frontend::float::{Curve, Op};
 use crate::frontend::onnx::builder::Builder;
 use crate::frontend::onnx::call::{Call, axes};
 use crate::frontend::onnx::constant::{permuted, sizes};
-use crate::frontend::onnx::value::{Form, Tensor, Value};
+use crate::frontend::onnx::value::{Deferred, Tensor, Value};
 use crate::frontend::onnx::view::View;
 use anyhow::{Context, Result, ensure};
 use ufo_ir::format::Tail;
@@ -45,9 +45,9 @@ fn slide(builder: &mut Builder, call: &Call, x: &Tensor, step: Step) -> Result<T
 
 pub fn max_pool(builder: &mut Builder, call: &Call) -> Result<Value> {
     // The largest integer code stands for the largest value.
-    let (x, form) = match call.value(0)? {
-        Value::Secret(x, form @ Form { tail: Tail::None, .. }) => (x, *form),
-        other => (other.real()?, Form::REAL),
+    let (x, deferred) = match call.value(0)? {
+        Value::Variable(x, deferred @ Deferred { tail: Tail::None, .. }) => (x, *deferred),
+        other => (other.real()?, Deferred::NOTHING),
     };
     // This orders the indices, which are refused wherever they are read.
     call.without_effect(&["storage_order"]);
@@ -63,7 +63,7 @@ pub fn max_pool(builder: &mut Builder, call: &Call) -> Result<Value> {
         let (op, channels) = (Op::MaxPool(sliding.window), sliding.input.channels);
         sliding.emit(builder, op, channels)
     };
-    Ok(Value::Secret(slide(builder, call, x, &step)?, form))
+    Ok(Value::Variable(slide(builder, call, x, &step)?, deferred))
 }
 
 pub fn average_pool(builder: &mut Builder, call: &Call) -> Result<Value> {

@@ -3,9 +3,9 @@
 use crate::frontend::float::Curve;
 use crate::frontend::onnx::builder::Builder;
 use crate::frontend::onnx::call::{Call, axis};
-use crate::frontend::onnx::constant::{Constant, Kind, broadcast_dims};
+use crate::frontend::onnx::constant::{Constant, ElementType, broadcast_dims};
 use crate::frontend::onnx::decode::{data_type, describe};
-use crate::frontend::onnx::value::{Coding, Form, Value};
+use crate::frontend::onnx::value::{Deferred, Encoding, Value};
 use anyhow::{Context, Result, bail, ensure};
 use tract_onnx::pb::tensor_proto::DataType;
 use tract_onnx::prelude::f16;
@@ -17,70 +17,74 @@ const MAX_ACTIVATION_BITS: u32 = 24;
 pub fn cast(builder: &mut Builder, call: &Call) -> Result<Value> {
     let to = data_type(call.int("to")?.context("it names no type")?)?;
     match (convert(builder, call, describe(to)?.0)?, to) {
-        (Value::Known(constant), DataType::Float16) => {
-            Ok(constant.map(Kind::Float, |x| f16::from_f64(x).to_f64()).into())
+        (Value::Constant(constant), DataType::Float16) => {
+            Ok(constant.map(ElementType::Float, |x| f16::from_f64(x).to_f64()).into())
         }
         (value, _) => Ok(value),
     }
 }
 
 pub fn cast_like(builder: &mut Builder, call: &Call) -> Result<Value> {
-    let kind = match call.value(1)? {
-        Value::Known(constant) => constant.kind,
-        Value::Secret(_, Form { coding: None, .. }) => Kind::Float,
-        Value::Secret(..) => bail!("it casts to the type of an integer tensor; use Cast"),
+    let element_type = match call.value(1)? {
+        Value::Constant(constant) => constant.element_type,
+        Value::Variable(_, Deferred { encoding: None, .. }) => ElementType::Float,
+        Value::Variable(..) => bail!("it casts to the type of an integer tensor; use Cast"),
     };
-    convert(builder, call, kind)
+    convert(builder, call, element_type)
 }
 
-fn convert(builder: &mut Builder, call: &Call, kind: Kind) -> Result<Value> {
+fn convert(builder: &mut Builder, call: &Call, element_type: ElementType) -> Result<Value> {
     // These concern 8-bit floats, which are refused.
     call.without_effect(&["saturate", "round_mode"]);
-    Ok(match (call.value(0)?, kind) {
-        (Value::Known(constant), Kind::Float) => {
+    Ok(match (call.value(0)?, element_type) {
+        (Value::Constant(constant), ElementType::Float) => {
             let trained_bits = constant.trained_bits;
-            Constant { trained_bits, ..constant.map(kind, |x| x) }.into()
+            Constant { trained_bits, ..constant.map(element_type, |x| x) }.into()
         }
-        (Value::Known(constant), Kind::BOOL) => constant.map(kind, |x| f64::from(x != 0.0)).into(),
+        (Value::Constant(constant), ElementType::BOOL) => {
+            constant.map(element_type, |x| f64::from(x != 0.0)).into()
+        }
         // Saturating keeps "to the end of the axis" what it is in a narrower type.
-        (Value::Known(constant), Kind::Integer { low, high }) => {
-            let fits =
-                kind.bits() >= Some(32) || constant.data.iter().all(|x| (low..=high).contains(&x.trunc()));
+        (Value::Constant(constant), ElementType::Integer { low, high }) => {
+            let fits = element_type.bits() >= Some(32)
+                || constant.data.iter().all(|x| (low..=high).contains(&x.trunc()));
             ensure!(fits, "a constant does not fit the type that it is cast to");
-            constant.map(kind, |x| x.clamp(low, high)).into()
+            constant.map(element_type, |x| x.clamp(low, high)).into()
         }
         (
-            indices @ Value::Secret(_, Form { tail: Tail::ArgMax { size, .. }, .. }),
-            Kind::Integer { high, .. },
+            indices @ Value::Variable(_, Deferred { tail: Tail::ArgMax { size, .. }, .. }),
+            ElementType::Integer { high, .. },
         ) if *size as f64 <= high + 1.0 => indices.clone(),
-        (secret, Kind::Float) => as_float(builder, secret)?,
+        (variable, ElementType::Float) => as_float(builder, variable)?,
         _ => bail!("it casts a tensor that depends on the input to integers; only float types are supported"),
     })
 }
 
 /// An integer tensor's values as real numbers; anything else as it is.
 pub fn as_float(builder: &mut Builder, x: &Value) -> Result<Value> {
-    recode(builder, x, Coding::UNIT)
+    recode(builder, x, Encoding::UNIT)
 }
 
 /// The real numbers that the integers of `x` stand for under `wanted`.
-fn recode(builder: &mut Builder, x: &Value, wanted: Coding) -> Result<Value> {
-    let Value::Secret(tensor, form @ Form { coding: Some(held), tail }) = x else { return Ok(x.clone()) };
+fn recode(builder: &mut Builder, x: &Value, wanted: Encoding) -> Result<Value> {
+    let Value::Variable(tensor, deferred @ Deferred { encoding: Some(held), tail }) = x else {
+        return Ok(x.clone());
+    };
     if *held == wanted {
-        return Ok(Value::Secret(tensor.clone(), Form { tail: *tail, coding: None }));
+        return Ok(Value::Variable(tensor.clone(), Deferred { tail: *tail, encoding: None }));
     }
-    form.ensure_no_tail()?;
+    deferred.ensure_no_tail()?;
     let shift = (held.zero as f32 - wanted.zero as f32) * wanted.step;
     Ok(builder.curve(tensor, Curve::X.affine(wanted.step / held.step, shift))?.into())
 }
 
 /// A quantizer's steps and zero points, shaped to broadcast against its operand.
-struct Grid {
+struct Quantization {
     step: Constant,
     zero: Constant,
 }
 
-impl Grid {
+impl Quantization {
     fn new(step: Constant, zero: Constant) -> Result<Self> {
         let sound = step.floats().iter().all(|step| step.is_finite() && *step > 0.0);
         ensure!(sound, "a scale is not a positive number; quantize the model again");
@@ -102,7 +106,7 @@ impl Grid {
         Self::new(shaped(call.constant(1)?)?, zero)
     }
 
-    fn single(&self) -> Result<Coding> {
+    fn single(&self) -> Result<Encoding> {
         let only =
             |values: &Constant| values.data.first().copied().filter(|x| values.data.iter().all(|y| x == y));
         let (Some(step), Some(zero)) = (only(&self.step), only(&self.zero)) else {
@@ -112,7 +116,7 @@ impl Grid {
             zero.fract() == 0.0 && zero.abs() < f64::from(1 << 24),
             "its zero point {zero} is not supported"
         );
-        Ok(Coding { step: step as f32, zero: zero as i32 })
+        Ok(Encoding { step: step as f32, zero: zero as i32 })
     }
 
     fn ensure_fits(&self, dims: &[usize]) -> Result<()> {
@@ -124,40 +128,47 @@ impl Grid {
     }
 
     /// Integers of `kind` for `x`.
-    fn encode(&self, builder: &mut Builder, x: &Value, kind: Kind) -> Result<Value> {
+    fn encode(&self, builder: &mut Builder, x: &Value, element_type: ElementType) -> Result<Value> {
         self.ensure_fits(&x.dims())?;
-        let Kind::Integer { low, high } = kind else { bail!("it quantizes to floats; use an integer type") };
+        let ElementType::Integer { low, high } = element_type else {
+            bail!("it quantizes to floats; use an integer type")
+        };
         let (tensor, tail) = match x {
-            Value::Known(x) => {
-                let steps = x.zip(&self.step, Kind::Float, |x, step| x / step)?;
+            Value::Constant(x) => {
+                let steps = x.zip(&self.step, ElementType::Float, |x, step| x / step)?;
                 let code = |steps: f64, zero: f64| (steps.round_ties_even() + zero).clamp(low, high);
-                return Ok(steps.zip(&self.zero, kind, code)?.into());
+                return Ok(steps.zip(&self.zero, element_type, code)?.into());
             }
             // The client takes the softmax in the clear, where nothing calls for rounding it.
-            Value::Secret(tensor, Form { tail, coding: None }) if *tail != Tail::None && !tail.is_index() => {
+            Value::Variable(tensor, Deferred { tail, encoding: None })
+                if *tail != Tail::None && !tail.is_index() =>
+            {
                 (tensor.clone(), *tail)
             }
-            Value::Secret(..) => {
-                let Coding { step, zero } = self.single()?;
-                let narrow = kind.bits() <= Some(MAX_ACTIVATION_BITS);
+            Value::Variable(..) => {
+                let Encoding { step, zero } = self.single()?;
+                let narrow = element_type.bits() <= Some(MAX_ACTIVATION_BITS);
                 ensure!(narrow, "activations of more than {MAX_ACTIVATION_BITS} bits are not supported");
                 (builder.quantize(x.real()?, step, low as i32 - zero, high as i32 - zero)?, Tail::None)
             }
         };
-        Ok(Value::Secret(tensor, Form { tail, coding: Some(self.single()?) }))
+        Ok(Value::Variable(tensor, Deferred { tail, encoding: Some(self.single()?) }))
     }
 
     /// The real numbers that the integers `x` stand for.
     fn decode(&self, builder: &mut Builder, x: &Value) -> Result<Value> {
         self.ensure_fits(&x.dims())?;
         match x {
-            Value::Known(codes) => {
-                let steps = codes.zip(&self.zero, Kind::integer(64, true), |code, zero| code - zero)?;
-                let values = steps.zip(&self.step, Kind::Float, |steps, step| steps * step)?;
-                Ok(Constant { trained_bits: codes.kind.bits(), ..values }.into())
+            Value::Constant(codes) => {
+                let steps =
+                    codes.zip(&self.zero, ElementType::integer(64, true), |code, zero| code - zero)?;
+                let values = steps.zip(&self.step, ElementType::Float, |steps, step| steps * step)?;
+                Ok(Constant { trained_bits: codes.element_type.bits(), ..values }.into())
             }
-            Value::Secret(_, Form { coding: None, .. }) => bail!("its operand is not an integer tensor"),
-            Value::Secret(..) => recode(builder, x, self.single()?),
+            Value::Variable(_, Deferred { encoding: None, .. }) => {
+                bail!("its operand is not an integer tensor")
+            }
+            Value::Variable(..) => recode(builder, x, self.single()?),
         }
     }
 }
@@ -165,18 +176,18 @@ impl Grid {
 pub fn quantize_linear(builder: &mut Builder, call: &Call) -> Result<Value> {
     // This concerns 8-bit floats, which are refused.
     call.without_effect(&["saturate"]);
-    let kind = match (call.int("output_dtype")?.unwrap_or(0), call.optional_constant(2)?) {
-        (0, Some(zero)) => zero.kind,
-        (0, None) => Kind::integer(8, false),
+    let element_type = match (call.int("output_dtype")?.unwrap_or(0), call.optional_constant(2)?) {
+        (0, Some(zero)) => zero.element_type,
+        (0, None) => ElementType::integer(8, false),
         (code, _) => describe(data_type(code)?)?.0,
     };
-    Grid::of_qdq(call)?.encode(builder, call.value(0)?, kind)
+    Quantization::of_qdq(call)?.encode(builder, call.value(0)?, element_type)
 }
 
 pub fn dequantize_linear(builder: &mut Builder, call: &Call) -> Result<Value> {
     // It can only choose among float types, which are all computed alike.
     call.without_effect(&["output_dtype"]);
-    Grid::of_qdq(call)?.decode(builder, call.value(0)?)
+    Quantization::of_qdq(call)?.decode(builder, call.value(0)?)
 }
 
 /// QONNX's quantizer and dequantizer in one.
@@ -188,14 +199,14 @@ pub fn quant(builder: &mut Builder, call: &Call) -> Result<Value> {
         bits.fract() == 0.0 && (1.0 + f64::from(signed)..=32.0).contains(&bits),
         "a width of {bits} is not supported; use 2 to 32 bits"
     );
-    let mut kind = Kind::integer(bits as u32, signed);
-    match &mut kind {
-        Kind::Integer { low, .. } if narrow && signed => *low += 1.0,
-        Kind::Integer { high, .. } if narrow => *high -= 1.0,
+    let mut element_type = ElementType::integer(bits as u32, signed);
+    match &mut element_type {
+        ElementType::Integer { low, .. } if narrow && signed => *low += 1.0,
+        ElementType::Integer { high, .. } if narrow => *high -= 1.0,
         _ => {}
     }
-    let grid = Grid::new(call.constant(1)?.clone(), call.constant(2)?.clone())?;
-    grid.zero.integers().context("its zero point is not supported")?;
-    let codes = grid.encode(builder, call.value(0)?, kind)?;
-    grid.decode(builder, &codes)
+    let quantization = Quantization::new(call.constant(1)?.clone(), call.constant(2)?.clone())?;
+    quantization.zero.integers().context("its zero point is not supported")?;
+    let codes = quantization.encode(builder, call.value(0)?, element_type)?;
+    quantization.decode(builder, &codes)
 }

@@ -3,25 +3,25 @@
 use crate::frontend::onnx::builder::Builder;
 use crate::frontend::onnx::call::{Call, axes, axis};
 use crate::frontend::onnx::constant::{MAX_RANK, around, permuted, sizes, volume};
-use crate::frontend::onnx::value::{Form, Value};
+use crate::frontend::onnx::value::{Deferred, Value};
 use crate::frontend::onnx::view::inverse;
 use anyhow::{Context, Result, bail, ensure};
 use ufo_ir::format::Tail;
 
 pub fn with_dims(x: &Value, dims: &[usize]) -> Result<Value> {
     Ok(match x {
-        Value::Known(constant) => constant.reshape(dims)?.into(),
-        Value::Secret(tensor, form) => Value::Secret(tensor.reshape(dims)?, *form),
+        Value::Constant(constant) => constant.reshape(dims)?.into(),
+        Value::Variable(tensor, deferred) => Value::Variable(tensor.reshape(dims)?, *deferred),
     })
 }
 
 /// `perm` must be a permutation of the axes.
 pub fn permute(builder: &mut Builder, x: &Value, perm: &[usize]) -> Result<Value> {
     Ok(match x {
-        Value::Known(constant) => constant.transpose(perm).into(),
-        Value::Secret(tensor, form) => {
-            let tail = permute_tail(form.tail, &tensor.view.dims, perm)?;
-            Value::Secret(builder.transpose(tensor, perm)?, Form { tail, ..*form })
+        Value::Constant(constant) => constant.transpose(perm).into(),
+        Value::Variable(tensor, deferred) => {
+            let tail = permute_tail(deferred.tail, &tensor.view.dims, perm)?;
+            Value::Variable(builder.transpose(tensor, perm)?, Deferred { tail, ..*deferred })
         }
     })
 }

@@ -75,7 +75,7 @@ pub fn halves(total: usize, auto_pad: &str) -> [usize; 2] {
     [before, total - before]
 }
 
-/// A window on a node. A 1-D operator works on a single row.
+/// A window together with the node that it slides over. A 1-D operator works on a single row.
 pub struct Sliding {
     pub node: usize,
     pub input: Shape,

@@ -46,7 +46,15 @@ impl Affine {
             Op::Blend(_) => self.keeps_zero(),
             Op::MaxPool(_) => self.keeps_order(),
             Op::AveragePool { counted, .. } => self.keeps_zero() || *counted == [0; 4],
-            _ => false,
+            Op::Input
+            | Op::Conv(_)
+            | Op::Add
+            | Op::Mul
+            | Op::Clip { .. }
+            | Op::Quantize { .. }
+            | Op::Curve(_)
+            | Op::Layout(_)
+            | Op::Concat => false,
         }
     }
 
@@ -70,7 +78,8 @@ impl Affine {
         }
     }
 
-    /// Padding is not shifted, and unequal scales would take trained weights off their grid.
+    /// Whether `conv` can absorb this map of its input. A shift would not reach its zero padding, and
+    /// unequal scales would move quantized weights off their integer levels.
     fn fits_before(&self, conv: &Conv) -> bool {
         let one_scale = self.0.iter().all(|&(scale, _)| scale == self.0[0].0);
         (self.keeps_zero() || conv.window.pads == [0; 4]) && (one_scale || conv.trained_bits.is_none())
@@ -107,6 +116,7 @@ pub fn before(conv: &Conv, layout: &Layout, input: Shape) -> Option<Op> {
     Some(per_channel(scales, shifts))
 }
 
+/// Merges each scale and shift into the convolution that produces its operand.
 pub fn fold_backward(graph: &mut Graph) {
     let uses = graph.uses();
     for index in 1..graph.nodes.len() {
@@ -124,6 +134,7 @@ pub fn fold_backward(graph: &mut Graph) {
     }
 }
 
+/// Merges each scale and shift into all the convolutions that read its result.
 pub fn fold_forward(graph: &mut Graph) {
     let consumers = graph.consumers();
     for index in 1..graph.nodes.len() {

@@ -11,7 +11,7 @@ const MAX_TERMS: usize = 128;
 struct Chain {
     root: usize,
     curve: Curve,
-    /// Lines, clips and squares have cheaper ops of their own.
+    /// Whether it needs a lookup table. Affine maps, clips and squares have cheaper ops of their own.
     needs_table: bool,
 }
 
@@ -51,7 +51,14 @@ fn extend(node: &Node, chains: &[Chain]) -> Option<Chain> {
             let needs_table = node.inputs[0] != node.inputs[1] && curve.as_line().is_none();
             (curve, needs_table)
         }
-        _ => return None,
+        Op::Input
+        | Op::Conv(_)
+        | Op::Quantize { .. }
+        | Op::MaxPool(_)
+        | Op::AveragePool { .. }
+        | Op::Layout(_)
+        | Op::Blend(_)
+        | Op::Concat => return None,
     };
     Some(Chain { root: first.root, curve, needs_table: needs_table || first.needs_table })
 }

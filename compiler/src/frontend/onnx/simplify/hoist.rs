@@ -47,7 +47,7 @@ fn only_copies(op: &Op) -> bool {
 fn before(op: Op, graph: &Graph, index: usize) -> Option<Op> {
     let node = &graph.nodes[index];
     match (&op, &node.op) {
-        (Op::Relu | Op::Clip { .. } | Op::Curve(_) | Op::Quantize { .. }, _) => Some(op),
+        _ if op.is_elementwise() => Some(op),
         (Op::Conv(conv), Op::Layout(layout)) => {
             affine::before(conv, layout, graph.nodes[node.inputs[0]].shape)
         }

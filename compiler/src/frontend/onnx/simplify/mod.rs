@@ -26,7 +26,17 @@ fn ensure_finite(graph: &Graph) -> Result<()> {
         let finite = match &node.op {
             Op::Conv(conv) => conv.weights.iter().chain(&conv.bias).all(|x| x.is_finite()),
             Op::Curve(curve) => curve.eval(0.0).is_finite(),
-            _ => true,
+            Op::Input
+            | Op::Add
+            | Op::Mul
+            | Op::Relu
+            | Op::Clip { .. }
+            | Op::Quantize { .. }
+            | Op::MaxPool(_)
+            | Op::AveragePool { .. }
+            | Op::Layout(_)
+            | Op::Blend(_)
+            | Op::Concat => true,
         };
         ensure!(
             finite,

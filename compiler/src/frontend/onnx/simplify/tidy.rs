@@ -17,7 +17,7 @@ fn reshape_input(graph: &mut Graph) {
     let mut chain = vec![0];
     while let [only] = consumers[chain[chain.len() - 1]][..] {
         match graph.nodes[only].op {
-            Op::Relu | Op::Clip { .. } | Op::Quantize { .. } | Op::Curve(_) => chain.push(only),
+            ref op if op.is_elementwise() => chain.push(only),
             Op::Layout(Layout::Reshape) => {
                 let shape = graph.nodes[only].shape;
                 return chain.into_iter().for_each(|node| graph.nodes[node].shape = shape);

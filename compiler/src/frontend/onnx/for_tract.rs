@@ -3,7 +3,7 @@
 //! tract lacks `Quant`, and turns QDQ pairs into integer kernels that give other results, so
 //! quantizers are spelled out in float arithmetic. Lowering has already checked their operands.
 
-use super::constant::{Constant, Kind};
+use super::constant::{Constant, ElementType};
 use super::decode::{data_type, describe};
 use super::file::Model;
 use super::schedule::schedule;
@@ -15,17 +15,17 @@ use tract_onnx::pb::attribute_proto::AttributeType;
 use tract_onnx::pb::tensor_proto::DataType;
 use tract_onnx::pb::{AttributeProto, GraphProto, ModelProto, NodeProto, OperatorSetIdProto, TensorProto};
 
-pub fn portable(model: Model, inputs: &[Signature], values: &HashMap<String, Value>) -> Result<ModelProto> {
+pub fn for_tract(model: Model, inputs: &[Signature], values: &HashMap<String, Value>) -> Result<ModelProto> {
     let Model { mut graph, opset, .. } = model;
     let nodes: Vec<_> = schedule(&graph)?.into_iter().cloned().collect();
     graph.node.clear();
     graph.input.retain(|listed| inputs.iter().any(|input| input.name == listed.name));
     for node in nodes {
-        let mut spelling = Spelling { graph: &mut graph, node: &node, values };
+        let mut expansion = Expansion { graph: &mut graph, node: &node, values };
         match node.op_type.as_str() {
-            "QuantizeLinear" => spelling.quantize_linear()?,
-            "DequantizeLinear" => spelling.dequantize_linear(),
-            "Quant" | "IntQuant" => spelling.quant(),
+            "QuantizeLinear" => expansion.quantize_linear()?,
+            "DequantizeLinear" => expansion.dequantize_linear(),
+            "Quant" | "IntQuant" => expansion.quant(),
             _ => graph.node.push(node),
         }
     }
@@ -40,19 +40,21 @@ pub fn portable(model: Model, inputs: &[Signature], values: &HashMap<String, Val
 }
 
 /// Appends the steps of one quantizer to a graph.
-struct Spelling<'a> {
+struct Expansion<'a> {
     graph: &'a mut GraphProto,
     node: &'a NodeProto,
     values: &'a HashMap<String, Value>,
 }
 
-impl<'a> Spelling<'a> {
+impl<'a> Expansion<'a> {
     fn quantize_linear(&mut self) -> Result<()> {
-        let kind = match self.int("output_dtype", 0) {
-            0 => self.constant(2).map_or(Kind::integer(8, false), |zero| zero.kind),
+        let element_type = match self.int("output_dtype", 0) {
+            0 => self.constant(2).map_or(ElementType::integer(8, false), |zero| zero.element_type),
             code => describe(data_type(code)?)?.0,
         };
-        let Kind::Integer { low, high } = kind else { bail!("a quantizer's type is not an integer") };
+        let ElementType::Integer { low, high } = element_type else {
+            bail!("a quantizer's type is not an integer")
+        };
         let [scale, zero] = [1, 2].map(|index| self.along_axis(index));
         let codes = self.encode(&scale, &zero, low, high);
         self.cast(&codes, DataType::Int32);
@@ -63,7 +65,7 @@ impl<'a> Spelling<'a> {
     fn dequantize_linear(&mut self) {
         let [scale, zero] = [1, 2].map(|index| self.along_axis(index));
         // tract cannot load 4-bit integers.
-        let codes = match self.constant(0).filter(|codes| codes.kind.bits() <= Some(4)) {
+        let codes = match self.constant(0).filter(|codes| codes.element_type.bits() <= Some(4)) {
             Some(codes) => self.store(&codes.dims, codes.floats()),
             None => self.cast(&self.node.input[0], DataType::Float),
         };
@@ -103,7 +105,7 @@ impl<'a> Spelling<'a> {
 
     fn constant(&self, index: usize) -> Option<&'a Constant> {
         match self.values.get(self.node.input.get(index)?)? {
-            Value::Known(constant) if !constant.data.is_empty() => Some(constant),
+            Value::Constant(constant) if !constant.data.is_empty() => Some(constant),
             _ => None,
         }
     }

@@ -6,7 +6,7 @@ use crate::frontend::float::{Curve, Function, Op};
 use crate::frontend::onnx::builder::Builder;
 use crate::frontend::onnx::call::{Call, axis};
 use crate::frontend::onnx::constant::around;
-use crate::frontend::onnx::value::{Form, Value};
+use crate::frontend::onnx::value::{Deferred, Value};
 use crate::frontend::onnx::view::View;
 use anyhow::{Result, bail, ensure};
 use std::collections::HashSet;
@@ -55,21 +55,21 @@ pub fn softmax(builder: &mut Builder, call: &Call) -> Result<Value> {
     let [_, size, inner] = around(&x.view.dims, axis);
     let (size, inner) = if flattens { (size * inner, 1) } else { (size, inner) };
     let tail = if is_log { Tail::LogSoftmax { size, inner } } else { Tail::Softmax { size, inner } };
-    Ok(Value::Secret(x.clone(), Form { tail, coding: None }))
+    Ok(Value::Variable(x.clone(), Deferred { tail, encoding: None }))
 }
 
 pub fn log(builder: &mut Builder, call: &Call) -> Result<Value> {
     match call.value(0)? {
-        &Value::Secret(ref x, Form { tail: Tail::Softmax { size, inner }, coding: None }) => {
-            Ok(Value::Secret(x.clone(), Form { tail: Tail::LogSoftmax { size, inner }, coding: None }))
-        }
+        &Value::Variable(ref x, Deferred { tail: Tail::Softmax { size, inner }, encoding: None }) => Ok(
+            Value::Variable(x.clone(), Deferred { tail: Tail::LogSoftmax { size, inner }, encoding: None }),
+        ),
         _ => activation::curve(builder, call),
     }
 }
 
-/// The result's node holds the scores, with their axis last; its view is that of the indices.
-pub fn pick(builder: &mut Builder, call: &Call) -> Result<Value> {
-    let Value::Secret(x, form) = call.value(0)? else {
+/// `ArgMax` and `ArgMin`. The result's node holds the scores, with their axis last; its view is that of the indices.
+pub fn arg_extreme(builder: &mut Builder, call: &Call) -> Result<Value> {
+    let Value::Variable(x, deferred) = call.value(0)? else {
         bail!("its operand does not depend on the input; fold it before exporting")
     };
     ensure!(
@@ -82,14 +82,14 @@ pub fn pick(builder: &mut Builder, call: &Call) -> Result<Value> {
     x.ensure_rows_apart(axis != 0)?;
     // A softmax along the same axis, or a sigmoid, keeps the order.
     let [_, size, inner] = around(&dims, axis);
-    let keeps_order =
-        [Tail::None, Tail::Softmax { size, inner }, Tail::LogSoftmax { size, inner }].contains(&form.tail);
+    let keeps_order = [Tail::None, Tail::Softmax { size, inner }, Tail::LogSoftmax { size, inner }]
+        .contains(&deferred.tail);
     ensure!(
         keeps_order,
         "it follows a softmax along another axis, or another index; cut the model before it"
     );
     let last = &builder.nodes[x.node];
-    if form.tail == Tail::None
+    if deferred.tail == Tail::None
         && matches!(&last.op, Op::Curve(curve) if curve.as_function() == Some(Function::Sigmoid))
     {
         x.node = last.inputs[0];
@@ -101,6 +101,6 @@ pub fn pick(builder: &mut Builder, call: &Call) -> Result<Value> {
     order[axis..].rotate_left(1);
     let scores = builder.arrange(x.real()?, &order)?;
     dims.splice(axis..=axis, call.flag("keepdims", true)?.then_some(1));
-    let form = Form { tail: Tail::ArgMax { size, reversed }, coding: None };
-    Ok(Value::Secret(scores.with(scores.node, View::plain(dims)), form))
+    let deferred = Deferred { tail: Tail::ArgMax { size, reversed }, encoding: None };
+    Ok(Value::Variable(scores.with(scores.node, View::plain(dims)), deferred))
 }
