@@ -53,6 +53,12 @@ impl ErrorKind {
         Failure { kind: self, message: message.to_string(), original: None }
     }
 
+    /// `error` with this kind. Its message and causes stay as they are.
+    #[doc(hidden)]
+    pub fn mark(self, error: anyhow::Error) -> anyhow::Error {
+        Failure { kind: self, message: error.to_string(), original: Some(error) }.into()
+    }
+
     fn find(error: &anyhow::Error) -> Option<Self> {
         error.downcast_ref::<Failure>().map(|failure| failure.kind)
     }
@@ -71,6 +77,15 @@ pub struct Failure {
     message: String,
     /// The error whose message this repeats, for its causes.
     original: Option<anyhow::Error>,
+}
+
+impl Failure {
+    /// The value that was [marked](ErrorKind::mark) with a kind, if it is a `T`.
+    pub fn original<T: fmt::Display + fmt::Debug + Send + Sync + 'static>(
+        error: &anyhow::Error,
+    ) -> Option<&T> {
+        error.downcast_ref::<Self>()?.original.as_ref()?.downcast_ref()
+    }
 }
 
 impl fmt::Display for Failure {
@@ -94,7 +109,7 @@ impl<T, E: Into<anyhow::Error>> OrKind<T> for Result<T, E> {
     fn or_kind(self, kind: ErrorKind) -> anyhow::Result<T> {
         self.map_err(Into::into).map_err(|error| match ErrorKind::find(&error) {
             Some(_) => error,
-            None => Failure { kind, message: error.to_string(), original: Some(error) }.into(),
+            None => kind.mark(error),
         })
     }
 }

@@ -4,12 +4,17 @@
 
 #![forbid(unsafe_code)]
 #![doc(hidden)]
+#![cfg_attr(not(feature = "files"), allow(dead_code, reason = "only the readers of files fit pictures"))]
 
+#[cfg(feature = "files")]
 pub mod atomic;
+#[cfg(feature = "files")]
 pub mod data;
 mod error;
 mod input;
+#[cfg(feature = "files")]
 mod interrupt;
+#[cfg(feature = "files")]
 pub mod memory;
 mod note;
 pub mod shape;

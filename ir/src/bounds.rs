@@ -9,9 +9,9 @@ use crate::local::PoolFactors;
 use crate::program::{Node, Op, Program, Saturation};
 use crate::range::{Range, index_bits};
 use crate::table::logarithm;
+use crate::threads::Threads;
 use crate::weights::Weights;
 use anyhow::{Result, ensure};
-use rayon::prelude::*;
 
 /// `node`'s range as it follows from its operands' ranges; `None` where it is declared (the
 /// input and table entries) or depends on the weights.
@@ -180,5 +180,5 @@ pub fn product_bounds(
             norms.map(bound).into_iter().fold((0, 0), |all, one| (one.0.min(all.0), one.1.max(all.1)))
         }
     };
-    (0..output.channels).into_par_iter().map(channel).collect()
+    Threads::ALL.map(output.channels, channel)
 }

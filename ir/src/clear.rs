@@ -7,6 +7,7 @@ use crate::local;
 use crate::program::{Node, Op, Program, Sharing, Value};
 use crate::range::low_bits;
 use crate::table::logarithm;
+use crate::threads::Threads;
 use crate::weights::Weights;
 use bytemuck::{cast_slice, cast_vec};
 use multiversion::multiversion;
@@ -89,7 +90,7 @@ impl<'a> Interpreter<'a> {
     pub fn step(&self, value: Value, first: Cow<[i64]>, others: &[&[i64]]) -> Vec<i64> {
         let (program, node) = (self.program, &self.program[value]);
         match &self.kernels[value.index()] {
-            Some(kernel) => kernel.apply(&first),
+            Some(kernel) => kernel.apply(Threads::ALL, &first),
             None => apply(program, node, first, others, self.weights),
         }
     }

@@ -20,6 +20,7 @@ pub mod files;
 pub mod format;
 #[doc(hidden)]
 pub mod geometry;
+#[cfg(feature = "files")]
 mod inference;
 #[doc(hidden)]
 pub mod lattice;
@@ -42,16 +43,20 @@ pub mod role;
 pub mod table;
 mod text;
 #[doc(hidden)]
+pub mod threads;
+#[doc(hidden)]
 pub mod verify;
 #[doc(hidden)]
 pub mod weights;
 
 #[doc(inline)]
 pub use cost::Phases;
+#[cfg(feature = "files")]
 pub use inference::{Answers, Inputs, Tally, simulate};
 pub use network::{NANOSECONDS_PER_BYTE, Network};
 #[doc(inline)]
 pub use plan::{Answer, Plan};
+#[cfg(feature = "files")]
 #[doc(inline)]
 pub use ufo_io::data::Data;
 #[doc(inline)]

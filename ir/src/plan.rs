@@ -5,7 +5,7 @@ use crate::network::Network;
 use crate::ot::OtSource;
 use crate::program::{Op, Program, Scale, Value};
 use serde::{Deserialize, Serialize};
-use ufo_io::InputFormat;
+use ufo_io::{ErrorKind, InputFormat};
 
 /// Everything that both parties know. It holds no weight, bias or per-channel scale.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -23,9 +23,9 @@ pub struct Plan {
     pub ot: [OtSource; 2],
     /// The link that the protocols were tuned for.
     pub network: Network,
-    /// The identity that the plan had in a file of an older format, by which its weights name it.
+    /// The identities that the plan had in older formats, by which weights of those formats name it.
     #[doc(hidden)]
-    pub origin: Option<PlanId>,
+    pub former_ids: Vec<PlanId>,
 }
 
 /// The checksum of a plan's file.
@@ -101,11 +101,16 @@ impl Plan {
         let input = &self.program.nodes[0];
         anyhow::ensure!(
             row.len() == input.shape.volume(),
-            "the input has {} elements, but the model takes {:?}",
-            row.len(),
-            self.input.dims
+            ErrorKind::Input.says(format!(
+                "the input has {} elements, but the model takes {:?}",
+                row.len(),
+                self.input.dims
+            ))
         );
-        anyhow::ensure!(row.iter().all(|x| x.is_finite()), "the input holds NaN or infinity");
+        anyhow::ensure!(
+            row.iter().all(|x| x.is_finite()),
+            ErrorKind::Input.says("the input holds NaN or infinity")
+        );
         let (mut row, mut clamped) = (row.to_vec(), 0);
         self.input.units.standardize(&mut row);
         let encode = |x: &f32| {
@@ -156,7 +161,7 @@ impl From<Program> for Plan {
             labels: Vec::new(),
             ot: [OtSource::SoftSpoken; 2],
             network: Network::LAN,
-            origin: None,
+            former_ids: Vec::new(),
         }
     }
 }

@@ -83,9 +83,14 @@ pub fn index_bits(count: usize) -> u32 {
     count.next_power_of_two().trailing_zeros().max(1)
 }
 
-/// The bytes of `count` elements of `bits` bits each, packed.
-pub fn packed_bytes(count: usize, bits: u32) -> usize {
-    (count * bits as usize).div_ceil(8)
+/// The bytes of `count` elements of `bits` bits each, packed. It is the same on every target.
+pub fn packed_bytes(count: u64, bits: u32) -> u64 {
+    (count * u64::from(bits)).div_ceil(8)
+}
+
+/// As [`packed_bytes`], for a buffer. One that the target cannot address saturates, and so is never allocated.
+pub fn packed_len(count: usize, bits: u32) -> usize {
+    packed_bytes(count as u64, bits).try_into().unwrap_or(usize::MAX)
 }
 
 #[cfg(test)]

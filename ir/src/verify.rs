@@ -244,7 +244,7 @@ fn check_shape(program: &Program, node: &Node) -> Result<()> {
         }
         Op::Concat => {
             ensure!(shapes.clone().all(|part| part.area() == input.area()), "its operands differ in size");
-            Shape { channels: shapes.map(|part| part.channels).sum(), ..input }
+            Shape { channels: shapes.map(|part| part.channels).fold(0, usize::saturating_add), ..input }
         }
         Op::SumPool { window, counted } => {
             ensure!(
@@ -309,9 +309,32 @@ fn check_secrets(operand: &Node, node: &Node, weights: &Weights) -> Result<()> {
             let table = node.table(operand).expect("these ops have tables");
             let allowed =
                 if let Op::Lookup(_) = node.op { node.range } else { Range::unsigned(table.entry_bits) };
-            (secret, channels << table.index_bits(), allowed)
+            (secret, channels.saturating_mul(1 << table.index_bits()), allowed)
         }
-        _ => return Ok(()),
+        Op::Input
+        | Op::Reveal
+        | Op::RevealLabel { .. }
+        | Op::Layout(_)
+        | Op::Concat
+        | Op::Add
+        | Op::Offset(_)
+        | Op::SumPool { .. }
+        | Op::WinogradIn { .. }
+        | Op::WinogradOut
+        | Op::Tag
+        | Op::Multiply
+        | Op::Extend { .. }
+        | Op::Truncate { .. }
+        | Op::TruncateReduce { .. }
+        | Op::Relu
+        | Op::Clamp { .. }
+        | Op::Requantize { .. }
+        | Op::MaxPool(_)
+        | Op::Lift
+        | Op::BreakTies { .. }
+        | Op::Mask
+        | Op::Blend(_)
+        | Op::Logarithm { .. } => return Ok(()),
     };
     let constants = weights.constants.get(secret.0 as usize).context("they are missing")?;
     ensure!(constants.len() == count, "there are {} instead of {count}", constants.len());

@@ -97,9 +97,9 @@ impl Server {
 }
 
 #[pyclass(frozen)]
-struct Client(Mutex<Line>);
+struct Client(Mutex<State>);
 
-enum Line {
+enum State {
     Open(Arc<Connection>),
     Closed(Box<ufo_run::Stats>),
 }
@@ -107,8 +107,8 @@ enum Line {
 impl Client {
     fn connection(&self) -> Result<Arc<Connection>> {
         match &*lock(&self.0) {
-            Line::Open(connection) => Ok(Arc::clone(connection)),
-            Line::Closed(_) => anyhow::bail!("the client is closed; connect again"),
+            State::Open(connection) => Ok(Arc::clone(connection)),
+            State::Closed(_) => anyhow::bail!("the client is closed; connect again"),
         }
     }
 }
@@ -133,7 +133,7 @@ impl Client {
                 Some(Files::Path(path)) => Plan::load(&path)?,
                 Some(Files::Bytes(plan, _)) => Plan::from_bytes(&plan)?,
             };
-            Ok(Self(Mutex::new(Line::Open(Arc::new(Connection::open(&address, plan, &options, ahead)?)))))
+            Ok(Self(Mutex::new(State::Open(Arc::new(Connection::open(&address, plan, &options, ahead)?)))))
         })
     }
 
@@ -161,8 +161,8 @@ impl Client {
 
     fn stats(&self) -> String {
         let stats = match &*lock(&self.0) {
-            Line::Open(connection) => serde_json::to_string(&connection.stats()),
-            Line::Closed(stats) => serde_json::to_string(stats),
+            State::Open(connection) => serde_json::to_string(&connection.stats()),
+            State::Closed(stats) => serde_json::to_string(stats),
         };
         stats.expect("stats are plain data")
     }
@@ -170,10 +170,10 @@ impl Client {
     /// A call that is still running, on another thread or after Ctrl-C, keeps the connection until it ends.
     fn close(&self, py: Python) -> PyResult<()> {
         let Ok(connection) = self.connection() else { return Ok(()) };
-        *lock(&self.0) = Line::Closed(Box::new(connection.stats()));
+        *lock(&self.0) = State::Closed(Box::new(connection.stats()));
         let Some(connection) = Arc::into_inner(connection).filter(|_| !is_forked()) else { return Ok(()) };
         let stats = wait(py, || Ok(connection.close()))?;
-        *lock(&self.0) = Line::Closed(Box::new(stats));
+        *lock(&self.0) = State::Closed(Box::new(stats));
         Ok(())
     }
 }

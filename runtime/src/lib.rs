@@ -15,16 +15,7 @@
 // Public for the program and for Python alone.
 #[doc(hidden)]
 pub mod cli;
-// Public for the benchmarks alone.
-#[doc(hidden)]
-pub mod kernel;
-mod linear;
 mod net;
-mod ot;
-mod parallel;
-mod party;
-mod protocol;
-mod random;
 mod session;
 
 pub use net::{Authorities, ClientTls, Fingerprint, Identity, ServerTls, Trust};

@@ -87,8 +87,15 @@ fn tuned(target: Target, program: Program) -> Result<Plan> {
     check_resolution(&program, &outputs)?;
     let (input, labels, network) =
         (target.graph.input.clone(), target.labels.to_vec(), target.options.network);
-    let mut plan =
-        Plan { program, input, outputs, labels, ot: [OtSource::SoftSpoken; 2], network, origin: None };
+    let mut plan = Plan {
+        program,
+        input,
+        outputs,
+        labels,
+        ot: [OtSource::SoftSpoken; 2],
+        network,
+        former_ids: Vec::new(),
+    };
     for &time_slack in target.time_slacks {
         plan.ot = tune::protocols(&mut plan.program, Tuning::new(target.options, time_slack));
         if target.options.budget.is_none_or(|budget| Costs::of(&plan).bytes(1).total() <= budget) {

@@ -99,21 +99,21 @@ pub struct Transfer {
     pub chooser: Role,
     pub choice: Wire,
     /// At most [`MAX_STRING`] bits, or one word.
-    pub products: Vec<Product>,
+    pub products: Vec<CrossTerm>,
     /// The word's width.
     pub width: Option<u32>,
 }
 
 impl Transfer {
     /// What `role` sends for `count` elements. Planes of bits are padded to whole vectors.
-    pub fn bytes(&self, role: Role, count: usize) -> usize {
+    pub fn bytes(&self, role: Role, count: u64) -> u64 {
         let bits = if role == self.chooser { 1 } else { self.width.unwrap_or(self.products.len() as u32) };
-        packed_bytes(if self.width.is_some() { count } else { count.next_multiple_of(LANES) }, bits)
+        packed_bytes(if self.width.is_some() { count } else { count.next_multiple_of(LANES as u64) }, bits)
     }
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Product {
+pub struct CrossTerm {
     pub factor: Wire,
     /// The client's wire, and the server's.
     pub shares: [Wire; 2],

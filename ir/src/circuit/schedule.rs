@@ -3,7 +3,7 @@
 
 use super::builder::Builder;
 use super::words::Word;
-use super::{Circuit, Gate, MAX_STRING, Product, Round, Transfer, Wire};
+use super::{Circuit, CrossTerm, Gate, MAX_STRING, Round, Transfer, Wire};
 use crate::role::Role;
 use std::collections::BTreeMap;
 
@@ -38,7 +38,7 @@ impl Builder {
                 _ if *role == Role::Server || !shares.iter().any(|&share| live[share]) => (),
                 Gate::BitShare { server, client } => crosses[depth].push(([client, server], shares)),
                 Gate::WordShare { choice, factor, width } => {
-                    let (chooser, products) = (self.gates[choice].1, vec![Product { factor, shares }]);
+                    let (chooser, products) = (self.gates[choice].1, vec![CrossTerm { factor, shares }]);
                     rounds[depth].transfers.push(Transfer { chooser, choice, products, width: Some(width) });
                 }
                 _ => (),
@@ -53,11 +53,11 @@ impl Builder {
 fn grouped(crosses: &[([Wire; 2], [Wire; 2])]) -> Vec<Transfer> {
     let mut counts = BTreeMap::<Wire, usize>::new();
     crosses.iter().flat_map(|cross| cross.0).for_each(|wire| *counts.entry(wire).or_default() += 1);
-    let mut groups = BTreeMap::<(Role, Wire), Vec<Product>>::new();
+    let mut groups = BTreeMap::<(Role, Wire), Vec<CrossTerm>>::new();
     for &(factors, shares) in crosses {
         let [client, server] = factors.map(|wire| counts[&wire]);
         let chooser = if client >= LEAST_REVERSED && server == 1 { Role::Client } else { Role::Server };
-        let product = Product { factor: factors[chooser.other() as usize], shares };
+        let product = CrossTerm { factor: factors[chooser.other() as usize], shares };
         groups.entry((chooser, factors[chooser as usize])).or_default().push(product);
     }
     let strings = groups.iter().flat_map(|(&(chooser, choice), products)| {

@@ -112,34 +112,35 @@ impl<'a> Digits<'a> {
 
     /// The 64-byte vectors that one seed expands to.
     pub fn row_vectors(band: &Band, width: u32) -> usize {
-        (band.columns() * Self::lane_bits(width)).div_ceil(512)
+        band.columns().div_ceil(512 / Self::lane_bits(width))
     }
 
     /// The trees' blocks, and the server's corrections to their punctured leaves.
-    pub(super) fn setup_bytes(&self) -> usize {
-        self.count() * (self.digit_bits as usize - 1) * 16 + packed_bytes(self.count(), self.digit_bits)
+    pub(super) fn setup_bytes(&self) -> u64 {
+        let count = self.count() as u64;
+        count * u64::from(self.digit_bits - 1) * 16 + packed_bytes(count, self.digit_bits)
     }
 
-    pub(super) fn offline_bytes(&self) -> usize {
-        self.sum(|band, width| packed_bytes(band.rows * band.columns(), width))
+    pub(super) fn offline_bytes(&self) -> u64 {
+        self.sum(|band, width| packed_bytes((band.rows * band.columns()) as u64, width))
     }
 
     /// The vectors of all digits' messages.
-    pub(super) fn vectors(&self) -> usize {
-        self.sum(|band, width| band.rows * Self::row_vectors(band, width))
+    pub(super) fn vectors(&self) -> u64 {
+        self.sum(|band, width| (band.rows * Self::row_vectors(band, width)) as u64)
     }
 
     /// Adds up `measure` over every band and every place's width.
-    fn sum(&self, measure: impl Fn(&Band, u32) -> usize) -> usize {
+    fn sum(&self, measure: impl Fn(&Band, u32) -> u64) -> u64 {
         let (digit, rows) = (self.digit_bits as usize, self.size.rows);
         let (mut place, mut sum) = (0, 0);
         while place < self.places() {
             // The digits that lie within one bit of the codes are alike.
             let (alike, width) = (((rows - place * digit % rows) / digit).max(1), self.width(place));
-            sum += alike * self.bands.iter().map(|band| measure(band, width)).sum::<usize>();
+            sum += alike as u64 * self.bands.iter().map(|band| measure(band, width)).sum::<u64>();
             place += alike;
         }
-        self.size.groups * sum
+        self.size.groups as u64 * sum
     }
 }
 

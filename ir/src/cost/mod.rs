@@ -170,7 +170,7 @@ fn unfolded(program: &Program, node: &Node) -> u64 {
                         (program.operand(node).shape, node.shape),
                         lattice.blocks,
                     );
-                    operand + 3 * lattice.query_coefficients(&packing).0 as u64
+                    operand + 3 * lattice.query_coefficients(&packing).0
                 }
             }
         }

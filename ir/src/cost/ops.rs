@@ -30,7 +30,7 @@ pub struct OpCost {
 
 pub fn op_cost(program: &Program, node: &Node) -> OpCost {
     let mut cost = OpCost::default();
-    let count = node.shape.volume();
+    let count = node.shape.volume() as u64;
     cost.work.online = time::ELEMENT * count as f64;
 
     match &node.op {
@@ -77,22 +77,22 @@ pub fn lookup_chunk(index_bits: u32) -> usize {
     1 << (22 - index_bits)
 }
 
-fn lanes(count: usize) -> u64 {
-    count.next_multiple_of(LANES) as u64
+fn lanes(count: u64) -> u64 {
+    count.next_multiple_of(LANES as u64)
 }
 
 impl OpCost {
-    fn exchange(&mut self, flow: Flow, bytes: usize) {
-        self.bytes.online += bytes as u64;
+    fn exchange(&mut self, flow: Flow, bytes: u64) {
+        self.bytes.online += bytes;
         self.rounds.push(flow);
     }
 
-    fn mask(&mut self, count: usize, ring: u32) {
+    fn mask(&mut self, count: u64, ring: u32) {
         self.exchange(FROM_CLIENT, packed_bytes(count, ring));
-        self.held_bytes += 8 * count as u64;
+        self.held_bytes += 8 * count;
     }
 
-    fn circuit(&mut self, circuit: &Circuit, count: usize) {
+    fn circuit(&mut self, circuit: &Circuit, count: u64) {
         for round in circuit.rounds.iter().filter(|round| !round.transfers.is_empty()) {
             let sizes =
                 round.transfers.iter().map(|transfer| Role::BOTH.map(|role| transfer.bytes(role, count)));
@@ -100,7 +100,7 @@ impl OpCost {
         }
         for transfer in circuit.transfers() {
             self.ots[transfer.chooser.other() as usize] += lanes(count);
-            self.held_bytes += 2 * transfer.bytes(transfer.chooser.other(), count) as u64;
+            self.held_bytes += 2 * transfer.bytes(transfer.chooser.other(), count);
             self.work.offline += transfer.width.map_or(0.0, |_| time::PAD) * count as f64;
         }
         let gates = circuit.rounds.iter().flat_map(|round| &round.gates);
@@ -109,21 +109,24 @@ impl OpCost {
         self.work.online += gates.map(gate).sum::<f64>() * lanes(count) as f64;
     }
 
-    fn multiply(&mut self, count: usize, ring: u32) {
+    fn multiply(&mut self, count: u64, ring: u32) {
         self.ots[0] += u64::from(ring) * lanes(2 * count);
-        self.bytes.offline += (0..ring).map(|bit| packed_bytes(2 * count, ring - bit) as u64).sum::<u64>();
+        self.bytes.offline += (0..ring).map(|bit| packed_bytes(2 * count, ring - bit)).sum::<u64>();
         self.exchange(BOTH_WAYS, 2 * packed_bytes(2 * count, ring));
-        self.held_bytes += 32 * count as u64;
+        self.held_bytes += 32 * count;
         self.work.offline += time::PAD * 2.0 * f64::from(ring) * count as f64;
     }
 
-    fn lookup(&mut self, count: usize, index_bits: u32, entry_bits: u32) {
-        self.ots[1] += lanes(count * index_bits as usize);
+    fn lookup(&mut self, count: u64, index_bits: u32, entry_bits: u32) {
+        self.ots[1] += lanes(count * u64::from(index_bits));
         self.exchange(FROM_CLIENT, packed_bytes(count, index_bits));
-        self.held_bytes += 32 * u64::from(index_bits) * count as u64;
+        self.held_bytes += 32 * u64::from(index_bits) * count;
         let chunk = lookup_chunk(index_bits);
         for start in (0..count).step_by(chunk) {
-            self.exchange(FROM_SERVER, packed_bytes(chunk.min(count - start) << index_bits, entry_bits));
+            self.exchange(
+                FROM_SERVER,
+                packed_bytes((count - start).min(chunk as u64) << index_bits, entry_bits),
+            );
         }
         self.work.online += time::TABLE_ENTRY * (count << index_bits) as f64;
     }
@@ -132,21 +135,20 @@ impl OpCost {
         match linear.method {
             Method::Ot { digit_bits } => {
                 let digits = Digits::new(linear, (operand.shape, node.shape), digit_bits, node.ring);
-                self.setup_ots = lanes(digits.count() * digit_bits as usize);
-                self.bytes.setup = digits.setup_bytes() as u64;
-                self.bytes.offline = digits.offline_bytes() as u64;
+                self.setup_ots = lanes(digits.count() as u64 * u64::from(digit_bits));
+                self.bytes.setup = digits.setup_bytes();
+                self.bytes.offline = digits.offline_bytes();
                 self.work = self.work + time::digit_work(&digits);
             }
             Method::Lattice(lattice) => {
                 let packing = Packing::new(linear.algorithm, (operand.shape, node.shape), lattice.blocks);
                 self.bytes.offline = lattice.offline_bytes(&packing, node.ring);
-                let replies = packing.patches() * packing.replies() * lattice.reply_bytes(node.ring);
-                self.held_bytes += (node.shape.volume() + replies) as u64;
+                self.held_bytes += node.shape.volume() as u64 + lattice.all_reply_bytes(&packing, node.ring);
                 self.work = self.work + time::lattice_work(&packing, lattice.widths.primes);
             }
         }
         if operand.op != Op::Mask {
-            self.mask(operand.shape.volume(), node.ring);
+            self.mask(operand.shape.volume() as u64, node.ring);
         }
         self.held_bytes += 8 * node.shape.volume() as u64;
     }

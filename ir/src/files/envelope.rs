@@ -1,13 +1,13 @@
 //! What both files have around their body: a magic string and a format version before it, and a
 //! BLAKE3 checksum of all that after it.
 
+use crate::plan::PlanId;
 use anyhow::{Result, anyhow, bail, ensure};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use std::io::Read;
-use std::path::Path;
 
-const VERSION: u32 = 2;
+/// The version that is written.
+pub const VERSION: u32 = 3;
 pub const PLAN: Kind = Kind { magic: b"UFO plan", name: "plan" };
 pub const WEIGHTS: Kind = Kind { magic: b"UFO wgts", name: "weights file" };
 pub const HEADER_BYTES: usize = 12;
@@ -17,23 +17,22 @@ pub struct Kind {
     name: &'static str,
 }
 
-pub fn read(path: &Path, limit: usize) -> Result<Vec<u8>> {
-    let file = std::fs::File::open(path)?;
-    let too_large = || anyhow!("the file is above the limit of {limit} bytes");
-    ensure!(file.metadata()?.len() <= limit as u64, too_large());
-    let mut bytes = Vec::new();
-    file.take(limit as u64 + 1).read_to_end(&mut bytes)?;
-    ensure!(bytes.len() <= limit, too_large());
-    Ok(bytes)
+pub fn seal(kind: &Kind, body: &impl Serialize) -> Vec<u8> {
+    seal_as(kind, VERSION, body)
 }
 
-pub fn seal(kind: &Kind, body: &impl Serialize) -> Vec<u8> {
-    let mut bytes = [&kind.magic[..], &VERSION.to_le_bytes()].concat();
+pub fn seal_as(kind: &Kind, version: u32, body: &impl Serialize) -> Vec<u8> {
+    let mut bytes = [&kind.magic[..], &version.to_le_bytes()].concat();
     bincode::serde::encode_into_std_write(body, &mut bytes, bincode::config::standard())
         .expect("plain data encodes into memory");
     let checksum = blake3::hash(&bytes);
     bytes.extend(checksum.as_bytes());
     bytes
+}
+
+/// Of a file that is sealed.
+pub fn checksum(file: &[u8]) -> PlanId {
+    *file.last_chunk().expect("a sealed file ends in its checksum")
 }
 
 /// The format version and the body.
@@ -64,6 +63,6 @@ pub fn decode<T: DeserializeOwned, const LIMIT: usize>(kind: &Kind, body: &[u8])
     Ok(value)
 }
 
-pub fn damaged(Kind { name, .. }: &Kind) -> anyhow::Error {
+fn damaged(Kind { name, .. }: &Kind) -> anyhow::Error {
     anyhow!("the {name} is truncated or corrupt; copy it again or compile the model again")
 }

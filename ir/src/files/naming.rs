@@ -47,7 +47,7 @@ impl Place {
 /// The weights beside `path` that name `plan`; failing that, where they would usually be.
 pub fn find(path: &Path, plan: &Plan) -> PathBuf {
     let [short, long] = names(path);
-    let fits = |weights: &Path| owner(weights).is_some_and(|id| id == plan.id() || Some(id) == plan.origin);
+    let fits = |weights: &Path| owner(weights).is_some_and(|id| plan.is_named_by(id));
     if fits(&long) { long } else { short }
 }
 

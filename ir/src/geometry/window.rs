@@ -57,7 +57,7 @@ impl Window {
     }
 
     fn span(&self, axis: usize) -> usize {
-        (self.kernel[axis] - 1) * self.dilation[axis] + 1
+        (self.kernel[axis] - 1).saturating_mul(self.dilation[axis]).saturating_add(1)
     }
 
     /// The input coordinate that `tap` reads for output coordinate `at`; `None` in the padding.

@@ -17,7 +17,7 @@ pub(crate) use work::offline_work;
 use crate::geometry::Shape;
 use crate::linear::{Algorithm, Lattice, Linear, Method, Widths};
 use crate::program::{Node, Op, Program};
-use crate::range::packed_bytes;
+use crate::range::{packed_bytes, packed_len};
 use anyhow::{Result, ensure};
 
 /// Polynomials are taken modulo `X^DEGREE + 1`.
@@ -64,12 +64,12 @@ impl KeySizes {
     }
 
     pub fn public_bytes(primes: usize) -> usize {
-        packed_bytes(primes * DEGREE, PRIME_BITS)
+        packed_len(primes * DEGREE, PRIME_BITS)
     }
 
     pub fn bytes(self) -> usize {
         let merging = |merging: Merging| {
-            Self::public_bytes(PRIMES.len()) + merging.keys * packed_bytes(DEGREE, merging.key)
+            Self::public_bytes(PRIMES.len()) + merging.keys * packed_len(DEGREE, merging.key)
         };
         Self::public_bytes(self.primes) + self.merging.map_or(0, merging)
     }
@@ -118,20 +118,23 @@ impl Lattice {
     }
 
     /// The coefficients of all queries, and how many of those also carry the bits of a plaintext.
-    pub fn query_coefficients(self, packing: &Packing) -> (usize, usize) {
-        let all = packing.patches() * packing.queries() * packing.query_length();
-        (all, all - if self.derives { packing.owned_cells() } else { 0 })
+    pub fn query_coefficients(self, packing: &Packing) -> (u64, u64) {
+        let all = packing.patches() as u64 * packing.queries() as u64 * packing.query_length() as u64;
+        (all, all - if self.derives { packing.owned_cells() as u64 } else { 0 })
     }
 
     pub fn reply_bytes(self, ring: u32) -> usize {
-        packed_bytes(DEGREE, ring + self.widths.reply)
+        packed_len(DEGREE, ring + self.widths.reply)
     }
 
     /// All that one layer sends in one offline phase.
     pub(crate) fn offline_bytes(self, packing: &Packing, ring: u32) -> u64 {
         let (all, whole) = self.query_coefficients(packing);
-        let replies = packing.patches() * packing.replies() * self.reply_bytes(ring);
-        (packed_bytes(all, self.widths.query) + packed_bytes(whole, ring) + replies) as u64
+        packed_bytes(all, self.widths.query) + packed_bytes(whole, ring) + self.all_reply_bytes(packing, ring)
+    }
+
+    pub(crate) fn all_reply_bytes(self, packing: &Packing, ring: u32) -> u64 {
+        packing.patches() as u64 * packing.replies() as u64 * self.reply_bytes(ring) as u64
     }
 }
 

@@ -65,7 +65,7 @@ impl Algorithm {
             Self::Direct { window, groups } => Matrices {
                 groups,
                 rows: output.channels / groups,
-                inner: input.channels / groups * window.taps(),
+                inner: (input.channels / groups).saturating_mul(window.taps()),
                 columns: output.area(),
             },
             Self::Winograd { .. } => Matrices {

@@ -7,7 +7,6 @@ use crate::table::Segments;
 use crate::weights::ArrayId;
 use serde::{Deserialize, Serialize};
 
-/// The order of the variants is part of the plan format: add new ones at the end.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Op {
     /// The client's input, at a public scale.

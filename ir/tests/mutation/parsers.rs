@@ -50,7 +50,7 @@ pub fn sample() -> (Plan, Weights) {
             units: ufo_io::Units { run: 16, columns: vec![ufo_io::Unit { scale: 2.0, offset: 1.0 }; 2] },
             ..InputFormat::plain(vec![2, 4, 4], false)
         },
-        origin: None,
+        former_ids: Vec::new(),
         outputs: vec![output(&[8, 2], Tail::Softmax { size: 8, inner: 2 }), output(&[1], Tail::None)],
         labels: vec!["cat".into(), "dog".into()],
         ot: [OtSource::Ferret(FerretSet::K16), OtSource::SoftSpoken],

@@ -8,6 +8,7 @@ use std::ffi::OsString;
 use std::fmt;
 use std::path::PathBuf;
 use std::time::Duration;
+use ufo_io::OrKind;
 use ufo_io::size::parse_bytes;
 
 const EXAMPLES: &str = "\
@@ -97,7 +98,8 @@ impl Arguments {
 
     /// From `flags` alone, beside `fixed` ones that the caller stands for.
     pub fn embedded(fixed: &[&str], flags: Vec<OsString>) -> anyhow::Result<Self> {
-        Ok(Self::try_parse_from(["ufo-run"].iter().chain(fixed).map(OsString::from).chain(flags))?)
+        Self::try_parse_from(["ufo-run"].iter().chain(fixed).map(OsString::from).chain(flags))
+            .or_kind(ufo_io::ErrorKind::Input)
     }
 }
 

@@ -4,11 +4,12 @@ use super::arguments::Arguments;
 use super::output::Mask;
 use super::progress::{self, Unit};
 use super::{options, serve, tell};
-use crate::{Answers, Client, ClientOptions, Inputs, Note, Plan, Stats, Tally, random, simulate};
+use crate::{Answers, Client, ClientOptions, Inputs, Note, Plan, Stats, Tally, simulate};
 use anyhow::Result;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use ufo_core::random;
 use ufo_ir::cost::Costs;
 use ufo_ir::files;
 

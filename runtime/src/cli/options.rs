@@ -7,6 +7,7 @@ use anyhow::{Context, Result, bail, ensure};
 use std::ffi::OsString;
 use std::net::SocketAddr;
 use std::path::Path;
+use ufo_io::{ErrorKind, OrKind};
 
 const TOKEN_VARIABLE: &str = "UFO_TOKEN";
 
@@ -43,6 +44,7 @@ pub fn server(
 /// For a client of `server`, from flags that are each spelled `--name=value`.
 pub fn client_from_flags(server: &str, flags: Vec<OsString>, secrets: Vec<String>) -> Result<ClientOptions> {
     client(&Arguments::embedded(&[&format!("--connect={server}"), "--input=-"], flags)?, server, secrets)
+        .or_kind(ErrorKind::Input)
 }
 
 pub fn client(arguments: &Arguments, server: &str, secrets: Vec<String>) -> Result<ClientOptions> {

@@ -2,7 +2,7 @@
 
 use super::arguments::Arguments;
 use super::{options, tell};
-use crate::net::{Disconnected, address};
+use crate::net::{address, is_closed};
 use crate::{ClientOptions, Event, Fingerprint, Note, Plan, Server, ServerOptions, Serving, Token, Weights};
 use anyhow::{Context, Error, Result, anyhow};
 use signal_hook::consts::{SIGINT, SIGTERM};
@@ -14,7 +14,7 @@ use std::path::PathBuf;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
-use ufo_io::memory;
+use ufo_io::{OrKind, memory};
 use ufo_ir::cost::Costs;
 
 /// A server with its port, as flags ask for it.
@@ -41,7 +41,8 @@ impl Opened {
         let address = arguments.listen.as_deref().context("an address to listen on is needed")?;
         let listener = bind(address).with_context(|| format!("cannot listen on {address}"))?;
         let address = listener.local_addr()?;
-        let (options, identity) = options::server(arguments, address, secrets)?;
+        let (options, identity) =
+            options::server(arguments, address, secrets).or_kind(ufo_io::ErrorKind::Input)?;
         let open_to_all = options.tokens.is_empty() && arguments.security.client_ca.is_none();
         Ok(Self {
             server: Server::new(plan, weights, options)?,
@@ -128,7 +129,7 @@ impl Local {
 
     /// The server's own error, if the client's is only that the server went away.
     pub fn cause(&self, error: Error) -> Error {
-        if error.is::<Disconnected>()
+        if is_closed(&error)
             && let Ok(cause) = self.failures.recv_timeout(Duration::from_secs(2))
         {
             return cause.context("the server failed");
@@ -143,15 +144,15 @@ mod tests {
     use crate::Client;
     use ufo_ir::program::Program;
 
-    fn start(timeout: Option<Duration>) -> (Local, Plan) {
+    fn start() -> (Local, Plan) {
         let text = "%0 = input : 1x1x1 [0,7] ring=4 scale=1\n%1 = reveal %0 : 1x1x1 [0,7] ring=4 scale=1";
         let plan = Plan::from(text.parse::<Program>().unwrap());
-        (Local::start(plan.clone(), Weights::default(), timeout).unwrap(), plan)
+        (Local::start(plan.clone(), Weights::default(), None).unwrap(), plan)
     }
 
     #[test]
     fn a_stranger_neither_gets_the_local_server_nor_uses_it_up() {
-        let (local, plan) = start(None);
+        let (local, plan) = start();
         let refusal = Client::connect(&local.address, plan.clone(), &ClientOptions::default()).err().unwrap();
         assert!(format!("{refusal:#}").contains("token"));
         let mut client = Client::connect(&local.address, plan, &local.client_options).unwrap();
@@ -160,10 +161,16 @@ mod tests {
 
     #[test]
     fn the_local_servers_own_error_is_shown() {
-        let (local, plan) = start(Some(Duration::from_secs(1)));
-        let mut client = Client::connect(&local.address, plan, &local.client_options).unwrap();
-        std::thread::sleep(Duration::from_secs(2));
-        let error = format!("{:#}", local.cause(client.prepare().unwrap_err()));
-        assert!(error.starts_with("the server failed") && error.contains("silent for 1 s"), "{error}");
+        let (mut local, plan) = start();
+        drop(Client::connect(&local.address, plan, &local.client_options).unwrap());
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let hangs_up = listener.local_addr().unwrap().to_string();
+        std::thread::spawn(move || drop(listener.accept()));
+        let closed = Client::fetch_plan(&hangs_up, &local.client_options).unwrap_err();
+        // However long the server takes to fail, its error is then there at once.
+        let (sender, failures) = mpsc::channel();
+        sender.send(std::mem::replace(&mut local.failures, failures).recv().unwrap()).unwrap();
+        let error = format!("{:#}", local.cause(closed));
+        assert!(error.starts_with("the server failed") && error.contains("between phases"), "{error}");
     }
 }

@@ -1,15 +1,13 @@
-//! One connection: its address, its socket, TLS, and the counted channel that protocols talk through.
+//! One connection: its address, its socket and TLS.
 
 pub mod address;
-mod channel;
 mod identity;
+mod socket;
 mod spin;
 mod stream;
 mod tls;
-mod transport;
 
-pub use channel::Channel;
 pub use identity::{Credential, Fingerprint, Identity, read_small_file};
-pub use stream::Disconnected;
+pub use socket::Socket;
+pub use stream::is_closed;
 pub use tls::{Authorities, ClientTls, ServerTls, Trust};
-pub use transport::Transport;

@@ -12,9 +12,9 @@ const READ_AHEAD_BYTES: usize = 128 << 10;
 
 /// The error of a connection that the peer or the network ended.
 #[derive(Debug)]
-pub struct Disconnected(Option<io::Error>);
+struct Closed(Option<io::Error>);
 
-impl fmt::Display for Disconnected {
+impl fmt::Display for Closed {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match &self.0 {
             Some(error) => write!(f, "the peer closed the connection, or it was cut: {error}"),
@@ -23,7 +23,16 @@ impl fmt::Display for Disconnected {
     }
 }
 
-impl std::error::Error for Disconnected {}
+impl From<Closed> for anyhow::Error {
+    fn from(closed: Closed) -> Self {
+        ufo_io::ErrorKind::Disconnected.mark(Self::msg(closed))
+    }
+}
+
+/// Whether the connection ended, as opposed to falling silent or failing otherwise.
+pub fn is_closed(error: &anyhow::Error) -> bool {
+    ufo_io::Failure::original::<Closed>(error).is_some()
+}
 
 /// What one attempt achieved.
 #[derive(Default)]
@@ -115,9 +124,9 @@ impl Encrypted {
 /// The bytes that a call moved; zero if it would block.
 pub fn moved(result: io::Result<usize>) -> Result<usize> {
     match result {
-        Ok(0) => Err(Disconnected(None).into()),
+        Ok(0) => Err(Closed(None).into()),
         Ok(count) => Ok(count),
         Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(0),
-        Err(error) => Err(Disconnected(Some(error)).into()),
+        Err(error) => Err(Closed(Some(error)).into()),
     }
 }

@@ -15,6 +15,7 @@ use rustls::{
 };
 use std::path::Path;
 use std::sync::Arc;
+use ufo_io::ErrorKind::{Denied, Disconnected, Other};
 
 /// Certificate authorities.
 #[derive(Clone, Debug)]
@@ -100,19 +101,19 @@ impl ClientTls {
 /// A TLS failure, with its remedy.
 pub(super) fn explain(error: &Error) -> anyhow::Error {
     use AlertDescription::{AccessDenied, CertificateRequired, CertificateUnknown, DecryptError, UnknownCA};
-    let advice = match error {
+    let (kind, advice) = match error {
         Error::InvalidCertificate(CertificateError::ApplicationVerificationFailure) => {
-            return anyhow!(
+            return anyhow!(Denied.says(
                 "the server's certificate does not have the pinned fingerprint; check the address, and ask the \
                  server's operator for its fingerprint"
-            );
+            ));
         }
         Error::InvalidCertificate(_) => {
-            "the peer's certificate is not trusted; check its names, dates and authority"
+            (Denied, "the peer's certificate is not trusted; check its names, dates and authority")
         }
-        Error::NoCertificatesPresented => "the client showed no certificate",
+        Error::NoCertificatesPresented => (Denied, "the client showed no certificate"),
         Error::AlertReceived(CertificateRequired) => {
-            "the server requires a certificate; pass --cert and --key"
+            (Denied, "the server requires a certificate; pass --cert and --key")
         }
         Error::AlertReceived(
             AccessDenied
@@ -121,14 +122,14 @@ pub(super) fn explain(error: &Error) -> anyhow::Error {
             | UnknownCA
             | AlertDescription::BadCertificate
             | AlertDescription::CertificateExpired,
-        ) => "the peer does not trust this side's certificate",
+        ) => (Denied, "the peer does not trust this side's certificate"),
         Error::InvalidMessage(InvalidMessage::InvalidContentType) => {
-            "the peer does not speak TLS; check the port (on loopback, a server needs --tls for it)"
+            (Denied, "the peer does not speak TLS; check the port (on loopback, a server needs --tls for it)")
         }
-        Error::DecryptError => "the traffic was altered on its way",
-        _ => "TLS failed",
+        Error::DecryptError => (Disconnected, "the traffic was altered on its way"),
+        _ => (Other, "TLS failed"),
     };
-    anyhow!("{advice} ({error})")
+    anyhow!(kind.says(format!("{advice} ({error})")))
 }
 
 #[derive(Debug)]

@@ -1,10 +1,8 @@
 //! The party that owns the inputs and learns the answers.
 
-use super::handshake::Terms;
-use super::refusal::Refusal;
-use super::{DEFAULT_TIMEOUT, INFER, MAX_INFERENCES, PREPARE, QUEUE, Stats, Token, capacity, handshake};
-use crate::net::{Channel, ClientTls, Transport, address};
-use crate::party::{Model, Party};
+use super::host::{RESOURCES, block_on, capacity};
+use super::{DEFAULT_TIMEOUT, MAX_INFERENCES, Stats, Token};
+use crate::net::{ClientTls, Socket, address};
 use anyhow::{Context, Result, ensure};
 use std::net::SocketAddr;
 use std::panic::resume_unwind;
@@ -12,6 +10,10 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::thread;
 use std::time::{Duration, Instant};
+use ufo_core::Channel;
+use ufo_core::endpoint::handshake::{self, Request};
+use ufo_core::endpoint::{ClientEnd, Refusal};
+use ufo_io::{ErrorKind, OrKind};
 use ufo_ir::cost::Costs;
 use ufo_ir::{Answer, Phases, Plan};
 
@@ -61,10 +63,21 @@ impl ClientOptions {
     pub(crate) fn check_protection(&self, addresses: &[SocketAddr]) -> Result<()> {
         ensure!(
             self.tls.is_some() || self.plain_tcp || address::is_loopback(addresses),
-            "a server beyond loopback needs TLS: pass --fingerprint with what it printed when it started, or \
-             --ca; --plain-tcp goes without"
+            ErrorKind::Denied.says("a server beyond loopback needs TLS: pass --fingerprint with what it printed when it started, or \
+             --ca; --plain-tcp goes without")
         );
         Ok(())
+    }
+
+    fn request(&self, capacity: usize) -> Request {
+        let Self { inferences, pauses, stays, .. } = *self;
+        Request {
+            token: self.token.as_ref().map_or([0; 32], |token| token.0),
+            inferences,
+            pauses,
+            stays,
+            capacity,
+        }
     }
 
     fn check_costs(&self, plan: &Plan) -> Result<()> {
@@ -88,16 +101,13 @@ impl ClientOptions {
 pub struct Client {
     plan: Plan,
     costs: Costs,
-    party: Party,
+    channel: Channel<Socket>,
+    end: ClientEnd,
     broken: bool,
-    terms: Terms,
     /// When the last step ended.
     since: Instant,
     round_trip: Duration,
-    inferred: u64,
     clamped: u64,
-    /// What asking under a quota has added to the plan's own bytes.
-    asking_bytes: u64,
     bytes: Phases<u64>,
     seconds: Phases<f64>,
 }
@@ -105,37 +115,39 @@ pub struct Client {
 impl Client {
     /// Downloads the server's plan, on a connection of its own, verifies it and checks its costs.
     pub fn fetch_plan(address: &str, options: &ClientOptions) -> Result<Plan> {
-        let plan = handshake::download(&mut open(address, options)?.0, options)
+        let (mut channel, _) = open(address, options)?;
+        let plan = block_on(handshake::download(&mut channel, options.request(0)))
             .with_context(|| greeting(address))?;
-        options.check_costs(&plan).map(|()| plan)
+        options.check_costs(&plan).or_kind(ErrorKind::Model).map(|()| plan)
     }
 
     /// Connects to `HOST:PORT` and runs set-up. It retries until the timeout if no server is there yet.
     pub fn connect(address: &str, plan: Plan, options: &ClientOptions) -> Result<Self> {
         ensure!(
             (1..=MAX_INFERENCES).contains(&options.inferences),
-            "a connection takes 1 to {MAX_INFERENCES} inputs, not {}",
-            options.inferences
+            ErrorKind::Input
+                .says(format!("a connection takes 1 to {MAX_INFERENCES} inputs, not {}", options.inferences))
         );
-        ufo_ir::verify::plan(&plan)?;
+        ufo_ir::verify::plan(&plan).or_kind(ErrorKind::Model)?;
+        let (costs, id) = (Costs::of(&plan), plan.id());
         let (mut channel, start) = open(address, options)?;
         channel.meter = options.meter.clone();
-        let (domain, terms, round_trip) =
-            handshake::greet(&mut channel, &plan, options).with_context(|| greeting(address))?;
-        let party = Party::set_up(channel, domain, Model::public(&plan))?;
+        let greeted = Instant::now();
+        let agreement = block_on(handshake::greet(&mut channel, id, options.request(capacity(&costs))))
+            .with_context(|| greeting(address))?;
+        let round_trip = greeted.elapsed();
+        let end = block_on(ClientEnd::set_up(&mut channel, &plan, agreement, RESOURCES))?;
         Ok(Self {
-            bytes: Phases { setup: party.channel.bytes(), ..Phases::default() },
+            bytes: Phases { setup: channel.bytes(), ..Phases::default() },
             seconds: Phases { setup: start.elapsed().as_secs_f64(), ..Phases::default() },
-            costs: Costs::of(&plan),
             plan,
-            party,
+            costs,
+            channel,
+            end,
             broken: false,
-            terms,
             since: Instant::now(),
             round_trip,
-            inferred: 0,
             clamped: 0,
-            asking_bytes: 0,
         })
     }
 
@@ -145,7 +157,8 @@ impl Client {
 
     /// As the handshake measured it, or less if online phases have shown that the server was only busy then.
     pub fn round_trip(&self) -> Duration {
-        let bound = Duration::try_from_secs_f64(2.0 * self.seconds.online / self.party.online_rounds as f64);
+        let bound =
+            Duration::try_from_secs_f64(2.0 * self.seconds.online / self.end.traffic().online_rounds as f64);
         bound.map_or(self.round_trip, |bound| bound.min(self.round_trip))
     }
 
@@ -156,7 +169,7 @@ impl Client {
 
     /// How many inferences can be prepared ahead, and so share their rounds.
     pub fn capacity(&self) -> usize {
-        capacity(&self.costs)
+        self.end.terms().capacity
     }
 
     /// Runs the offline phase of one inference, before its input exists.
@@ -166,33 +179,12 @@ impl Client {
 
     fn prepare_batch(&mut self, count: usize) -> Result<()> {
         self.check_unbroken()?;
-        ensure!(
-            self.party.prepared + count as u64 <= self.terms.inputs,
-            "this connection was opened for {} inferences",
-            self.terms.inputs
-        );
-        ensure!(
-            self.party.ready() + count <= self.capacity(),
-            "at most {} inferences can wait for inputs",
-            self.capacity()
-        );
-        let asked = usize::from(self.terms.asks());
-        let (is_granted, bytes, seconds) = self.measure(|party, model| {
-            let (commands, mut word) = ([vec![QUEUE; count - 1], vec![PREPARE]].concat(), [1]);
-            party
-                .channel
-                .exchange(&commands, &mut word[..asked])
-                .context("at the start of the offline phase")?;
-            if word == [0] { Ok(false) } else { party.prepare(model, count).map(|()| true) }
-        })?;
+        self.end.check_room(count).or_kind(ErrorKind::Input)?;
+        let (is_granted, bytes, seconds) =
+            self.measure(|end, channel, plan| block_on(end.prepare(channel, plan, count)))?;
         self.bytes.offline += bytes;
         self.seconds.offline += seconds;
-        self.asking_bytes += (asked + if is_granted { 0 } else { count }) as u64;
-        if !is_granted {
-            (self.terms.inputs, self.terms.queries) = (self.party.prepared, self.party.prepared);
-        }
-        ensure!(is_granted, Refusal::Quota { left: self.queries_left() });
-        Ok(())
+        if is_granted { Ok(()) } else { Err(Refusal::Quota { left: self.queries_left() }.into()) }
     }
 
     /// Answers each input, which is flat and in the model's own layout. Inputs run in batches that
@@ -200,25 +192,25 @@ impl Client {
     pub fn infer(&mut self, inputs: &[Vec<f32>]) -> Result<Vec<Answer>> {
         let mut answers = Vec::with_capacity(inputs.len());
         for batch in inputs.chunks(self.capacity()) {
-            let mut shares = Vec::new();
+            let mut encoded = Vec::new();
             for input in batch {
                 let (levels, clamped) = self.plan.encode(input)?;
                 self.clamped += clamped as u64;
-                shares.push(bytemuck::cast_vec(levels));
+                encoded.push(levels);
             }
-            if self.party.ready() < batch.len() {
-                self.prepare_batch(batch.len() - self.party.ready())?;
+            if self.prepared() < batch.len() {
+                self.prepare_batch(batch.len() - self.prepared())?;
             }
-            let may_share_core = self.terms.stays && self.party.channel.transport.is_on_one_machine();
-            let (revealed, bytes, seconds) = self.measure(|party, model| {
-                let commands = [vec![QUEUE; batch.len() - 1], vec![INFER]].concat();
-                party.channel.exchange(&commands, &mut []).context("at the start of the online phase")?;
-                let online = || party.infer(model, shares);
-                if may_share_core { on_idlest_core(online) } else { online() }
+            let may_share_core = self.end.terms().stays && self.channel.transport.is_on_one_machine();
+            let (revealed, bytes, seconds) = self.measure(|end, channel, plan| {
+                channel.transport.expect_rounds(true);
+                let online = || block_on(end.infer(channel, plan, encoded));
+                let revealed = if may_share_core { on_idlest_core(online) } else { online() };
+                channel.transport.expect_rounds(false);
+                revealed
             })?;
             self.bytes.online += bytes;
             self.seconds.online += seconds;
-            self.inferred += batch.len() as u64;
             answers.extend(revealed.iter().map(|integers| self.plan.decode(integers)));
         }
         Ok(answers)
@@ -231,24 +223,21 @@ impl Client {
 
     /// What the connection has cost so far, beside what the plan predicts.
     pub fn stats(&self) -> Stats {
-        let mut stats =
-            Stats::new((&self.plan, &self.costs), &self.party, self.inferred, (self.bytes, self.seconds));
-        stats.predicted_bytes.offline += self.asking_bytes;
-        stats
+        Stats::new((&self.plan, &self.costs), &self.end, (self.bytes, self.seconds))
     }
 
     /// Inferences that are prepared and wait for their inputs.
     pub fn prepared(&self) -> usize {
-        self.party.ready()
+        self.end.ready()
     }
 
     /// The inputs that this connection may still take.
     pub(super) fn inputs_left(&self) -> usize {
-        (self.terms.inputs - self.inferred) as usize
+        (self.end.terms().inputs - self.end.inferred()) as usize
     }
 
     pub(super) fn queries_left(&self) -> u64 {
-        self.terms.queries.saturating_sub(self.inferred)
+        self.end.terms().queries.saturating_sub(self.end.inferred())
     }
 
     pub(super) fn is_broken(&self) -> bool {
@@ -257,22 +246,28 @@ impl Client {
 
     /// Between two steps a server is silent, so whatever comes from it is the connection's end.
     pub(super) fn has_ended(&mut self) -> bool {
-        let channel = &mut self.party.channel;
-        self.broken
-            || !matches!(channel.settle().and_then(|()| channel.byte_within(Duration::ZERO)), Ok(None))
+        let is_silent = |channel: &mut Channel<Socket>| {
+            block_on(channel.settle()).is_ok()
+                && matches!(channel.transport.has_byte_within(Duration::ZERO), Ok(false))
+        };
+        self.broken || !is_silent(&mut self.channel)
     }
 
     fn check_unbroken(&self) -> Result<()> {
-        ensure!(!self.broken, "the connection failed earlier; connect again");
+        ensure!(!self.broken, ErrorKind::Disconnected.says("the connection failed earlier; connect again"));
         Ok(())
     }
 
-    fn measure<R>(&mut self, phase: impl FnOnce(&mut Party, Model) -> Result<R>) -> Result<(R, u64, f64)> {
+    /// Runs a phase, and also returns its bytes and seconds.
+    fn measure<R>(
+        &mut self,
+        phase: impl FnOnce(&mut ClientEnd, &mut Channel<Socket>, &Plan) -> Result<R>,
+    ) -> Result<(R, u64, f64)> {
         self.check_unbroken()?;
-        let (start, before) = (Instant::now(), self.party.channel.bytes());
+        let (start, before) = (Instant::now(), self.channel.bytes());
         self.broken = true;
-        let result = phase(&mut self.party, Model::public(&self.plan));
-        let (patience, since) = (self.terms.patience, self.since);
+        let result = phase(&mut self.end, &mut self.channel, &self.plan);
+        let (patience, since) = (self.end.terms().patience, self.since);
         let result = match result {
             Err(error) if start - since > patience => Err(error.context(format!(
                 "the server waits only {} s between steps; connect again",
@@ -281,21 +276,21 @@ impl Client {
             other => other,
         }?;
         (self.broken, self.since) = (false, Instant::now());
-        Ok((result, self.party.channel.bytes() - before, start.elapsed().as_secs_f64()))
+        Ok((result, self.channel.bytes() - before, start.elapsed().as_secs_f64()))
     }
 }
 
 /// A channel to the server, and the time at which the server was reached.
-fn open(address: &str, options: &ClientOptions) -> Result<(Channel, Instant)> {
-    let addresses = address::resolve(address)?;
+fn open(address: &str, options: &ClientOptions) -> Result<(Channel<Socket>, Instant)> {
+    let addresses = address::resolve(address).or_kind(ErrorKind::Input)?;
     options.check_protection(&addresses)?;
-    let socket = address::connect(&addresses, options.timeout)
-        .with_context(|| format!("cannot connect to {address}"))?;
-    let (start, mut transport) = (Instant::now(), Transport::new(socket, options.timeout)?);
+    let stream = address::connect(&addresses, options.timeout)
+        .with_context(|| ErrorKind::Disconnected.says(format!("cannot connect to {address}")))?;
+    let (start, mut socket) = (Instant::now(), Socket::new(stream, options.timeout)?);
     if let Some(tls) = &options.tls {
-        transport.encrypt(tls.connection(address::host(address)?)?).with_context(|| greeting(address))?;
+        socket.encrypt(tls.connection(address::host(address)?)?).with_context(|| greeting(address))?;
     }
-    Ok((Channel::new(transport), start))
+    Ok((Channel::new(socket), start))
 }
 
 /// After an idle spell, a server on the same machine may be woken on its client's core. The system

@@ -2,17 +2,18 @@
 //!
 //! What is prepared belongs to one [`Client`] and is dropped with it, so nothing is used twice.
 
-use super::refusal::Refusal;
 use super::{Client, ClientOptions, Stats};
-use crate::net::Disconnected;
-use anyhow::{Context, Result, bail, ensure};
+use crate::net::is_closed;
+use anyhow::{Context, Result, bail};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
+use ufo_core::endpoint::Refusal;
+use ufo_io::{ErrorKind, Failure};
 use ufo_ir::{Answers, Inputs, Plan, Tally};
 
-/// An offline phase holds the line, so while some are in stock the next waits for a burst of calls to end.
+/// An offline phase occupies the connection, so while some are in stock the next waits for a burst of calls to end.
 const QUIET: Duration = Duration::from_millis(100);
 /// Connections that one batch may lose, and the pause after each.
 const ATTEMPTS: usize = 3;
@@ -96,7 +97,7 @@ impl Connection {
         lock(&self.status).stats.clone()
     }
 
-    /// Waits until the server is let go. Dropping the connection does the same without waiting.
+    /// Closes the connection, and waits until that is done. Dropping the connection does the same without waiting.
     pub fn close(self) -> Stats {
         drop(self.jobs);
         self.worker.join().ok();
@@ -108,13 +109,13 @@ fn lock(status: &Mutex<Status>) -> MutexGuard<'_, Status> {
     status.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// The thread that owns the line.
+/// The thread that owns the connection.
 struct Worker {
     address: String,
     plan: Plan,
     options: ClientOptions,
     ahead: usize,
-    /// Only a call connects again, so an idle client neither holds a seat for ever nor spends its quota.
+    /// Only a call connects again, so an idle client neither holds a slot for ever nor spends its quota.
     client: Option<Client>,
     /// Of the clients before this one.
     earlier: Option<Stats>,
@@ -139,7 +140,7 @@ impl Worker {
                 Err(RecvTimeoutError::Timeout) => {
                     // The next call meets whatever went wrong.
                     self.client.as_mut().map(Client::prepare);
-                    self.take_stock();
+                    self.update_status();
                     Duration::ZERO
                 }
                 Err(RecvTimeoutError::Disconnected) => return,
@@ -157,13 +158,11 @@ impl Worker {
             let was_connected = self.client.is_some();
             let outcome = self.answer_batch(inputs, &mut answers, tally);
             let broke = self.client.as_ref().is_some_and(Client::is_broken);
-            self.take_stock();
+            self.update_status();
             match outcome {
                 Ok(count) => (attempts, ()) = (1, tally.add(count)?),
-                // An old line may have died without a sign.
-                Err(error)
-                    if attempts < ATTEMPTS && (error.is::<Disconnected>() || was_connected && broke) =>
-                {
+                // An idle connection may have been dropped without our noticing.
+                Err(error) if attempts < ATTEMPTS && (is_closed(&error) || was_connected && broke) => {
                     tally.add(0)?;
                     thread::sleep(RETRY_PAUSE);
                     attempts += 1;
@@ -179,7 +178,9 @@ impl Worker {
         let client = self.client.take().map_or_else(|| self.connect_again(tally), Ok)?;
         let client = self.client.insert(client);
         let (first, left, clamped) = (answers.rows.len(), client.queries_left(), client.clamped());
-        ensure!((inputs.count() - first) as u64 <= left, Refusal::Quota { left });
+        if (inputs.count() - first) as u64 > left {
+            return Err(Refusal::Quota { left }.into());
+        }
         let batch =
             client.infer(&inputs.rows(first..first + client.capacity().min(client.inputs_left()))?)?;
         answers.clamped += client.clamped() - clamped;
@@ -187,26 +188,31 @@ impl Worker {
         Ok(answers.rows.len() - first)
     }
 
-    /// Another client may have taken the seat, so a busy server is waited for as an absent one is.
+    /// Another client may have taken the slot, so a busy server is waited for as an absent one is.
     fn connect_again(&self, tally: &Tally) -> Result<Client> {
         let start = Instant::now();
         loop {
             let outcome = Client::connect(&self.address, self.plan.clone(), &self.options);
-            match outcome.as_ref().err().and_then(|error| error.downcast_ref()) {
+            match outcome.as_ref().err().and_then(Failure::original) {
                 Some(Refusal::Busy | Refusal::Share { .. }) if start.elapsed() < self.options.timeout => {
                     tally.add(0)?;
                     thread::sleep(RETRY_PAUSE);
                 }
                 Some(Refusal::Plan) => {
-                    bail!("the server at {} now runs another plan; connect again", self.address)
+                    bail!(
+                        ErrorKind::Mismatch.says(format!(
+                            "the server at {} now runs another plan; connect again",
+                            self.address
+                        ))
+                    )
                 }
                 _ => return outcome,
             }
         }
     }
 
-    /// Shows what the last phase achieved, and lets go of a client that can do no more.
-    fn take_stock(&mut self) {
+    /// Publishes the statistics of the last phase, and drops a client that is broken or has no inputs left.
+    fn update_status(&mut self) {
         let Some(client) = &self.client else { return };
         if !client.is_broken() {
             *lock(&self.status) = Status::of(client, self.earlier.as_ref());

@@ -1,81 +1,87 @@
-//! The server's side of a connection after set-up: it takes the steps that the client asks for.
+//! The server's side of a connection after set-up: it waits for the client's commands, and charges its quota.
 
-use super::admission::Seat;
-use super::handshake::Terms;
-use super::{INFER, PREPARE, QUEUE, TICK};
-use crate::net::Disconnected;
-use crate::party::{Model, Party};
-use anyhow::{Context, Result, bail, ensure};
+use super::TICK;
+use super::admission::Slot;
+use super::host::block_on;
+use crate::net::{Socket, is_closed};
+use anyhow::{Context, Result, ensure};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
+use ufo_core::Channel;
+use ufo_core::endpoint::{Command, ServerEnd};
+use ufo_io::ErrorKind;
 
 pub struct Follower<'a> {
-    pub party: Party,
-    pub seat: Seat<'a>,
-    pub terms: Terms,
+    pub channel: &'a mut Channel<Socket>,
+    pub end: ServerEnd<'a>,
+    pub slot: Slot<'a>,
+    pub timeout: Duration,
     pub stop: &'a AtomicBool,
 }
 
 impl Follower<'_> {
     /// Returns the number of inferences.
-    pub fn run(mut self, model: Model, capacity: usize, timeout: Duration) -> Result<u64> {
-        let (inputs, mut done, mut queued) = (self.terms.inputs, 0, 0);
-        while done < inputs {
-            let step = self
-                .next_step(timeout)
-                .with_context(|| format!("between phases, after {done} of {inputs} inferences"))?;
-            let (ready, prepared, batch) = (self.party.ready(), self.party.prepared, queued + 1);
-            queued = match step {
+    pub fn run(mut self) -> Result<u64> {
+        let terms = self.end.terms();
+        while self.end.inferred() < terms.inputs {
+            let done = self.end.inferred();
+            let command = self
+                .next_command()
+                .with_context(|| format!("between phases, after {done} of {} inferences", terms.inputs))?;
+            match command {
                 None => return Ok(done),
-                Some(QUEUE) if queued < capacity => batch,
-                Some(PREPARE) if self.terms.stays && self.is_stopping() => return Ok(done),
-                Some(PREPARE) if ready + batch <= capacity && prepared + batch as u64 <= inputs => {
-                    self.prepare(model, batch).map(|()| 0)?
-                }
-                Some(INFER) if batch <= ready => {
-                    done += batch as u64;
-                    let shares = vec![vec![0; model.plan.program.nodes[0].shape.volume()]; batch];
-                    self.party.infer(model, shares).map(|_| 0)?
-                }
-                Some(_) => bail!("the client asked for a step that is out of order"),
-            };
+                Some(Command::Queue) => (),
+                Some(Command::Prepare(_)) if terms.stays && self.is_stopping() => return Ok(done),
+                Some(Command::Prepare(batch)) => self.prepare(batch)?,
+                Some(Command::Infer(batch)) => self.infer(batch)?,
+            }
         }
         // Closing with bytes unread would reset the connection, and could lose the answer.
-        self.party.channel.settle().context("after the last inference").map(|()| done)
+        block_on(self.channel.settle()).context("after the last inference")?;
+        Ok(self.end.inferred())
     }
 
-    fn prepare(&mut self, model: Model, batch: usize) -> Result<()> {
-        let charged = self.seat.charge(self.party.prepared + batch as u64);
-        if self.terms.asks() {
-            self.party.channel.exchange(&[charged.is_ok().into()], &mut [])?;
+    fn prepare(&mut self, batch: usize) -> Result<()> {
+        match self.slot.charge(self.end.prepared() + batch as u64) {
+            Err(refusal) if !self.end.terms().needs_consent() => Err(refusal.into()),
+            charged => block_on(self.end.prepare(self.channel, batch, charged.is_ok())),
         }
-        match charged {
-            Ok(()) => self.party.prepare(model, batch),
-            Err(_) if self.terms.asks() => Ok(()),
-            Err(refusal) => bail!(refusal),
-        }
+    }
+
+    fn infer(&mut self, batch: usize) -> Result<()> {
+        self.channel.transport.expect_rounds(true);
+        let outcome = block_on(self.end.infer(self.channel, batch));
+        self.channel.transport.expect_rounds(false);
+        outcome
     }
 
     /// `None` once a connection that stays has been closed, or idle for too long.
-    fn next_step(&mut self, timeout: Duration) -> Result<Option<u8>> {
-        match self.wait_for_step(timeout) {
-            Err(error) if self.terms.stays && error.is::<Disconnected>() => Ok(None),
+    fn next_command(&mut self) -> Result<Option<Command>> {
+        match self.wait_for_command() {
+            Err(error) if self.end.terms().stays && is_closed(&error) => Ok(None),
             other => other,
         }
     }
 
     /// A server that is stopping does not wait for a client that pauses.
-    fn wait_for_step(&mut self, timeout: Duration) -> Result<Option<u8>> {
-        self.party.channel.settle()?;
-        let (start, grace) = (Instant::now(), if self.terms.stays { TICK } else { timeout });
+    fn wait_for_command(&mut self) -> Result<Option<Command>> {
+        block_on(self.channel.settle())?;
+        let terms = self.end.terms();
+        let (start, grace) = (Instant::now(), if terms.stays { TICK } else { self.timeout });
         loop {
-            let limit = self.terms.patience.min(if self.is_stopping() { grace } else { Duration::MAX });
+            let limit = terms.patience.min(if self.is_stopping() { grace } else { Duration::MAX });
             let left = limit.saturating_sub(start.elapsed());
-            let step = self.party.channel.byte_within(left.min(TICK))?;
-            if step.is_some() || self.terms.stays && left.is_zero() {
-                return Ok(step);
+            if self.channel.transport.has_byte_within(left.min(TICK))? {
+                return block_on(self.end.next_command(self.channel)).map(Some);
             }
-            ensure!(!left.is_zero(), "the client has been silent for {} s", limit.as_secs_f64());
+            if terms.stays && left.is_zero() {
+                return Ok(None);
+            }
+            ensure!(
+                !left.is_zero(),
+                ErrorKind::Disconnected
+                    .says(format!("the client has been silent for {} s", limit.as_secs_f64()))
+            );
         }
     }
 

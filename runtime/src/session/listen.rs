@@ -1,8 +1,8 @@
 //! Many clients on one port, each on a thread of its own.
 
 use super::admission::Account;
-use super::seats::share;
-use super::server::Visit;
+use super::server::Outcome;
+use super::slots::share;
 use super::{Server, TICK};
 use crate::net::Fingerprint;
 use anyhow::{Error, Result, anyhow};
@@ -85,10 +85,10 @@ impl Server {
         report: impl Fn(Event) + Sync,
     ) -> Result<()> {
         self.options.check_protection(listener.local_addr()?)?;
-        let mut door = Door::new(listener)?;
+        let mut acceptor = Acceptor::new(listener)?;
         // Each connection holds a clone of its mark until it ends.
         let (mut marks, report, mut tidied) = (Vec::<Arc<Account>>::new(), &report, Instant::now());
-        let seats = self.admission.seats.all;
+        let slots = self.admission.slots.all;
         thread::scope(|scope| {
             loop {
                 marks.retain(|mark| Arc::strong_count(mark) > 1);
@@ -96,15 +96,15 @@ impl Server {
                     break;
                 }
                 return_memory(&mut tidied);
-                if marks.len() >= seats.saturating_add(MAX_NEWCOMERS) {
+                if marks.len() >= slots.saturating_add(MAX_NEWCOMERS) {
                     thread::sleep(TICK);
                     continue;
                 }
-                let started = door.next().and_then(|arrival| {
+                let started = acceptor.next().and_then(|arrival| {
                     let Some((socket, address)) = arrival else { return Ok(()) };
                     let mark = Arc::new(Account::of_address(address.ip()));
                     if marks.iter().filter(|other| **other == mark).count()
-                        >= seats.saturating_add(share(MAX_NEWCOMERS))
+                        >= slots.saturating_add(share(MAX_NEWCOMERS))
                     {
                         let error = anyhow!("refused: too many connections come from this address");
                         report(Event::Failed { peer: Peer::new(address), error });
@@ -123,7 +123,7 @@ impl Server {
                     thread::sleep(10 * TICK);
                 }
             }
-            drop(door);
+            drop(acceptor);
             report(Event::Stopping { connections: marks.len() });
         });
         Ok(())
@@ -139,26 +139,26 @@ fn return_memory(last: &mut Instant) {
 }
 
 /// Runs one connection, so that even a panic ends only that one.
-fn isolated(address: SocketAddr, attend: impl FnOnce(&mut Peer) -> Result<Visit>) -> Option<Event> {
+fn isolated(address: SocketAddr, attend: impl FnOnce(&mut Peer) -> Result<Outcome>) -> Option<Event> {
     let mut peer = Peer::new(address);
     let outcome = catch_unwind(AssertUnwindSafe(|| attend(&mut peer)))
         .unwrap_or_else(|_| Err(anyhow!("the server hit a bug in UFO; please report it")));
     match outcome {
-        Ok(Visit::Silent) => None,
-        Ok(Visit::Plan) => Some(Event::Served { peer, inferences: 0 }),
-        Ok(Visit::Inferences(0)) => Some(Event::Unused { peer }),
-        Ok(Visit::Inferences(inferences)) => Some(Event::Served { peer, inferences }),
+        Ok(Outcome::Silent) => None,
+        Ok(Outcome::Plan) => Some(Event::Served { peer, inferences: 0 }),
+        Ok(Outcome::Inferences(0)) => Some(Event::Unused { peer }),
+        Ok(Outcome::Inferences(inferences)) => Some(Event::Served { peer, inferences }),
         Err(error) => Some(Event::Failed { peer, error }),
     }
 }
 
 /// A listener that never waits longer than a tick.
-struct Door {
+struct Acceptor {
     listener: mio::net::TcpListener,
     poll: Poll,
 }
 
-impl Door {
+impl Acceptor {
     fn new(listener: TcpListener) -> io::Result<Self> {
         listener.set_nonblocking(true)?;
         let (mut listener, poll) = (mio::net::TcpListener::from_std(listener), Poll::new()?);
@@ -187,14 +187,14 @@ impl Door {
 mod tests {
     use super::*;
     use crate::session::admission::Admission;
-    use crate::session::seats::Seats;
+    use crate::session::slots::Slots;
 
     #[test]
-    fn a_panic_is_one_failed_connection_and_frees_its_seat() {
+    fn a_panic_is_one_failed_connection_and_frees_its_slot() {
         let (admission, account) =
-            (Admission::new(Seats { all: 1, per_account: 1, free_bytes: 0 }, Some(5)), Account::Token(0));
+            (Admission::new(Slots { all: 1, per_account: 1, free_bytes: 0 }, Some(5)), Account::Token(0));
         let event = isolated("127.0.0.1:1".parse().unwrap(), |_| {
-            let _seat = admission.admit(account, 5)?;
+            let _slot = admission.admit(account, 5)?;
             panic!("a bug")
         });
         assert!(event.unwrap().to_string().starts_with("127.0.0.1:1: the server hit a bug"));

@@ -1,21 +1,15 @@
-//! A connection from its handshake to its last inference.
-//!
-//! After set-up the client leads, with one byte for each step: [`QUEUE`] adds an inference to the
-//! batch, [`PREPARE`] adds one and runs the batch's offline phases, and [`INFER`] adds one and runs
-//! their online phases. A connection ends after the inferences that its greeting announced; one that
-//! announced that it stays ends when either party closes it between two steps. If such a connection is
-//! under a quota, which others may have used up meanwhile, the server answers each [`PREPARE`] with whether it agrees.
+//! Connections on this machine's sockets and clock: who is admitted, how long a party waits, and what
+//! happens when a connection is lost. The messages themselves are `ufo_core`'s.
 
 mod admission;
 mod background;
 mod client;
 mod connection;
 mod follow;
-mod handshake;
+mod host;
 mod listen;
-mod refusal;
-mod seats;
 mod server;
+mod slots;
 mod stats;
 mod token;
 
@@ -28,11 +22,6 @@ pub use stats::{LayerStats, Stats};
 pub use token::Token;
 
 use std::time::Duration;
-use ufo_ir::cost::Costs;
-
-const PREPARE: u8 = b'P';
-const QUEUE: u8 = b'Q';
-const INFER: u8 = b'I';
 
 /// A live peer is silent only while it computes one step of one layer.
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(15);
@@ -40,9 +29,3 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(15);
 const TICK: Duration = Duration::from_millis(100);
 /// Per connection.
 const MAX_INFERENCES: u64 = 1_000_000;
-
-/// How many inferences may wait, prepared, on one connection. It bounds a party's memory.
-fn capacity(costs: &Costs) -> usize {
-    const BUDGET_BYTES: u64 = 160 << 20;
-    (BUDGET_BYTES / costs.held_bytes().max(1)).clamp(1, 64) as usize
-}

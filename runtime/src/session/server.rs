@@ -1,17 +1,19 @@
 //! The party that owns the weights, on one connection.
 
-use super::admission::{Account, Admission, Seat};
+use super::admission::{Account, Admission, Slot};
 use super::follow::Follower;
-use super::handshake::{self, Greeting, Terms};
-use super::refusal::Refusal;
-use super::seats::Seats;
-use super::{DEFAULT_TIMEOUT, MAX_INFERENCES, Peer, Token, capacity};
-use crate::net::{Channel, Credential, Disconnected, ServerTls, Transport, address};
-use crate::party::{Model, Party};
+use super::host::{RESOURCES, block_on, capacity};
+use super::slots::Slots;
+use super::{DEFAULT_TIMEOUT, MAX_INFERENCES, Peer, Token};
+use crate::net::{Credential, ServerTls, Socket, address, is_closed};
 use anyhow::{Context, Result, ensure};
 use std::net::{SocketAddr, TcpStream};
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
+use ufo_core::endpoint::handshake::{self, Greeting, Request, Terms};
+use ufo_core::endpoint::{Refusal, ServerEnd};
+use ufo_core::{Channel, Model};
+use ufo_io::{ErrorKind, OrKind};
 use ufo_ir::cost::Costs;
 use ufo_ir::files::PlanId;
 use ufo_ir::linear::Kernel;
@@ -71,7 +73,9 @@ impl ServerOptions {
     pub(super) fn check_protection(&self, address: SocketAddr) -> Result<()> {
         ensure!(
             self.tls.is_some() || self.plain_tcp || address::is_loopback(&[address]),
-            "{address} is beyond loopback, so the server's options need `tls` or `plain_tcp`"
+            ErrorKind::Denied.says(format!(
+                "{address} is beyond loopback, so the server's options need `tls` or `plain_tcp`"
+            ))
         );
         Ok(())
     }
@@ -90,7 +94,7 @@ pub struct Server {
 }
 
 /// How a connection ended well.
-pub(super) enum Visit {
+pub(super) enum Outcome {
     /// Without a word, as a balancer's health check does.
     Silent,
     Plan,
@@ -110,9 +114,10 @@ impl Server {
         let costs = Costs::of(&plan);
         let capacity = capacity(&costs);
         let connection_bytes = costs.memory_bytes(capacity as u64);
-        let seats =
-            Seats::new(connection_bytes, options.max_clients, options.max_per_client, options.max_memory)?;
-        let admission = Admission::new(seats, options.max_queries);
+        let slots =
+            Slots::new(connection_bytes, options.max_clients, options.max_per_client, options.max_memory)
+                .or_kind(ErrorKind::Model)?;
+        let admission = Admission::new(slots, options.max_queries);
         Ok(Self {
             plan_id: plan.id(),
             capacity,
@@ -127,10 +132,10 @@ impl Server {
 
     /// What to tell the operator, if memory allows fewer connections than `max_clients`.
     pub fn memory_note(&self) -> Option<String> {
-        let (seats, megabytes) = (self.admission.seats.all, self.connection_bytes.div_ceil(1_000_000));
-        (seats < self.options.max_clients).then(|| {
+        let (slots, megabytes) = (self.admission.slots.all, self.connection_bytes.div_ceil(1_000_000));
+        (slots < self.options.max_clients).then(|| {
             format!(
-                "memory allows {seats} connections at once, at up to {megabytes} MB each; see --max-memory"
+                "memory allows {slots} connections at once, at up to {megabytes} MB each; see --max-memory"
             )
         })
     }
@@ -139,73 +144,74 @@ impl Server {
     pub fn serve(&self, socket: TcpStream) -> Result<u64> {
         let mut peer = Peer::new(socket.peer_addr()?);
         let visit = self.attend(socket, &mut peer, &AtomicBool::new(false))?;
-        Ok(if let Visit::Inferences(count) = visit { count } else { 0 })
+        Ok(if let Outcome::Inferences(count) = visit { count } else { 0 })
     }
 
-    pub(super) fn attend(&self, socket: TcpStream, peer: &mut Peer, stop: &AtomicBool) -> Result<Visit> {
+    pub(super) fn attend(&self, socket: TcpStream, peer: &mut Peer, stop: &AtomicBool) -> Result<Outcome> {
         self.options.check_protection(peer.address)?;
-        let mut channel = Channel::new(Transport::new(socket, self.options.timeout)?);
+        let mut channel = Channel::new(Socket::new(socket, self.options.timeout)?);
         channel.transport.set_deadline(Some(HANDSHAKE_DEADLINE.min(self.options.timeout)));
         let first_byte = match channel.transport.peek() {
-            Err(error) if error.is::<Disconnected>() => return Ok(Visit::Silent),
+            Err(error) if is_closed(&error) => return Ok(Outcome::Silent),
             other => other.context("in the handshake")?,
         };
         let welcome = self.welcome(&mut channel, first_byte == TLS_HANDSHAKE, peer);
-        let (greeting, seat) =
+        let (greeting, request, slot) =
             welcome.inspect_err(|_| channel.transport.linger()).context("in the handshake")?;
-        let Some(mut seat) = seat else {
-            return handshake::upload(&mut channel, &self.plan)
-                .map(|()| Visit::Plan)
+        let Some(mut slot) = slot else {
+            return block_on(handshake::upload(&mut channel, &self.plan))
+                .map(|()| Outcome::Plan)
                 .context("in sending the plan");
         };
-        let patience = if greeting.pauses() { self.options.idle_timeout } else { self.options.timeout };
-        let (queries, stays) = (seat.allowance(), greeting.stays());
-        let inputs = if stays { queries.min(self.max_inputs()) } else { greeting.inferences };
-        let terms = Terms { patience, inputs, queries, stays };
-        let domain = greeting.accept(&mut channel, terms).context("in the handshake")?;
+        let patience = if request.pauses { self.options.idle_timeout } else { self.options.timeout };
+        let (queries, stays) = (slot.allowance(), request.stays);
+        let inputs = if stays { queries.min(self.max_inputs()) } else { request.inferences };
+        let terms = Terms { patience, inputs, queries, stays, capacity: self.capacity };
+        let agreement = block_on(greeting.accept(&mut channel, terms)).context("in the handshake")?;
         // Set-up may already send messages that are made from the weights.
-        seat.charge(1)?;
-        let party = Party::set_up(channel, domain, self.model())?;
-        Follower { party, seat, terms, stop }
-            .run(self.model(), self.capacity, self.options.timeout)
-            .map(Visit::Inferences)
+        slot.charge(1)?;
+        let end = block_on(ServerEnd::set_up(&mut channel, self.model(), agreement, RESOURCES))?;
+        Follower { channel: &mut channel, end, slot, timeout: self.options.timeout, stop }
+            .run()
+            .map(Outcome::Inferences)
     }
 
-    /// A client that only wants the plan needs no seat.
+    /// A client that only wants the plan needs no slot.
     fn welcome(
         &self,
-        channel: &mut Channel,
+        channel: &mut Channel<Socket>,
         speaks_tls: bool,
         peer: &mut Peer,
-    ) -> Result<(Greeting, Option<Seat<'_>>)> {
+    ) -> Result<(Greeting, Request, Option<Slot<'_>>)> {
         if let Some(tls) = self.options.tls.as_ref().filter(|_| speaks_tls) {
             channel.transport.encrypt(tls.connection()?)?;
         }
-        let greeting = Greeting::receive(channel).map_err(|error| match (speaks_tls, &self.options.tls) {
-            (true, None) => {
-                error.context("the peer tried TLS, which on loopback this server needs --tls for")
-            }
-            _ => error,
-        })?;
+        let greeting =
+            block_on(Greeting::receive(channel)).map_err(|error| match (speaks_tls, &self.options.tls) {
+                (true, None) => {
+                    error.context("the peer tried TLS, which on loopback this server needs --tls for")
+                }
+                _ => error,
+            })?;
         channel.transport.set_deadline(None);
         if self.options.tls.is_some() && !speaks_tls {
-            return Err(handshake::refuse(channel, Refusal::Unencrypted));
+            return Err(block_on(handshake::refuse(channel, Refusal::Unencrypted)));
         }
         let credential = channel.transport.peer_credential()?;
-        let seat = greeting
-            .check_version()
-            .and_then(|()| self.identify(&greeting, credential, peer))
-            .and_then(|account| self.seat(&greeting, account));
-        Ok((greeting, seat.map_err(|refusal| handshake::refuse(channel, refusal))?))
+        let admitted = greeting.request().and_then(|request| {
+            let account = self.identify(Token(request.token), credential, peer)?;
+            Ok((greeting, request, self.slot(greeting.plan(), request.inferences, account)?))
+        });
+        admitted.map_err(|refusal| block_on(handshake::refuse(channel, refusal)))
     }
 
     fn identify(
         &self,
-        greeting: &Greeting,
+        token: Token,
         credential: Option<Credential>,
         peer: &mut Peer,
     ) -> Result<Account, Refusal> {
-        peer.token = greeting.token().position(&self.options.tokens);
+        peer.token = token.position(&self.options.tokens);
         peer.certificate = credential.map(|credential| credential.certificate);
         match (peer.token, credential) {
             (Some(token), _) => Ok(Account::Token(token)),
@@ -215,13 +221,18 @@ impl Server {
         }
     }
 
-    fn seat(&self, greeting: &Greeting, account: Account) -> Result<Option<Seat<'_>>, Refusal> {
+    fn slot(
+        &self,
+        plan: Option<PlanId>,
+        inferences: u64,
+        account: Account,
+    ) -> Result<Option<Slot<'_>>, Refusal> {
         let limit = self.max_inputs();
-        match greeting.plan() {
+        match plan {
             None => Ok(None),
             Some(plan) if plan != self.plan_id => Err(Refusal::Plan),
-            Some(_) if !(1..=limit).contains(&greeting.inferences) => Err(Refusal::Inputs { limit }),
-            Some(_) => self.admission.admit(account, greeting.inferences).map(Some),
+            Some(_) if !(1..=limit).contains(&inferences) => Err(Refusal::Inputs { limit }),
+            Some(_) => self.admission.admit(account, inferences).map(Some),
         }
     }
 

@@ -1,7 +1,7 @@
 //! What a connection cost, as `--stats` writes it.
 
-use crate::party::Party;
 use serde::Serialize;
+use ufo_core::endpoint::ClientEnd;
 use ufo_ir::cost::Costs;
 use ufo_ir::{Phases, Plan};
 
@@ -39,11 +39,12 @@ pub struct LayerStats {
 impl Stats {
     pub(super) fn new(
         (plan, costs): (&Plan, &Costs),
-        party: &Party,
-        inferences: u64,
+        end: &ClientEnd,
         (bytes, seconds): (Phases<u64>, Phases<f64>),
     ) -> Self {
-        let prepared = costs.bytes(party.prepared);
+        let (traffic, inferences, mut prepared) =
+            (end.traffic(), end.inferred(), costs.bytes(end.prepared()));
+        prepared.offline += end.asking_bytes();
         let layers = plan.program.iter().zip(&costs.ops).filter(|(_, cost)| cost.bytes.total() > 0).map(
             |((value, node), cost)| {
                 let Phases { setup, offline, online } = cost.bytes;
@@ -51,10 +52,10 @@ impl Stats {
                     value: value.to_string(),
                     op: node.op.name(),
                     node: node.origin.clone(),
-                    bytes: party.node_bytes[value.index()],
+                    bytes: traffic.nodes[value.index()],
                     predicted_bytes: Phases {
                         setup,
-                        offline: offline * party.prepared,
+                        offline: offline * end.prepared(),
                         online: online * inferences,
                     },
                 }
@@ -66,9 +67,9 @@ impl Stats {
             predicted_bytes: Phases { online: costs.bytes(inferences).online, ..prepared },
             seconds,
             predicted_cold_seconds: costs.seconds(plan.network),
-            online_rounds: party.online_rounds,
+            online_rounds: traffic.online_rounds,
             predicted_rounds_per_batch: costs.online_rounds,
-            ot_bytes: party.ot_bytes(),
+            ot_bytes: traffic.ots,
             layers: layers.collect(),
         }
     }

@@ -25,7 +25,7 @@ impl Token {
 
     /// A token that no one else has.
     pub fn random() -> Result<Self> {
-        crate::random::fresh().map(Self)
+        ufo_core::random::fresh().map(Self)
     }
 
     /// Reads one token a line. Blank lines and those that start with `#` are skipped.

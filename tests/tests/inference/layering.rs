@@ -42,7 +42,7 @@ fn imports(module: &[String], text: &str) -> Vec<Module> {
 
 #[test]
 fn no_modules_import_each_other() {
-    for root in ["io/src", "ir/src", "compiler/src", "runtime/src"] {
+    for root in ["io/src", "ir/src", "core/src", "compiler/src", "runtime/src"] {
         let files = sources(&Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(root), &[]);
         let mut edges: BTreeMap<Module, BTreeSet<Module>> = BTreeMap::new();
         for (module, path) in &files {

@@ -1,18 +1,17 @@
 //! Peers that die, freeze or dawdle, and links that break.
 
 use crate::model::{Model, client};
-use crate::process::{Process, command, succeeds};
+use crate::process::{Process, command};
 use crate::proxy::{Link, Proxy};
-use crate::{eventually, mentions, message};
+use crate::{eventually, mentions, message, silent_for, with_a_short_timeout};
+use anyhow::ensure;
 use std::thread;
 use std::time::Duration;
 use ufo_run::{ClientOptions, ClientTls, Identity, ServerOptions, ServerTls, Trust};
 
-const TIMEOUT: Duration = Duration::from_millis(1500);
-
-fn impatient() -> (ServerOptions, ClientOptions) {
+fn impatient(timeout: Duration) -> (ServerOptions, ClientOptions) {
     let (mut server, mut client) = (ServerOptions::default(), client(1));
-    (server.timeout, client.timeout, client.pauses) = (TIMEOUT, TIMEOUT, false);
+    (server.timeout, client.timeout, client.pauses) = (timeout, timeout, false);
     (server, client)
 }
 
@@ -26,11 +25,12 @@ fn encrypted(
     (server, client)
 }
 
-/// Both parties' errors.
-fn errors(model: &Model, link: Link, (server, client): (ServerOptions, ClientOptions)) -> [String; 2] {
+/// Both parties' errors, and the bytes that they sent.
+fn errors(model: &Model, link: Link, (server, client): (ServerOptions, ClientOptions)) -> ([String; 2], u64) {
     let (address, server) = model.serve_once(server);
     let proxy = Proxy::start(&address, link);
-    [message(model.visit(&proxy.address, &client)), message(server.join().unwrap())]
+    let errors = [message(model.visit(&proxy.address, &client)), message(server.join().unwrap())];
+    (errors, proxy.lengths().iter().sum::<usize>() as u64)
 }
 
 /// A position in the midst of each phase, with its name.
@@ -56,7 +56,7 @@ fn a_cut_names_its_phase_and_layer() {
     for (at, place) in phases(&model).into_iter().chain([(50, "in the handshake")]) {
         let options = || (ServerOptions::default(), client(1));
         for options in [options(), encrypted(&model, options())] {
-            both_name(&errors(&model, Link::CutAt(at), options), (place, "closed the connection"));
+            both_name(&errors(&model, Link::CutAt(at), options).0, (place, "closed the connection"));
         }
     }
 }
@@ -67,7 +67,13 @@ fn a_freeze_names_its_phase_and_layer() {
     thread::scope(|scope| {
         for (at, place) in phases(model) {
             scope.spawn(move || {
-                both_name(&errors(model, Link::FrozenAt(at), impatient()), (place, "silent for 1.5 s"))
+                with_a_short_timeout(|timeout| {
+                    let (errors, sent) = errors(model, Link::FrozenAt(at), impatient(timeout));
+                    let cause = silent_for(timeout);
+                    ensure!(sent >= at && errors.iter().all(|error| error.contains(&cause)), "{errors:?}");
+                    both_name(&errors, (place, &cause));
+                    Ok(())
+                })
             });
         }
     });
@@ -78,71 +84,96 @@ fn tls_detects_an_altered_byte() {
     let model = Model::small();
     let options = encrypted(&model, (ServerOptions::default(), client(1)));
     mentions(
-        &errors(&model, Link::FlipsBitAt(phases(&model)[1].0), options).concat(),
+        &errors(&model, Link::FlipsBitAt(phases(&model)[1].0), options).0.concat(),
         &["altered on its way"],
     );
 }
 
 #[test]
 fn a_slow_link_outlasts_the_timeout_in_every_phase() {
-    let seconds = |model: &Model, (server, client): (ServerOptions, ClientOptions)| {
-        let (address, server) = model.serve_once(server);
-        let proxy = Proxy::start(&address, Link::BytesPerSecond(250_000));
-        let client = model.visit(&proxy.address, &client).unwrap();
-        server.join().unwrap().unwrap();
-        client.stats().seconds
+    let (large, wide) = (&Model::large(), &Model::wide());
+    // In timeouts, of which 375 kB take one.
+    let durations = |model: &Model, (server, client): (ServerOptions, ClientOptions)| {
+        let (timeout, (address, server)) = (client.timeout.as_secs_f64(), model.serve_once(server));
+        let proxy = Proxy::start(&address, Link::BytesPerSecond((375e3 / timeout) as u32));
+        let seconds = model.visit(&proxy.address, &client)?.stats().seconds;
+        server.join().unwrap().map(|_| [seconds.setup, seconds.offline, seconds.online].map(|s| s / timeout))
     };
-    let (large, wide, timeout) = (Model::large(), Model::wide(), TIMEOUT.as_secs_f64());
     thread::scope(|scope| {
-        scope.spawn(|| assert!(seconds(&wide, impatient()).online > 2.0 * timeout));
-        scope.spawn(|| assert!(seconds(&wide, encrypted(&wide, impatient())).online > 2.0 * timeout));
-        let seconds = seconds(&large, impatient());
-        assert!(seconds.setup > timeout && seconds.offline > timeout, "{seconds:?}");
+        for is_encrypted in [false, true] {
+            scope.spawn(move || {
+                with_a_short_timeout(|timeout| {
+                    let options = impatient(timeout);
+                    let options = if is_encrypted { encrypted(wide, options) } else { options };
+                    durations(wide, options).map(|[.., online]| assert!(online > 2.0))
+                })
+            });
+        }
+        with_a_short_timeout(|timeout| {
+            durations(large, impatient(timeout))
+                .map(|[setup, offline, _]| assert!(setup > 1.0 && offline > 1.0))
+        });
     });
 }
 
 #[test]
 fn a_prepared_client_may_wait_for_its_input_until_the_idle_timeout() {
     let model = Model::small();
-    let pause = |idle_timeout: Duration| {
-        let mut options = impatient().0;
-        options.idle_timeout = idle_timeout;
-        let mut client = model.connect(&model.serve_once(options).0, &client(1))?;
-        client.prepare()?;
-        thread::sleep(2 * TIMEOUT);
-        model.query(&mut client, 1, 0)
-    };
-    thread::scope(|scope| {
-        scope.spawn(|| pause(100 * TIMEOUT).unwrap());
-        mentions(&message(pause(TIMEOUT)), &["waits only 1.5 s between steps"]);
+    with_a_short_timeout(|timeout| {
+        let prepared = |idle_timeout: Duration| {
+            let mut options = impatient(timeout).0;
+            options.idle_timeout = idle_timeout;
+            let (address, server) = model.serve_once(options);
+            let mut client = model.connect(&address, &client(1))?;
+            client.prepare().map(|()| (client, server))
+        };
+        let ((mut awaited, _), (mut dropped, server)) =
+            (prepared(Duration::from_secs(3600))?, prepared(timeout)?);
+        mentions(&message(server.join().unwrap()), &[&silent_for(timeout)]);
+        thread::sleep(timeout);
+        let advice = format!("waits only {} s between steps", timeout.as_secs_f64());
+        mentions(&message(model.query(&mut dropped, 1, 0)), &[&advice]);
+        model.query(&mut awaited, 1, 0)
     });
 }
 
 #[test]
 fn a_killed_or_stopped_server_fails_the_client() {
     let model = Model::small();
-    for (signal, cause) in [("KILL", "closed the connection"), ("STOP", "silent for 1.5 s")] {
-        let (server, address) = Process::server(&model, "");
-        let mut client = model.connect(&address, &impatient().1).unwrap();
-        client.prepare().unwrap();
-        server.signal(signal);
-        mentions(&message(model.query(&mut client, 1, 0)), &["online phase", cause]);
-        mentions(&message(model.query(&mut client, 1, 0)), &["connect again"]);
-    }
+    with_a_short_timeout(|timeout| {
+        for (signal, cause) in [("KILL", "closed the connection"), ("STOP", &silent_for(timeout))] {
+            let (server, address) = Process::server(&model, "");
+            let mut client = model.connect(&address, &impatient(timeout).1)?;
+            client.prepare()?;
+            server.signal(signal);
+            let error = message(model.query(&mut client, 1, 0));
+            ensure!(error.contains(cause), error);
+            mentions(&error, &["online phase"]);
+            mentions(&message(model.query(&mut client, 1, 0)), &["connect again"]);
+        }
+        Ok(())
+    });
 }
 
 #[test]
-fn a_killed_or_stopped_client_frees_its_seat() {
+fn a_killed_or_stopped_client_frees_its_slot() {
     let model = Model::small();
     model.write_inputs("many.npy", 5000);
-    let (server, address) = Process::server(&model, "--max-clients 1 --timeout 1.5");
-    for (signal, cause) in [("KILL", "closed the connection"), ("STOP", "silent for 1.5 s")] {
-        let proxy = Proxy::start(&address, Link::Sound);
-        let arguments = format!("plan.bin --connect {} --input many.npy", proxy.address);
-        let client = Process::start(&mut command(&model, &arguments));
-        eventually("the client is under way", || proxy.lengths()[0] as u64 > model.predicted(1).total());
-        client.signal(signal);
-        server.line_after(cause);
-        succeeds(&model, &format!("--connect {address}"));
-    }
+    with_a_short_timeout(|timeout| {
+        for (signal, cause) in [("KILL", "closed the connection"), ("STOP", &silent_for(timeout))] {
+            let flags = format!("--max-clients 1 --timeout {}", timeout.as_secs_f64());
+            let (server, address) = Process::server(&model, &flags);
+            let proxy = Proxy::start(&address, Link::Sound);
+            let arguments = format!("plan.bin --connect {} --input many.npy", proxy.address);
+            let doomed = Process::start(&mut command(&model, &arguments));
+            let has_ended = || server.log().lines().count() > 1;
+            let is_under_way = || proxy.lengths()[0] as u64 > model.predicted(1).total();
+            eventually("the client is under way", || is_under_way() || has_ended());
+            doomed.signal(signal);
+            eventually("its connection ends", has_ended);
+            ensure!(server.log().contains(cause), server.log());
+            model.visit(&address, &client(1))?;
+        }
+        Ok(())
+    });
 }

@@ -2,7 +2,7 @@
 
 use crate::model::{Model, client};
 use crate::process::{Process, fails, succeeds};
-use crate::{mentions, message};
+use crate::{mentions, message, silent_for, with_a_short_timeout};
 use std::net::TcpStream;
 use std::os::unix::process::ExitStatusExt;
 
@@ -18,7 +18,7 @@ fn a_client_beyond_the_limit_is_refused_politely_and_welcome_later() {
 }
 
 #[test]
-fn one_client_cannot_hold_every_seat() {
+fn one_client_cannot_hold_every_slot() {
     let model = Model::small();
     let secrets = ["the first client's token", "the second client's token"];
     model.write("tokens", secrets.join("\n"));
@@ -60,11 +60,14 @@ fn sigterm_lets_running_inferences_finish() {
 #[test]
 fn a_paused_client_delays_the_stop_by_the_timeout_at_most() {
     let model = Model::small();
-    let (mut server, address) = Process::server(&model, "--timeout 1.5");
-    let _paused = model.connect(&address, &client(1)).unwrap();
-    server.signal("TERM");
-    assert!(server.wait().success());
-    server.line_after("silent for 1.5 s");
+    with_a_short_timeout(|timeout| {
+        let (mut server, address) = Process::server(&model, &format!("--timeout {}", timeout.as_secs_f64()));
+        let _paused = model.connect(&address, &client(1))?;
+        server.signal("TERM");
+        assert!(server.wait().success());
+        server.line_after(&silent_for(timeout));
+        Ok(())
+    });
 }
 
 #[test]

@@ -4,7 +4,7 @@ use crate::model::{Model, client};
 use crate::process::{Process, command};
 use crate::proxy::{Link, Proxy};
 use crate::strangers::vacant;
-use crate::{eventually, mentions, message};
+use crate::{eventually, mentions, message, with_a_short_timeout};
 use anyhow::Result;
 use ufo_run::{Connection, Inputs, Tally};
 
@@ -49,31 +49,38 @@ fn any_number_of_inputs_share_one_set_up_and_send_what_was_predicted() {
 fn it_outlives_an_idle_timeout_a_limit_on_inputs_and_a_restart() {
     let model = Model::small();
     let (address, _held) = vacant();
-    let mut server = serve_at(&model, &address, "--idle-timeout 1 --max-inputs 4");
-    let connection = open(&model, &address, 2).unwrap();
-    server.line_after("left without an input");
-    ask(&model, &connection, 9).unwrap();
-    assert!(connection.stats().bytes.setup >= 4 * model.predicted(1).setup);
-    for signal in ["TERM", "KILL"] {
-        server.signal(signal);
-        server.wait();
-        server = serve_at(&model, &address, "");
-        ask(&model, &connection, 2).unwrap();
-    }
-    let stats = connection.close();
-    assert_eq!((stats.inferences, stats.bytes), (13, stats.predicted_bytes));
+    with_a_short_timeout(|timeout| {
+        let flags = format!("--idle-timeout {} --max-inputs 4", timeout.as_secs_f64());
+        let mut server = serve_at(&model, &address, &flags);
+        let connection = open(&model, &address, 2)?;
+        server.line_after("left without an input");
+        ask(&model, &connection, 9)?;
+        assert!(connection.stats().bytes.setup >= 4 * model.predicted(1).setup);
+        for signal in ["TERM", "KILL"] {
+            server.signal(signal);
+            server.wait();
+            server = serve_at(&model, &address, "");
+            ask(&model, &connection, 2).unwrap();
+        }
+        let stats = connection.close();
+        assert_eq!((stats.inferences, stats.bytes), (13, stats.predicted_bytes));
+        Ok(())
+    });
 }
 
 #[test]
-fn a_line_that_cannot_be_made_again_is_an_error() {
+fn a_connection_that_cannot_be_made_again_is_an_error() {
     let model = Model::small();
     let (_server, address) = Process::server(&model, "");
-    let proxy = Proxy::start(&address, Link::CutAt(model.predicted(1).total() - 2));
-    let mut options = client(1);
-    options.timeout = std::time::Duration::from_secs(2);
-    let connection = Connection::open(&proxy.address, model.plan.clone(), &options, 0).unwrap();
-    mentions(&message(ask(&model, &connection, 1)), &["no server answered"]);
-    assert_eq!(connection.stats().inferences, 0);
+    with_a_short_timeout(|timeout| {
+        let proxy = Proxy::start(&address, Link::CutAt(model.predicted(1).total() - 2));
+        let mut options = client(1);
+        options.timeout = timeout;
+        let connection = Connection::open(&proxy.address, model.plan.clone(), &options, 0)?;
+        mentions(&message(ask(&model, &connection, 1)), &["no server answered"]);
+        assert_eq!(connection.stats().inferences, 0);
+        Ok(())
+    });
 }
 
 #[test]
@@ -131,14 +138,19 @@ fn what_is_prepared_survives_when_another_connection_takes_the_rest_of_the_quota
 }
 
 #[test]
-fn a_call_waits_for_its_seat_but_not_for_its_plan() {
+fn a_call_waits_for_its_slot_but_not_for_its_plan() {
     let (model, other) = (Model::small(), Model::large());
     let (address, _held) = vacant();
-    let server = serve_at(&model, &address, "--max-clients 1 --max-inputs 1 --idle-timeout 2");
+    let server = serve_at(&model, &address, "--max-clients 1 --max-inputs 1");
     let connection = open(&model, &address, 0).unwrap();
     ask(&model, &connection, 1).unwrap();
-    let _in_its_seat = open(&model, &address, 0).unwrap();
-    ask(&model, &connection, 1).unwrap();
+    server.line_after("served 1 inference");
+    let in_its_slot = open(&model, &address, 0).unwrap();
+    std::thread::scope(|scope| {
+        scope.spawn(|| ask(&model, &connection, 1).unwrap());
+        server.line_after("busy");
+        in_its_slot.close();
+    });
     drop(server);
     let _server = serve_at(&other, &address, "");
     mentions(&message(ask(&model, &connection, 1)), &["now runs another plan"]);

@@ -3,7 +3,7 @@
 use crate::model::{Model, client};
 use crate::process::{Process, command, fails, succeeds};
 use crate::proxy::{Link, Proxy};
-use crate::{mentions, message};
+use crate::{eventually, mentions, message};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use std::io::{Read, Write};
@@ -104,22 +104,30 @@ fn a_downloaded_plan_may_cost_only_so_much() {
 #[test]
 fn http_noise_and_silence_leave_the_server_unharmed() {
     let model = Model::small();
-    let (server, address) = Process::server(&model, "--timeout 1.5");
+    let (server, address) = Process::server(&model, "");
     let socket = || TcpStream::connect(&address).unwrap();
-    let (mut silent, mut dripping) = (socket(), socket());
+    let _silent = socket();
     let response = converse(socket(), b"GET / HTTP/1.1\r\n\r\n");
     mentions(&String::from_utf8_lossy(&response), &["400 Bad Request", "ufo-run --connect"]);
     let mut rng = StdRng::seed_from_u64(1);
     converse(socket(), &(0..100_000).map(|_| rng.random()).collect::<Vec<u8>>());
     succeeds(&model, &format!("--connect {address}"));
+    eventually("both are logged", || server.log().matches("not a UFO client").count() == 2);
+}
+
+/// A busy machine only makes these clients slower.
+#[test]
+fn a_greeting_has_a_deadline_however_it_trickles_in() {
+    let model = Model::small();
+    let (server, address) = Process::server(&model, "--timeout 0.5");
+    let [mut silent, mut dripping] = [(); 2].map(|()| TcpStream::connect(&address).unwrap());
     let drip = |byte: &u8| {
-        thread::sleep(Duration::from_millis(100));
+        thread::sleep(Duration::from_millis(250));
         dripping.write_all(&[*byte])
     };
     assert!(download(&model)[0].iter().try_for_each(drip).is_err());
     assert_eq!(silent.read(&mut [0]).unwrap(), 0);
-    server.line_after("did not introduce itself within 1.5 s");
-    assert_eq!(server.log().matches("not a UFO client").count(), 2);
+    server.line_after("did not introduce itself within 0.5 s");
 }
 
 #[test]
@@ -139,13 +147,13 @@ fn both_parties_name_both_versions() {
     let (server, address) = Process::server(&model, "");
     greeting[8] = 1;
     let mut refusal = converse(TcpStream::connect(address).unwrap(), &greeting);
-    server.line_after("protocol version 2, and the client version 1");
+    server.line_after("protocol version 3, and the client version 1");
     // A client of version 1 reads the status and then the server's version here.
-    assert_eq!((refusal[12], refusal[16]), (1, 2));
+    assert_eq!((refusal[12], refusal[16]), (1, 3));
     (refusal[8], refusal[16], reply[8]) = (1, 1, 1);
     for old in [refusal, reply] {
         let error = message(model.connect(&impostor(old), &client(1)));
-        mentions(&error, &["protocol version 1, and the client version 2", "upgrade"]);
+        mentions(&error, &["protocol version 1, and the client version 3", "upgrade"]);
     }
 }
 

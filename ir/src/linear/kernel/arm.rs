@@ -2,14 +2,14 @@
 //!
 //! Safety: the function is handed out only if NEON was detected, and each load reads exactly one line.
 
-use super::block::{Block, Cells, Line, PIXELS, Sum, Sums};
+use super::block::{Block, CellWeights, Cells, PIXELS, Sum, Sums};
 use std::arch::aarch64::*;
 use std::arch::is_aarch64_feature_detected;
 
 /// Each of a cell's `PLACES` places, for the lower and the upper eight rows.
 #[inline]
 #[target_feature(enable = "neon")]
-fn levels<const PLACES: usize>(line: &Line) -> [[int16x8_t; 2]; PLACES] {
+fn levels<const PLACES: usize>(line: &CellWeights) -> [[int16x8_t; 2]; PLACES] {
     let mut levels = [[vdupq_n_s16(0); 2]; PLACES];
     if PLACES == Cells::Bytes as usize {
         let int8x16x4_t(a, b, c, d) = unsafe { vld4q_s8(line.0.as_ptr().cast()) };

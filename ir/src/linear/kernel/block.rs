@@ -21,12 +21,12 @@ pub type Sums = [[i32; ROWS]; PIXELS];
 /// A cell's weights for each output channel of a block.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C, align(64))]
-pub struct Line(pub [u32; ROWS]);
+pub struct CellWeights(pub [u32; ROWS]);
 
 /// One block's work: each pixel reads `length` cells from its start plus each of `runs`.
 #[derive(Clone, Copy)]
 pub struct Block<'a> {
-    pub lines: &'a [Line],
+    pub lines: &'a [CellWeights],
     pub image: &'a [u32],
     pub starts: [usize; PIXELS],
     pub runs: &'a [usize],

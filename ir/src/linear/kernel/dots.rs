@@ -4,11 +4,11 @@
 //! and nothing is unfolded. An operand of over 16 bits takes a second pass for its high halves.
 
 use super::Geometry;
-use super::block::{Block, Cells, Line, PIXELS, ROWS, Sum, portable};
+use super::block::{Block, CellWeights, Cells, PIXELS, ROWS, Sum, portable};
 use crate::range::sign_extend;
+use crate::threads::Threads;
 use bytemuck::Zeroable;
 use multiversion::multiversion;
-use rayon::prelude::*;
 use std::array::from_fn;
 
 /// The multiplications that are worth a task.
@@ -16,7 +16,7 @@ const TASK: usize = 1 << 22;
 
 pub struct Dots {
     /// By group, block of rows, tap and cell.
-    lines: Vec<Line>,
+    lines: Vec<CellWeights>,
     pub(super) cells: Cells,
     pub(super) sum: Sum,
 }
@@ -61,8 +61,8 @@ impl Dots {
         let ((inputs, rows), taps) = (geometry.channels(), geometry.window.taps());
         let (depth, blocks, bits) =
             (inputs.div_ceil(cells as usize), rows.div_ceil(ROWS), 32 / cells as usize);
-        let mut lines = vec![Line::zeroed(); geometry.groups * blocks * taps * depth];
-        lines.par_chunks_mut(taps * depth).enumerate().for_each(|(block, lines)| {
+        let mut lines = vec![CellWeights::zeroed(); geometry.groups * blocks * taps * depth];
+        Threads::ALL.for_each(lines.chunks_mut(taps * depth).enumerate(), 1, |(block, lines)| {
             let (group, first) = (block / blocks, block % blocks * ROWS);
             for row in 0..ROWS.min(rows - first) {
                 let levels = decode(&codes[(group * rows + first + row) * inputs * taps..][..inputs * taps]);
@@ -78,7 +78,14 @@ impl Dots {
     }
 
     /// Of `data`, only the low `bits` bits matter, as signed numbers.
-    pub(super) fn apply(&self, geometry: Geometry, data: &[i64], bits: u32, ring: u32) -> Vec<i64> {
+    pub(super) fn apply(
+        &self,
+        threads: Threads,
+        geometry: Geometry,
+        data: &[i64],
+        bits: u32,
+        ring: u32,
+    ) -> Vec<i64> {
         let (Geometry { window, groups, input, output }, (inputs, rows)) = (geometry, geometry.channels());
         let (depth, width, area) = (inputs.div_ceil(self.cells as usize), geometry.padded().1, output.area());
         let merged = if window.dilation[1] == 1 { window.kernel[1] } else { 1 };
@@ -99,27 +106,31 @@ impl Dots {
                 image(geometry, self.cells, data, 0),
                 (bits > 16).then(|| image(geometry, self.cells, data, 16)),
             );
-            let blocks = result.par_chunks_mut(ROWS * area).zip(lines.par_chunks(steps));
-            blocks.with_min_len(TASK.div_ceil(2 * ROWS * steps * area)).for_each(|(result, lines)| {
-                let sum = |image, starts| {
-                    (self.sum)(Block { lines, image, starts, runs: &runs, length: merged * depth })
-                };
-                let pixels = |&starts: &[usize; PIXELS]| match (
-                    sum(&low, starts),
-                    high.as_ref().map(|high| sum(high, starts)),
-                ) {
-                    (low, None) => low,
-                    (low, Some(high)) => {
-                        from_fn(|pixel| from_fn(|row| low[pixel][row].wrapping_add(high[pixel][row] << 16)))
+            let blocks = result.chunks_mut(ROWS * area).zip(lines.chunks(steps));
+            threads.for_each(
+                blocks,
+                TASK.div_ceil((2 * ROWS * steps).saturating_mul(area)),
+                |(result, lines)| {
+                    let sum = |image, starts| {
+                        (self.sum)(Block { lines, image, starts, runs: &runs, length: merged * depth })
+                    };
+                    let pixels = |&starts: &[usize; PIXELS]| match (
+                        sum(&low, starts),
+                        high.as_ref().map(|high| sum(high, starts)),
+                    ) {
+                        (low, None) => low,
+                        (low, Some(high)) => from_fn(|pixel| {
+                            from_fn(|row| low[pixel][row].wrapping_add(high[pixel][row] << 16))
+                        }),
+                    };
+                    let mut sums = Vec::with_capacity(STRIP);
+                    for (strip, starts) in starts.as_chunks().0.chunks(STRIP).enumerate() {
+                        sums.clear();
+                        sums.extend(starts.iter().map(pixels));
+                        scatter(sums.as_flattened(), result, (strip * STRIP * PIXELS, area), ring);
                     }
-                };
-                let mut sums = Vec::with_capacity(STRIP);
-                for (strip, starts) in starts.as_chunks().0.chunks(STRIP).enumerate() {
-                    sums.clear();
-                    sums.extend(starts.iter().map(pixels));
-                    scatter(sums.as_flattened(), result, (strip * STRIP * PIXELS, area), ring);
-                }
-            });
+                },
+            );
         }
         result
     }

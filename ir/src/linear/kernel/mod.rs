@@ -15,6 +15,7 @@ mod x86;
 use super::{Algorithm, Codebook, Linear, winograd};
 use crate::geometry::{Shape, Window};
 use crate::range::{Range, sign_extend};
+use crate::threads::Threads;
 use block::Cells;
 use bytemuck::{cast_slice, cast_vec};
 use dots::Dots;
@@ -94,22 +95,22 @@ impl Kernel {
     }
 
     /// The product, as the integers that it means in the ring.
-    pub fn apply(&self, data: &[i64]) -> Vec<i64> {
+    pub fn apply(&self, threads: Threads, data: &[i64]) -> Vec<i64> {
         let Algorithm::Winograd { pads } = self.algorithm else {
-            return self.convolve(data);
+            return self.convolve(threads, data);
         };
         let tiles = winograd::transform_input::<Wrapping<u64>>(self.shapes.0, pads, cast_slice(data));
 
-        let products = self.convolve(cast_slice(&tiles));
+        let products = self.convolve(threads, cast_slice(&tiles));
         let sums: Vec<u64> =
             cast_vec(winograd::transform_output::<Wrapping<u64>>(self.shapes.1, cast_slice(&products)));
         sums.into_iter().map(|sum| sign_extend(sum, self.ring)).collect()
     }
 
-    fn convolve(&self, data: &[i64]) -> Vec<i64> {
+    fn convolve(&self, threads: Threads, data: &[i64]) -> Vec<i64> {
         match &self.levels {
-            Levels::Dots(dots) => dots.apply(self.geometry, data, self.bits, self.ring),
-            Levels::Words(levels) => words::apply(self.geometry, levels, data, self.ring),
+            Levels::Dots(dots) => dots.apply(threads, self.geometry, data, self.bits, self.ring),
+            Levels::Words(levels) => words::apply(threads, self.geometry, levels, data, self.ring),
         }
     }
 }

@@ -60,7 +60,7 @@ fn every_kernel_is_exact_in_its_ring() {
             if let Levels::Dots(dots) = &mut kernel.levels {
                 (dots.sum, on_bytes) = (sum, on_bytes + usize::from(cells == Cells::Bytes));
             }
-            assert_eq!(kernel.apply(&data), expected, "case {case}");
+            assert_eq!(kernel.apply(Threads::ALL, &data), expected, "case {case}");
         }
     }
     assert!(on_bytes > 10);

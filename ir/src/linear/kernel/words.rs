@@ -3,13 +3,13 @@
 use super::Geometry;
 use crate::geometry::{Shape, Window};
 use crate::range::sign_extend;
+use crate::threads::Threads;
 use multiversion::multiversion;
-use rayon::prelude::*;
 
 /// The multiplications that are worth a task.
 const TASK: usize = 1 << 18;
 
-pub fn apply(geometry: Geometry, levels: &[i32], data: &[i64], ring: u32) -> Vec<i64> {
+pub fn apply(threads: Threads, geometry: Geometry, levels: &[i32], data: &[i64], ring: u32) -> Vec<i64> {
     let Geometry { window, groups, input, output } = geometry;
     let (mut runs, area) = (Vec::new(), output.area());
     if window == Window::POINT {
@@ -21,8 +21,8 @@ pub fn apply(geometry: Geometry, levels: &[i32], data: &[i64], ring: u32) -> Vec
     }
     let (inner, span) = (levels.len() / output.channels, input.volume() / groups);
     let mut sums = vec![0; output.volume()];
-    let channels = sums.par_chunks_mut(area).zip(levels.par_chunks(inner)).enumerate();
-    channels.with_min_len(TASK.div_ceil(inner * area)).for_each(|(channel, (sums, levels))| {
+    let channels = sums.chunks_mut(area).zip(levels.chunks(inner)).enumerate();
+    threads.for_each(channels, TASK.div_ceil(inner * area), |(channel, (sums, levels))| {
         let planes = data[channel / (output.channels / groups) * span..][..span].chunks_exact(input.area());
         sweep(sums, planes.zip(levels.chunks_exact(window.taps())), (&runs, window.stride[1]), ring);
     });

@@ -3,8 +3,8 @@
 use crate::harness::{Folder, bundled};
 use std::collections::BTreeSet;
 use std::path::PathBuf;
-use ufo_ir::Plan;
 use ufo_ir::program::Op;
+use ufo_ir::{Plan, Weights};
 
 const VERSION_1: [&str; 8] =
     ["fused", "winograd", "unfused", "known_msb", "prefix", "lattice", "label", "prequantized"];
@@ -100,5 +100,15 @@ fn a_pair_that_is_saved_again_opens_again() {
         let (plan, weights) = ufo_ir::files::load_pair(&fixture(&format!("v1/{name}.bin")), None).unwrap();
         plan.save(&weights, &folder.path("again.bin")).unwrap();
         assert!(ufo_ir::files::load_pair(&folder.path("again.bin"), None).unwrap() == (plan, weights));
+    }
+}
+
+#[test]
+fn old_weights_still_fit_a_plan_that_was_migrated_and_sent() {
+    for name in ["v1/fused", "v2/units"] {
+        let sent = Plan::load(&fixture(&format!("{name}.bin"))).unwrap().to_bytes();
+        let plan = Plan::from_bytes(&sent).unwrap();
+        assert!(Weights::load(&fixture(&format!("{name}.weights")), &plan).is_ok());
+        assert!(Weights::load(&fixture("v2/lattice.weights"), &plan).is_err());
     }
 }

@@ -1,4 +1,4 @@
-//! Every flag of the release 1b5d8ea, with the values that it took.
+//! Every flag of each release, with the values that it took.
 
 use crate::harness::Folder;
 
@@ -20,6 +20,11 @@ const CALLS: &[&str] = &[
     "ufo-run --connect 127.0.0.1:0 --input x --ca absent --cert c --key k --max-traffic 1GB --max-memory 1GB",
     "ufo-run absent --connect 127.0.0.1:0 --input x --fingerprint \
      00112233445566778899aabbccddeeff00112233445566778899aabbccddeeff",
+    // Since 769320b.
+    "ufoc absent --pixels unit --bgr --resize 256 --no-import-check",
+    "ufoc absent --pixels raw",
+    "ufo-run absent --listen 127.0.0.1:0 --max-per-client 1 --max-memory 1GB",
+    "ufo-run absent --input x --output mask.png",
 ];
 
 #[test]

@@ -4,7 +4,7 @@ use crate::harness::Folder;
 use serde_json::Value;
 
 const ACCURACY: &str = "samples:count top1:real float_top1:real agreement:real drop:real drop_error:real \
-    relative_error:real";
+    relative_error:real worst_column:real";
 
 /// Each field's type holds wherever the field is not null, and that is somewhere. `*` is any element.
 fn holds(root: &Value, path: &str, fields: &str) {

@@ -4,4 +4,14 @@
 mod files;
 mod flags;
 mod json;
-mod libraries;
+mod rust_1;
+mod rust_2;
+
+/// Compiles only if each type has these traits, and can cross threads.
+macro_rules! have {
+    ([$($bounds:tt)*] $($kind:ty),*) => {{
+        fn has<T: Send + Sync + $($bounds)*>() {}
+        $(has::<$kind>();)*
+    }};
+}
+use have;

@@ -1,0 +1,177 @@
+//! Ferret (Yang et al., CCS 2020) with Half-Tree, for semi-honest parties, under LPN with regular
+//! noise. The parameters are those of [`ufo_ir::ot::FerretSet`].
+//!
+//! Each tree's leaves are OTs whose choice bits are zero but for the one leaf that the receiver
+//! lacks. Adding a public code word of earlier OTs makes those bits pseudorandom. The receiver
+//! sends nothing, since its earlier random choices place the gaps; the sender sends a block per tree
+//! level below the first. Trees are made only when their OTs are drawn.
+//!
+//! Four instances may run abreast, one in each block of a line, with one code and their own secrets
+//! and noise. The code is public, so a hybrid argument turns an attack on them into one on a single
+//! instance, for two bits of security.
+
+use super::seeds::Seeds;
+use super::{Delta, Digest, PER_LINE, in_units, mask_levels, punctured_paths};
+use crate::channel::Stream;
+use crate::kernel::{Block, Cipher, Code, Line};
+use crate::random::Domain;
+use crate::resources::Resources;
+use anyhow::Result;
+use bytemuck::{cast, cast_slice, cast_slice_mut};
+use std::array::from_fn;
+use ufo_ir::ot::Instances;
+use zeroize::Zeroizing;
+
+pub struct Ferret {
+    size: Instances,
+    resources: Resources,
+    delta: Delta,
+    domain: Domain,
+    instances: u64,
+    trees: Cipher,
+    code: Code,
+    /// The LPN secret, then an OT for each level of each tree.
+    seeds: Seeds,
+    /// Groups of this instance that have been made.
+    made: usize,
+    /// The rest of the last group.
+    spare: Zeroizing<Vec<Line>>,
+}
+
+impl Ferret {
+    pub fn new(size: Instances, resources: Resources, domain: Domain, delta: Delta, seeds: Seeds) -> Self {
+        let (trees, code) = instance_keys(domain, 0);
+        Self {
+            size,
+            resources,
+            delta,
+            domain,
+            instances: 1,
+            trees,
+            code,
+            seeds,
+            made: 0,
+            spare: Zeroizing::default(),
+        }
+    }
+
+    pub async fn draw<R: Send>(
+        &mut self,
+        stream: &mut Stream<'_>,
+        count: u64,
+        digest: Digest<'_, R>,
+    ) -> Result<Vec<R>> {
+        let wanted = count / PER_LINE as u64;
+        let from_spare = wanted.min(self.spare.len() as u64) as usize;
+        let mut drawn = digest(0, self.spare.drain(..from_spare).as_slice());
+        let mut done = from_spare as u64;
+        while done < wanted {
+            if self.made == self.size.usable_groups() {
+                self.renew(stream).await?;
+            }
+            let left = (self.size.usable_groups() - self.made) * self.group_lines();
+            let lines = (wanted - done).min(left as u64) as usize;
+            let digest = |first, lines: &[Line]| digest(done + first, lines);
+            self.spare = self.make(stream, lines, &digest, &mut drawn).await?.into();
+            done += lines as u64;
+        }
+        Ok(drawn)
+    }
+
+    fn group_lines(&self) -> usize {
+        self.size.group_ots() / PER_LINE
+    }
+
+    /// The groups that were held back become the next instance's seeds, and are used for nothing else.
+    async fn renew(&mut self, stream: &mut Stream<'_>) -> Result<()> {
+        let seeds = Seeds::new(self.resources, self.seeds.lines().len(), async |lines| {
+            let mut piece = Vec::with_capacity(lines);
+            self.make(stream, lines, &|_, lines| lines.to_vec(), &mut piece).await.map(|_| piece)
+        })
+        .await?;
+        (self.seeds, self.made) = (seeds, 0);
+        (self.trees, self.code) = instance_keys(self.domain, self.instances);
+        self.instances += 1;
+        Ok(())
+    }
+
+    /// Digests the next `lines` of this instance into `drawn`, and returns the rest of their last group.
+    async fn make<R: Send>(
+        &mut self,
+        stream: &mut Stream<'_>,
+        lines: usize,
+        digest: Digest<'_, R>,
+        drawn: &mut Vec<R>,
+    ) -> Result<Vec<Line>> {
+        let (groups, mut spare) = (lines.div_ceil(self.group_lines()), Vec::new());
+        let work = |unit: usize, sums: &mut [Line]| {
+            let group = self.group(self.made + unit, sums);
+            let (used, rest) = group.split_at(group.len().min(lines - unit * group.len()));
+            (digest((unit * group.len()) as u64, used), rest.to_vec())
+        };
+        in_units(
+            stream,
+            self.resources.threads,
+            self.delta.is_some(),
+            (groups, self.size.set.depth() - 1),
+            work,
+            |(part, rest)| {
+                drawn.extend(part);
+                spare = rest;
+            },
+        )
+        .await?;
+        self.made += groups;
+        Ok(spare)
+    }
+
+    fn group(&self, group: usize, sums: &mut [Line]) -> Vec<Line> {
+        let (secret, levels) = self.seeds.lines().split_at(self.size.secret_ots() / PER_LINE);
+        let ots = &levels[group * self.size.set.depth()..][..self.size.set.depth()];
+        let mut leaves = vec![Line::default(); self.group_lines()];
+        if let Some(delta) = *self.delta {
+            self.trees.expand((group, ots[0]), delta, [0; 4], sums, &mut leaves);
+            mask_levels(sums, ots);
+            clear_low_bits(&mut leaves);
+        } else {
+            mask_levels(sums, ots);
+            let paths = punctured_paths(ots);
+            self.trees.expand_punctured(group, &[&ots[..1], sums].concat(), paths, &mut leaves);
+            leaves = fill_gaps(leaves, paths);
+        }
+        let first = group * self.size.group_ots() / self.size.abreast;
+        match self.size.abreast {
+            1 => self.code.encode::<Block>(cast_slice(secret), first, cast_slice_mut(&mut leaves)),
+            _ => self.code.encode(secret, first, &mut leaves),
+        }
+        leaves
+    }
+}
+
+/// Each renewal brings a new code, since the estimates of LPN's hardness are for one instance.
+fn instance_keys(domain: Domain, instance: u64) -> (Cipher, Code) {
+    let domain = domain.child("Ferret instance", instance);
+    (domain.cipher("trees"), Code(domain.cipher("code")))
+}
+
+/// The receiver's leaves in the sender's order. All leaves add up to `Δ`, so the sum of the known
+/// ones is the missing one plus `Δ`: an OT with choice 1.
+fn fill_gaps(mut leaves: Vec<Line>, paths: [u32; 4]) -> Vec<Line> {
+    leaves[0] = clear_low_bits(&mut leaves[1..]) ^ Line::splat(1);
+    let gather = |at: usize| {
+        cast::<[Block; 4], Line>(from_fn(|tree| leaves[at ^ paths[tree] as usize].blocks()[tree]))
+    };
+    (0..leaves.len()).map(gather).collect()
+}
+
+/// Returns the sum of the results.
+#[multiversion::multiversion(targets("x86_64+avx512f", "x86_64+avx2"))]
+fn clear_low_bits(leaves: &mut [Line]) -> Line {
+    let mut sum = Line::default();
+    for leaf in leaves {
+        std::hint::black_box(());
+        *leaf = *leaf & Line::splat(!1);
+        sum ^= *leaf;
+    }
+    sum
+}

@@ -1,0 +1,229 @@
+//! Correlated OTs in one direction, drawn on demand.
+//!
+//! The sender holds a secret `Δ` for the whole connection and learns a random block `K` per OT.
+//! The receiver learns a random bit `c` and `K ⊕ c·Δ`. Neither learns anything else. The low bit of
+//! `Δ` is set and that of `K` is clear, so the receiver's block shows `c` in its low bit.
+
+mod base;
+mod ferret;
+mod seeds;
+mod softspoken;
+
+use crate::channel::{Channel, Stream};
+use crate::kernel::{Block, Cipher, Line, line_planes};
+use crate::random::Domain;
+use crate::resources::Resources;
+use anyhow::Result;
+use ferret::Ferret;
+use seeds::Seeds;
+use softspoken::SoftSpoken;
+use ufo_ir::ot::{LANES, OtSource};
+use ufo_ir::threads::Threads;
+use zeroize::Zeroizing;
+
+/// OTs in one [`Line`].
+const PER_LINE: usize = 4;
+
+/// The offset of all OTs, which only their sender has. It is wiped when dropped.
+pub type Delta = Zeroizing<Option<Block>>;
+
+pub struct Ots {
+    source: Source,
+    delta: Delta,
+    domain: Domain,
+    draws: u64,
+    bytes: u64,
+}
+
+enum Source {
+    SoftSpoken(Box<SoftSpoken>),
+    Ferret(Box<Ferret>),
+}
+
+/// One bit of 512 random OTs, as shares of a product: with `a` the sender's `factor` and `b` the
+/// receiver's, the two `share`s XOR to `a·b`.
+#[derive(Clone, Copy)]
+pub struct BitProducts {
+    pub factor: Line,
+    pub share: Line,
+}
+
+/// A random OT of words. The sender holds `[m0, m1]`; the receiver holds `[m_c, c]`.
+pub type Pads = [u64; 2];
+
+/// Turns a run of OTs, a multiple of 512, into what its user keeps of them. The number is that of
+/// the run's first line within the draw.
+type Digest<'a, R> = &'a (dyn Fn(u64, &[Line]) -> Vec<R> + Sync);
+
+impl Source {
+    /// With the `Δ` that all its stages share.
+    async fn connect(
+        stream: &mut Stream<'_>,
+        domain: Domain,
+        source: OtSource,
+        sender: bool,
+        resources: Resources,
+    ) -> Result<(Self, Delta)> {
+        let Some((instances, earlier)) = source.instances() else {
+            let softspoken = SoftSpoken::connect(stream, resources.threads, domain, sender).await?;
+            let delta = softspoken.delta();
+            return Ok((Self::SoftSpoken(Box::new(softspoken)), delta));
+        };
+        let (mut earlier, delta) =
+            Box::pin(Self::connect(stream, domain.child("seeds", 0), earlier, sender, resources)).await?;
+        let draw =
+            async |lines| earlier.draw(stream, (lines * PER_LINE) as u64, &|_, lines| lines.to_vec()).await;
+        let seeds = Seeds::new(resources, instances.seed_ots() / PER_LINE, draw).await?;
+        Ok((Self::Ferret(Box::new(Ferret::new(instances, resources, domain, delta.clone(), seeds))), delta))
+    }
+
+    async fn draw<R: Send>(
+        &mut self,
+        stream: &mut Stream<'_>,
+        count: u64,
+        digest: Digest<'_, R>,
+    ) -> Result<Vec<R>> {
+        match self {
+            Self::SoftSpoken(source) => source.draw(stream, count, digest).await,
+            Self::Ferret(source) => source.draw(stream, count, digest).await,
+        }
+    }
+}
+
+impl Ots {
+    pub async fn connect(
+        channel: &mut Channel,
+        domain: Domain,
+        source: OtSource,
+        sender: bool,
+        resources: Resources,
+    ) -> Result<Self> {
+        let mut bytes = 0;
+        let (source, delta) =
+            Source::connect(&mut Stream::new(channel, &mut bytes), domain, source, sender, resources).await?;
+        Ok(Self { source, delta, domain, draws: 0, bytes })
+    }
+
+    /// What making OTs has sent so far, in both directions.
+    pub fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
+    pub fn delta(&self) -> Delta {
+        self.delta.clone()
+    }
+
+    /// `count` OTs as they are, rounded up to a multiple of 512.
+    pub async fn blocks(&mut self, channel: &mut Channel, count: usize) -> Result<Vec<Line>> {
+        self.draw(channel, count as u64, |_, _, lines| lines.to_vec()).await
+    }
+
+    /// `planes` lines of bit products.
+    pub async fn bit_products(&mut self, channel: &mut Channel, planes: usize) -> Result<Vec<BitProducts>> {
+        let delta = self.delta();
+        self.draw(channel, planes as u64 * LANES as u64, |hash, first, lines| {
+            let product = |(index, run)| {
+                let [share, other] = hash.hashed_bits(first + (index * LANES / PER_LINE) as u64, *delta, run);
+                BitProducts { factor: if delta.is_some() { share ^ other } else { other }, share }
+            };
+            lines.as_chunks().0.iter().enumerate().map(product).collect()
+        })
+        .await
+    }
+
+    /// As [`Self::bit_products`], with `length` products, at most 32, from every line of OTs. The
+    /// receiver has the same factor in all of them.
+    pub async fn string_products(
+        &mut self,
+        channel: &mut Channel,
+        planes: usize,
+        length: usize,
+    ) -> Result<Vec<BitProducts>> {
+        let delta = self.delta();
+        self.draw(channel, planes as u64 * LANES as u64, |hash, first, lines| {
+            let (mut products, mut pads) = (Vec::new(), [Pads::default(); LANES]);
+            for (index, run) in lines.chunks_exact(LANES / PER_LINE).enumerate() {
+                hash.hashed_words(first + (index * run.len()) as u64, *delta, run, &mut pads);
+                let planes = line_planes(&pads.map(|[pad, other]| pad & u64::from(u32::MAX) | other << 32));
+                let factor =
+                    |bit: usize| if delta.is_some() { planes[bit] ^ planes[32 + bit] } else { planes[32] };
+                products
+                    .extend((0..length).map(|bit| BitProducts { factor: factor(bit), share: planes[bit] }));
+            }
+            products
+        })
+        .await
+    }
+
+    pub async fn pads(&mut self, channel: &mut Channel, count: usize) -> Result<Vec<Pads>> {
+        let delta = self.delta();
+        let mut pads = self
+            .draw(channel, count as u64, |hash, first, lines| {
+                let mut pads = vec![Pads::default(); PER_LINE * lines.len()];
+                hash.hashed_words(first, *delta, lines, &mut pads);
+                pads
+            })
+            .await?;
+        pads.truncate(count);
+        Ok(pads)
+    }
+
+    async fn draw<R: Send>(
+        &mut self,
+        channel: &mut Channel,
+        count: u64,
+        digest: impl Fn(&Cipher, u64, &[Line]) -> Vec<R> + Sync,
+    ) -> Result<Vec<R>> {
+        self.draws += 1;
+        let hash = self.domain.child("draw", self.draws).cipher("random OTs");
+        let digest = |first, lines: &[Line]| digest(&hash, first, lines);
+        let stream = &mut Stream::new(channel, &mut self.bytes);
+        self.source.draw(stream, count.next_multiple_of(LANES as u64), &digest).await
+    }
+}
+
+/// Runs `units` independent pieces of a protocol in which one party, the `speaker`, sends
+/// `message_lines` per piece. `work` fills its piece's message, or reads it.
+async fn in_units<R: Send>(
+    stream: &mut Stream<'_>,
+    threads: Threads,
+    speaker: bool,
+    (units, message_lines): (usize, usize),
+    work: impl Fn(usize, &mut [Line]) -> R + Sync,
+    mut keep: impl FnMut(R),
+) -> Result<()> {
+    let batch = 16 * threads.count();
+    for first in (0..units).step_by(batch) {
+        let count = batch.min(units - first);
+        let heard: Vec<Line> =
+            if speaker { Vec::new() } else { stream.receive(count * message_lines).await? };
+        let results = threads.map(count, |unit| {
+            let heard = heard.chunks(message_lines).nth(unit);
+            let mut message = heard.map_or_else(|| vec![Line::default(); message_lines], <[Line]>::to_vec);
+            (work(first + unit, &mut message), message)
+        });
+        for (result, message) in results {
+            if speaker {
+                stream.send(&message).await?;
+            }
+            keep(result);
+        }
+    }
+    Ok(())
+}
+
+/// Masks each tree level's sum with an OT, or removes the mask. The receiver is left with the sum
+/// of the side that its choice bit names. The first level is the OT itself.
+pub fn mask_levels(sums: &mut [Line], ots: &[Line]) {
+    sums.iter_mut().zip(&ots[1..]).for_each(|(sum, &ot)| *sum ^= ot);
+}
+
+/// The leaves that the receiver of `ots`, one line per level, lacks in its four trees.
+pub fn punctured_paths(ots: &[Line]) -> [u32; 4] {
+    std::array::from_fn(|tree| {
+        ots.iter().rev().fold(0, |path, line| path << 1 | !line.blocks()[tree] as u32 & 1)
+    })
+}
+
+#[cfg(test)]
+mod tests;

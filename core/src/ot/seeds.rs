@@ -1,0 +1,38 @@
+//! Ferret's seeds, which are read at random all the time. The caller supplies their memory, since huge
+//! pages spare those reads a page walk.
+
+use crate::kernel::Line;
+use crate::resources::{Memory, Resources};
+use anyhow::{Context, Result};
+use zeroize::{Zeroize, Zeroizing};
+
+/// Whole groups of trees, in every set.
+const PIECE_LINES: usize = 1 << 13;
+
+/// Wiped when dropped.
+pub struct Seeds(Box<dyn Memory>);
+
+impl Seeds {
+    /// `draw` gives the next lines, as many as it is asked for. Small pieces spare a second copy of all.
+    pub async fn new(
+        resources: Resources,
+        count: usize,
+        mut draw: impl AsyncFnMut(usize) -> Result<Vec<Line>>,
+    ) -> Result<Self> {
+        let mut seeds = Self((resources.allocate)(count).context("there is no memory for the OTs")?);
+        for piece in (*seeds.0).as_mut().chunks_mut(PIECE_LINES) {
+            piece.copy_from_slice(&Zeroizing::new(draw(piece.len()).await?));
+        }
+        Ok(seeds)
+    }
+
+    pub fn lines(&self) -> &[Line] {
+        (*self.0).as_ref()
+    }
+}
+
+impl Drop for Seeds {
+    fn drop(&mut self) {
+        (*self.0).as_mut().zeroize();
+    }
+}
