@@ -1,4 +1,4 @@
-"""A program against the release 769320b: it uses every name and keyword that the release documented.
+"""A program against the release 769320b: it uses every name and keyword that was documented.
 
 These tests grow with each release, and nothing is taken out of them.
 """

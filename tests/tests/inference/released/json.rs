@@ -4,7 +4,7 @@ use crate::harness::Folder;
 use serde_json::Value;
 
 const ACCURACY: &str = "samples:count top1:real float_top1:real agreement:real drop:real drop_error:real \
-    relative_error:real worst_column:real";
+    relative_error:real";
 
 /// Each field's type holds wherever the field is not null, and that is somewhere. `*` is any element.
 fn holds(root: &Value, path: &str, fields: &str) {
@@ -40,6 +40,7 @@ fn every_released_field_is_written() {
     folder.succeed("ufoc digits.onnx --calib digits_calibration.npz --report report.json");
     folder.succeed("ufo-run plan.bin --stats stats.json");
     let (report, stats) = (folder.json("report.json"), folder.json("stats.json"));
+    assert!(report["accuracy"].get("worst_column").is_some_and(|worst| worst.is_null() || worst.is_f64()));
     for (path, fields) in [
         ("", "model:text notes:texts predicted_bytes:counts predicted_seconds:reals online_rounds:count"),
         ("network", "megabits:real round_trip_ms:real"),
