@@ -1,5 +1,6 @@
 //! The ONNX frontend: what it computes, how few nodes it needs, and what it refuses.
 
+mod corners;
 mod files;
 mod folding;
 mod operators;

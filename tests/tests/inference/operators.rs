@@ -25,6 +25,19 @@ fn a_quantized_model_needs_no_data_keeps_its_widths_and_is_exact() {
 }
 
 #[test]
+fn a_clip_before_the_inputs_quantizer_keeps_bounds_that_exclude_zero() {
+    for (bounds, expected) in [([0.5, 1.5], [0.5, 0.5, 1.0, 1.5]), ([-1.5, -0.5], [-1.5, -0.5, -0.5, -0.5])] {
+        let mut model = Model::new(&[1, 4]);
+        let [low, high] = bounds.map(|bound| model.scalar(bound));
+        let clipped = model.op("Clip", &[INPUT, &low, &high]);
+        let y = model.quant(&clipped, 0.25, 8.0, true, false);
+        let compiled = ufoc::compile(model.output(&y).save().path(), &ufoc::Options::default()).unwrap();
+        let answers = securely(&compiled.plan, &compiled.weights, &[vec![-2.0, 0.0, 1.0, 2.0]]);
+        assert_eq!(flat(&answers[0]), expected);
+    }
+}
+
+#[test]
 fn a_revealed_label_is_the_first_largest_score() {
     for classes in [2, 3, 10, 17] {
         let mut model = Model::new(&[1, classes]);

@@ -1,6 +1,6 @@
 //! Appends nodes to the float graph, leaving out those that earlier nodes make redundant.
 
-use super::constant::{Constant, broadcast_dims};
+use super::constant::{Constant, allocatable_volume, broadcast_dims};
 use super::value::Tensor;
 use crate::frontend::float::{Conv, Curve, Node, Op};
 use anyhow::{Result, ensure};
@@ -49,7 +49,9 @@ impl Builder {
             return Ok(duplicate);
         }
 
-        self.charge(weight_count(&op) + checked_volume(&[shape.channels, shape.height, shape.width])?)?;
+        let dims = [shape.channels, shape.height, shape.width];
+        self.charge(weight_count(&op) + checked_volume(&dims)?)?;
+        allocatable_volume(&dims)?;
         let index = self.nodes.len();
         ensure!(index < MAX_STEPS, "the model takes more steps than the limit of {MAX_STEPS}");
         self.consumers[inputs[0]].push(index);
@@ -138,6 +140,14 @@ impl Builder {
                 | Op::Concat => return node,
             }
         }
+    }
+
+    /// Whether nothing but layouts lies between the node `from` and the later node `to`.
+    pub fn only_rearranges(&self, from: usize, mut to: usize) -> bool {
+        while to != from && matches!(self.nodes[to].op, Op::Layout(_)) {
+            to = self.nodes[to].inputs[0];
+        }
+        to == from
     }
 
     pub fn is_never_negative(&self, node: usize) -> bool {

@@ -21,8 +21,10 @@ const HALF_FLOAT_TOLERANCE: f32 = 5e-2;
 const JUMP: f32 = 100.0;
 /// A softmax magnifies the rounding of large scores, and a quantizer after it is left out.
 const TAIL_SLACK: f32 = 0.02;
-/// At most one in this many of a quantizer's values lies so near a tie that rounding decides it.
+/// At most one in this many values lies by chance so near a tie that rounding error decides it.
 const TIES: usize = 100;
+/// Averages of quantized values fall on ties far more often. They come out this near, in steps.
+const NEAR_TIE: f32 = 1e-3;
 
 /// Runs `input` through `graph`, which was imported from `model`, and through tract. A difference is
 /// an error. The result is a note, if tract cannot run the model.
@@ -39,8 +41,9 @@ pub fn check<'a>(
 
 fn compare(model: file::Model, lowered: &Lowered, graph: &Graph, input: &[f32]) -> Result<Option<String>> {
     let Lowered { inputs: signatures, values, .. } = lowered;
-    let are_whole =
-        signatures.iter().flat_map(|signature| std::iter::repeat_n(signature.integer, signature.volume()));
+    let are_whole = signatures
+        .iter()
+        .flat_map(|signature| std::iter::repeat_n(signature.integers.is_some(), signature.volume()));
     let input = [Vec::from_iter(
         input.iter().zip(are_whole).map(|(&x, is_whole)| if is_whole { x.round() } else { x }),
     )];
@@ -93,17 +96,20 @@ fn compare(model: file::Model, lowered: &Lowered, graph: &Graph, input: &[f32]) 
         let mut ours =
             tensor.view.transposition().map_or_else(|| stored.clone(), |layout| layout.apply(stored));
         deferred.tail.apply(&mut ours);
-        if let Some(Encoding { step, zero }) = deferred.encoding {
+        if let Some(Encoding { step, zero, .. }) = deferred.encoding {
             ours.iter_mut().for_each(|x| *x = (*x / step).round() + zero as f32);
         }
-        let rounds = matches!(lowered.graph.nodes[tensor.node].op, Op::Quantize { .. });
+        let ties = ties(&lowered.graph, &nodes, tensor.node);
+        let rounds = ties.is_some();
         match misses(&ours, theirs, deferred.tail, if rounds { 1e-5 } else { tolerance.max(JUMP * drift) }) {
             0 => {
                 drift = drift.max(distance(&ours, theirs));
                 continue;
             }
             // From a tie on, both are right and they differ.
-            few if rounds && (has_halves || few <= ours.len().div_ceil(TIES)) => return Ok(None),
+            few if rounds && (has_halves || few <= ties.unwrap_or(0) + ours.len().div_ceil(TIES)) => {
+                return Ok(None);
+            }
             _ => (place, drift) = (step.clone(), 0.0),
         }
         break;
@@ -118,6 +124,13 @@ fn compare(model: file::Model, lowered: &Lowered, graph: &Graph, input: &[f32]) 
          Export that step in another form, or compile with --no-import-check and compare `ufo-run --clear` with \
          your own runtime"
     )
+}
+
+/// If `node` is a quantizer, how many of its operand's `values` lie halfway between two of its levels.
+fn ties(graph: &Graph, values: &[Vec<f32>], node: usize) -> Option<usize> {
+    let Op::Quantize { step, .. } = graph.nodes[node].op else { return None };
+    let is_tie = |x: &&f32| ((*x / step).fract().abs() - 0.5).abs() < NEAR_TIE;
+    Some(values[graph.nodes[node].inputs[0]].iter().filter(is_tie).count())
 }
 
 /// The relative L2 norm of the difference.

@@ -1,46 +1,17 @@
 //! Tensors that are known at compile time: weights, shapes and indices.
 
+use super::element::ElementType;
+use super::external::SMALLER;
 use anyhow::{Context, Result, ensure};
 use std::rc::Rc;
 use ufo_ir::geometry::{Layout, MAX_ELEMENTS};
 
 pub const MAX_RANK: usize = 8;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum ElementType {
-    Float,
-    /// Whole numbers that cannot leave this range.
-    Integer {
-        low: f64,
-        high: f64,
-    },
-}
-
-impl ElementType {
-    pub const BOOL: Self = Self::Integer { low: 0.0, high: 1.0 };
-
-    pub fn integer(bits: u32, signed: bool) -> Self {
-        let levels = f64::from(bits).exp2();
-        let low = if signed { -levels / 2.0 } else { 0.0 };
-        Self::Integer { low, high: low + levels - 1.0 }
-    }
-
-    /// The bits that tell an integer range's values apart.
-    pub fn bits(self) -> Option<u32> {
-        match self {
-            Self::Float => None,
-            Self::Integer { low, high } => Some(((high - low + 1.0).log2().ceil() as u32).max(1)),
-        }
-    }
-
-    /// Rounds a computed value as arithmetic in this type would have.
-    fn round(self, x: f64) -> f64 {
-        match self {
-            Self::Float => f64::from(x as f32),
-            Self::Integer { .. } => x.trunc(),
-        }
-    }
-}
+/// Importing a tensor takes its elements as doubles, a copy, and the indices that rearrange them.
+const WORKING_BYTES_PER_ELEMENT: u64 = 40;
+/// For fewer elements than this, the free memory is not looked up.
+const LARGE_VOLUME: usize = 1 << 20;
 
 /// Elements of every type are held as `f64`, which is exact for all weights and for every integer
 /// that can be a size. Clones share their elements.
@@ -121,7 +92,7 @@ impl Constant {
     pub fn select(&self, axis: usize, picks: Vec<Option<u32>>) -> Result<Self> {
         let mut dims = self.dims.clone();
         dims[axis] = picks.len();
-        let count = volume(&dims)?;
+        let count = allocatable_volume(&dims)?;
         let data = match self.data.len() {
             0 => vec![0.0; count],
             _ => Layout::Select { dims: around(&self.dims, axis), picks }.apply(&self.data),
@@ -131,6 +102,7 @@ impl Constant {
 
     pub fn broadcast(&self, dims: &[usize]) -> Result<Self> {
         ensure!(broadcast_dims(&self.dims, dims)? == dims, "{:?} does not broadcast to {dims:?}", self.dims);
+        allocatable_volume(dims)?;
         let mut result = self.reshape(&with_rank(&self.dims, dims.len()))?;
         for (axis, &size) in dims.iter().enumerate().rev() {
             if result.dims[axis] != size {
@@ -142,7 +114,7 @@ impl Constant {
 
     /// Joins `parts` along `axis` into a tensor of shape `dims`.
     pub fn concat(parts: &[&Self], axis: usize, dims: Vec<usize>) -> Result<Self> {
-        let mut data = Vec::with_capacity(volume(&dims)?);
+        let mut data = Vec::with_capacity(allocatable_volume(&dims)?);
         let [outer, _, inner] = around(&dims, axis);
         let filled: Vec<_> = parts.iter().filter(|part| !part.data.is_empty()).collect();
         for slab in 0..outer {
@@ -164,6 +136,17 @@ pub fn volume(dims: &[usize]) -> Result<usize> {
         "a tensor of shape {dims:?} is above the limit of {MAX_ELEMENTS} elements"
     );
     Ok(dims.iter().product())
+}
+
+/// As [`volume`], if there is also memory for such a tensor. A few bytes of a file can ask for a huge
+/// one, so whatever makes a tensor grow calls this first.
+pub fn allocatable_volume(dims: &[usize]) -> Result<usize> {
+    let count = volume(dims)?;
+    if count >= LARGE_VOLUME {
+        let task = format!("a tensor of shape {dims:?}");
+        ufo_io::memory::ensure_room(&task, WORKING_BYTES_PER_ELEMENT * count as u64, SMALLER)?;
+    }
+    Ok(count)
 }
 
 /// Integers from the file as sizes, each within the limit.

@@ -1,10 +1,11 @@
 //! Turns the many encodings of an ONNX tensor into numbers.
 
-use super::constant::{Constant, ElementType, sizes, volume};
+use super::constant::{Constant, sizes, volume};
+use super::element::ElementType;
 use anyhow::{Context, Result, bail, ensure};
+use half::f16;
 use tract_onnx::pb::TensorProto;
 use tract_onnx::pb::tensor_proto::DataType;
-use tract_onnx::prelude::f16;
 
 pub fn data_type(code: i64) -> Result<DataType> {
     let known = i32::try_from(code).ok().and_then(|code| DataType::try_from(code).ok());
@@ -15,7 +16,8 @@ pub fn data_type(code: i64) -> Result<DataType> {
 pub fn describe(data_type: DataType) -> Result<(ElementType, usize)> {
     let integer = |bits: u32, signed| (ElementType::integer(bits, signed), bits as usize);
     Ok(match data_type {
-        DataType::Float16 | DataType::Bfloat16 => (ElementType::Float, 16),
+        DataType::Float16 => (ElementType::Float16, 16),
+        DataType::Bfloat16 => (ElementType::BFloat16, 16),
         DataType::Float => (ElementType::Float, 32),
         DataType::Double => (ElementType::Float, 64),
         DataType::Bool => (ElementType::BOOL, 8),

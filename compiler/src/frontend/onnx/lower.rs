@@ -169,12 +169,13 @@ impl<'a> Lowering<'a> {
                 input = builder.arrange(&input, &order)?;
             }
             let deferred =
-                Deferred { encoding: signature.integer.then_some(Encoding::UNIT), ..Deferred::NOTHING };
+                Deferred { encoding: signature.integers.map(Encoding::plain), ..Deferred::NOTHING };
             values.insert(signature.name.as_str(), Value::Variable(input, deferred));
         }
         let initializers =
             model.graph.initializer.iter().map(|tensor| (tensor.name.as_str(), tensor)).collect();
-        Ok(Self { model, initializers, values, starts, inner: ops::inner_tensors(nodes), builder })
+        let inner = ops::inner_tensors(nodes, &model.graph.output);
+        Ok(Self { model, initializers, values, starts, inner, builder })
     }
 
     fn value(&mut self, tensor: &'a str) -> Result<Value> {

@@ -2,12 +2,14 @@
 //!
 //! Each operator, attribute and operand is either understood or refused by name.
 
+mod attribute;
 mod builder;
 mod call;
 mod check;
 mod constant;
 mod convention;
 mod decode;
+mod element;
 mod external;
 mod file;
 mod for_tract;

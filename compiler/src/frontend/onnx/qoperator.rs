@@ -1,6 +1,6 @@
 //! Rewrites the integer operators of a model in QOperator form as float ones between quantizers.
 
-use tract_onnx::pb::attribute_proto::AttributeType;
+use super::attribute::{COUNT_WHOLE_KERNEL, int};
 use tract_onnx::pb::{AttributeProto, GraphProto, NodeProto};
 
 /// Where an integer operator has its operands. Each is followed by its scale and its zero point.
@@ -54,11 +54,17 @@ fn expand_node(node: &NodeProto, opset: i64) -> Option<Vec<NodeProto>> {
         result
     };
 
-    // Weights may have a scale per output channel.
-    let rows_first = op_type == "Conv" || attribute("transB").is_some_and(|flag| flag.i != 0);
-    let dequantize = |&at: &usize| {
-        emit("DequantizeLinear", &[at, at + 1, at + 2].map(input), axis(if rows_first { 0 } else { -1 }))
+    // A factor may have a scale for each row or channel of the result: along the axis that is not summed.
+    let is_set = |name: &str| attribute(name).is_some_and(|flag| flag.i != 0);
+    let scale_axis = |at: usize| match (op_type, at) {
+        ("Conv", _) => 0,
+        (_, 0) if is_set("transA") => -1,
+        (_, 0) => -2,
+        _ if is_set("transB") => -2,
+        _ => -1,
     };
+    let dequantize =
+        |&at: &usize| emit("DequantizeLinear", &[at, at + 1, at + 2].map(input), axis(scale_axis(at)));
     let mut operands: Vec<String> = indices.operands.iter().map(dequantize).collect();
     if let Some(bias) = indices.bias.map(input).filter(|bias| !bias.is_empty()) {
         let scale = emit("Mul", &[input(1), input(4)], Vec::new());
@@ -75,6 +81,8 @@ fn expand_node(node: &NodeProto, opset: i64) -> Option<Vec<NodeProto>> {
     match op_type {
         "Gemm" => attributes
             .extend(attribute("alpha").map(|alpha| AttributeProto { name: "beta".into(), ..alpha.clone() })),
+        // onnxruntime, whose operator this is, divides by the kernel's size even in a last, partial window.
+        "AveragePool" if is_set("count_include_pad") => attributes.push(int(COUNT_WHOLE_KERNEL, 1)),
         "Softmax" if attribute("axis").is_none() => attributes.extend(axis(-1)),
         _ => (),
     }
@@ -89,6 +97,6 @@ fn expand_node(node: &NodeProto, opset: i64) -> Option<Vec<NodeProto>> {
     Some(steps)
 }
 
-fn axis(i: i64) -> Vec<AttributeProto> {
-    vec![AttributeProto { name: "axis".into(), r#type: AttributeType::Int as i32, i, ..Default::default() }]
+fn axis(axis: i64) -> Vec<AttributeProto> {
+    vec![int("axis", axis)]
 }

@@ -1,7 +1,7 @@
 //! Moves the elements of variables, as seldom as possible and keeping channels whole.
 
 use super::builder::Builder;
-use super::constant::{permuted, volume, with_rank};
+use super::constant::{allocatable_volume, permuted, volume, with_rank};
 use super::value::Tensor;
 use super::view::{View, inverse, planes};
 use crate::frontend::float::Op;
@@ -83,7 +83,7 @@ impl Builder {
     pub fn broadcast(&mut self, x: &Tensor, dims: &[usize], order: Option<&[usize]>) -> Result<Tensor> {
         let x = x.reshape(&with_rank(&x.dims(), dims.len()))?;
         let dims = x.row_dims(dims)?;
-        ensure!(volume(&dims)? > 0, "its result is an empty tensor");
+        ensure!(allocatable_volume(&dims)? > 0, "its result is an empty tensor");
         let (mut x, order) = match order {
             Some(order) => (self.arrange(&x, order)?, order.to_vec()),
             None if x.view.dims == dims => return Ok(x),

@@ -1,7 +1,8 @@
 //! The model's inputs: each one's type, shape and batch.
 
-use super::constant::{ElementType, sizes, volume};
+use super::constant::{allocatable_volume, sizes};
 use super::decode::{data_type, describe};
+use super::element::ElementType;
 use anyhow::{Context, Result, bail, ensure};
 use std::collections::HashSet;
 use tract_onnx::pb::tensor_proto::DataType;
@@ -13,8 +14,8 @@ use ufo_io::MAX_PARTS;
 pub struct Signature {
     pub name: String,
     pub data_type: DataType,
-    /// Whether the elements are integers, such as pixels that the model casts itself.
-    pub integer: bool,
+    /// The range of the elements if they are integers, such as pixels that the model casts itself.
+    pub integers: Option<[f64; 2]>,
     /// The shape as the model sees it.
     pub dims: Vec<usize>,
     /// Whether the first axis is a batch.
@@ -49,9 +50,9 @@ impl Signature {
         };
         let data_type = data_type(tensor.elem_type.into())?;
         let (element_type, bits) = describe(data_type)?;
-        let integer = element_type != ElementType::Float;
+        let integers = element_type.range();
         ensure!(
-            !integer || matches!(bits, 8 | 16) && element_type != ElementType::BOOL,
+            integers.is_none() || matches!(bits, 8 | 16) && element_type != ElementType::BOOL,
             "the input {name:?} has type {}; export the model with a float input",
             data_type.as_str_name()
         );
@@ -61,8 +62,11 @@ impl Signature {
                 .with_context(|| format!("the input {name:?} has no shape; give --input-shape"))?
                 .to_vec(),
         };
-        ensure!(volume(&dims)? > 0, "the input's shape {dims:?} is empty; every size must be at least 1");
-        Ok(Self { name, data_type, integer, batched: dims.len() > 1, dims })
+        ensure!(
+            allocatable_volume(&dims)? > 0,
+            "the input's shape {dims:?} is empty; every size must be at least 1"
+        );
+        Ok(Self { name, data_type, integers, batched: dims.len() > 1, dims })
     }
 
     pub fn rows(&self) -> usize {

@@ -35,11 +35,20 @@ pub struct Deferred {
 pub struct Encoding {
     pub step: f32,
     pub zero: i32,
+    /// The least and the greatest integer of the tensor's type.
+    pub range: [i32; 2],
 }
 
 impl Encoding {
-    /// The integers stand for themselves.
-    pub const UNIT: Self = Self { step: 1.0, zero: 0 };
+    /// Integers that stand for themselves.
+    pub fn plain(range: [f64; 2]) -> Self {
+        Self { step: 1.0, zero: 0, range: range.map(|end| end as i32) }
+    }
+
+    /// The real number that `integer` stands for.
+    pub fn decode(self, integer: f64) -> f64 {
+        (integer - f64::from(self.zero)) * f64::from(self.step)
+    }
 }
 
 impl Deferred {

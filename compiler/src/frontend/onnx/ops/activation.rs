@@ -7,7 +7,7 @@ use crate::frontend::float::Function::{
 };
 use crate::frontend::onnx::builder::Builder;
 use crate::frontend::onnx::call::Call;
-use crate::frontend::onnx::constant::ElementType;
+use crate::frontend::onnx::element::ElementType;
 use crate::frontend::onnx::value::{Deferred, Value};
 use anyhow::{Result, bail, ensure};
 use std::f32::consts::{FRAC_1_SQRT_2, FRAC_2_PI};
@@ -34,16 +34,14 @@ fn clamp(builder: &mut Builder, x: &Value, low: f64, high: f64) -> Result<Value>
     match x {
         // Between a quantizer and its dequantizer, a clip sets a width below 8 bits.
         Value::Constant(constant) => {
-            let element_type = match constant.element_type {
-                ElementType::Float => ElementType::Float,
-                ElementType::Integer { low, high } => {
-                    ElementType::Integer { low: clamp(low), high: clamp(high) }
-                }
-            };
+            let mut element_type = constant.element_type;
+            if let ElementType::Integer { low, high, .. } = &mut element_type {
+                (*low, *high) = (clamp(*low), clamp(*high));
+            }
             Ok(constant.map(element_type, clamp).into())
         }
         Value::Variable(tensor, deferred @ Deferred { encoding: Some(encoding), tail: Tail::None }) => {
-            let [low, high] = [low, high].map(|code| (code - f64::from(encoding.zero)) as i32);
+            let [low, high] = encoding.range.map(|end| clamp(end.into()) as i32 - encoding.zero);
             Ok(Value::Variable(builder.quantize(tensor, encoding.step, low, high)?, *deferred))
         }
         Value::Variable(..) => Ok(builder.clip(x.real()?, low as f32, high as f32)?.into()),

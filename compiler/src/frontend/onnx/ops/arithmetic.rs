@@ -3,7 +3,8 @@
 use crate::frontend::float::{Curve, Function, Op};
 use crate::frontend::onnx::builder::Builder;
 use crate::frontend::onnx::call::Call;
-use crate::frontend::onnx::constant::{Constant, ElementType, broadcast_dims};
+use crate::frontend::onnx::constant::{Constant, broadcast_dims};
+use crate::frontend::onnx::element::ElementType;
 use crate::frontend::onnx::value::{Tensor, Value};
 use anyhow::{Result, ensure};
 
@@ -58,10 +59,11 @@ impl Binary {
 
     fn fold(self, a: &Constant, b: &Constant) -> Result<Constant> {
         ensure!(self != Self::Div || !b.data.contains(&0.0), "it divides by zero");
-        a.zip(b, a.element_type, |a, b| match self {
+        let element_type = a.element_type.widened();
+        a.zip(b, element_type, |a, b| match self {
             Self::Add => a + b,
             Self::Sub => a - b,
-            Self::Mul => a * b,
+            Self::Mul => element_type.multiply(a, b),
             Self::Div => a / b,
             Self::Max => a.max(b),
             Self::Min => a.min(b),

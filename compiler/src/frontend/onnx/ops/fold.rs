@@ -2,8 +2,9 @@
 
 use super::pool::reduction;
 use crate::frontend::onnx::call::Call;
-use crate::frontend::onnx::constant::{Constant, ElementType, broadcast_dims, sizes, volume};
+use crate::frontend::onnx::constant::{Constant, allocatable_volume, broadcast_dims, sizes, volume};
 use crate::frontend::onnx::decode::decode;
+use crate::frontend::onnx::element::ElementType;
 use anyhow::{Result, bail, ensure};
 
 pub fn constant(call: &Call) -> Result<Constant> {
@@ -46,7 +47,7 @@ pub fn range(call: &Call) -> Result<Constant> {
     let (start, limit, step) =
         (call.constant(0)?.item()?, call.constant(1)?.item()?, call.constant(2)?.item()?);
     ensure!(step != 0.0, "its step is zero");
-    let count = volume(&[((limit - start) / step).ceil() as usize])?;
+    let count = allocatable_volume(&[((limit - start) / step).ceil() as usize])?;
     let values = (0..count).map(|index| start + index as f64 * step).collect();
     Constant::new(vec![count], values, call.constant(0)?.element_type)
 }
@@ -57,8 +58,10 @@ pub fn product(call: &Call) -> Result<Constant> {
     let mut perm = Vec::from_iter(0..x.dims.len());
     perm.sort_by_key(|axis| axes.contains(axis));
     let (data, length) = (x.transpose(&perm).data, axes.iter().map(|&axis| x.dims[axis]).product::<usize>());
-    let products = (0..volume(&kept)?).map(|at| data[at * length..][..length].iter().product()).collect();
-    Constant::new(kept, products, x.element_type)
+    let element_type = x.element_type.widened();
+    let times = |all: f64, &factor: &f64| element_type.round(element_type.multiply(all, factor));
+    let products = (0..volume(&kept)?).map(|at| data[at * length..][..length].iter().fold(1.0, times));
+    Constant::new(kept.clone(), products.collect(), element_type)
 }
 
 pub fn choose(call: &Call) -> Result<Constant> {

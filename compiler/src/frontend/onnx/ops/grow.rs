@@ -2,22 +2,28 @@
 
 use super::arithmetic::Binary;
 use super::index::select;
+use super::quantize::on_real_values;
 use crate::frontend::onnx::builder::Builder;
 use crate::frontend::onnx::call::{Call, axes};
 use crate::frontend::onnx::constant::{Constant, broadcast_dims, sizes};
-use crate::frontend::onnx::value::Value;
+use crate::frontend::onnx::value::{Encoding, Value};
 use anyhow::{Result, ensure};
 
 /// The padding value is subtracted from every element and added again, so a larger one would cost precision.
 pub const MAX_FILL: f64 = 255.0;
 
 pub fn pad(builder: &mut Builder, call: &Call) -> Result<Value> {
-    let mut x = call.value(0)?.clone();
+    on_real_values(builder, call.value(0)?, |builder, x, encoding| pad_reals(builder, call, x, encoding))
+}
+
+/// The padding value is given in `encoding`, if there is one.
+fn pad_reals(builder: &mut Builder, call: &Call, mut x: Value, encoding: Option<Encoding>) -> Result<Value> {
     let dims = x.dims();
     let (pads, axes) = (call.required_list("pads", 1)?, listed_axes(call.list("axes", 3)?, dims.len())?);
     ensure!(pads.len() == 2 * axes.len(), "it has {} pads for {} axes", pads.len(), axes.len());
     let mode = call.choice("mode", &["constant", "reflect", "edge", "wrap"])?;
-    let fill = call.number("value", 2)?.filter(|_| mode == "constant").unwrap_or(0.0);
+    let fill = call.number("value", 2)?.unwrap_or(0.0);
+    let fill = if mode == "constant" { encoding.map_or(fill, |encoding| encoding.decode(fill)) } else { 0.0 };
     ensure!(
         fill.abs() <= MAX_FILL,
         "it pads with {fill}, beyond the limit of ±{MAX_FILL}; before a MaxPool, use the pool's own pads"
@@ -57,9 +63,11 @@ fn padded_source(mode: &str, at: i64, size: i64) -> Option<i64> {
 pub fn expand(builder: &mut Builder, call: &Call) -> Result<Value> {
     let x = call.value(0)?;
     let dims = broadcast_dims(&x.dims(), &sizes(&call.constant(1)?.integers()?)?)?;
-    Ok(match x {
-        Value::Constant(constant) => constant.broadcast(&dims)?.into(),
-        Value::Variable(..) => builder.broadcast(x.real()?, &dims, None)?.into(),
+    on_real_values(builder, x, |builder, x, _| {
+        Ok(match x {
+            Value::Constant(constant) => constant.broadcast(&dims)?.into(),
+            Value::Variable(..) => builder.broadcast(x.real()?, &dims, None)?.into(),
+        })
     })
 }
 

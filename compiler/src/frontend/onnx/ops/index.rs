@@ -4,9 +4,11 @@ use super::arithmetic::Binary;
 use super::reshape::with_dims;
 use crate::frontend::onnx::builder::Builder;
 use crate::frontend::onnx::call::{Call, axes, axis};
-use crate::frontend::onnx::constant::{Constant, ElementType, sizes, volume};
-use crate::frontend::onnx::value::Value;
+use crate::frontend::onnx::constant::{Constant, allocatable_volume, sizes, volume};
+use crate::frontend::onnx::element::ElementType;
+use crate::frontend::onnx::value::{Deferred, Tensor, Value};
 use anyhow::{Context, Result, ensure};
+use ufo_ir::format::Tail;
 
 /// Makes `axis` `length` long; place `at` takes element `pick(at)`, or zero for `None`.
 pub fn select(
@@ -18,7 +20,7 @@ pub fn select(
 ) -> Result<Value> {
     let mut dims = x.dims();
     let size = std::mem::replace(&mut dims[axis], length);
-    volume(&dims)?;
+    allocatable_volume(&dims)?;
     let picks: Vec<_> = (0..length).map(|at| pick(at).map(|pick| pick as u32)).collect();
     ensure!(
         picks.iter().flatten().all(|&pick| (pick as usize) < size),
@@ -108,6 +110,9 @@ pub fn concat(builder: &mut Builder, call: &Call) -> Result<Value> {
     let parts = call.values()?;
     let axis = axis(call.int("axis")?.context("it has no axis")?, parts[0].dims().len())?;
     let dims = joined_dims(&parts, axis)?;
+    if let Some((tensors, deferred)) = encoded_alike(&parts) {
+        return Ok(Value::Variable(builder.concat(&tensors, axis)?, deferred));
+    }
     let (mut known, mut variable) = (Vec::new(), Vec::new());
     for part in &parts {
         match part {
@@ -120,6 +125,18 @@ pub fn concat(builder: &mut Builder, call: &Call) -> Result<Value> {
     }
     let joined = builder.concat(&variable, axis)?.into();
     if known.is_empty() { Ok(joined) } else { insert_constants(builder, &joined, &parts, axis, dims) }
+}
+
+/// The tensors, if all `parts` are variables whose integers stand for real numbers in the same way.
+fn encoded_alike<'a>(parts: &[&'a Value]) -> Option<(Vec<&'a Tensor>, Deferred)> {
+    let &Value::Variable(_, first @ Deferred { encoding: Some(_), tail: Tail::None }) = parts[0] else {
+        return None;
+    };
+    let tensor = |part: &&'a Value| match part {
+        Value::Variable(tensor, deferred) if *deferred == first => Some(tensor),
+        _ => None,
+    };
+    Some((parts.iter().map(tensor).collect::<Option<_>>()?, first))
 }
 
 fn joined_dims(parts: &[&Value], axis: usize) -> Result<Vec<usize>> {

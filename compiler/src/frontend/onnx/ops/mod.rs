@@ -16,6 +16,7 @@ mod tail;
 mod window;
 
 pub use quantize::as_float;
+pub use resize::picks_that_tract_misses;
 pub use tail::inner_tensors;
 
 use super::builder::Builder;

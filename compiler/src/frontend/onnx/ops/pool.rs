@@ -2,6 +2,7 @@
 
 use super::window::{Axis, Sliding};
 use crate::frontend::float::{Curve, Op};
+use crate::frontend::onnx::attribute::COUNT_WHOLE_KERNEL;
 use crate::frontend::onnx::builder::Builder;
 use crate::frontend::onnx::call::{Call, axes};
 use crate::frontend::onnx::constant::{permuted, sizes};
@@ -68,6 +69,7 @@ pub fn max_pool(builder: &mut Builder, call: &Call) -> Result<Value> {
 
 pub fn average_pool(builder: &mut Builder, call: &Call) -> Result<Value> {
     let step = |builder: &mut Builder, sliding: Sliding, pads: [usize; 4]| {
+        let pads = if call.flag(COUNT_WHOLE_KERNEL, false)? { sliding.window.pads } else { pads };
         let counted = if call.flag("count_include_pad", false)? { pads } else { [0; 4] };
         ensure!(sliding.is_never_empty(counted)?, EMPTY_WINDOW);
         let (sliding, zeros) = sliding.over_padding(builder)?;

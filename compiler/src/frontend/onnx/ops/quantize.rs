@@ -3,12 +3,11 @@
 use crate::frontend::float::Curve;
 use crate::frontend::onnx::builder::Builder;
 use crate::frontend::onnx::call::{Call, axis};
-use crate::frontend::onnx::constant::{Constant, ElementType, broadcast_dims};
+use crate::frontend::onnx::constant::{Constant, broadcast_dims};
 use crate::frontend::onnx::decode::{data_type, describe};
+use crate::frontend::onnx::element::ElementType;
 use crate::frontend::onnx::value::{Deferred, Encoding, Value};
 use anyhow::{Context, Result, bail, ensure};
-use tract_onnx::pb::tensor_proto::DataType;
-use tract_onnx::prelude::f16;
 use ufo_ir::format::Tail;
 
 /// Wider levels are no longer whole numbers in a float.
@@ -16,17 +15,12 @@ const MAX_ACTIVATION_BITS: u32 = 24;
 
 pub fn cast(builder: &mut Builder, call: &Call) -> Result<Value> {
     let to = data_type(call.int("to")?.context("it names no type")?)?;
-    match (convert(builder, call, describe(to)?.0)?, to) {
-        (Value::Constant(constant), DataType::Float16) => {
-            Ok(constant.map(ElementType::Float, |x| f16::from_f64(x).to_f64()).into())
-        }
-        (value, _) => Ok(value),
-    }
+    convert(builder, call, describe(to)?.0)
 }
 
 pub fn cast_like(builder: &mut Builder, call: &Call) -> Result<Value> {
     let element_type = match call.value(1)? {
-        Value::Constant(constant) => constant.element_type,
+        Value::Constant(constant) => constant.element_type.widened(),
         Value::Variable(_, Deferred { encoding: None, .. }) => ElementType::Float,
         Value::Variable(..) => bail!("it casts to the type of an integer tensor; use Cast"),
     };
@@ -36,46 +30,61 @@ pub fn cast_like(builder: &mut Builder, call: &Call) -> Result<Value> {
 fn convert(builder: &mut Builder, call: &Call, element_type: ElementType) -> Result<Value> {
     // These concern 8-bit floats, which are refused.
     call.without_effect(&["saturate", "round_mode"]);
-    Ok(match (call.value(0)?, element_type) {
-        (Value::Constant(constant), ElementType::Float) => {
-            let trained_bits = constant.trained_bits;
-            Constant { trained_bits, ..constant.map(element_type, |x| x) }.into()
+    Ok(match (call.value(0)?, element_type.range()) {
+        (Value::Constant(constant), _) => {
+            let data = constant.data.iter().map(|&x| element_type.cast(constant.element_type, x));
+            let converted = Constant::new(constant.dims.clone(), data.collect::<Result<_>>()?, element_type)?;
+            // Rounding to 16 bits would take quantized weights off their levels.
+            let trained_bits = constant
+                .trained_bits
+                .filter(|_| element_type == ElementType::Float || converted.data == constant.data);
+            Constant { trained_bits, ..converted }.into()
         }
-        (Value::Constant(constant), ElementType::BOOL) => {
-            constant.map(element_type, |x| f64::from(x != 0.0)).into()
+        (indices @ Value::Variable(_, Deferred { tail: Tail::ArgMax { size, .. }, .. }), Some([_, high]))
+            if *size as f64 <= high + 1.0 =>
+        {
+            indices.clone()
         }
-        // Saturating keeps "to the end of the axis" what it is in a narrower type.
-        (Value::Constant(constant), ElementType::Integer { low, high }) => {
-            let fits = element_type.bits() >= Some(32)
-                || constant.data.iter().all(|x| (low..=high).contains(&x.trunc()));
-            ensure!(fits, "a constant does not fit the type that it is cast to");
-            constant.map(element_type, |x| x.clamp(low, high)).into()
-        }
-        (
-            indices @ Value::Variable(_, Deferred { tail: Tail::ArgMax { size, .. }, .. }),
-            ElementType::Integer { high, .. },
-        ) if *size as f64 <= high + 1.0 => indices.clone(),
-        (variable, ElementType::Float) => as_float(builder, variable)?,
+        (variable, None) => as_float(builder, variable)?,
         _ => bail!("it casts a tensor that depends on the input to integers; only float types are supported"),
     })
 }
 
 /// An integer tensor's values as real numbers; anything else as it is.
 pub fn as_float(builder: &mut Builder, x: &Value) -> Result<Value> {
-    recode(builder, x, Encoding::UNIT)
+    dequantize(builder, x, 1.0, 0)
 }
 
-/// The real numbers that the integers of `x` stand for under `wanted`.
-fn recode(builder: &mut Builder, x: &Value, wanted: Encoding) -> Result<Value> {
+/// `(x - zero) * step`, for a variable of integers; anything else as it is.
+fn dequantize(builder: &mut Builder, x: &Value, step: f32, zero: i32) -> Result<Value> {
     let Value::Variable(tensor, deferred @ Deferred { encoding: Some(held), tail }) = x else {
         return Ok(x.clone());
     };
-    if *held == wanted {
+    if (held.step, held.zero) == (step, zero) {
         return Ok(Value::Variable(tensor.clone(), Deferred { tail: *tail, encoding: None }));
     }
     deferred.ensure_no_tail()?;
-    let shift = (held.zero as f32 - wanted.zero as f32) * wanted.step;
-    Ok(builder.curve(tensor, Curve::X.affine(wanted.step / held.step, shift))?.into())
+    let shift = (held.zero as f32 - zero as f32) * step;
+    Ok(builder.curve(tensor, Curve::X.affine(step / held.step, shift))?.into())
+}
+
+/// Lowers an operator that may also take integers: `lower` gets the real numbers that they stand for,
+/// and their encoding. Its result is rounded to that encoding again.
+pub fn on_real_values(
+    builder: &mut Builder,
+    x: &Value,
+    lower: impl FnOnce(&mut Builder, Value, Option<Encoding>) -> Result<Value>,
+) -> Result<Value> {
+    let Value::Variable(tensor, deferred @ Deferred { encoding: Some(encoding), tail: Tail::None }) = x
+    else {
+        return lower(builder, x.clone(), None);
+    };
+    let result = lower(builder, tensor.clone().into(), Some(*encoding))?;
+    if builder.only_rearranges(tensor.node, result.real()?.node) {
+        return Ok(Value::Variable(result.real()?.clone(), *deferred));
+    }
+    let [low, high] = encoding.range.map(|end| end - encoding.zero);
+    Ok(Value::Variable(builder.quantize(result.real()?, encoding.step, low, high)?, *deferred))
 }
 
 /// A quantizer's steps and zero points, shaped to broadcast against its operand.
@@ -106,7 +115,8 @@ impl Quantization {
         Self::new(shaped(call.constant(1)?)?, zero)
     }
 
-    fn single(&self) -> Result<Encoding> {
+    /// The one step and zero point of a quantizer of activations.
+    fn single(&self) -> Result<(f32, i32)> {
         let only =
             |values: &Constant| values.data.first().copied().filter(|x| values.data.iter().all(|y| x == y));
         let (Some(step), Some(zero)) = (only(&self.step), only(&self.zero)) else {
@@ -116,7 +126,7 @@ impl Quantization {
             zero.fract() == 0.0 && zero.abs() < f64::from(1 << 24),
             "its zero point {zero} is not supported"
         );
-        Ok(Encoding { step: step as f32, zero: zero as i32 })
+        Ok((step as f32, zero as i32))
     }
 
     fn ensure_fits(&self, dims: &[usize]) -> Result<()> {
@@ -127,10 +137,10 @@ impl Quantization {
         Ok(())
     }
 
-    /// Integers of `kind` for `x`.
+    /// Integers of `element_type` for `x`.
     fn encode(&self, builder: &mut Builder, x: &Value, element_type: ElementType) -> Result<Value> {
         self.ensure_fits(&x.dims())?;
-        let ElementType::Integer { low, high } = element_type else {
+        let Some([low, high]) = element_type.range() else {
             bail!("it quantizes to floats; use an integer type")
         };
         let (tensor, tail) = match x {
@@ -146,13 +156,15 @@ impl Quantization {
                 (tensor.clone(), *tail)
             }
             Value::Variable(..) => {
-                let Encoding { step, zero } = self.single()?;
+                let (step, zero) = self.single()?;
                 let narrow = element_type.bits() <= Some(MAX_ACTIVATION_BITS);
                 ensure!(narrow, "activations of more than {MAX_ACTIVATION_BITS} bits are not supported");
                 (builder.quantize(x.real()?, step, low as i32 - zero, high as i32 - zero)?, Tail::None)
             }
         };
-        Ok(Value::Variable(tensor, Deferred { tail, encoding: Some(self.single()?) }))
+        let (step, zero) = self.single()?;
+        let encoding = Encoding { step, zero, range: [low as i32, high as i32] };
+        Ok(Value::Variable(tensor, Deferred { tail, encoding: Some(encoding) }))
     }
 
     /// The real numbers that the integers `x` stand for.
@@ -168,7 +180,7 @@ impl Quantization {
             Value::Variable(_, Deferred { encoding: None, .. }) => {
                 bail!("its operand is not an integer tensor")
             }
-            Value::Variable(..) => recode(builder, x, self.single()?),
+            Value::Variable(..) => self.single().and_then(|(step, zero)| dequantize(builder, x, step, zero)),
         }
     }
 }
@@ -177,7 +189,7 @@ pub fn quantize_linear(builder: &mut Builder, call: &Call) -> Result<Value> {
     // This concerns 8-bit floats, which are refused.
     call.without_effect(&["saturate"]);
     let element_type = match (call.int("output_dtype")?.unwrap_or(0), call.optional_constant(2)?) {
-        (0, Some(zero)) => zero.element_type,
+        (0, Some(zero)) => zero.element_type.widened(),
         (0, None) => ElementType::integer(8, false),
         (code, _) => describe(data_type(code)?)?.0,
     };

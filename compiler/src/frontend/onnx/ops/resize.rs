@@ -3,10 +3,11 @@
 use super::arithmetic::Binary;
 use super::grow::{MAX_FILL, listed_axes};
 use super::index::select;
+use super::quantize::on_real_values;
 use crate::frontend::float::Op;
 use crate::frontend::onnx::builder::Builder;
 use crate::frontend::onnx::call::Call;
-use crate::frontend::onnx::constant::{around, permuted, sizes, volume};
+use crate::frontend::onnx::constant::{allocatable_volume, around, permuted, sizes};
 use crate::frontend::onnx::value::{Tensor, Value};
 use crate::frontend::onnx::view::{View, inverse, planes};
 use anyhow::{Context, Result, bail, ensure};
@@ -14,30 +15,59 @@ use ufo_ir::geometry::Blend;
 
 const CROP: &str = "tf_crop_and_resize";
 
+const SYMMETRIC: &str = "half_pixel_symmetric";
+/// Positions are computed in float32, where an exact tie may come out just beside one half. As in
+/// onnxruntime, a position this near to one half counts as a tie.
+const TIE_TOLERANCE: f32 = 1e-6;
+
 pub fn resize(builder: &mut Builder, call: &Call) -> Result<Value> {
-    let (x, sampling) = (call.value(0)?, Sampling::read(call)?);
-    let axes = listed_axes(call.ints("axes")?, x.dims().len())?;
-    let regions = sampling.regions(call, axes.len())?;
+    let sampling = Sampling::read(call)?;
     // What lies outside a region becomes zero, so any other value is taken off before and added after.
     let shift = |builder: &mut Builder, x: Value, by: f32| {
         if by == 0.0 { Ok(x) } else { Binary::Add.apply(builder, &x, &Value::scalar(by)) }
     };
-    let mut y = shift(builder, x.clone(), -sampling.fill)?;
-    for ((&axis, stretch), region) in
-        axes.iter().zip(stretches(call, &permuted(&x.dims(), &axes))?).zip(regions)
-    {
-        sampling.check(call, stretch)?;
-        let place = |at: usize| sampling.place(at, stretch, region);
-        y = match sampling.rounding {
-            // An axis that keeps its size is left alone, whatever the half-pixel offset would do.
-            _ if stretch.scale == 1.0 && region == [0.0, 1.0] => y,
-            Some(round) => {
-                select(builder, &y, axis, stretch.new, |at| place(at).map(|place| round(place) as usize))?
+    on_real_values(builder, call.value(0)?, |builder, x, encoding| {
+        let fill = match encoding {
+            Some(encoding) if sampling.coordinates == CROP => {
+                encoding.decode(sampling.fill.trunc().into()) as f32
             }
-            None => blend(builder, y.real()?, axis, stretch.new, place)?.into(),
+            _ => sampling.fill,
         };
+        let mut y = shift(builder, x, -fill)?;
+        for (axis, stretch, region) in sampling.changed_axes(call)? {
+            let place = |at: usize| sampling.place(at, stretch, region);
+            y = match sampling.rounding {
+                Some(round) => {
+                    select(builder, &y, axis, stretch.new, |at| place(at).map(|place| round(place) as usize))?
+                }
+                None => blend(builder, y.real()?, axis, stretch.new, place)?.into(),
+            };
+        }
+        shift(builder, y, fill)
+    })
+}
+
+/// An axis, and for each of its new elements the old one that it copies.
+pub type Picks = (usize, Vec<i64>);
+
+/// What a nearest resize picks, in the cases that tract gets wrong: before opset 11, and where a
+/// position lies within rounding error of a tie. `None` in all others.
+pub fn picks_that_tract_misses(call: &Call) -> Result<Option<Vec<Picks>>> {
+    let sampling = Sampling::read(call)?;
+    let Some(round) = sampling.rounding else { return Ok(None) };
+    let (mut all, mut is_missed) = (Vec::new(), call.opset < 11 || sampling.coordinates == SYMMETRIC);
+    for (axis, stretch, region) in sampling.changed_axes(call)? {
+        let places = (0..stretch.new).map(|at| sampling.place(at, stretch, region));
+        let Some(places) = places.collect::<Option<Vec<f32>>>() else { return Ok(None) };
+        is_missed |= places.iter().any(|&place| snapped_to_tie(place) != place);
+        all.push((axis, places.into_iter().map(|place| round(place) as i64).collect()));
     }
-    shift(builder, y, sampling.fill)
+    Ok(is_missed.then_some(all))
+}
+
+fn snapped_to_tie(place: f32) -> f32 {
+    let tie = place.floor() + 0.5;
+    if (place - tie).abs() <= TIE_TOLERANCE { tie } else { place }
 }
 
 /// Makes `axis` `length` long; element `at` lies at `place(at)` between the old ones.
@@ -53,7 +83,7 @@ fn blend(
     let (mut dims, position) = (x.view.dims.clone(), inverse(&order)[axis]);
     let stored = permuted(&dims, &order);
     dims[axis] = length;
-    ensure!(volume(&dims)? > 0, "its result is an empty tensor");
+    ensure!(allocatable_volume(&dims)? > 0, "its result is an empty tensor");
     let taps = |place: f32| [(place as u32, 1.0 - place.fract()), (place.ceil() as u32, place.fract())];
     let blend = Blend {
         dims: around(&stored, position),
@@ -117,7 +147,7 @@ impl Sampling {
         call.choice("keep_aspect_ratio_policy", &["stretch"])?;
         let systems = [
             "half_pixel",
-            "half_pixel_symmetric",
+            SYMMETRIC,
             "pytorch_half_pixel",
             "asymmetric",
             "align_corners",
@@ -130,8 +160,8 @@ impl Sampling {
         {
             "floor" => f32::floor,
             "ceil" => f32::ceil,
-            "round_prefer_ceil" => |place| (place + 0.5).floor(),
-            _ => |place| (place - 0.5).ceil(),
+            "round_prefer_ceil" => |place| (snapped_to_tie(place) + 0.5).floor(),
+            _ => |place| (snapped_to_tie(place) - 0.5).ceil(),
         };
         let fill = call.float("extrapolation_value")?.filter(|_| coordinates == CROP).unwrap_or(0.0);
         ensure!(
@@ -144,6 +174,22 @@ impl Sampling {
             antialias: call.flag("antialias", false)? && !is_nearest,
             fill,
         })
+    }
+
+    /// Each axis that is resized, with its sizes and its region. One that keeps its size is left alone,
+    /// whatever the half-pixel offset would do.
+    fn changed_axes(&self, call: &Call) -> Result<Vec<(usize, Stretch, [f32; 2])>> {
+        let dims = call.value(0)?.dims();
+        let axes = listed_axes(call.ints("axes")?, dims.len())?;
+        let (regions, stretches) =
+            (self.regions(call, axes.len())?, stretches(call, &permuted(&dims, &axes))?);
+        stretches.iter().try_for_each(|&stretch| self.check(call, stretch))?;
+        let all = axes
+            .into_iter()
+            .zip(stretches)
+            .zip(regions)
+            .map(|((axis, stretch), region)| (axis, stretch, region));
+        Ok(all.filter(|(_, stretch, region)| stretch.scale != 1.0 || *region != [0.0, 1.0]).collect())
     }
 
     /// Per axis, the start and the end of the part that is resized, as shares of the whole.
@@ -185,7 +231,11 @@ impl Sampling {
             "align_corners" => at * last / (new - 1) as f32,
             "asymmetric" => at / scale,
             "tf_half_pixel_for_nn" => (at + 0.5) / scale,
-            "half_pixel_symmetric" => (old as f32 - new as f32 / scale) / 2.0 + (at + 0.5) / scale - 0.5,
+            SYMMETRIC => {
+                // In onnxruntime's order and precision, which decide a position that is a whole number.
+                let offset = old as f32 / 2.0 * (1.0 - new as f32 / (scale * old as f32));
+                (f64::from(offset) + (f64::from(at) + 0.5) / f64::from(scale) - 0.5) as f32
+            }
             CROP if new == 1 => (start + end) / 2.0 * last,
             CROP => start * last + at * (end - start) * last / (new - 1) as f32,
             _ => (at + 0.5) / scale - 0.5,

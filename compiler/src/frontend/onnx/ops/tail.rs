@@ -10,7 +10,7 @@ use crate::frontend::onnx::value::{Deferred, Value};
 use crate::frontend::onnx::view::View;
 use anyhow::{Result, bail, ensure};
 use std::collections::HashSet;
-use tract_onnx::pb::NodeProto;
+use tract_onnx::pb::{NodeProto, ValueInfoProto};
 use ufo_ir::format::Tail;
 
 /// The operators that may follow such a step.
@@ -31,12 +31,22 @@ const TRAILING: [&str; 14] = [
     "ArgMin",
 ];
 
-/// The tensors that the model goes on to compute with. `nodes` are in order.
-pub fn inner_tensors<'a>(nodes: &[&'a NodeProto]) -> HashSet<&'a str> {
+/// The tensors that the model goes on to compute with. That includes rounding one to integers that stay
+/// integers up to an output. `nodes` are in order.
+pub fn inner_tensors<'a>(nodes: &[&'a NodeProto], outputs: &'a [ValueInfoProto]) -> HashSet<&'a str> {
     let mut inner = HashSet::new();
+    // Those whose numbers reach an output with no dequantizer or index on the way.
+    let mut given_out: HashSet<&str> = outputs.iter().map(|output| &*output.name).collect();
     for node in nodes.iter().rev().filter(|node| !matches!(&*node.op_type, "Shape" | "Size")) {
-        if !TRAILING.contains(&&*node.op_type) || node.output.iter().any(|output| inner.contains(&**output)) {
-            inner.extend(node.input.iter().map(String::as_str));
+        let (op_type, inputs) = (&*node.op_type, node.input.iter().map(String::as_str));
+        let is_among = |tensors: &HashSet<&str>| node.output.iter().any(|output| tensors.contains(&**output));
+        if !TRAILING.contains(&op_type)
+            || is_among(&inner)
+            || op_type == "QuantizeLinear" && is_among(&given_out)
+        {
+            inner.extend(inputs);
+        } else if is_among(&given_out) && !matches!(op_type, "DequantizeLinear" | "ArgMax" | "ArgMin") {
+            given_out.extend(inputs);
         }
     }
     inner

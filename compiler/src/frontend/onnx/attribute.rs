@@ -1,0 +1,15 @@
+//! Makes attributes, for the passes that rewrite ONNX nodes.
+
+use tract_onnx::pb::AttributeProto;
+use tract_onnx::pb::attribute_proto::AttributeType;
+
+/// An attribute of our own on `AveragePool`: the cells that `ceil_mode` adds count in the divisor too.
+pub const COUNT_WHOLE_KERNEL: &str = "#count_whole_kernel";
+
+pub fn int(name: &str, i: i64) -> AttributeProto {
+    AttributeProto { name: name.into(), r#type: AttributeType::Int as i32, i, ..Default::default() }
+}
+
+pub fn ints(name: &str, ints: Vec<i64>) -> AttributeProto {
+    AttributeProto { name: name.into(), r#type: AttributeType::Ints as i32, ints, ..Default::default() }
+}

@@ -1,0 +1,124 @@
+//! Rewrites a model into one that tract runs as the ONNX and QONNX definitions say.
+//!
+//! Each node that tract lacks or misreads is replaced by plainer ones. Lowering has already checked
+//! their operands and attributes.
+
+mod geometry;
+mod quantizers;
+
+use super::attribute;
+use super::constant::Constant;
+use super::file::Model;
+use super::schedule::schedule;
+use super::signature::Signature;
+use super::value::Value;
+use anyhow::Result;
+use std::collections::{HashMap, HashSet};
+use tract_onnx::pb::tensor_proto::DataType;
+use tract_onnx::pb::{AttributeProto, GraphProto, ModelProto, NodeProto, OperatorSetIdProto, TensorProto};
+
+pub fn for_tract(model: Model, inputs: &[Signature], values: &HashMap<String, Value>) -> Result<ModelProto> {
+    let Model { mut graph, opset, .. } = model;
+    let nodes: Vec<_> = schedule(&graph)?.into_iter().cloned().collect();
+    graph.node.clear();
+    graph.input.retain(|listed| inputs.iter().any(|input| input.name == listed.name));
+    for node in nodes {
+        let mut expansion = Expansion { graph: &mut graph, node: &node, opset, values };
+        match node.op_type.as_str() {
+            "QuantizeLinear" => expansion.quantize_linear()?,
+            "DequantizeLinear" => expansion.dequantize_linear(),
+            "Quant" | "IntQuant" => expansion.quant(),
+            "Cast" if expansion.int("to", 0) == DataType::Bfloat16 as i64 => expansion.cast_to_bfloat16(),
+            "ConvTranspose" => expansion.conv_transpose(),
+            "MaxPool" | "AveragePool" => expansion.pool(),
+            "Pad" => expansion.pad(),
+            "Resize" | "Upsample" => expansion.resize()?,
+            _ => graph.node.push(node),
+        }
+    }
+    // tract needs unique names, and loads even the initializers that nothing reads.
+    for (index, node) in graph.node.iter_mut().enumerate() {
+        node.name = format!("{}#{index}", node.name);
+    }
+    let read: HashSet<_> = graph.node.iter().flat_map(|node| &node.input).collect();
+    graph.initializer.retain(|initializer| read.contains(&initializer.name));
+    let opset_import = vec![OperatorSetIdProto { domain: String::new(), version: opset }];
+    Ok(ModelProto { graph: Some(graph), opset_import, ..Default::default() })
+}
+
+/// Appends the nodes that stand for `node` to a graph.
+struct Expansion<'a> {
+    graph: &'a mut GraphProto,
+    node: &'a NodeProto,
+    opset: i64,
+    values: &'a HashMap<String, Value>,
+}
+
+impl<'a> Expansion<'a> {
+    fn attribute(&self, name: &str) -> Option<&'a AttributeProto> {
+        self.node.attribute.iter().find(|attribute| attribute.name == name)
+    }
+
+    fn int(&self, name: &str, default: i64) -> i64 {
+        self.attribute(name).map_or(default, |found| found.i)
+    }
+
+    fn constant(&self, index: usize) -> Option<&'a Constant> {
+        match self.values.get(self.node.input.get(index)?)? {
+            Value::Constant(constant) if !constant.data.is_empty() => Some(constant),
+            _ => None,
+        }
+    }
+
+    fn store(&mut self, dims: &[usize], float_data: Vec<f32>) -> String {
+        self.store_as(dims, DataType::Float, TensorProto { float_data, ..Default::default() })
+    }
+
+    fn store_as(&mut self, dims: &[usize], data_type: DataType, data: TensorProto) -> String {
+        let name = format!("#constant{}", self.graph.initializer.len());
+        let dims = dims.iter().map(|&size| size as i64).collect();
+        self.graph.initializer.push(TensorProto {
+            name: name.clone(),
+            dims,
+            data_type: data_type as i32,
+            ..data
+        });
+        name
+    }
+
+    fn emit(&mut self, op_type: &str, inputs: &[&str]) -> String {
+        let output = format!("#step{}", self.graph.node.len());
+        self.graph.node.push(NodeProto {
+            op_type: op_type.to_owned(),
+            input: inputs.iter().map(|&input| input.to_owned()).collect(),
+            output: vec![output.clone()],
+            ..Default::default()
+        });
+        output
+    }
+
+    fn last(&mut self) -> &mut NodeProto {
+        self.graph.node.last_mut().expect("a step has been added")
+    }
+
+    fn cast(&mut self, input: &str, to: DataType) -> String {
+        let output = self.emit("Cast", &[input]);
+        self.last().attribute.push(attribute::int("to", to as i64));
+        output
+    }
+
+    /// tract lacks the type. A constant is taken as the importer rounded it, and a variable is not rounded.
+    fn cast_to_bfloat16(&mut self) {
+        let floats = match &self.values[&self.node.output[0]] {
+            Value::Constant(rounded) => self.store(&rounded.dims, rounded.floats()),
+            Value::Variable(..) => self.node.input[0].clone(),
+        };
+        self.cast(&floats, DataType::Float);
+        self.finish();
+    }
+
+    /// Gives the last step the node's own output.
+    fn finish(&mut self) {
+        self.last().output = self.node.output.clone();
+    }
+}
