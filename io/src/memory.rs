@@ -6,13 +6,13 @@ use std::path::Path;
 /// The least of what the machine, the process's control groups and its own limits leave.
 /// `None` where the system does not say, which is everywhere but Linux.
 pub fn available() -> Option<u64> {
-    available_from(|path| std::fs::read_to_string(path).unwrap_or_default())
+    available_from(read_or_empty)
 }
 
 /// `task` and `remedy` are for the message.
 pub fn ensure_room(task: &str, bytes: u64, remedy: &str) -> Result<()> {
     match available() {
-        Some(free) if free < bytes => {
+        Some(free) if free < bytes && !is_reserved(bytes) => {
             bail!(
                 "{task} needs about {} MB of memory, but only {} MB are free; {remedy}",
                 bytes / 1_000_000,
@@ -21,6 +21,22 @@ pub fn ensure_room(task: &str, bytes: u64, remedy: &str) -> Result<()> {
         }
         _ => Ok(()),
     }
+}
+
+/// A limit on the address space counts all that the allocator has reserved, even if it is unused. If
+/// only such a limit is in the way, the allocator itself is asked.
+fn is_reserved(bytes: u64) -> bool {
+    let without_limits =
+        |path: &Path| if path.ends_with("limits") { String::new() } else { read_or_empty(path) };
+    let mut probe = Vec::<u8>::new();
+    let fits = available_from(without_limits).is_none_or(|free| free >= bytes)
+        && usize::try_from(bytes).is_ok_and(|bytes| probe.try_reserve_exact(bytes).is_ok());
+    std::hint::black_box(probe);
+    fits
+}
+
+fn read_or_empty(path: &Path) -> String {
+    std::fs::read_to_string(path).unwrap_or_default()
 }
 
 fn available_from(read: impl Fn(&Path) -> String) -> Option<u64> {

@@ -77,12 +77,7 @@ pub fn identify(head: &[u8], path: &Path) -> Result<FileKind> {
     match head {
         [0x93, b'N', b'U', b'M', b'P', b'Y', ..] => return Ok(FileKind::Npy),
         [b'P', b'K', 3, 4, ..] | [b'P', b'K', 5, 6, ..] => return Ok(FileKind::Npz),
-        [0x89, b'P', b'N', b'G', ..]
-        | [0xff, 0xd8, 0xff, ..]
-        | [b'B', b'M', ..]
-        | [b'I', b'I', b'*', 0, ..]
-        | [b'M', b'M', 0, b'*', ..]
-        | [b'R', b'I', b'F', b'F', _, _, _, _, b'W', b'E', b'B', b'P', ..] => return Ok(FileKind::Picture),
+        _ if super::picture::is_picture(head) => return Ok(FileKind::Picture),
         _ => {}
     }
     for &(offset, signature, what, remedy) in MISTAKES {

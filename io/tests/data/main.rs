@@ -8,3 +8,4 @@ mod labels;
 mod mutations;
 mod pictures;
 mod support;
+mod tiffs;

@@ -11,6 +11,15 @@ const PALETTE_PNG: &[u8] = b"\
     \xec\xed\xc9\0\0\0\x06PLTE\x0a\x14\x1e\xc8d\x32w\xa0\xb3\x9c\0\0\0\x0aIDATx\
     \x9ccp\0\0\0B\0A\x29\x37\xf4\xef\0\0\0\0IEND\xaeB\x60\x82";
 
+const AFTER_PNG_HEADER: usize = 33;
+
+fn with_png_chunk(file: &[u8], at: usize, name: &[u8; 4], data: &[u8]) -> Vec<u8> {
+    let (body, mut checksum) = ([name, data].concat(), flate2::Crc::new());
+    checksum.update(&body);
+    [&file[..at], &(data.len() as u32).to_be_bytes(), &body, &checksum.sum().to_be_bytes(), &file[at..]]
+        .concat()
+}
+
 /// A JPEG that is stored 16 wide and 8 high, white on the left, with this EXIF orientation.
 fn oriented_jpeg(orientation: u8) -> Vec<u8> {
     let mut bytes = Vec::new();
@@ -59,8 +68,69 @@ fn exif_orientation_is_applied() {
 fn resizing_keeps_the_centre_and_does_not_alias() {
     let stripes = grey(96, 32, |x, _| if (32..64).contains(&x) { (x % 2 * 200) as u8 } else { 255 });
     let data = open("a.png", &png(stripes), &channels_first(&[1, 4, 4])).unwrap();
-    assert!(rounded(&data).iter().all(|pixel| (96..=104).contains(pixel)), "{:?}", rounded(&data));
+    // As in torchvision, the outer pixels take in some of the white beside the crop.
+    assert_eq!(rounded(&data), [116, 100, 100, 123].repeat(4));
     assert_notes(&data, &["the 96x32 picture is resized and centre-cropped to 4x4"]);
+}
+
+#[test]
+fn the_crops_offset_is_rounded_half_to_even() {
+    for (width, first) in [(9, 0), (11, 2), (13, 2), (15, 4)] {
+        let data = open("a.png", &png(grey(width, 8, |x, _| x as u8)), &channels_first(&[1, 8, 8])).unwrap();
+        assert_eq!(rounded(&data)[..8], Vec::from_iter(first..first + 8));
+    }
+}
+
+/// The expected values are torchvision's, from `Resize(4)` and `CenterCrop(3)` on Pillow's pictures.
+#[test]
+fn resizing_rounds_as_pillow_does() {
+    let texture = |x: u32, y: u32, channel: u32| ((x * x * 37 + y * 101 + channel * x * y * 13) % 256) as u8;
+    let resized = |channels| InputFormat { resize: Some(4), ..channels_last(&[3, 3, channels]) };
+    let data = open("a", &png(grey(15, 11, |x, y| texture(x, y, 0))), &resized(1)).unwrap();
+    assert_eq!(rounded(&data), [116, 113, 135, 135, 128, 116, 130, 125, 122]);
+    let translucent = RgbaImage::from_fn(15, 11, |x, y| [0, 1, 2, 3].map(|at| texture(x, y, at)).into());
+    assert_eq!(
+        rounded(&open("a", &png(translucent), &resized(4)).unwrap())[..12],
+        [112, 145, 109, 109, 121, 137, 90, 113, 142, 117, 110, 113]
+    );
+}
+
+#[test]
+fn orientation_is_read_wherever_pillow_reads_it() {
+    let exif = |kind: u8, value: [u8; 4]| {
+        [&b"MM\0*\0\0\0\x08\0\x01\x01\x12\0"[..], &[kind, 0, 0, 0, 1], &value, &[0; 4]].concat()
+    };
+    let (short, long) = (exif(3, [0, 3, 0, 0]), exif(4, [0, 0, 0, 3]));
+    let xmp = b"XML:com.adobe.xmp\0\0\0\0\0<rdf:Description tiff:Orientation=\"3\"/>";
+    let plain = png(grey(2, 1, |x, _| 1 + x as u8));
+    let before_end = plain.len() - 12;
+    let mut webp = encode(grey(2, 1, |x, _| 1 + x as u8), ImageFormat::WebP);
+    webp.extend([&b"EXIF\x20\0\0\0Exif\0\0"[..], &short].concat());
+    let length = webp.len() as u32 - 8;
+    webp[4..8].copy_from_slice(&length.to_le_bytes());
+    for bytes in [
+        with_png_chunk(&plain, before_end, b"eXIf", &short),
+        with_png_chunk(&plain, AFTER_PNG_HEADER, b"eXIf", &long),
+        with_png_chunk(&plain, AFTER_PNG_HEADER, b"iTXt", xmp),
+        webp,
+    ] {
+        assert_eq!(rounded(&open("a", &bytes, &channels_last(&[1, 2, 3])).unwrap()), [2, 2, 2, 1, 1, 1]);
+    }
+}
+
+#[test]
+fn a_pngs_colour_profile_is_never_inflated() {
+    let plain = png(grey(2, 1, |_, _| 9));
+    let bytes = with_png_chunk(&plain, AFTER_PNG_HEADER, b"iCCP", b"name\0\0not even a deflate stream");
+    assert_eq!(rounded(&open("a", &bytes, &channels_last(&[1, 2, 3])).unwrap()), [9; 6]);
+}
+
+#[test]
+fn a_png_too_short_for_its_size_is_refused_by_the_header() {
+    let plain = png(grey(2, 1, |_, _| 9));
+    let header = [&[11_000u32.to_be_bytes(); 2].concat()[..], &[16, 6, 0, 0, 0]].concat();
+    let bytes = with_png_chunk(&[&plain[..8], &plain[AFTER_PNG_HEADER..]].concat(), 8, b"IHDR", &header);
+    assert_fails(open("a", &bytes, &channels_last(&[1, 2, 3])), &["truncated or corrupt"]);
 }
 
 #[test]
@@ -142,7 +212,7 @@ fn blue_comes_first_before_it_is_normalized() {
 #[test]
 fn a_resize_beyond_the_input_crops_tighter() {
     let framed =
-        png(grey(32, 16, |x, y| if (12..20).contains(&x) && (4..12).contains(&y) { 90 } else { 255 }));
+        png(grey(32, 16, |x, y| if (11..21).contains(&x) && (3..13).contains(&y) { 90 } else { 255 }));
     let resized = |side| InputFormat { resize: Some(side), ..channels_first(&[1, 4, 4]) };
     assert_eq!(rounded(&open("a", &framed, &resized(8)).unwrap()), [90; 16]);
     assert!(rounded(&open("a", &framed, &resized(4)).unwrap())[0] > 200);
