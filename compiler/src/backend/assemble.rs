@@ -97,6 +97,7 @@ fn tuned(target: Target, program: Program) -> Result<Plan> {
         former_ids: Vec::new(),
     };
     for &time_slack in target.time_slacks {
+        target.options.progress.check()?;
         plan.ot = tune::protocols(&mut plan.program, Tuning::new(target.options, time_slack));
         if target.options.budget.is_none_or(|budget| Costs::of(&plan).bytes(1).total() <= budget) {
             break;

@@ -43,8 +43,14 @@ pub fn standardize(
     let wanted = |at: usize| {
         at >= scores && options.reveal == Reveal::Output && graph.outputs[at].1.tail == Tail::None
     };
+    let observe = |row: &Vec<f32>| {
+        let values = graph.run(row);
+        Vec::from_iter(graph.outputs.iter().map(|(node, _)| values[*node].clone()))
+    };
+    let count = if (0..graph.outputs.len()).any(wanted) { OBSERVED } else { 0 };
+    let observed: Vec<_> = samples.calibration.par_iter().take(count).map(observe).collect();
     let outputs = (0..graph.outputs.len())
-        .map(|at| if wanted(at) { output_units(&graph, at, samples) } else { Units::default() });
+        .map(|at| if wanted(at) { output_units(&graph, at, &observed, samples) } else { Units::default() });
     let outputs: Vec<Units> = outputs.collect();
     let graph = units::on_outputs(graph, &outputs)?;
 
@@ -227,12 +233,12 @@ fn input_gains(graph: &Graph) -> Vec<f32> {
     gains.swap_remove(0)
 }
 
-fn output_units(graph: &Graph, output: usize, samples: &Samples) -> Units {
+/// `observed` has all outputs of some calibration inputs.
+fn output_units(graph: &Graph, output: usize, observed: &[Vec<Vec<f32>>], samples: &Samples) -> Units {
     let node = graph.outputs[output].0;
     let (sources, mut extents) = (units::sources(graph, node), BTreeMap::new());
-    let run = |row: &Vec<f32>| graph.run(row).swap_remove(node);
-    for row in samples.calibration.par_iter().take(OBSERVED).map(run).collect::<Vec<_>>() {
-        for (source, x) in sources.iter().zip(row) {
+    for outputs in observed {
+        for (source, &x) in sources.iter().zip(&outputs[output]) {
             source.iter().for_each(|source| extents.entry(*source).or_insert(Extent::EMPTY).include(x));
         }
     }

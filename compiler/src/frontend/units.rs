@@ -4,6 +4,7 @@
 use super::float::{Graph, Node, Op};
 use super::onnx::{per_channel, simplify};
 use anyhow::Result;
+use std::collections::HashMap;
 use ufo_io::{Unit, Units};
 use ufo_ir::geometry::{Layout, Shape};
 
@@ -76,11 +77,8 @@ pub fn on_outputs(mut graph: Graph, units: &[Units]) -> Result<Graph> {
     }
     for (output, units) in units.iter().enumerate().filter(|(_, units)| !units.is_empty()) {
         let node = graph.outputs[output].0;
-        let mut channels: Vec<Vec<Unit>> =
-            graph.nodes.iter().map(|node| vec![Unit::ONE; node.shape.channels]).collect();
-        for (element, source) in sources(&graph, node).into_iter().enumerate() {
-            source.into_iter().for_each(|(node, channel)| channels[node][channel] = units.at(element));
-        }
+        let elements = sources(&graph, node).into_iter().enumerate();
+        let channels = elements.filter_map(|(element, source)| Some((source?, units.at(element)))).collect();
         graph.outputs[output].0 = standardized(&mut graph, node, &channels, MAX_DEPTH);
         graph.outputs[output].1.units = units.clone();
     }
@@ -88,15 +86,20 @@ pub fn on_outputs(mut graph: Graph, units: &[Units]) -> Result<Graph> {
 }
 
 /// Appends a copy of the rearrangements that lead to `index`, which starts from standard values.
-fn standardized(graph: &mut Graph, index: usize, channels: &[Vec<Unit>], depth: usize) -> usize {
+fn standardized(
+    graph: &mut Graph,
+    index: usize,
+    channels: &HashMap<(usize, usize), Unit>,
+    depth: usize,
+) -> usize {
     let Node { name, op, inputs, shape } = &graph.nodes[index];
     let (name, shape) = (name.clone(), *shape);
     let (op, inputs) = if depth > 0 && matches!(op, Op::Layout(_) | Op::Concat) {
         let (op, inputs) = (op.clone(), inputs.clone());
         (op, inputs.into_iter().map(|input| standardized(graph, input, channels, depth - 1)).collect())
     } else {
-        let (gains, shifts) =
-            channels[index].iter().map(|unit| (unit.scale.recip(), -unit.offset / unit.scale)).unzip();
+        let units = (0..shape.channels).map(|channel| channels.get(&(index, channel)).unwrap_or(&Unit::ONE));
+        let (gains, shifts) = units.map(|unit| (unit.scale.recip(), -unit.offset / unit.scale)).unzip();
         (per_channel(gains, shifts), vec![index])
     };
     graph.nodes.push(Node { name, op, inputs, shape });

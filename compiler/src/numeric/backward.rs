@@ -40,8 +40,12 @@ pub fn accumulate(gradient: &mut Vec<f32>, part: Vec<f32>) {
 
 /// The numbers that a linear op's codes stand for.
 pub fn levels(linear: &Linear, weights: &Weights) -> Vec<f32> {
+    let codes = weights.codes(linear.weights);
+    if codes.len() >> linear.codebook.bits() == 0 {
+        return codes.iter().map(|&code| linear.codebook.level(code) as f32).collect();
+    }
     let levels = linear.codebook.levels();
-    weights.codes(linear.weights).iter().map(|&code| levels[usize::from(code)] as f32).collect()
+    codes.iter().map(|&code| levels[usize::from(code)] as f32).collect()
 }
 
 /// The gradient of each of `node`'s operands, from its own, for `N` interleaved inputs.
