@@ -18,10 +18,12 @@ use crate::search;
 use crate::train::{self, TrainingData};
 use anyhow::{Result, ensure};
 use std::path::Path;
+use ufo_io::sources::Sources;
 use ufo_io::{ErrorKind, Note, OrKind, data};
+use ufo_ir::files::{self, Place};
 use ufo_ir::format::Tail;
 use ufo_ir::program::Program;
-use ufo_ir::{Plan, Weights};
+use ufo_ir::{Data, Plan, Weights};
 
 /// Held-out inputs behind the accuracy that is reported for given widths.
 const JUDGED_INPUTS: usize = 1000;
@@ -36,13 +38,29 @@ pub struct Compiled {
     pub quantized: Program,
     #[doc(hidden)]
     pub stages: Vec<Stage>,
+    pub(crate) sources: Sources,
 }
 
 impl Compiled {
-    /// Writes the public plan to `path`, and the secret weights beside it.
+    /// Writes the public plan to `path`, and the secret weights beside it. Neither may replace a file
+    /// that the compilation read.
     pub fn save(&self, path: &Path) -> Result<()> {
-        self.plan.save(&self.weights, path)
+        self.save_pair(path).map(drop)
     }
+
+    /// As [`Self::save`], and says where the weights went.
+    #[doc(hidden)]
+    pub fn save_pair(&self, path: &Path) -> Result<Place> {
+        self.sources.ensure_spared([path, &Place::beside(path)?.weights])?;
+        files::save_pair(&self.plan, &self.weights, path)
+    }
+}
+
+/// The files that a compilation reads.
+pub fn sources(model: Model, options: &Options) -> Sources {
+    let options = options.completed();
+    let data = [&options.calib_data, &options.training.finetune_data].into_iter().flatten();
+    Sources::new(data.flat_map(Data::paths).chain(&options.labels).chain(&onnx::files(model)))
 }
 
 /// Compiles the ONNX file at `model`.
@@ -133,7 +151,14 @@ pub fn compile_model(model: Model, options: &Options) -> Result<Compiled> {
         (choice.layers, choice.trials),
         notes,
     );
-    Ok(Compiled { plan, weights: quantized.weights, report, quantized: quantized.program, stages })
+    Ok(Compiled {
+        plan,
+        weights: quantized.weights,
+        report,
+        quantized: quantized.program,
+        stages,
+        sources: sources(model, options),
+    })
 }
 
 /// The steps that are likely to follow the import.

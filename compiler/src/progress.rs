@@ -5,7 +5,7 @@ use std::collections::{HashMap, VecDeque};
 use std::fmt;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
-use ufo_io::Note;
+use ufo_io::{Note, stderr};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) enum Step {
@@ -156,7 +156,7 @@ impl Progress {
     pub(crate) fn say(&self, note: Note) {
         match &mut self.state().messages {
             Some(messages) => messages.push(note),
-            None => eprintln!("{}", note.listed()),
+            None => stderr::tell(note.listed()),
         }
     }
 

@@ -19,6 +19,9 @@ pub mod memory;
 mod note;
 pub mod shape;
 pub mod size;
+#[cfg(feature = "files")]
+pub mod sources;
+pub mod stderr;
 pub mod text;
 mod units;
 

@@ -52,7 +52,7 @@ pub mod weights;
 #[doc(inline)]
 pub use cost::Phases;
 #[cfg(feature = "files")]
-pub use inference::{Answers, Inputs, Tally, simulate};
+pub use inference::{Answers, Inputs, Tally, simulate, simulate_into};
 pub use network::{NANOSECONDS_PER_BYTE, Network};
 #[doc(inline)]
 pub use plan::{Answer, Plan};

@@ -2,6 +2,7 @@
 
 use super::arguments::Arguments;
 use super::tables;
+use crate::pipeline::sources;
 use crate::{Compiled, Model, Options, compile_model};
 use anyhow::{Context, Result};
 use clap::Parser;
@@ -9,7 +10,7 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use ufo_io::atomic;
 use ufo_io::{ErrorKind, OrKind};
-use ufo_ir::files::{self, Place};
+use ufo_ir::files::Place;
 
 pub struct Call {
     pub options: Options,
@@ -35,10 +36,10 @@ impl Call {
     /// Also says where the weights went, if the plan was saved.
     pub fn run(&self, model: Model) -> Result<(Compiled, Option<Place>)> {
         let weights = self.output.as_deref().map(Place::beside).transpose()?.map(|place| place.weights);
-        [&self.output, &weights, &self.report]
-            .into_iter()
-            .flatten()
-            .try_for_each(|path| atomic::check_writable(path))?;
+        let outputs = [&self.output, &weights, &self.report, &self.options.training.checkpoint];
+        let outputs = Vec::from_iter(outputs.into_iter().filter_map(Option::as_deref));
+        sources(model, &self.options).ensure_spared(&outputs)?;
+        atomic::check_all_writable(&outputs)?;
         let compiled = compile_model(model, &self.options)?;
         self.options.progress.check()?;
         self.emit_ir.iter().try_for_each(|folder| emit_ir(&compiled, folder))?;
@@ -49,11 +50,7 @@ impl Call {
                 if json { compiled.report.to_json() } else { compiled.report.to_html() }.as_bytes(),
             )?;
         }
-        let place = self
-            .output
-            .as_ref()
-            .map(|path| files::save_pair(&compiled.plan, &compiled.weights, path))
-            .transpose()?;
+        let place = self.output.as_ref().map(|path| compiled.save_pair(path)).transpose()?;
         self.options.training.remove_checkpoint()?;
         Ok((compiled, place))
     }
@@ -63,9 +60,11 @@ fn emit_ir(compiled: &Compiled, folder: &Path) -> Result<()> {
     std::fs::create_dir_all(folder)
         .with_context(|| format!("cannot make the folder {}", folder.display()))?;
     let quantized = format!("{}\n{}", compiled.quantized, tables::commented(&compiled.report.choices_text()));
-    atomic::write(&folder.join("0-quantized.ir"), quantized.as_bytes())?;
-    (1..).zip(&compiled.stages).try_for_each(|(number, stage)| {
+    let stages = (1..).zip(&compiled.stages).map(|(number, stage)| {
         let text = format!("{:#}\n{}", stage.plan.program, tables::commented(&tables::costs(&stage.plan)));
-        atomic::write(&folder.join(format!("{number}-{}.ir", stage.name)), text.as_bytes())
-    })
+        (folder.join(format!("{number}-{}.ir", stage.name)), text)
+    });
+    let dumps = Vec::from_iter([(folder.join("0-quantized.ir"), quantized)].into_iter().chain(stages));
+    compiled.sources.ensure_spared(dumps.iter().map(|(path, _)| path))?;
+    dumps.iter().try_for_each(|(path, text)| atomic::write(path, text.as_bytes()))
 }

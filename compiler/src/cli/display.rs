@@ -4,6 +4,7 @@ use crate::Progress;
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
+use ufo_io::stderr;
 
 /// Work that ends before the first frame shows nothing.
 const FRAME: Duration = Duration::from_millis(200);
@@ -18,7 +19,7 @@ pub fn showing<R>(work: impl FnOnce(Progress) -> R) -> R {
             let line = ProgressBar::no_length()
                 .with_style(ProgressStyle::with_template("{wide_msg}").expect("the template is well formed"));
             let tell =
-                || progress.messages().iter().for_each(|message| line.suspend(|| eprintln!("{message}")));
+                || progress.messages().iter().for_each(|message| line.suspend(|| stderr::tell(message)));
             while finished.recv_timeout(FRAME) == Err(RecvTimeoutError::Timeout) {
                 tell();
                 line.set_message(progress.status().to_string());

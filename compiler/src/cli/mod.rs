@@ -15,7 +15,7 @@ use clap::CommandFactory;
 use std::ffi::OsString;
 use std::io::Write;
 use std::path::Path;
-use ufo_io::{Note, atomic};
+use ufo_io::{Note, atomic, stderr};
 use ufo_ir::files;
 
 /// The whole program, from its name and arguments to its exit status.
@@ -25,7 +25,7 @@ pub fn main(words: Vec<OsString>) -> u8 {
             Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => Ok(()),
             other => other.context("cannot print the results"),
         });
-    printed.inspect_err(|error| eprintln!("error: {error:#}")).is_err().into()
+    printed.inspect_err(|error| stderr::tell(format_args!("error: {error:#}"))).is_err().into()
 }
 
 /// Returns what goes to stdout.
@@ -71,5 +71,5 @@ fn compile(arguments: &Arguments, model: &Path) -> Result<String> {
 }
 
 fn tell(notes: &[Note]) {
-    notes.iter().for_each(|note| eprintln!("{note}"));
+    notes.iter().for_each(stderr::tell);
 }

@@ -58,6 +58,13 @@ pub fn read_rest(file: File, bytes: &mut Vec<u8>, limit: u64) -> Result<()> {
     Ok(())
 }
 
+/// Whether the regular file at `path` starts as a picture does.
+pub fn is_picture_file(path: &Path) -> bool {
+    let mut head = Vec::new();
+    File::open(path).and_then(|file| file.take(HEAD_BYTES).read_to_end(&mut head)).is_ok()
+        && super::picture::is_picture(&head)
+}
+
 pub fn is_lfs_pointer(head: &[u8]) -> bool {
     head.starts_with(b"version https://git-lfs")
 }

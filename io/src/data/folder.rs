@@ -1,9 +1,10 @@
-//! A folder of pictures, which are decoded when they are asked for.
+//! A folder or a list of picture files, which are decoded when they are asked for.
 
+use super::classes::Classes;
 use super::file::{self, FileKind, PICTURE_EXTENSIONS, PICTURES};
 use super::{picture, show_some};
-use crate::Note;
 use crate::input::Fitting;
+use crate::{ErrorKind, Note, OrKind, memory};
 use anyhow::{Context, Result, ensure};
 use rayon::prelude::*;
 use std::fs;
@@ -13,12 +14,18 @@ const MAX_ENTRIES: usize = 5_000_000;
 const MAX_DEPTH: usize = 16;
 /// Opening stays quick on a whole training set by looking into this many pictures at most.
 const MAX_INSPECTED: usize = 2_000;
+/// The most memory that decoded pictures are kept in, if a quarter of what is free is no less.
+const MAX_KEPT_BYTES: u64 = 512_000_000;
+const DECODED_AT_ONCE: usize = 32;
 
 pub struct Folder {
-    root: PathBuf,
+    /// `None` for a list of files.
+    root: Option<PathBuf>,
     target: Fitting,
-    /// Relative to `root`, sorted.
+    /// Relative to `root` and sorted, or as they were listed.
     pub files: Vec<PathBuf>,
+    /// The pixels of the first files.
+    decoded: Vec<Vec<f32>>,
 }
 
 impl Folder {
@@ -41,13 +48,46 @@ impl Folder {
                 skipped.len()
             )));
         }
-        let folder = Self { root: root.into(), target, files };
+        let folder = Self { root: Some(root.into()), target, files, decoded: Vec::new() };
         notes.extend(folder.inspect()?);
         Ok(folder)
     }
 
+    /// At least one file.
+    pub fn of_files(files: Vec<PathBuf>, target: Fitting, notes: &mut Vec<Note>) -> Result<Self> {
+        let list = Self { root: None, target, files, decoded: Vec::new() };
+        notes.extend(list.inspect()?);
+        Ok(list)
+    }
+
+    /// By the subfolders. `count` and `names` are the model's classes, if known.
+    pub fn classes(&self, count: Option<usize>, names: &[String]) -> Classes {
+        if self.root.is_some() { Classes::of_files(&self.files, count, names) } else { Classes::default() }
+    }
+
     pub fn pixels(&self, index: usize) -> Result<Vec<f32>> {
-        self.with_bytes(&self.files[index], |bytes| picture::decode(bytes, self.target))
+        match self.decoded.get(index) {
+            Some(pixels) => Ok(pixels.clone()),
+            None => self.with_bytes(&self.files[index], |bytes| picture::decode(bytes, self.target)),
+        }
+    }
+
+    /// See [`super::Dataset::decode_ahead`].
+    pub fn decode_ahead(&mut self, advance: impl Fn(usize) -> Result<()>) -> Result<()> {
+        let room = memory::available().map_or(MAX_KEPT_BYTES, |free| MAX_KEPT_BYTES.min(free / 4));
+        for first in (self.decoded.len()..self.files.len()).step_by(DECODED_AT_ONCE) {
+            let indices = first..self.files.len().min(first + DECODED_AT_ONCE);
+            let outcomes: Vec<_> = indices.clone().into_par_iter().map(|index| self.pixels(index)).collect();
+            for (index, outcome) in indices.zip(outcomes) {
+                let pixels =
+                    outcome.inspect_err(|_| self.files.truncate(index.max(1))).or_kind(ErrorKind::Input)?;
+                if (index as u64 + 1) * size_of_val(&pixels[..]) as u64 <= room {
+                    self.decoded.push(pixels);
+                }
+                advance(1)?;
+            }
+        }
+        Ok(())
     }
 
     /// Finds damaged headers before any long work, and says how the pictures will be changed.
@@ -66,13 +106,20 @@ impl Folder {
     }
 
     fn with_bytes<T>(&self, name: &Path, action: impl Fn(&[u8]) -> Result<T>) -> Result<T> {
-        let path = self.root.join(name);
+        let path = self.root.as_ref().map_or_else(|| name.into(), |root| root.join(name));
         let outcome = file::read(&path).and_then(|(kind, bytes)| {
             ensure!(kind == FileKind::Picture, "it is not a {PICTURES} picture; rename or remove it");
             action(&bytes)
         });
         outcome.with_context(|| format!("cannot read {}", path.display()))
     }
+}
+
+/// The pictures that reading `root` takes, as far as it can be listed.
+pub fn pictures_in(root: &Path) -> Vec<PathBuf> {
+    let mut walk = Walk { root: root.into(), ..Walk::default() };
+    walk.visit(Path::new("")).ok();
+    walk.pictures.iter().map(|name| root.join(name)).collect()
 }
 
 #[derive(Default)]

@@ -14,6 +14,8 @@ mod rows;
 mod tensor_proto;
 
 pub use file::is_lfs_pointer;
+pub(crate) use file::is_picture_file;
+pub(crate) use folder::pictures_in;
 pub use labels::read_labels;
 pub use mask::mask_png;
 pub use npy::{npy_bytes_f32, npy_bytes_i64};
@@ -49,6 +51,8 @@ enum Source {
     /// Decoded pictures, each height × width × channels.
     Pictures(Vec<Vec<f32>>),
     Folder(Folder),
+    /// Several files, each with the index of its first row.
+    Joined(Vec<(usize, Dataset)>),
     /// Rows as the model takes them.
     Values(Vec<Vec<f32>>),
 }
@@ -78,7 +82,7 @@ impl Dataset {
     pub fn with_classes(mut self, count: Option<usize>, names: &[String]) -> Self {
         if let Source::Folder(folder) = &self.source {
             self.notes.retain(|note| Some(&note.text) != self.classes.note.as_ref());
-            self.classes = Classes::of_files(&folder.files, count, names);
+            self.classes = folder.classes(count, names);
             self.notes.extend(self.classes.note.clone().map(Note::info));
         }
         self
@@ -90,11 +94,21 @@ impl Dataset {
             Source::Array(rows) => rows.count,
             Source::Parts(parts) => parts[0].count,
             Source::Folder(folder) => folder.files.len(),
+            Source::Joined(files) => files.iter().map(|(_, file)| file.len()).sum(),
             Source::Pictures(rows) | Source::Values(rows) => rows.len(),
         }
     }
 
-    /// One input, normalized and in the model's own layout. A folder's pictures are decoded here.
+    /// Decodes a folder's pictures now, and keeps as many as a bounded share of memory holds. If one
+    /// cannot be read, that is the error, and the dataset ends before it. `advance` counts pictures, and may stop it.
+    pub fn decode_ahead(&mut self, advance: impl Fn(usize) -> Result<()>) -> Result<()> {
+        let Source::Folder(folder) = &mut self.source else { return Ok(()) };
+        let outcome = folder.decode_ahead(advance);
+        self.classes.labels.iter_mut().for_each(|labels| labels.truncate(folder.files.len()));
+        outcome
+    }
+
+    /// One input, normalized and in the model's own layout. A folder's pictures may be decoded here.
     pub fn row(&self, index: usize) -> Result<Vec<f32>> {
         ensure!(
             index < self.len(),
@@ -108,6 +122,10 @@ impl Dataset {
                 .flat_map(|(rows, part)| rows.row(index, &self.format.of_part(part)))
                 .collect(),
             Source::Values(rows) => rows[index].clone(),
+            Source::Joined(files) => {
+                let (first, file) = &files[files.partition_point(|(first, _)| *first <= index) - 1];
+                file.row(index - first)?
+            }
             Source::Pictures(pictures) => self.format.input_from_pixels(&pictures[index]),
             Source::Folder(folder) => {
                 self.format.input_from_pixels(&folder.pixels(index).or_kind(ErrorKind::Input)?)
@@ -128,7 +146,7 @@ impl Dataset {
     /// What to call a row in print: its picture's file name, or its number.
     pub fn name(&self, index: usize) -> String {
         let file = match &self.source {
-            Source::Array(_) | Source::Parts(_) | Source::Values(_) => None,
+            Source::Array(_) | Source::Parts(_) | Source::Joined(_) | Source::Values(_) => None,
             Source::Pictures(_) => self.path.as_deref().and_then(Path::file_name).map(Path::new),
             Source::Folder(folder) => folder.files.get(index).map(PathBuf::as_path),
         };
@@ -140,6 +158,7 @@ impl Dataset {
         match &self.source {
             Source::Array(rows) => rows.is_pixels(),
             Source::Pictures(_) | Source::Folder(_) => true,
+            Source::Joined(files) => files.iter().all(|(_, file)| file.is_pixels()),
             Source::Parts(_) | Source::Values(_) => false,
         }
     }
@@ -166,13 +185,36 @@ fn open(data: &Data, format: &InputFormat, notes: &mut Vec<Note>) -> Result<(Sou
         }
         Data::Bytes(bytes) => open_bytes(file::identify(bytes, Path::new(""))?, bytes, format, notes),
         Data::Pictures(files) => open_pictures(files, format, notes),
+        Data::Paths(paths) => open_list(paths, format, notes),
     }
+}
+
+fn open_list(paths: &[PathBuf], format: &InputFormat, notes: &mut Vec<Note>) -> Result<(Source, Classes)> {
+    ensure!(!paths.is_empty(), "it lists no file");
+    if let Some(folder) = paths.iter().find(|path| path.is_dir()) {
+        bail!("it lists the folder {}; list files, or give one folder alone", folder.display());
+    }
+    if !paths.iter().any(|path| file::has_extension(path, &["npy", "npz", "pb"])) {
+        ensure!(format.parts.is_empty(), npz::advice(&format.parts));
+        let folder = Folder::of_files(paths.to_vec(), format.fitting(notes)?, notes)?;
+        return Ok((Source::Folder(folder), Classes::default()));
+    }
+    let (mut files, mut rows) = (Vec::new(), 0);
+    for path in paths {
+        let file = Dataset::read(&path.into(), format)?;
+        notes.extend(Vec::from_iter(file.notes.iter().filter(|note| !notes.contains(note)).cloned()));
+        rows += file.len();
+        files.push((rows - file.len(), file));
+    }
+    let labels = files.iter().map(|(_, file)| file.labels()).collect::<Option<Vec<_>>>();
+    let classes = Classes { labels: labels.map(|labels| labels.concat()), ..Classes::default() };
+    Ok((Source::Joined(files), classes))
 }
 
 fn open_folder(path: &Path, format: &InputFormat, notes: &mut Vec<Note>) -> Result<(Source, Classes)> {
     ensure!(format.parts.is_empty(), npz::advice(&format.parts));
     let folder = Folder::open(path, format.fitting(notes)?, notes)?;
-    let classes = Classes::of_files(&folder.files, None, &[]);
+    let classes = folder.classes(None, &[]);
     Ok((Source::Folder(folder), classes))
 }
 
@@ -184,9 +226,16 @@ fn open_pictures(
     ensure!(format.parts.is_empty(), npz::advice(&format.parts));
     ensure!(!files.is_empty(), "it holds no picture");
     let target = format.fitting(notes)?;
-    let headers = files.iter().map(|file| picture::inspect(file.as_ref())).collect::<Result<Vec<_>>>()?;
+    let read = |bytes: &[u8]| {
+        ensure!(picture::is_picture(bytes), "it is not a {} picture", file::PICTURES);
+        Ok((picture::inspect(bytes)?, picture::decode(bytes, target)?))
+    };
+    let pictures = files.iter().enumerate().map(|(index, file)| match files.len() {
+        1 => read(file.as_ref()),
+        _ => read(file.as_ref()).with_context(|| format!("at index {index}")),
+    });
+    let (headers, pictures): (Vec<_>, _) = pictures.collect::<Result<_>>()?;
     notes.extend(picture::notes(&headers, target));
-    let pictures = files.iter().map(|file| picture::decode(file.as_ref(), target)).collect::<Result<_>>()?;
     Ok((Source::Pictures(pictures), Classes::default()))
 }
 

@@ -14,9 +14,21 @@ pub enum Data {
     Bytes(Arc<[u8]>),
     /// What each of several picture files would hold.
     Pictures(Arc<[Vec<u8>]>),
+    /// Files whose rows follow one another.
+    Paths(Arc<[PathBuf]>),
 }
 
 impl Data {
+    /// The files or the folder that it is read from.
+    #[doc(hidden)]
+    pub fn paths(&self) -> &[PathBuf] {
+        match self {
+            Self::Path(path) => std::slice::from_ref(path),
+            Self::Paths(paths) => paths,
+            Self::Bytes(_) | Self::Pictures(_) => &[],
+        }
+    }
+
     /// Whether both hold the same rows, as far as that shows without opening a file.
     pub fn is_same(&self, other: &Self) -> bool {
         let real = |path: &Path| path.canonicalize().ok();
@@ -24,6 +36,7 @@ impl Data {
             (Self::Path(a), Self::Path(b)) => a == b || real(a).is_some() && real(a) == real(b),
             (Self::Bytes(a), Self::Bytes(b)) => a == b,
             (Self::Pictures(a), Self::Pictures(b)) => a == b,
+            (Self::Paths(a), Self::Paths(b)) => a == b,
             _ => false,
         }
     }
@@ -39,7 +52,7 @@ impl fmt::Display for Data {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {
             Self::Path(path) => path.display().fmt(f),
-            Self::Bytes(_) | Self::Pictures(_) => f.write_str("the data"),
+            Self::Bytes(_) | Self::Pictures(_) | Self::Paths(_) => f.write_str("the data"),
         }
     }
 }

@@ -1,10 +1,11 @@
-use crate::support::{assert_fails, put};
+use crate::support::{assert_fails, grey, png, put};
 use std::fs::{self, File, Permissions};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
 use std::path::Path;
 use tempfile::TempDir;
-use ufo_io::atomic::{Access, check_writable, write, write_all};
+use ufo_io::atomic::{Access, Backup, check_writable, write, write_all, write_all_with_backup};
+use ufo_io::sources::Sources;
 
 fn mode(path: &Path) -> u32 {
     fs::metadata(path).unwrap().mode() & 0o777
@@ -34,6 +35,44 @@ fn a_failure_leaves_earlier_files_whole() {
         assert_fails(write_all(&[(&plan, b"new", Access::Public), (second, b"", Access::Public)]), &[cause]);
         assert_eq!((fs::read(&plan).unwrap(), count_entries(&folder)), (b"old".to_vec(), 1));
     }
+}
+
+#[test]
+fn a_failure_at_the_last_rename_puts_the_others_back() {
+    let folder = TempDir::new().unwrap();
+    let (weights, [new, pipe, plan, at]) = (
+        put(&folder, "weights", b"old"),
+        ["new", "pipe", "plan", "kept"].map(|name| folder.path().join(name)),
+    );
+    assert!(std::process::Command::new("mkfifo").arg(&pipe).status().unwrap().success());
+    // More than a pipe holds, so the writer waits between staging its files and naming them.
+    let plenty = vec![0; 4 << 20];
+    let files = [&weights, &new, &plan, &pipe].map(|path| (&**path, &plenty[..], Access::Public));
+    std::thread::scope(|scope| {
+        let writer = scope.spawn(|| write_all_with_backup(&files, Some(Backup { of: &weights, at: &at })));
+        let mut reader = File::open(&pipe).unwrap();
+        fs::create_dir(&plan).unwrap();
+        std::io::copy(&mut reader, &mut std::io::sink()).unwrap();
+        assert_fails(writer.join().unwrap(), &["cannot write", "plan"]);
+    });
+    assert_eq!((fs::read(&weights).unwrap(), count_entries(&folder)), (b"old".to_vec(), 3));
+}
+
+#[test]
+fn an_input_is_known_under_every_name() {
+    let folder = TempDir::new().unwrap();
+    let picture = png(grey(1, 1, |_, _| 0));
+    let (input, other) = (put(&folder, "x.npy", b"data"), put(&folder, "other.png", &picture));
+    let (beside, inside) =
+        (put(&folder, "pictures/y.npy", b"answers"), put(&folder, "pictures/cats/a.png", &picture));
+    let [soft, hard, roundabout] = ["soft", "hard", "pictures/../x.npy"].map(|name| folder.path().join(name));
+    symlink("x.npy", &soft).unwrap();
+    fs::hard_link(&input, &hard).unwrap();
+    let sources = Sources::new([&soft, &folder.path().join("pictures")]);
+    for output in [&input, &soft, &hard, &roundabout, &inside] {
+        assert_fails(sources.ensure_spared([output]), &["would destroy the input"]);
+    }
+    sources.ensure_spared([other, beside, folder.path().join("absent")]).unwrap();
 }
 
 #[test]

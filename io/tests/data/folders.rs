@@ -101,3 +101,19 @@ fn threads_can_share_a_dataset() {
     let data = std::sync::Arc::new(open_folder(&folder).unwrap());
     assert_eq!(std::thread::spawn(move || rounded(&data)).join().unwrap(), [0, 1]);
 }
+
+#[test]
+fn listed_files_keep_their_order() {
+    let (folder, format) = (TempDir::new().unwrap(), channels_first(&[1, 1, 1]));
+    let [b, a] = [("1/b.png", 2), ("0/a.png", 1)]
+        .map(|(name, shade)| put(&folder, name, &png(grey(1, 1, |_, _| shade))));
+    let array = put(&folder, "rows.npy", &npy("|u1", "2, 1", &[7, 8]));
+    let read = |paths: &[&std::path::PathBuf]| {
+        Dataset::read(&ufo_io::data::Data::Paths(paths.iter().copied().cloned().collect()), &format)
+    };
+    let pictures = read(&[&b, &a]).unwrap().with_classes(Some(2), &[]);
+    assert_eq!((rounded(&pictures), pictures.labels()), (vec![2, 1], None));
+    assert_eq!(rounded(&read(&[&array, &a, &array]).unwrap()), [7, 8, 1, 7, 8]);
+    assert_fails(read(&[&a, &folder.path().join("absent.png")]), &["absent.png"]);
+    assert_fails(read(&[&folder.path().join("0")]), &["one folder alone"]);
+}

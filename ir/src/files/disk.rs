@@ -8,7 +8,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use std::io::Read;
 use std::path::Path;
 use ufo_io::ErrorKind;
-use ufo_io::atomic::{self, Access};
+use ufo_io::atomic::{self, Access, Backup};
 
 type Parse = fn(&[u8], &Plan) -> Result<Weights>;
 
@@ -71,7 +71,14 @@ pub fn save_pair(plan: &Plan, weights: &Weights, path: &Path) -> Result<Place> {
     let kept =
         place.aside.as_deref().zip(displaced.as_deref()).map(|(path, bytes)| (path, bytes, Access::Private));
     let pair = [(&*place.weights, &*secret, Access::Private), (path, &public, Access::Public)];
-    atomic::write_all(&Vec::from_iter(kept.into_iter().chain(pair)))?;
+    let previous = naming::previous(path);
+    let backup =
+        naming::belongs_to(&place.weights, path).then_some(Backup { of: &place.weights, at: &previous });
+    let was_interrupted = naming::belongs_to(&previous, path);
+    atomic::write_all_with_backup(&Vec::from_iter(kept.into_iter().chain(pair)), backup)?;
+    if was_interrupted {
+        std::fs::remove_file(previous).ok();
+    }
     Ok(place)
 }
 

@@ -1,5 +1,6 @@
 //! Where a plan's weights lie. `plan.bin` has `plan.weights`; where another plan has that name, as
-//! `v1.0` has for `v1.1`, it has `plan.bin.weights`.
+//! `v1.0` has for `v1.1`, it has `plan.bin.weights`. While a plan is being replaced, its weights are also
+//! `plan.bin.weights.previous`, so that they outlast a crash between the two files.
 
 use super::envelope::{HEADER_BYTES, Kind, PLAN, WEIGHTS};
 use crate::plan::{Plan, PlanId};
@@ -23,10 +24,16 @@ impl Place {
         Some(Note::info(format!("{weights} belonged to another plan, and is kept as {aside}")))
     }
 
+    /// Every name under which the weights of the plan at `plan` are looked for, in that order.
+    pub fn candidates(plan: &Path) -> [PathBuf; 3] {
+        let [short, long] = names(plan);
+        [long, short, previous(plan)]
+    }
+
     pub fn beside(plan: &Path) -> Result<Self> {
         let [short, long] = names(plan);
         ensure!(short != plan, "{} is where the weights go; name the plan plan.bin", plan.display());
-        let is_stale = |weights: &Path| owner(weights).is_some_and(|id| Some(id) == identity(plan));
+        let is_stale = |weights: &Path| belongs_to(weights, plan);
         let order = if is_stale(&long) { [long, short] } else { [short, long] };
         let weights =
             order.into_iter().find(|weights| !serves_another(weights, plan)).with_context(|| {
@@ -46,9 +53,17 @@ impl Place {
 
 /// The weights beside `path` that name `plan`; failing that, where they would usually be.
 pub fn find(path: &Path, plan: &Plan) -> PathBuf {
-    let [short, long] = names(path);
-    let fits = |weights: &Path| owner(weights).is_some_and(|id| plan.is_named_by(id));
-    if fits(&long) { long } else { short }
+    let fits = |weights: &PathBuf| owner(weights).is_some_and(|id| plan.is_named_by(id));
+    Place::candidates(path).into_iter().find(fits).unwrap_or_else(|| path.with_extension("weights"))
+}
+
+pub fn previous(plan: &Path) -> PathBuf {
+    plan.with_added_extension("weights.previous")
+}
+
+/// Whether `weights` are those of the plan that now lies at `plan`.
+pub fn belongs_to(weights: &Path, plan: &Path) -> bool {
+    owner(weights).is_some_and(|id| Some(id) == identity(plan))
 }
 
 fn names(plan: &Path) -> [PathBuf; 2] {

@@ -49,6 +49,13 @@ impl Inputs {
         Self { data: Dataset::of_rows(rows, &plan.input), notes: Vec::new(), listed_notes: Vec::new() }
     }
 
+    /// Decodes a folder's pictures before a server can notice how long that takes, or that one is damaged.
+    /// In that case the inputs end before it. `advance` counts pictures, and may stop the work.
+    #[doc(hidden)]
+    pub fn decode_ahead(&mut self, advance: impl Fn(usize) -> Result<()>) -> Result<()> {
+        self.data.decode_ahead(advance)
+    }
+
     pub fn count(&self) -> usize {
         self.data.len()
     }

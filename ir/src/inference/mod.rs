@@ -15,17 +15,41 @@ use crate::weights::Weights;
 use anyhow::Result;
 use rayon::prelude::*;
 
+/// Inputs that are shared among the threads at a time.
+const CHUNK: usize = 4096;
+
 /// Answers without cryptography, exactly as two parties would. Weights that do not fit the plan are an error.
 pub fn simulate(plan: &Plan, weights: &Weights, inputs: &Inputs, tally: &Tally) -> Result<Answers> {
+    let mut answers = Answers::default();
+    simulate_into(plan, weights, inputs, tally, &mut answers).map(|()| answers)
+}
+
+/// As [`simulate`]. After a failure, `answers` has those of the inputs before it.
+#[doc(hidden)]
+pub fn simulate_into(
+    plan: &Plan,
+    weights: &Weights,
+    inputs: &Inputs,
+    tally: &Tally,
+    answers: &mut Answers,
+) -> Result<()> {
     verify::plan_and_weights(plan, weights)?;
     let interpreter = Interpreter::new(&plan.program, weights);
     tally.expect(inputs.count());
     let answer = |index| {
+        tally.add(0)?;
         let (levels, clamped) = plan.encode(&inputs.row(index)?)?;
         let answer = plan.decode(&interpreter.run(&levels));
         tally.add(1).map(|()| (answer, clamped as u64))
     };
-    let (rows, clamped): (_, Vec<u64>) =
-        (0..inputs.count()).into_par_iter().map(answer).collect::<Result<_>>()?;
-    Ok(Answers::new(rows, clamped.iter().sum()))
+    for first in (0..inputs.count()).step_by(CHUNK) {
+        let outcomes: Vec<Result<_>> =
+            (first..inputs.count().min(first + CHUNK)).into_par_iter().map(answer).collect();
+        for outcome in outcomes {
+            let (answer, clamped) = outcome?;
+            answers.rows.push(answer);
+            answers.clamped += clamped;
+        }
+    }
+    Ok(())
 }

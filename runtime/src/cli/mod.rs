@@ -1,6 +1,7 @@
 //! `ufo-run`: the server, the client, both at once, or the same computation in the clear.
 
 mod arguments;
+mod log;
 mod modes;
 mod options;
 mod output;
@@ -18,17 +19,13 @@ use modes::Run;
 use std::ffi::OsString;
 use std::io::Write;
 use ufo_io::atomic::{self, Access};
+use ufo_io::stderr::tell;
 
 /// The whole program, from its name and arguments to its exit status.
 pub fn main(words: Vec<OsString>) -> u8 {
     let Err(error) = run(&Arguments::read(words)) else { return 0 };
     tell(format_args!("error: {error:#}"));
     if error.is::<WrongCall>() { 2 } else { 1 }
-}
-
-/// Writes a whole line to stderr. Unlike `eprintln!`, it survives a closed pipe or a full disk.
-fn tell(line: impl std::fmt::Display) {
-    std::io::stderr().write_all(format!("{line}\n").as_bytes()).ok();
 }
 
 fn run(arguments: &Arguments) -> Result<()> {
@@ -49,7 +46,7 @@ fn run(arguments: &Arguments) -> Result<()> {
         return serve::listen(arguments);
     }
     atomic::finish_writes_before_signals()?;
-    arguments.output.iter().chain(&arguments.stats).try_for_each(|path| atomic::check_writable(path))?;
+    output::check(arguments, None)?;
     let run = match &arguments.connect {
         Some(address) => modes::connect(arguments, address)?,
         None if arguments.clear => modes::clear(arguments)?,
@@ -60,7 +57,9 @@ fn run(arguments: &Arguments) -> Result<()> {
     let out = &mut std::io::stdout().lock();
     let printed = results::print_answers(out, &run, arguments.input.is_none())
         .and_then(|()| run.stats.iter().try_for_each(|stats| results::print_costs(out, stats)));
-    finish_printing(printed)
+    finish_printing(printed)?;
+    let kept = format!("only the first {} inputs were answered", run.answers.rows.len());
+    run.failure.map_or(Ok(()), |failure| Err(failure.context(kept)))
 }
 
 /// A reader that has seen enough, such as `head`, is no failure.

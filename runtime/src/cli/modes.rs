@@ -1,46 +1,60 @@
 //! The three ways to get answers.
 
 use super::arguments::Arguments;
-use super::output::Mask;
 use super::progress::{self, Unit};
-use super::{options, serve, tell};
-use crate::{Answers, Client, ClientOptions, Inputs, Note, Plan, Stats, Tally, simulate};
-use anyhow::Result;
+use super::{options, output, serve};
+use crate::{Answers, Client, ClientOptions, Inputs, Note, Plan, Stats, Tally};
+use anyhow::{Error, Result};
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use ufo_core::random;
+use ufo_io::stderr::tell;
 use ufo_ir::cost::Costs;
-use ufo_ir::files;
+use ufo_ir::{files, simulate_into};
 
 pub struct Run {
     pub plan: Plan,
     pub inputs: Inputs,
     pub answers: Answers,
     pub stats: Option<Stats>,
+    /// Why only the first inputs have answers.
+    pub failure: Option<Error>,
+}
+
+impl Run {
+    /// A failure before the first answer leaves nothing to keep.
+    fn new(plan: Plan, inputs: Inputs, answers: Answers, outcome: Result<()>) -> Result<Self> {
+        match outcome {
+            Err(error) if answers.rows.is_empty() => Err(error),
+            _ => Ok(Self { plan, inputs, answers, stats: None, failure: outcome.err() }),
+        }
+    }
 }
 
 pub fn clear(arguments: &Arguments) -> Result<Run> {
     let (plan, weights) = files::load_pair(options::plan_path(arguments)?, arguments.weights.as_deref())?;
     let (inputs, tally) = (inputs(arguments, &plan)?, Tally::default());
     let (done, total) = (|| tally.done() as u64, || inputs.count() as u64);
-    let answers =
-        progress::showing(done, total, Unit::Inputs, || simulate(&plan, &weights, &inputs, &tally))?;
-    Ok(Run { plan, inputs, answers, stats: None })
+    let mut answers = Answers::default();
+    let outcome = progress::showing(done, total, Unit::Inputs, || {
+        simulate_into(&plan, &weights, &inputs, &tally, &mut answers)
+    });
+    Run::new(plan, inputs, answers, outcome)
 }
 
 pub fn local(arguments: &Arguments) -> Result<Run> {
     let (plan, weights) = serve::load(arguments)?;
     let inputs = inputs(arguments, &plan)?;
     let server = serve::Local::start(plan.clone(), weights, arguments.timeout)?;
-    query(&server.address, server.client_options.clone(), plan, inputs)
-        .map(|(run, _)| run)
-        .map_err(|error| server.cause(error))
+    let (run, _) = query(&server.address, server.client_options.clone(), plan, inputs)
+        .map_err(|error| server.cause(error))?;
+    Ok(Run { failure: run.failure.map(|error| server.cause(error)), ..run })
 }
 
 pub fn connect(arguments: &Arguments, address: &str) -> Result<Run> {
     let mut options = options::client(arguments, address, Vec::new())?;
-    // Pictures are decoded between batches, which can take longer than the timeout.
+    // Pictures that memory does not hold are decoded between batches, which can take longer than the timeout.
     options.pauses = arguments.input.as_deref().is_some_and(Path::is_dir);
     let plan = match &arguments.plan {
         Some(path) => Plan::load(path)?,
@@ -52,11 +66,13 @@ pub fn connect(arguments: &Arguments, address: &str) -> Result<Run> {
     Ok(run)
 }
 
-/// First makes sure that the answers can be written as asked.
+/// Also makes sure that the answers can be written as asked.
 fn inputs(arguments: &Arguments, plan: &Plan) -> Result<Inputs> {
-    arguments.output.iter().try_for_each(|path| Mask::wanted(path, plan).map(drop))?;
-    let Some(path) = &arguments.input else { return random_input(plan) };
-    let inputs = Inputs::read(&path.into(), plan)?;
+    let inputs = arguments
+        .input
+        .as_ref()
+        .map_or_else(|| random_input(plan), |path| Inputs::read(&path.into(), plan))?;
+    output::check(arguments, Some((plan, inputs.count())))?;
     inputs.notes_with_levels().iter().for_each(tell);
     Ok(inputs)
 }
@@ -69,18 +85,30 @@ fn random_input(plan: &Plan) -> Result<Inputs> {
     Ok(Inputs::of_rows(vec![row], plan))
 }
 
-fn query(address: &str, mut options: ClientOptions, plan: Plan, inputs: Inputs) -> Result<(Run, Client)> {
+fn query(address: &str, mut options: ClientOptions, plan: Plan, mut inputs: Inputs) -> Result<(Run, Client)> {
+    let readable = decode_ahead(&mut inputs);
     let (count, meter) = (inputs.count(), Arc::new(AtomicU64::new(0)));
     (options.inferences, options.meter) = (count as u64, Some(Arc::clone(&meter)));
     let (sent, predicted) =
         (|| meter.load(Ordering::Relaxed), || Costs::of(&plan).bytes(count as u64).total());
-    let (client, rows) = progress::showing(sent, predicted, Unit::Bytes, || {
-        let (mut client, mut rows) = (Client::connect(address, plan.clone(), &options)?, Vec::new());
-        for first in (0..count).step_by(client.capacity()) {
-            rows.extend(client.infer(&inputs.rows(first..first + client.capacity())?)?);
-        }
-        anyhow::Ok((client, rows))
+    let mut rows = Vec::new();
+    let (client, outcome) = progress::showing(sent, predicted, Unit::Bytes, || {
+        let mut client = Client::connect(address, plan.clone(), &options)?;
+        let outcome = (0..count).step_by(client.capacity()).try_for_each(|first| {
+            client.infer(&inputs.rows(first..first + client.capacity())?).map(|batch| rows.extend(batch))
+        });
+        anyhow::Ok((client, outcome))
     })?;
-    let answers = Answers::new(rows, client.clamped());
-    Ok((Run { plan, inputs, answers, stats: Some(client.stats()) }, client))
+    let stats = outcome.is_ok().then(|| client.stats());
+    let run = Run::new(plan, inputs, Answers::new(rows, client.clamped()), outcome.and(readable))?;
+    Ok((Run { stats, ..run }, client))
+}
+
+/// After an error, the inputs are those before the picture that cannot be read.
+fn decode_ahead(inputs: &mut Inputs) -> Result<()> {
+    let (tally, total) = (Tally::default(), inputs.count());
+    let decode = || inputs.decode_ahead(|count| tally.add(count));
+    progress::showing(|| tally.done() as u64, || total as u64, Unit::Inputs, decode).inspect_err(|error| {
+        tell(Note::info(format!("{error}, so only the {} inputs before it are sent", inputs.count())));
+    })
 }

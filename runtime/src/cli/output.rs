@@ -1,27 +1,58 @@
 //! The files that `--output` writes.
 
-use crate::{Answer, Answers, Plan};
+use super::arguments::Arguments;
+use crate::{Answers, Plan};
 use anyhow::{Result, bail};
 use std::path::{Path, PathBuf};
-use ufo_io::InputFormat;
 use ufo_io::data::mask_png;
+use ufo_io::sources::Sources;
+use ufo_io::{InputFormat, atomic};
+use ufo_ir::files::Place;
 use ufo_ir::format::{OutputFormat, Tail, top_class};
+
+/// Fails now if a file cannot be written, or would replace one that the run reads. Those after the first
+/// of `--output` are known only with the plan and the number of inputs.
+pub fn check(arguments: &Arguments, run: Option<(&Plan, usize)>) -> Result<()> {
+    let mut outputs = match (&arguments.output, run) {
+        (Some(path), Some((plan, rows))) => paths(path, plan, rows)?,
+        (path, _) => Vec::from_iter(path.clone()),
+    };
+    outputs.splice(..0, arguments.stats.clone());
+    sources(arguments).ensure_spared(&outputs)?;
+    // The others lie in the same folder as the first.
+    let named = outputs.iter().enumerate().filter(|(at, path)| *at < 3 || path.exists());
+    atomic::check_all_writable(&Vec::from_iter(named.map(|(_, path)| &**path)))
+}
+
+/// With the server's secrets beside the plan, whether this run reads them or not.
+fn sources(Arguments { plan, input, weights, security, .. }: &Arguments) -> Sources {
+    let named = [plan, input, weights, &security.cert, &security.key, &security.ca, &security.token_file];
+    let beside =
+        plan.iter().flat_map(|plan| Place::candidates(plan).into_iter().chain([plan.with_extension("key")]));
+    Sources::new(named.into_iter().flatten().cloned().chain(beside))
+}
+
+/// A mask for each row, or an array for each output.
+fn paths(path: &Path, plan: &Plan, rows: usize) -> Result<Vec<PathBuf>> {
+    let (count, extension) =
+        if Mask::wanted(path, plan)?.is_some() { (rows, "png") } else { (plan.outputs.len(), "npy") };
+    let further = (1..count).map(|index| path.with_extension(format!("{index}.{extension}")));
+    Ok([path.to_owned()].into_iter().chain(further).collect())
+}
 
 /// Each file with its contents.
 pub fn files(path: &Path, plan: &Plan, answers: &Answers) -> Result<Vec<(PathBuf, Vec<u8>)>> {
-    let numbered = |index: usize, extension: &str| {
-        if index == 0 { path.to_owned() } else { path.with_extension(format!("{index}.{extension}")) }
+    let contents = match Mask::wanted(path, plan)? {
+        Some(mask) => {
+            answers.rows.iter().map(|answer| mask.picture(&answer.values(0))).collect::<Result<_>>()?
+        }
+        None => answers.to_npy(plan),
     };
-    if let Some(mask) = Mask::wanted(path, plan)? {
-        let picture =
-            |(row, answer): (_, &Answer)| Ok((numbered(row, "png"), mask.picture(&answer.values(0))?));
-        return answers.rows.iter().enumerate().map(picture).collect();
-    }
-    Ok((0..).map(|index| numbered(index, "npy")).zip(answers.to_npy(plan)).collect())
+    Ok(paths(path, plan, answers.rows.len())?.into_iter().zip(contents).collect())
 }
 
 /// The first output as a map of classes.
-pub struct Mask {
+struct Mask {
     height: usize,
     width: usize,
     channels_last: bool,
@@ -30,7 +61,7 @@ pub struct Mask {
 
 impl Mask {
     /// If `path` names a picture.
-    pub fn wanted(path: &Path, plan: &Plan) -> Result<Option<Self>> {
+    fn wanted(path: &Path, plan: &Plan) -> Result<Option<Self>> {
         if !path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("png")) {
             return Ok(None);
         }

@@ -30,7 +30,7 @@ pub fn print_answers(out: &mut impl Write, run: &Run, is_random: bool) -> io::Re
     let classifies = first.holds_scores() || first.holds_class() || matches!(answers[0], Answer::Label(_));
     let Some(labels) = inputs.labels().filter(|_| classifies) else { return Ok(()) };
     if let Some(beyond) = labels.iter().find(|&&label| label >= plan.classes()) {
-        super::tell(format_args!(
+        ufo_io::stderr::tell(format_args!(
             "note: the data has label {beyond}, but the model has {} classes; top-1 is left out",
             plan.classes()
         ));

@@ -1,7 +1,8 @@
 //! The server, for the network or for this process alone.
 
 use super::arguments::Arguments;
-use super::{options, tell};
+use super::log::Log;
+use super::options;
 use crate::net::{address, is_closed};
 use crate::{ClientOptions, Event, Fingerprint, Note, Plan, Server, ServerOptions, Serving, Token, Weights};
 use anyhow::{Context, Error, Result, anyhow};
@@ -14,6 +15,7 @@ use std::path::PathBuf;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
+use ufo_io::stderr::tell;
 use ufo_io::{OrKind, memory};
 use ufo_ir::cost::Costs;
 
@@ -61,11 +63,13 @@ pub fn listen(arguments: &Arguments) -> Result<()> {
     let Opened { server, listener, fingerprint, warning } =
         Opened::new(arguments, load(arguments)?, Vec::new())?;
     let stop = stop_flag()?;
-    fingerprint.iter().for_each(|fingerprint| tell(format_args!("TLS fingerprint {fingerprint}")));
-    warning.into_iter().for_each(tell);
-    tell(format_args!("listening on {}", listener.local_addr()?));
-    server.memory_note().map(Note::info).into_iter().for_each(tell);
-    server.listen(listener, &stop, tell)
+    Log::during(|log| {
+        fingerprint.iter().for_each(|fingerprint| log.add(format_args!("TLS fingerprint {fingerprint}")));
+        warning.into_iter().for_each(|warning| log.add(warning));
+        log.add(format_args!("listening on {}", listener.local_addr()?));
+        server.memory_note().into_iter().for_each(|note| log.add(Note::info(note)));
+        server.listen(listener, &stop, |event| log.add(event))
+    })
 }
 
 /// The plan, and weights that [`Server::new`] has yet to prove.

@@ -1,5 +1,6 @@
 //! Finding and reaching a server.
 
+use super::abort::Abort;
 use anyhow::{Context, Result, bail, ensure};
 use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, TcpStream, ToSocketAddrs};
@@ -32,9 +33,10 @@ pub fn is_loopback(addresses: &[SocketAddr]) -> bool {
 }
 
 /// Tries the addresses in turn, again and again, so that the server may start second.
-pub fn connect(addresses: &[SocketAddr], timeout: Duration) -> Result<TcpStream> {
+pub fn connect(addresses: &[SocketAddr], timeout: Duration, abort: Option<&Abort>) -> Result<TcpStream> {
     let start = Instant::now();
     loop {
+        abort.map_or(Ok(()), Abort::check)?;
         let share = (timeout.saturating_sub(start.elapsed()) / addresses.len() as u32).max(RETRY_PAUSE);
         let mut failure = io::Error::from(ErrorKind::AddrNotAvailable);
         for address in addresses {

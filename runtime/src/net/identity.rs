@@ -73,9 +73,19 @@ impl Identity {
         // The parser's own errors quote the file, which is secret.
         let secret = PrivateKeyDer::from_pem_slice(read_small_file(key)?.as_bytes())
             .map_err(|_| anyhow!("{} holds no unencrypted private key in PEM form", key.display()))?;
-        let pair = CertifiedKey::from_der(chain, secret, &provider()).with_context(|| {
-            format!("the key {} does not fit the certificate {}", key.display(), certificates.display())
+        let (key, certificates) = (key.display(), certificates.display());
+        let signer = provider().key_provider.load_private_key(secret).ok().with_context(|| {
+            format!(
+                "the key {key} is of a kind that is not supported, such as P-521; use ECDSA with P-256 or P-384, \
+                 Ed25519, or RSA of 2048 to 4096 bits"
+            )
         })?;
+        ParsedCertificate::try_from(&chain[0])
+            .map_err(|error| unusable(&error))
+            .with_context(|| format!("cannot use the certificate {certificates}"))?;
+        let pair = CertifiedKey::new(chain, signer);
+        pair.keys_match()
+            .with_context(|| format!("the key {key} does not fit the certificate {certificates}"))?;
         Ok(Self(Arc::new(pair)))
     }
 
@@ -114,6 +124,18 @@ pub(super) fn provider() -> Arc<CryptoProvider> {
     let mut provider = rustls::crypto::ring::default_provider();
     provider.cipher_suites.sort_by_key(|suite| *suite != TLS13_AES_128_GCM_SHA256);
     Arc::new(provider)
+}
+
+/// Why a certificate cannot be parsed. rustls gives the cause of this one only as text.
+fn unusable(error: &rustls::Error) -> anyhow::Error {
+    if error.to_string().contains("UnsupportedCertVersion") {
+        anyhow!(
+            "it is X.509 version 1, and version 3 is needed; issue it again with an extension, as with \
+             `openssl x509 -req -extfile FILE` where FILE holds subjectAltName=DNS:HOST"
+        )
+    } else {
+        anyhow!("it is damaged or not supported ({error}); issue it again")
+    }
 }
 
 fn self_signed() -> Result<rcgen::CertifiedKey<rcgen::KeyPair>> {

@@ -1,5 +1,6 @@
 //! One connection: its address, its socket and TLS.
 
+mod abort;
 pub mod address;
 mod identity;
 mod socket;
@@ -7,6 +8,7 @@ mod spin;
 mod stream;
 mod tls;
 
+pub use abort::Abort;
 pub use identity::{Credential, Fingerprint, Identity, read_small_file};
 pub use socket::Socket;
 pub use stream::is_closed;

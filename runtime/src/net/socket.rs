@@ -1,5 +1,6 @@
 //! A socket that reads and writes at once, so that no size of buffer can deadlock the parties.
 
+use super::abort::Abort;
 use super::address;
 use super::identity::Credential;
 use super::spin::Spin;
@@ -28,6 +29,7 @@ pub struct Socket {
     spin: Spin,
     /// A byte that has been read, but not yet asked for.
     waiting: Option<u8>,
+    pub abort: Option<Abort>,
 }
 
 impl Socket {
@@ -37,7 +39,17 @@ impl Socket {
         let (mut socket, poll) = (mio::net::TcpStream::from_std(socket), Poll::new()?);
         poll.registry().register(&mut socket, Token(0), Interest::READABLE | Interest::WRITABLE)?;
         let (events, spin) = (Events::with_capacity(1), Spin::default());
-        Ok(Self { socket, tls: None, poll, events, timeout, deadline: None, spin, waiting: None })
+        Ok(Self {
+            socket,
+            tls: None,
+            poll,
+            events,
+            timeout,
+            deadline: None,
+            spin,
+            waiting: None,
+            abort: None,
+        })
     }
 
     pub fn set_deadline(&mut self, span: Option<Duration>) {
@@ -91,6 +103,7 @@ impl Socket {
         }
         let mut heard = Instant::now();
         loop {
+            self.abort.iter().try_for_each(Abort::check)?;
             match self.attempt(outgoing, incoming)? {
                 stream::Progress { written: 0, read: 0, alive: true } => heard = Instant::now(),
                 stream::Progress { written: 0, read: 0, .. } if self.spin.turn(heard) => {}
@@ -133,7 +146,9 @@ impl Socket {
     fn wait(&mut self, heard: Instant) -> Result<()> {
         let (start, span) = self.deadline.unwrap_or((heard, self.timeout));
         let seconds = span.as_secs_f64();
+        self.abort.iter().try_for_each(Abort::check)?;
         match span.checked_sub(start.elapsed()) {
+            Some(left) if self.abort.is_some() => self.sleep(left.min(Abort::INTERVAL)),
             Some(left) => self.sleep(left),
             None if self.deadline.is_some() => {
                 bail!(Disconnected.says(format!("the peer did not introduce itself within {seconds} s")))

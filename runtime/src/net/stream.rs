@@ -111,7 +111,7 @@ impl Encrypted {
         if let Err(error) = self.connection.process_new_packets() {
             // The alert tells the peer why, if it still listens.
             self.flush(socket).ok();
-            return Err(tls::explain(&error));
+            return Err(tls::explain(&error, &self.connection));
         }
         Ok(true)
     }

@@ -99,7 +99,7 @@ impl ClientTls {
 }
 
 /// A TLS failure, with its remedy.
-pub(super) fn explain(error: &Error) -> anyhow::Error {
+pub(super) fn explain(error: &Error, connection: &Connection) -> anyhow::Error {
     use AlertDescription::{AccessDenied, CertificateRequired, CertificateUnknown, DecryptError, UnknownCA};
     let (kind, advice) = match error {
         Error::InvalidCertificate(CertificateError::ApplicationVerificationFailure) => {
@@ -108,8 +108,13 @@ pub(super) fn explain(error: &Error) -> anyhow::Error {
                  server's operator for its fingerprint"
             ));
         }
+        Error::InvalidCertificate(_) if matches!(connection, Connection::Client(_)) => (
+            Denied,
+            "the server's certificate is not trusted; check its names, dates and authority. If it is self-signed, \
+             pass --fingerprint with what the server printed when it started, instead of --ca",
+        ),
         Error::InvalidCertificate(_) => {
-            (Denied, "the peer's certificate is not trusted; check its names, dates and authority")
+            (Denied, "the client's certificate is not trusted; check its dates and authority")
         }
         Error::NoCertificatesPresented => (Denied, "the client showed no certificate"),
         Error::AlertReceived(CertificateRequired) => {

@@ -2,7 +2,7 @@
 
 use super::host::{RESOURCES, block_on, capacity};
 use super::{DEFAULT_TIMEOUT, MAX_INFERENCES, Stats, Token};
-use crate::net::{ClientTls, Socket, address};
+use crate::net::{Abort, ClientTls, Socket, address};
 use anyhow::{Context, Result, ensure};
 use std::net::SocketAddr;
 use std::panic::resume_unwind;
@@ -39,6 +39,7 @@ pub struct ClientOptions {
     pub meter: Option<Arc<AtomicU64>>,
     /// Whether more than `inferences` may come.
     pub(super) stays: bool,
+    pub(super) abort: Option<Abort>,
 }
 
 impl Default for ClientOptions {
@@ -54,6 +55,7 @@ impl Default for ClientOptions {
             max_memory: 4_000_000_000,
             meter: None,
             stays: false,
+            abort: None,
         }
     }
 }
@@ -284,9 +286,10 @@ impl Client {
 fn open(address: &str, options: &ClientOptions) -> Result<(Channel<Socket>, Instant)> {
     let addresses = address::resolve(address).or_kind(ErrorKind::Input)?;
     options.check_protection(&addresses)?;
-    let stream = address::connect(&addresses, options.timeout)
+    let stream = address::connect(&addresses, options.timeout, options.abort.as_ref())
         .with_context(|| ErrorKind::Disconnected.says(format!("cannot connect to {address}")))?;
     let (start, mut socket) = (Instant::now(), Socket::new(stream, options.timeout)?);
+    socket.abort.clone_from(&options.abort);
     if let Some(tls) = &options.tls {
         socket.encrypt(tls.connection(address::host(address)?)?).with_context(|| greeting(address))?;
     }

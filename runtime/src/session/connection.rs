@@ -3,7 +3,7 @@
 //! What is prepared belongs to one [`Client`] and is dropped with it, so nothing is used twice.
 
 use super::{Client, ClientOptions, Stats};
-use crate::net::is_closed;
+use crate::net::{Abort, is_closed};
 use anyhow::{Context, Result, bail};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -27,12 +27,13 @@ pub struct Connection {
     jobs: Sender<Job>,
     status: Arc<Mutex<Status>>,
     worker: JoinHandle<()>,
+    abort: Abort,
 }
 
 struct Job {
     inputs: Inputs,
     tally: Tally,
-    reply: Sender<Result<Answers>>,
+    reply: Sender<(Answers, Result<()>)>,
 }
 
 struct Status {
@@ -52,7 +53,14 @@ impl Connection {
     /// Connects to `HOST:PORT` and runs set-up. It then keeps `ahead` inferences prepared, or as many as
     /// [`Client::capacity`] allows; each counts as a query, used or not. `options.inferences` is ignored.
     pub fn open(address: &str, plan: Plan, options: &ClientOptions, ahead: usize) -> Result<Self> {
-        let options = ClientOptions { inferences: 1, pauses: true, stays: true, ..options.clone() };
+        let abort = Abort::default();
+        let options = ClientOptions {
+            inferences: 1,
+            pauses: true,
+            stays: true,
+            abort: Some(abort.clone()),
+            ..options.clone()
+        };
         let client = Client::connect(address, plan.clone(), &options)?;
         let (jobs, queue) = mpsc::channel();
         let status = Arc::new(Mutex::new(Status::of(&client, None)));
@@ -66,7 +74,7 @@ impl Connection {
             status: Arc::clone(&status),
         };
         let worker = thread::Builder::new().spawn(move || worker.run(&queue))?;
-        Ok(Self { plan, jobs, status, worker })
+        Ok(Self { plan, jobs, status, worker, abort })
     }
 
     pub fn plan(&self) -> &Plan {
@@ -81,10 +89,25 @@ impl Connection {
 
     /// Answers every input. After any failure, the next call may succeed.
     pub fn infer(&self, inputs: Inputs, tally: &Tally) -> Result<Answers> {
-        let (reply, answers) = mpsc::channel();
+        let mut answers = Answers::default();
+        self.infer_into(inputs, tally, &mut answers).map(|()| answers)
+    }
+
+    /// As [`Self::infer`], and replaces `answers`. After a failure, it has those of the first inputs that were finished.
+    pub fn infer_into(&self, mut inputs: Inputs, tally: &Tally, answers: &mut Answers) -> Result<()> {
+        *answers = Answers::default();
+        inputs.decode_ahead(|_| self.abort.check().and_then(|()| tally.add(0)))?;
+        let (reply, replies) = mpsc::channel();
         tally.expect(inputs.count());
         self.jobs.send(Job { inputs, tally: tally.clone(), reply }).ok().context(GONE)?;
-        answers.recv().context(GONE)?
+        let outcome;
+        (*answers, outcome) = replies.recv().context(GONE)?;
+        outcome
+    }
+
+    /// Ends the connection from any thread, without waiting. Calls that are under way fail, and so do later ones.
+    pub fn abort(&self) {
+        self.abort.trigger();
     }
 
     /// Inferences that are prepared and wait for their inputs.
@@ -134,7 +157,9 @@ impl Worker {
             };
             pause = match jobs.recv_timeout(wait) {
                 Ok(job) => {
-                    job.reply.send(self.answer(&job.inputs, &job.tally)).ok();
+                    let mut answers = Answers::default();
+                    let outcome = self.answer(&job.inputs, &job.tally, &mut answers);
+                    job.reply.send((answers, outcome)).ok();
                     QUIET
                 }
                 Err(RecvTimeoutError::Timeout) => {
@@ -148,15 +173,16 @@ impl Worker {
         }
     }
 
-    fn answer(&mut self, inputs: &Inputs, tally: &Tally) -> Result<Answers> {
+    fn answer(&mut self, inputs: &Inputs, tally: &Tally, answers: &mut Answers) -> Result<()> {
         if self.client.as_mut().is_some_and(Client::has_ended) {
             self.hang_up();
         }
-        let (mut answers, mut attempts) = (Answers::default(), 1);
+        let mut attempts = 1;
         tally.add(0)?;
         while answers.rows.len() < inputs.count() {
+            self.options.abort.iter().try_for_each(Abort::check)?;
             let was_connected = self.client.is_some();
-            let outcome = self.answer_batch(inputs, &mut answers, tally);
+            let outcome = self.answer_batch(inputs, answers, tally);
             let broke = self.client.as_ref().is_some_and(Client::is_broken);
             self.update_status();
             match outcome {
@@ -170,7 +196,7 @@ impl Worker {
                 Err(error) => return Err(error),
             }
         }
-        Ok(answers)
+        Ok(())
     }
 
     /// Adds to `answers`, and says how many.

@@ -7,6 +7,7 @@ use super::{Server, TICK};
 use crate::net::Fingerprint;
 use anyhow::{Error, Result, anyhow};
 use mio::{Events, Interest, Poll};
+use std::collections::VecDeque;
 use std::fmt;
 use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, TcpListener, TcpStream};
@@ -18,6 +19,9 @@ use std::time::{Duration, Instant};
 
 /// Connections beyond the running ones that may be in their handshake. More wait in the system's queue.
 const MAX_NEWCOMERS: usize = 256;
+/// Connections past their address's share wait here, since in the system's queue they would hold up all
+/// others. Together with the rest, they stay below the usual limit of 1,024 open files.
+const MAX_WAITING: usize = 400;
 
 /// Who is at the other end, as far as the handshake got.
 #[derive(Clone, Debug)]
@@ -100,16 +104,14 @@ impl Server {
                     thread::sleep(TICK);
                     continue;
                 }
-                let started = acceptor.next().and_then(|arrival| {
+                let has_room = |address: &SocketAddr| {
+                    let account = Account::of_address(address.ip());
+                    marks.iter().filter(|mark| ***mark == account).count()
+                        < slots.saturating_add(share(MAX_NEWCOMERS))
+                };
+                let started = acceptor.next(has_room, report).and_then(|arrival| {
                     let Some((socket, address)) = arrival else { return Ok(()) };
                     let mark = Arc::new(Account::of_address(address.ip()));
-                    if marks.iter().filter(|other| **other == mark).count()
-                        >= slots.saturating_add(share(MAX_NEWCOMERS))
-                    {
-                        let error = anyhow!("refused: too many connections come from this address");
-                        report(Event::Failed { peer: Peer::new(address), error });
-                        return Ok(());
-                    }
                     marks.push(Arc::clone(&mark));
                     let visit = move || {
                         let event = isolated(address, |peer| self.attend(socket, peer, stop));
@@ -156,6 +158,7 @@ fn isolated(address: SocketAddr, attend: impl FnOnce(&mut Peer) -> Result<Outcom
 struct Acceptor {
     listener: mio::net::TcpListener,
     poll: Poll,
+    waiting: VecDeque<(TcpStream, SocketAddr)>,
 }
 
 impl Acceptor {
@@ -163,10 +166,31 @@ impl Acceptor {
         listener.set_nonblocking(true)?;
         let (mut listener, poll) = (mio::net::TcpListener::from_std(listener), Poll::new()?);
         poll.registry().register(&mut listener, mio::Token(0), Interest::READABLE)?;
-        Ok(Self { listener, poll })
+        Ok(Self { listener, poll, waiting: VecDeque::new() })
     }
 
-    fn next(&mut self) -> io::Result<Option<(TcpStream, SocketAddr)>> {
+    /// The connection that has waited longest among those whose address has room.
+    fn next(
+        &mut self,
+        has_room: impl Fn(&SocketAddr) -> bool,
+        report: impl Fn(Event),
+    ) -> io::Result<Option<(TcpStream, SocketAddr)>> {
+        if let Some(place) = self.waiting.iter().position(|(_, address)| has_room(address)) {
+            return Ok(self.waiting.remove(place));
+        }
+        // If open files have run out, those that only wait give way.
+        match self.accept().inspect_err(|_| self.waiting.clear())? {
+            Some((_, address)) if !has_room(&address) && self.waiting.len() == MAX_WAITING => {
+                let error = anyhow!("refused: too many connections come from this address");
+                report(Event::Failed { peer: Peer::new(address), error });
+            }
+            Some(arrival) if !has_room(&arrival.1) => self.waiting.push_back(arrival),
+            arrival => return Ok(arrival),
+        }
+        Ok(None)
+    }
+
+    fn accept(&mut self) -> io::Result<Option<(TcpStream, SocketAddr)>> {
         let arrival = match self.listener.accept() {
             Ok((socket, address)) => Ok(Some((socket.into(), address))),
             Err(error) if error.kind() == ErrorKind::WouldBlock => {

@@ -28,12 +28,12 @@ impl Token {
         ufo_core::random::fresh().map(Self)
     }
 
-    /// Reads one token a line. Blank lines and those that start with `#` are skipped.
+    /// Reads one token a line. A `#` at the start of a line or after white space begins a comment.
     pub fn load(path: &Path) -> Result<Vec<Self>> {
-        let text = read_small_file(path)?;
-        let lines = (1..).zip(text.lines().map(str::trim));
+        let text = read_small_file(path)?.replace("\r\n", "\n");
+        let lines = (1..).zip(text.split(['\n', '\r']).map(without_comment));
         let tokens: Vec<Self> = lines
-            .filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
+            .filter(|(_, line)| !line.is_empty())
             .map(|(number, line)| {
                 Self::new(line).with_context(|| format!("{}, line {number}", path.display()))
             })
@@ -49,6 +49,11 @@ impl Token {
     }
 }
 
+fn without_comment(line: &str) -> &str {
+    let starts_word = |at: &usize| line[..*at].chars().next_back().is_none_or(char::is_whitespace);
+    line[..line.match_indices('#').map(|(at, _)| at).find(starts_word).unwrap_or(line.len())].trim()
+}
+
 impl fmt::Debug for Token {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         f.write_str("Token(..)")
@@ -58,6 +63,22 @@ impl fmt::Debug for Token {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn any_line_end_and_comments_are_read() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(
+            &file,
+            "# All\r0123456789abcdef # Ann\r\n01234567#9abcdef\t#Ben\ra token with spaces\n",
+        )
+        .unwrap();
+        let tokens = Token::load(file.path()).unwrap();
+        for (place, secret) in
+            ["0123456789abcdef", "01234567#9abcdef", "a token with spaces"].iter().enumerate()
+        {
+            assert_eq!(Token::new(secret).unwrap().position(&tokens), Some(place));
+        }
+    }
 
     #[test]
     fn a_file_saved_as_utf_16_holds_the_same_token() {

@@ -167,6 +167,84 @@ fn wrong_calls_and_bad_files_are_told_apart_and_write_nothing() {
 }
 
 #[test]
+fn no_output_replaces_an_input() {
+    let folder = Folder::new();
+    folder.succeed(FIXED);
+    std::os::unix::fs::symlink("digits.onnx", folder.path("link.json")).unwrap();
+    std::fs::copy(folder.path("digits.onnx"), folder.path("model.weights")).unwrap();
+    for (line, input) in [
+        ("ufoc digits.onnx -o ./digits.onnx", "digits.onnx"),
+        ("ufoc digits.onnx --report link.json", "digits.onnx"),
+        ("ufoc model.weights -o model.bin", "model.weights"),
+        ("ufoc digits.onnx --calib seven.png -o seven.png", "seven.png"),
+        ("ufoc digits.onnx --labels digits_labels.txt -o digits_labels.txt", "digits_labels.txt"),
+        ("ufo-run plan.bin --stats plan.bin", "plan.bin"),
+        ("ufo-run plan.bin --output plan.weights", "plan.weights"),
+        ("ufo-run plan.bin --input seven.png --stats ./seven.png", "seven.png"),
+        ("ufo-run plan.bin --input . --stats seven.png", "seven.png"),
+        (
+            "ufo-run plan.bin --clear --input digits_calibration.npz --output digits_calibration.npz",
+            "digits_calibration.npz",
+        ),
+    ] {
+        let before = folder.read(input);
+        assert!(folder.fail(1, line).contains("would destroy the input"), "{line}");
+        assert!(folder.read(input) == before, "{line}");
+    }
+    assert!(folder.fail(1, "ufoc digits.onnx -o both.json --report both.json").contains("two outputs"));
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_full_stderr_changes_no_exit_status() {
+    let folder = Folder::new();
+    for (line, status) in [("ufoc digits.onnx", 0), ("ufoc absent.onnx", 1), ("ufo-run absent.bin", 1)] {
+        let full = std::fs::File::create("/dev/full").unwrap();
+        assert_eq!(folder.command(line).stderr(full).output().unwrap().status.code(), Some(status), "{line}");
+    }
+}
+
+#[test]
+fn a_plan_whose_replacement_was_cut_short_still_runs() {
+    let folder = Folder::new();
+    folder.succeed("ufoc digits.onnx --weight-bits 5");
+    let before = folder.succeed("ufo-run plan.bin --clear --input seven.png");
+    // The files as they lie between the two renames.
+    folder.succeed("ufoc digits.onnx --weight-bits 6 -o next.bin");
+    for (from, to) in [("plan.weights", "plan.bin.weights.previous"), ("next.weights", "plan.weights")] {
+        std::fs::rename(folder.path(from), folder.path(to)).unwrap();
+    }
+    assert_eq!(folder.succeed("ufo-run plan.bin --clear --input seven.png"), before);
+    folder.succeed("ufoc digits.onnx --weight-bits 6");
+    folder.succeed("ufo-run plan.bin --clear --input seven.png");
+    assert!(!folder.path("plan.bin.weights.previous").exists());
+}
+
+#[test]
+fn the_pictures_before_a_damaged_one_are_answered() {
+    let folder = Folder::new();
+    folder.succeed(FIXED);
+    std::fs::create_dir(folder.path("many")).unwrap();
+    let seven = folder.read("seven.png");
+    (0..11).for_each(|index| std::fs::write(folder.path(&format!("many/{index:02}.png")), &seven).unwrap());
+    folder.succeed("ufo-run plan.bin --clear --input many --output whole.npy");
+    std::fs::write(folder.path("many/last.png"), &seven[..seven.len() - 40]).unwrap();
+    for mode in ["--clear", "--stats stats.json"] {
+        let output = folder.call(&format!("ufo-run plan.bin --input many --output y.npy {mode}"));
+        let error = String::from_utf8(output.stderr).unwrap();
+        assert!(
+            error.contains("only the first 11 inputs were answered: cannot read many/last.png"),
+            "{error}"
+        );
+        assert!(output.status.code() == Some(1) && output.stdout.starts_with(b"00.png: class 7"));
+        assert_eq!(folder.read("y.npy"), folder.read("whole.npy"));
+        std::fs::remove_file(folder.path("y.npy")).unwrap();
+    }
+    // The server was told of as many inputs as it got.
+    assert_eq!(folder.json("stats.json")["bytes"], folder.json("stats.json")["predicted_bytes"]);
+}
+
+#[test]
 fn no_compilation_destroys_the_weights_of_another_plan() {
     let folder = Folder::new();
     let compile =

@@ -50,6 +50,7 @@ fn a_key_is_made_once_and_clients_pin_it() {
     let connect = |address: &str| format!("--connect {address} --input x.npy");
     let wrong = format!("--fingerprint {}", "AB:".repeat(32));
     fails(&model, &format!("{} {wrong}", connect(&address)), &["pinned fingerprint"]);
+    fails(&model, &format!("{} --ca plan.key", connect(&address)), &["self-signed", "--fingerprint"]);
     fails(&model, &connect(&address), &["requires TLS", "--fingerprint"]);
     let (_plain, address) = Process::server(&model, "");
     fails(&model, &format!("{} {wrong}", connect(&address)), &["does not speak TLS"]);
@@ -81,6 +82,30 @@ fn authorities_vouch_for_both_parties() {
         fails(&model, &format!("{arguments} --input x.npy"), &[cause]);
     }
     succeeds(&model, &format!("{named} --ca ca.pem {}", holder("bob")));
+}
+
+#[test]
+fn unsupported_keys_and_certificates_are_not_called_a_misfit() {
+    use rcgen::PublicKeyData;
+    let model = Model::small();
+    issue(&model, "ca", &["server"]);
+    let der = |tag: u8, parts: &[&[u8]]| {
+        let body = parts.concat();
+        [&[tag][..], if body.len() < 128 { &[] } else { &[0x81] }, &[body.len() as u8], &body].concat()
+    };
+    let pem = |label: &str, der: Vec<u8>| pem::encode(&pem::Pem::new(label, der));
+    // A key of SEC 1 on the curve P-521.
+    let curve = der(0xa0, &[&der(6, &[&[0x2b, 0x81, 4, 0, 0x23]])]);
+    model.write("p521.key", pem("EC PRIVATE KEY", der(0x30, &[&[2, 1, 1], &der(4, &[&[1; 66]]), &curve])));
+    // In version 1, the serial number comes first.
+    let (key, empty) = (KeyPair::generate().unwrap().subject_public_key_info(), der(0x30, &[]));
+    let body = der(0x30, &[&[2, 1, 7], &empty.repeat(4), &key]);
+    model.write("old.pem", pem("CERTIFICATE", der(0x30, &[&body, &empty, &[3, 2, 0, 0]])));
+    for (files, cause) in
+        [("server.pem --key p521.key", "P-256"), ("old.pem --key server.key", "version 3 is needed")]
+    {
+        fails(&model, &format!("plan.bin --listen 127.0.0.1:0 --cert {files}"), &[cause]);
+    }
 }
 
 #[test]

@@ -177,3 +177,18 @@ fn a_killed_or_stopped_client_frees_its_slot() {
         Ok(())
     });
 }
+
+#[test]
+fn answers_that_were_finished_before_a_cut_are_kept() {
+    let model = Model::small();
+    model.write_inputs("many.npy", 100);
+    let proxy =
+        Proxy::start(&model.serve_once(ServerOptions::default()).0, Link::CutAt(model.predicted(80).total()));
+    let arguments = format!("plan.bin --connect {} --input many.npy --output y.npy", proxy.address);
+    let output = command(&model, &arguments).output().unwrap();
+    mentions(
+        &String::from_utf8_lossy(&output.stderr),
+        &["only the first 64 inputs", "closed the connection"],
+    );
+    assert!(output.status.code() == Some(1) && model.read("y.npy") == model.output_file(64));
+}

@@ -3,6 +3,7 @@
 use crate::model::{Model, client};
 use crate::process::{Process, fails, succeeds};
 use crate::{mentions, message, silent_for, with_a_short_timeout};
+use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::os::unix::process::ExitStatusExt;
 
@@ -79,4 +80,27 @@ fn a_second_signal_stops_the_server_at_once() {
     server.line_after("stopping");
     server.signal("INT");
     assert_eq!(server.wait().signal(), Some(2));
+}
+
+#[test]
+fn connections_past_an_addresss_share_wait_their_turn() {
+    let model = Model::small();
+    let (server, address) = Process::server(&model, "--max-clients 1");
+    let silent = Vec::from_iter((0..200).map(|_| TcpStream::connect(&address).unwrap()));
+    let mut last = TcpStream::connect(&address).unwrap();
+    last.write_all(b"GET / HTTP/1.1\r\n\r\n").unwrap();
+    // The silent ones are dropped when their time for a greeting is up.
+    let mut response = [0; 12];
+    last.read_exact(&mut response).unwrap();
+    assert!(response.ends_with(b"400") && !server.log().contains("too many connections"));
+    drop(silent);
+}
+
+#[test]
+fn a_log_that_no_one_reads_holds_up_neither_clients_nor_the_stop() {
+    let model = Model::small();
+    let (mut server, address, _unread) = Process::server_with_full_log(&model);
+    succeeds(&model, &format!("--connect {address}"));
+    server.signal("TERM");
+    assert!(server.wait().success());
 }

@@ -2,7 +2,9 @@
 
 use crate::model::Model;
 use crate::{eventually, mentions};
-use std::io::{BufRead, BufReader};
+use std::io::{BufRead, BufReader, Write};
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::{Arc, Mutex};
 
@@ -62,6 +64,18 @@ impl Process {
         let server = Self::start(&mut command(model, &format!("plan.bin --listen 127.0.0.1:0 {arguments}")));
         let address = server.line_after("listening on ");
         (server, address)
+    }
+
+    /// A server whose stderr takes no more, with its address and the end that must stay open.
+    pub fn server_with_full_log(model: &Model) -> (Self, String, UnixStream) {
+        let (unread, mut stderr) = UnixStream::pair().unwrap();
+        let mut server = command(model, "plan.bin --listen 127.0.0.1:0");
+        let child = server.stderr(OwnedFd::from(stderr.try_clone().unwrap())).spawn().unwrap();
+        let line = BufReader::new(&unread).lines().next().unwrap().unwrap();
+        stderr.set_nonblocking(true).unwrap();
+        while stderr.write(&[0; 4096]).is_ok() {}
+        stderr.set_nonblocking(false).unwrap();
+        (Self { child, log: Arc::default() }, line.rsplit(' ').next().unwrap().into(), unread)
     }
 
     pub fn log(&self) -> String {

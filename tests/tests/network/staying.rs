@@ -155,3 +155,24 @@ fn a_call_waits_for_its_slot_but_not_for_its_plan() {
     let _server = serve_at(&other, &address, "");
     mentions(&message(ask(&model, &connection, 1)), &["now runs another plan"]);
 }
+
+#[test]
+fn aborting_ends_a_call_that_waits_for_a_frozen_server_and_keeps_its_answers() {
+    let model = Model::small();
+    let (server, address) = Process::server(&model, "");
+    let mut options = client(1);
+    options.timeout = std::time::Duration::from_secs(600);
+    let connection = Connection::open(&address, model.plan.clone(), &options, 1).unwrap();
+    let (rows, tally, mut answers) = (model.inputs(50_000, 0), Tally::default(), ufo_run::Answers::default());
+    std::thread::scope(|scope| {
+        let inputs = Inputs::of_rows(rows.clone(), &model.plan);
+        let call = scope.spawn(|| connection.infer_into(inputs, &tally, &mut answers));
+        eventually("it is under way", || tally.done() > 0);
+        server.signal("STOP");
+        connection.abort();
+        eventually("the call ends", || call.is_finished());
+        mentions(&message(call.join().unwrap()), &["the client is closed"]);
+    });
+    assert!(answers.rows.len() == tally.done() && answers.rows[0] == model.answer(&rows[0]));
+    mentions(&message(ask(&model, &connection, 1)), &["the client is closed"]);
+}

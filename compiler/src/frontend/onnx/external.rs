@@ -1,6 +1,7 @@
 //! Loads weights that are stored in files beside the model.
 
 use anyhow::{Context, Result, ensure};
+use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::{Read, Seek, SeekFrom};
 use std::path::{Component, Path, PathBuf};
@@ -16,20 +17,27 @@ pub const SMALLER: &str = "use a larger machine, or a smaller model";
 /// Moves all external data into `graph`, whose own file has `size` bytes.
 pub fn load(graph: &mut GraphProto, model: Option<&Path>, size: u64) -> Result<()> {
     let mut allowance = MAX_BYTES - size;
-    let attributes = graph.node.iter_mut().flat_map(|node| &mut node.attribute);
-    for tensor in graph.initializer.iter_mut().chain(attributes.filter_map(|attribute| attribute.t.as_mut()))
-    {
-        if tensor.data_location == Some(DataLocation::External as i32) {
-            let model =
-                model.context("its weights are in files of their own; give the model's path instead")?;
-            tensor.raw_data = read(tensor, model, allowance)
-                .with_context(|| format!("the weights {:?} cannot be loaded", tensor.name))?;
-            allowance -= tensor.raw_data.len() as u64;
-            tensor.data_location = None;
-            tensor.external_data.clear();
-        }
+    for tensor in external_tensors(graph) {
+        let model = model.context("its weights are in files of their own; give the model's path instead")?;
+        tensor.raw_data = read(tensor, model, allowance)
+            .with_context(|| format!("the weights {:?} cannot be loaded", tensor.name))?;
+        allowance -= tensor.raw_data.len() as u64;
+        tensor.data_location = None;
+        tensor.external_data.clear();
     }
     Ok(())
+}
+
+/// The files that `graph` names, relative to the model's folder.
+pub fn locations(mut graph: GraphProto) -> BTreeSet<String> {
+    let entries = external_tensors(&mut graph).flat_map(|tensor| &tensor.external_data);
+    entries.filter(|entry| entry.key == "location").map(|entry| entry.value.clone()).collect()
+}
+
+fn external_tensors(graph: &mut GraphProto) -> impl Iterator<Item = &mut TensorProto> {
+    let attributes = graph.node.iter_mut().flat_map(|node| &mut node.attribute);
+    let tensors = graph.initializer.iter_mut().chain(attributes.filter_map(|attribute| attribute.t.as_mut()));
+    tensors.filter(|tensor| tensor.data_location == Some(DataLocation::External as i32))
 }
 
 fn read(tensor: &TensorProto, model: &Path, allowance: u64) -> Result<Vec<u8>> {

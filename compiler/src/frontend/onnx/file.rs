@@ -6,6 +6,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use prost::{DecodeError, Message};
 use std::fs;
 use std::ops::RangeInclusive;
+use std::path::PathBuf;
 use tract_onnx::pb::{GraphProto, ModelProto};
 use ufo_io::data::is_lfs_pointer;
 use ufo_io::memory;
@@ -29,7 +30,16 @@ pub struct Model {
     pub functions: Vec<String>,
 }
 
-pub fn read(origin: origin::Model) -> Result<Model> {
+/// The model's file, and those of its external weights as far as it can be read.
+pub fn files(origin: origin::Model) -> Vec<PathBuf> {
+    let Some(path) = origin.path() else { return Vec::new() };
+    let graph = decode(origin).ok().and_then(|(model, _)| model.graph);
+    let locations = graph.into_iter().flat_map(external::locations);
+    locations.map(|location| path.with_file_name(location)).chain([path.into()]).collect()
+}
+
+/// The model as it is stored, and its size.
+fn decode(origin: origin::Model) -> Result<(ModelProto, u64)> {
     let size = match origin {
         origin::Model::File(path) => {
             let metadata = fs::metadata(path).context("the file cannot be opened")?;
@@ -44,6 +54,11 @@ pub fn read(origin: origin::Model) -> Result<Model> {
         origin::Model::File(path) => parse(&fs::read(path).context("the file cannot be read")?)?,
         origin::Model::Bytes(bytes) => parse(bytes)?,
     };
+    Ok((model, size))
+}
+
+pub fn read(origin: origin::Model) -> Result<Model> {
+    let (model, size) = decode(origin)?;
     let mut graph = model.graph.context("the file holds no graph: it is truncated or not an ONNX model")?;
     let standard = model.opset_import.iter().find(|import| is_standard(&import.domain));
     let opset = standard.context("the file names no opset: it is probably truncated; copy it again")?.version;

@@ -31,14 +31,28 @@ pub use reference::reference;
 
 pub(crate) use builder::per_channel;
 pub(crate) use convention::depth_for;
+pub(crate) use file::files;
 pub(crate) use simplify::simplify;
 
 use crate::frontend::float::Graph;
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
+use std::collections::HashMap;
 
 /// `input_shape`, with its batch axis, fixes symbolic dimensions.
 pub fn import<'a>(model: impl Into<Model<'a>>, input_shape: Option<&[usize]>) -> Result<Graph> {
     let model = model.into();
     let import = || simplify::simplify(lower::lower(&file::read(model)?, input_shape)?.graph);
     import().with_context(|| format!("cannot import {model}"))
+}
+
+/// The imported model's outputs for each inference. An inference has flat inputs by name, of which the
+/// model may leave some unused.
+pub fn run_imported(model: Model, inferences: &[HashMap<String, Vec<f32>>]) -> Result<Vec<Vec<Vec<f32>>>> {
+    let lower::Lowered { graph, inputs, .. } = lower::lower(&file::read(model)?, None)?;
+    let run = |given: &HashMap<String, Vec<f32>>| {
+        let row = Vec::from_iter(inputs.iter().filter_map(|input| given.get(&input.name)).flatten().copied());
+        ensure!(row.len() == graph.nodes[0].shape.volume(), "the inputs are not those of the model");
+        Ok(graph.infer(&row))
+    };
+    inferences.iter().map(run).collect()
 }
