@@ -1,4 +1,5 @@
 import inspect
+import io
 import json
 import os
 import re
@@ -64,12 +65,58 @@ def test_every_form_of_data_means_the_same(compiled, digits):
         torch.from_numpy(floats).requires_grad_(),
         list(torch.from_numpy(floats)),
         pictures,
+        (picture for picture in pictures),
+        torch.utils.data.DataLoader(x, batch_size=2),
+        torch.utils.data.DataLoader(list(zip(floats, digits[1], strict=False)), batch_size=2),
+        ({"image": rows} for rows in (x[:1], x[1:])),
+        [floats[:2], floats[2:]],
         [picture.convert("CMYK") for picture in pictures],
         [Image.frombytes("I;16B", (28, 28), row.repeat(2).tobytes()) for row in x],
     ):
         assert np.array_equal(compiled.simulate(data), expected)
     seven = MODELS / "seven.png"
-    assert np.array_equal(compiled.simulate(Image.open(seven)), compiled.simulate(seven))
+    with seven.open("rb") as file:
+        for data in (Image.open(seven), seven.read_bytes(), file, [seven], iter([str(seven)])):
+            assert np.array_equal(compiled.simulate(data), compiled.simulate(seven))
+    mixed = [seven, io.BytesIO(seven.read_bytes()), Image.open(seven)]
+    assert np.array_equal(compiled.simulate(mixed), compiled.simulate([seven] * 3))
+
+
+def test_a_loader_keeps_its_labels(compiled, digits):
+    loader = torch.utils.data.DataLoader(list(zip(*digits, strict=True)), batch_size=64)
+    for data in (loader, list(loader)):
+        assert ufoc.compile(DIGITS, calib=data, **WIDTHS).report == compiled.report
+
+
+def test_a_data_frame_has_a_column_for_each_feature():
+    pandas = pytest.importorskip("pandas")
+    torch.manual_seed(0)
+    x, model = torch.randn(90, 2).numpy(), torch.nn.Linear(3, 2)
+    frame = pandas.DataFrame({"a": x[:, 0], "label": 1, "b": x[:, 1], "c": x[:, 0] > 0})
+    rows = frame.drop(columns="label").to_numpy(np.float32)
+    compiled = ufoc.compile(model, example=rows, calib=frame, **WIDTHS)
+    assert (
+        compiled.report
+        == ufoc.compile(model, example=rows, calib=(rows, [1] * 90), **WIDTHS).report
+    )
+    assert np.array_equal(compiled.simulate(frame), compiled.simulate(rows))
+    with pytest.raises(ufoc.Error, match="column 'town'"):
+        compiled.simulate(frame.assign(town="Oslo"))
+
+
+def test_no_output_replaces_an_input(digits, tmp_path):
+    model, data = tmp_path / "model.onnx", tmp_path / "x.npy"
+    external = {"save_as_external_data": True, "location": "model.weights"}
+    onnx.save(onnx.load(str(DIGITS)), str(model), **external)
+    np.save(data, digits[0])
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    compiled = ufoc.compile(model, calib=[data], **WIDTHS)
+    for path in (model, data, tmp_path / "model.bin"):
+        with pytest.raises(ufoc.Error, match="would destroy"):
+            ufoc.compile(model, calib=data, output=path, **WIDTHS)
+        with pytest.raises(ufoc.Error, match="would destroy"):
+            compiled.save(path)
+    assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}
 
 
 def test_two_rows_in_a_tuple_are_not_taken_for_a_row_and_its_label(compiled, digits):
@@ -145,6 +192,13 @@ def test_keywords_take_python_values(digits, tmp_path, capsys, monkeypatch):
         (DIGITS, {"calib": np.zeros((60, 5))}, "expected shape"),
         (DIGITS, {"calib": object()}, "array of numbers"),
         (DIGITS, {"calib": (1, 2, 3)}, "pair"),
+        (DIGITS, {"calib": iter([])}, "used up"),
+        (DIGITS, {"calib": io.BytesIO()}, "seek"),
+        (DIGITS, {"calib": io.StringIO("1")}, '"rb"'),
+        (DIGITS, {"calib": [MODELS / "seven.png", "absent.png"]}, "absent.png"),
+        (DIGITS, {"calib": [(MODELS / "seven.png").read_bytes(), b"?"]}, "index 1"),
+        (DIGITS, {"calib": torch.utils.data.TensorDataset(torch.zeros(2, 784))}, "DataLoader"),
+        (DIGITS, {"calib": iter([np.zeros((1, 784), kind) for kind in "Bf"])}, "differ"),
         (DIGITS, {"calib": ([Image.new("P", (28, 28))], [0])}, "uint8 array"),
         (DIGITS, {"labels": dict(enumerate("abcdefghij"))}, "class 0 first"),
         (DIGITS, {"mean": {0.5}}, "no order"),

@@ -141,6 +141,27 @@ def test_ctrl_c_ends_long_calls_while_other_threads_run(plan, digits):
     assert handlers == [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)]
 
 
+def test_closing_ends_another_threads_call_which_keeps_its_answers(compiled, plan, digits):
+    many = np.concatenate([digits[0]] * 100)
+    with ufo_run.Server(plan) as server, ThreadPoolExecutor(1) as pool:
+        client = ufo_run.connect(server.address)
+        call = pool.submit(client.infer, many)
+        eventually(lambda: client.stats["inferences"] > 0)
+        client.close()
+        error = call.exception(60)
+    assert error.kind == "disconnected" and "closed" in str(error)
+    assert np.array_equal(error.answers, compiled.simulate(many[: len(error.answers)]))
+
+
+def test_a_damaged_picture_spends_no_query(plan, tmp_path):
+    seven = MODELS / "seven.png"
+    (tmp_path / "cut.png").write_bytes(seven.read_bytes()[:-40])
+    with ufo_run.Server(plan) as server, ufo_run.connect(server.address, prepare=0) as client:
+        with pytest.raises(ufo_run.Error, match=r"cut\.png"):
+            client.infer([seven] * 69 + [tmp_path / "cut.png"])
+        assert client.stats["bytes"]["offline"] == 0
+
+
 def test_a_forked_process_gets_an_error_and_no_hang(plan):
     def child():
         with pytest.raises(ufo_run.Error, match="spawn"):

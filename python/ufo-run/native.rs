@@ -9,9 +9,9 @@ use std::collections::VecDeque;
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use ufo_python_bridge::{Given, PythonNote, Reply, for_python, is_forked, reply, run, wait};
+use ufo_python_bridge::{Given, PythonNote, Reply, exception, for_python, is_forked, reply, run, wait};
 use ufo_run::cli::{self, Opened};
-use ufo_run::{Connection, Event, Inputs, Note, Plan, Serving, Tally, Weights};
+use ufo_run::{Answers, Connection, Event, Inputs, Note, Plan, Serving, Tally, Weights};
 
 const LOG_LINES: usize = 1000;
 
@@ -108,7 +108,9 @@ impl Client {
     fn connection(&self) -> Result<Arc<Connection>> {
         match &*lock(&self.0) {
             State::Open(connection) => Ok(Arc::clone(connection)),
-            State::Closed(_) => anyhow::bail!("the client is closed; connect again"),
+            State::Closed(_) => {
+                anyhow::bail!(ufo_run::ErrorKind::Disconnected.says("the client is closed; connect again"))
+            }
         }
     }
 }
@@ -137,14 +139,19 @@ impl Client {
         })
     }
 
-    fn infer(&self, data: Given, show: &Bound<PyAny>) -> PyResult<Reply> {
+    /// A failure after some answers is returned beside them, and not raised.
+    fn infer(&self, data: Given, show: &Bound<PyAny>) -> PyResult<(Reply, Option<PyErr>)> {
         let (connection, tally) = (self.connection(), Tally::default());
-        run(show, &tally.clone(), move || {
+        let (reply, failure) = run(show, &tally.clone(), move || {
             let connection = connection?;
             let inputs = Inputs::read(&data.into(), connection.plan())?;
-            let notes = inputs.notes_with_levels().to_vec();
-            Ok(reply(connection.plan(), &connection.infer(inputs, &tally)?, notes))
-        })
+            let (notes, mut answers) = (inputs.notes_with_levels().to_vec(), Answers::default());
+            match connection.infer_into(inputs, &tally, &mut answers) {
+                Err(error) if answers.rows.is_empty() => Err(error),
+                outcome => Ok((reply(connection.plan(), &answers, notes), outcome.err())),
+            }
+        })?;
+        Ok((reply, failure.map(|error| exception(show.py(), &error))))
     }
 
     fn labels(&self) -> Vec<String> {
@@ -167,11 +174,18 @@ impl Client {
         stats.expect("stats are plain data")
     }
 
-    /// A call that is still running, on another thread or after Ctrl-C, keeps the connection until it ends.
+    /// A call that is still running, on another thread or after Ctrl-C, is made to fail.
     fn close(&self, py: Python) -> PyResult<()> {
         let Ok(connection) = self.connection() else { return Ok(()) };
         *lock(&self.0) = State::Closed(Box::new(connection.stats()));
-        let Some(connection) = Arc::into_inner(connection).filter(|_| !is_forked()) else { return Ok(()) };
+        let connection = match Arc::try_unwrap(connection) {
+            Ok(connection) if !is_forked() => connection,
+            Ok(_) => return Ok(()),
+            Err(shared) => {
+                shared.abort();
+                return Ok(());
+            }
+        };
         let stats = wait(py, || Ok(connection.close()))?;
         *lock(&self.0) = State::Closed(Box::new(stats));
         Ok(())

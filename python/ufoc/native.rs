@@ -5,6 +5,7 @@
 use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedBytes;
 use std::cell::RefCell;
+use std::collections::HashMap;
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -89,13 +90,21 @@ fn compile(
     Ok((compiled, for_python([steps.warnings.take(), notes].concat())))
 }
 
+/// Each inference's outputs, in floats. `None` if the model cannot be imported, which compiling it explains.
+#[pyfunction]
+fn run_imported(
+    py: Python,
+    model: PyBackedBytes,
+    inferences: Vec<HashMap<String, Vec<f32>>>,
+) -> PyResult<Option<Vec<Vec<Vec<f32>>>>> {
+    wait(py, move || Ok(ufoc::frontend::onnx::run_imported(Model::Bytes(&model), &inferences).ok()))
+}
+
 #[pymethods]
 impl Compiled {
     fn save(&self, py: Python, path: PathBuf) -> PyResult<Vec<PythonNote>> {
         let compiled = Arc::clone(&self.0);
-        wait(py, move || {
-            Ok(for_python(ufo_ir::files::save_pair(&compiled.plan, &compiled.weights, &path)?.note()))
-        })
+        wait(py, move || Ok(for_python(compiled.save_pair(&path)?.note())))
     }
 
     fn plan_bytes(&self) -> Vec<u8> {
@@ -157,5 +166,6 @@ fn _native(module: &Bound<PyModule>) -> PyResult<()> {
     module.add("VERSION", env!("CARGO_PKG_VERSION"))?;
     module.add_class::<Compiled>()?;
     module.add_function(wrap_pyfunction!(compile, module)?)?;
+    module.add_function(wrap_pyfunction!(run_imported, module)?)?;
     module.add_function(wrap_pyfunction!(program, module)?)
 }

@@ -52,7 +52,8 @@ pub fn run<T: Send + 'static>(
     ticking(show.py(), || show.call1((watch.status(),)).map(drop), work).inspect_err(|_| watch.cancel())
 }
 
-fn exception(py: Python, error: &anyhow::Error) -> PyErr {
+/// A `RuntimeError` with the error's `kind`.
+pub fn exception(py: Python, error: &anyhow::Error) -> PyErr {
     let exception = PyRuntimeError::new_err(format!("{error:#}"));
     exception.value(py).setattr("kind", ErrorKind::of(error).name()).err().unwrap_or(exception)
 }

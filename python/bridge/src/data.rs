@@ -11,6 +11,7 @@ pub enum Given {
     Bytes(PyBackedBytes),
     Path(PathBuf),
     Pictures(Vec<PyBackedBytes>),
+    Paths(Vec<PathBuf>),
 }
 
 impl From<Given> for Data {
@@ -18,6 +19,7 @@ impl From<Given> for Data {
         match given {
             Given::Bytes(bytes) => Self::Bytes(bytes[..].into()),
             Given::Path(path) => Self::Path(path),
+            Given::Paths(paths) => Self::Paths(paths.into()),
             Given::Pictures(files) => Self::Pictures(files.iter().map(|file| file.to_vec()).collect()),
         }
     }

@@ -5,7 +5,7 @@
 mod call;
 mod data;
 
-pub use call::{Watch, is_forked, run, wait};
+pub use call::{Watch, exception, is_forked, run, wait};
 pub use data::{Given, PythonNote, Reply, for_python, reply};
 
 /// For this module's own memory; Python's is left alone.

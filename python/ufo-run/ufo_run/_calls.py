@@ -9,7 +9,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 Path = str | os.PathLike[str]
 # A level, `info` or `warning`, and a text.
@@ -28,8 +28,14 @@ class Failure(Exception):
     and `other`. More may be added."""
 
 
+AnyFailure = TypeVar("AnyFailure", bound=Failure)
+
+
 class Error(Failure):
     """A failure. Its message names the cause and the remedy."""
+
+    answers: Any = None
+    """If `infer` failed on the way, its result for the first inputs, which were finished."""
 
 
 def without(keywords: Mapping[str, object], *names: str) -> dict[str, object]:
@@ -88,10 +94,14 @@ def raising(error: type[Failure]) -> Iterator[None]:
     try:
         yield
     except (RuntimeError, ValueError, TypeError) as failure:
-        raised = error(for_python(str(failure)))
-        is_from_rust = isinstance(failure, RuntimeError)
-        raised.kind = getattr(failure, "kind", "other") if is_from_rust else "input"
-        raise raised from failure.__cause__
+        raise converted(error, failure) from failure.__cause__
+
+
+def converted(error: type[AnyFailure], failure: Exception) -> AnyFailure:
+    raised = error(for_python(str(failure)))
+    is_from_rust = isinstance(failure, RuntimeError)
+    raised.kind = getattr(failure, "kind", "other") if is_from_rust else "input"
+    return raised
 
 
 def tell(notes: Iterable[Note], logger: str, level: int, depth: int = 1) -> None:

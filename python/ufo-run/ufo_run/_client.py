@@ -5,7 +5,7 @@ import logging
 from typing import Any
 
 from ufo_run import _native
-from ufo_run._calls import Error, Path, count, flags, raising, tell, without
+from ufo_run._calls import Error, Path, converted, count, flags, raising, tell, without
 from ufo_run._data import Data, Outputs, decode, encode_inputs
 from ufo_run._plans import InMemory, files
 from ufo_run._progress import showing
@@ -22,15 +22,21 @@ class Client:
     def infer(self, data: Data, *, progress: bool | None = None) -> Outputs:
         """Answers each row of `data` privately.
 
-        `data` is an array or tensor, a dict of them by input name, a pair `(x, y)`, a PIL image, a
-        list of images, or a path. uint8 means pixels, which are normalized as the plan says; other
-        numbers are the model's input as they are. The result is an array with a row per input, or
-        a list of arrays if the model has several outputs.
+        `data` is an array or tensor, a dict of them by input name, a pair `(x, y)`, a data frame,
+        an iterable of batches, or one or a list of files: paths, bytes, file objects or PIL images.
+        uint8 means pixels, which are normalized as the plan says; other numbers are the model's
+        input as they are. The result is an array with a row per input, or a list of arrays if the
+        model has several outputs.
 
-        A connection that was lost is made again. After an `Error`, the client stays usable.
+        A connection that was lost is made again. After an `Error`, the client stays usable,
+        and its `answers` are those that were finished.
         """
         with raising(Error), showing(progress) as show:
-            reply = self._client.infer(encode_inputs(data), show)
+            reply, failure = self._client.infer(encode_inputs(data), show)
+        if failure is not None:
+            error = converted(Error, failure)
+            error.answers = decode(reply, "ufo_run")
+            raise error
         if not self._has_advised:
             self._has_advised = True
             if advice := self._client.link_advice():
@@ -49,7 +55,7 @@ class Client:
         return stats
 
     def close(self) -> None:
-        """Ends the connection, and discards what was prepared."""
+        """Ends the connection and any call of another thread, and discards what was prepared."""
         with raising(Error):
             self._client.close()
 

@@ -4,32 +4,34 @@ NumPy is imported on first use, which keeps the programs quick to start.
 """
 
 import io
+import itertools
 import logging
 import os
-import sys
 import zipfile
 from collections.abc import Mapping
 from typing import Any
 
+from ufo_run import _arrays
 from ufo_run._calls import Note, tell
+from ufo_run._files import contents, is_file, is_path
 
-# An array or tensor, a dict of them by input name, a pair `(x, y)`, PIL images or a path.
+# An array or tensor, a dict of them by input name, a pair `(x, y)`, a data frame, an iterable of
+# batches, or one or a list of files.
 Data = Any
 # An array, or a list of them for a model with several outputs.
 Outputs = Any
-Encoded = str | bytes | list[bytes]
+Encoded = str | bytes | list[bytes] | list[str]
 Reply = tuple[list[bytes], list[Note]]
-
-PNG_MODES = {"1", "L", "LA", "P", "RGB", "RGBA", "I;16"}
 
 
 def encode(data: Data) -> Encoded:
-    if isinstance(data, str | os.PathLike):
-        return os.fsdecode(data)
-    if is_picture(data):
-        return picture_file(data)
-    if isinstance(data, list | tuple) and data and all(map(is_picture, data)):
-        return [picture_file(picture) for picture in data]
+    data = gathered(data)
+    if is_file(data):
+        return os.fsdecode(data) if is_path(data) else contents(data)
+    if isinstance(data, list | tuple) and data and all(map(is_file, data)):
+        if all(map(is_path, data)):
+            return [os.fsdecode(path) for path in data]
+        return [contents(file) for file in data]
     if isinstance(data, tuple):
         if len(data) != 2:
             raise ValueError(
@@ -48,7 +50,7 @@ def encode_inputs(data: Data) -> Encoded:
     """For a run, where two rows in a tuple would pass for one row and its label."""
     import numpy as np
 
-    is_pair = isinstance(data, tuple) and len(data) == 2 and not any(map(is_picture, data))
+    is_pair = isinstance(data, tuple) and len(data) == 2 and not any(map(is_file, data))
     if is_pair and np.shape(data[0]) == np.shape(data[1]) != ():
         raise ValueError(
             "a tuple is a pair (x, y); give rows as a list, and several inputs as a dict by name"
@@ -65,31 +67,38 @@ def decode(reply: Reply, logger: str) -> Outputs:
     return outputs[0] if len(outputs) == 1 else outputs
 
 
+def gathered(data: Data) -> Data:
+    """Turns data frames and iterables into the other kinds of data."""
+    import numpy as np
+
+    if _arrays.is_frame(data):
+        return _arrays.with_labels(data)
+    if _arrays.is_stream(data):
+        rest = iter(data)
+        first = list(itertools.islice(rest, 1))
+        if not first:
+            raise ValueError("the iterable is empty, or has been used up")
+        if not is_file(first[0]):
+            return _arrays.joined(itertools.chain(first, rest))
+        # A generator may close each file as it moves on.
+        files = itertools.islice(itertools.chain(first, rest), _arrays.MAX_BATCHES + 1)
+        data = [file if is_path(file) else contents(file) for file in files]
+        if len(data) > _arrays.MAX_BATCHES:
+            raise ValueError("the files are too many; take some with itertools.islice")
+    elif isinstance(data, list) and data and _arrays.are_batches(data):
+        return _arrays.joined(data)
+    # A column of paths.
+    elif getattr(data, "ndim", 0) == 1 and getattr(data.dtype, "kind", None) in ("O", "U"):
+        return np.asarray(data).tolist()
+    return data
+
+
 def array_file(data: Any) -> bytes:
     import numpy as np
 
-    # As an array, a palette or another colour space would pass for RGB.
-    if is_picture(data) or (isinstance(data, list | tuple) and any(map(is_picture, data))):
-        raise TypeError(
-            "in a pair or a dict, give pictures as one uint8 array of RGB or grey pixels"
-        )
-    array, file = np.asarray(without_tensors(data)), io.BytesIO()
-    if array.dtype.kind not in "biuf":
-        raise TypeError(
-            "data must be an array of numbers, a dict of arrays, a pair (x, y), PIL images or one "
-            f"path, but this is a {type(data).__name__}; join a loader's batches into one array"
-        )
-    np.save(file, array)
+    file = io.BytesIO()
+    np.save(file, _arrays.as_array(data))
     return file.getvalue()
-
-
-def without_tensors(data: Any) -> Any:
-    if isinstance(data, list):
-        return [without_tensors(item) for item in data]
-    if not hasattr(data, "detach"):
-        return data
-    data = data.detach().cpu()
-    return (data.float() if str(data.dtype) == "torch.bfloat16" else data).numpy()
 
 
 def archive(arrays: Mapping[str, Any]) -> bytes:
@@ -97,27 +106,4 @@ def archive(arrays: Mapping[str, Any]) -> bytes:
     with zipfile.ZipFile(file, "w") as entries:
         for name, array in arrays.items():
             entries.writestr(zipfile.ZipInfo(f"{name}.npy"), array_file(array))
-    return file.getvalue()
-
-
-def is_picture(data: Data) -> bool:
-    return "PIL.Image" in sys.modules and isinstance(data, sys.modules["PIL.Image"].Image)
-
-
-def picture_file(picture: Any) -> bytes:
-    from PIL import ImageOps
-
-    file = io.BytesIO()
-    try:
-        picture = ImageOps.exif_transpose(picture)
-        if picture.mode in {"I", "I;16B", "I;16L", "I;16N", "F"}:
-            low, high = picture.convert("F").getextrema()
-            if picture.mode == "F" or low < 0 or high > 0xFFFF:
-                raise ValueError("a picture's pixels must fit 16 bits; give others as an array")
-            picture = picture.convert("I").convert("I;16")
-        elif picture.mode not in PNG_MODES:
-            picture = picture.convert("RGB")
-        picture.save(file, "PNG", compress_level=0)
-    except OSError as error:
-        raise ValueError(f"cannot read the picture: {error}; copy or save it again") from None
     return file.getvalue()

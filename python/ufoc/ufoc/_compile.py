@@ -49,13 +49,15 @@ def compile(
 ) -> Compiled:
     """Compiles `model`, proves that no input can overflow the plan, and says what it costs.
 
-    `model` is the path or the bytes of an ONNX file, an `onnx.ModelProto`, or a `torch.nn.Module`
-    with an `example` batch: a tensor, or a tuple or dict of them for several inputs.
+    `model` is the path or the bytes of an ONNX file, an `onnx.ModelProto`, an `ONNXProgram`, or a
+    `torch.nn.Module` with an `example` batch: a tensor, or a tuple or dict of them for several
+    inputs. A module's export is compared with the module, unless `no_import_check`.
 
     `calib` and `finetune` are sample inputs: an array or tensor, a dict of them by input name, a
-    pair `(x, y)` with class labels, PIL images, or a path. uint8 means pixels, which `mean` and
-    `std` normalize; other numbers are the model's input as they are. With `calib` and no widths,
-    the plan is the cheapest that loses at most half a point of top-1.
+    pair `(x, y)` with class labels, a data frame, batches such as a `DataLoader` gives, or files
+    or PIL images. uint8 means pixels, which `mean` and `std` normalize; other numbers are the
+    model's input as they are. With `calib` and no widths, the plan is the cheapest that loses at
+    most half a point of top-1.
 
     `progress` shows a line of progress; by default it does in a terminal or a notebook. The other
     keywords are the options of `ufoc`, which `ufoc --help` explains. No file is written unless
@@ -63,14 +65,16 @@ def compile(
     """
     options = without(locals(), "model", "example", "progress")
     with raising(Error), showing(progress) as show:
-        source, names = onnx_of(model, example), []
+        source, names = onnx_of(model, example, checks=not no_import_check), []
         if labels is not None and not isinstance(labels, str | os.PathLike):
             if isinstance(labels, Mapping | Set | bytes):
                 raise TypeError("labels= takes a path, or a list of names with class 0 first")
             names, options["labels"] = [str(name) for name in labels], None
+        samples = None if calib is None else encode(calib)
+        # An iterator can be read only once, and a loader may shuffle.
         data = (
-            None if calib is None else encode(calib),
-            None if finetune is None else encode(finetune),
+            samples,
+            samples if finetune is calib else None if finetune is None else encode(finetune),
         )
         # The flags only say that there is data, for the options that depend on it.
         options["calib"], options["finetune"] = (None if each is None else "-" for each in data)
