@@ -76,6 +76,7 @@ pub fn compile_model(model: Model, options: &Options) -> Result<Compiled> {
     options.progress.begin(Step::Import, 1);
     let mut graph = onnx::import(model, options.input_shape.as_deref()).or_kind(ErrorKind::Model)?;
     graph.input = frontend::pixels::format(&graph, &options).or_kind(ErrorKind::Input)?;
+    options.progress.check()?;
     graph.clamp_before_pooling();
     graph.expose_scores();
     if graph.label.is_some() {

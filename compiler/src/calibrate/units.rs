@@ -32,6 +32,7 @@ pub fn standardize(
     options: &Options,
     notes: &mut Vec<Note>,
 ) -> Result<Graph> {
+    options.progress.check()?;
     // A model that is quantized has chosen its own scales.
     if graph.is_quantized() {
         return Ok(graph);

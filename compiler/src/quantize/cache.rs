@@ -8,6 +8,8 @@ use std::sync::Mutex;
 
 /// The most floats that are cached. Snapshots may hold a quarter as many numbers.
 const MOST_ELEMENTS: usize = 1 << 27;
+/// Each snapshot copies the graph so far, so one for every layer would take quadratic time.
+const MOST_SNAPSHOTS: usize = 128;
 
 pub struct TrialCache {
     pub(super) floats: FloatCache,
@@ -56,9 +58,13 @@ impl Snapshots {
         trial.snapshots.last().cloned()
     }
 
-    /// Takes a snapshot, if there is room.
+    /// Takes a snapshot, if there is room and the last is far enough back.
     pub fn keep(&self, floats: &FloatValues, integers: &IntegerGraph) {
         let mut trial = lock(&self.last_trial);
+        let last = trial.snapshots.last().map_or(0, |kept| kept.floats.len());
+        if floats.len() - last < trial.widths.len() / MOST_SNAPSHOTS {
+            return;
+        }
         let held: usize =
             trial.snapshots.iter().map(|kept| kept.floats.elements() + kept.integers.elements()).sum();
         if held + floats.elements() + integers.elements() <= self.capacity {

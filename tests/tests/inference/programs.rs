@@ -1,6 +1,7 @@
 //! The two programs, as users and their scripts call them.
 
 use crate::harness::{Folder, bundled};
+use crate::support::{INPUT, Model};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::ExitStatusExt;
 use std::process::Command;
@@ -201,6 +202,31 @@ fn a_full_stderr_changes_no_exit_status() {
     for (line, status) in [("ufoc digits.onnx", 0), ("ufoc absent.onnx", 1), ("ufo-run absent.bin", 1)] {
         let full = std::fs::File::create("/dev/full").unwrap();
         assert_eq!(folder.command(line).stderr(full).output().unwrap().status.code(), Some(status), "{line}");
+    }
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn small_files_that_need_much_memory_are_refused_under_a_cap() {
+    let folder = Folder::new();
+    folder.succeed("ufoc digits.onnx");
+    let mut model = Model::new(&[1, 1, 2, 2]);
+    let weights = model.weights(&[1, 1, 2, 2], 4);
+    let y = model.node("ConvTranspose", &[INPUT, &weights]).ints("strides", &[10_000; 2]).add();
+    std::fs::write(folder.path("stride.onnx"), model.output(&y).bytes()).unwrap();
+    // The header and the palette of a BMP with one bit for each of 11,000 x 11,000 pixels.
+    let header =
+        [0u32, 0, 62, 40, 11_000, 11_000, 0x0001_0001, 0, 0, 0, 0, 2, 0, 0, 0xff].map(u32::to_le_bytes);
+    std::fs::write(folder.path("huge.bmp"), [&b"BM"[..], header.as_flattened()].concat()).unwrap();
+    for line in ["ufoc stride.onnx -o other.bin", "ufo-run plan.bin --clear --threads 1 --input huge.bmp"] {
+        let (call, mut capped) = (folder.command(line), Command::new("sh"));
+        capped
+            .args(["-c", "ulimit -v 350000; exec \"$@\"", "sh"])
+            .arg(call.get_program())
+            .args(call.get_args());
+        let output = capped.current_dir(folder.path("")).env("RAYON_NUM_THREADS", "1").output().unwrap();
+        let error = String::from_utf8_lossy(&output.stderr);
+        assert!(output.status.code() == Some(1) && error.contains("MB of memory"), "{line}: {error}");
     }
 }
 
