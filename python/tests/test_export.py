@@ -6,6 +6,7 @@ import torch
 from torch import nn
 
 import ufoc
+from ufoc._export import onnx_of
 
 X = torch.randn(100, 4, generator=torch.Generator().manual_seed(0))
 FINE = {"weight_bits": 10, "act_bits": 10}
@@ -74,3 +75,9 @@ def test_an_export_that_differs_from_its_module_is_refused(model, cause):
         ufoc.compile(model, example=example)
     assert refusal.value.kind == "model"
     ufoc.compile(model, example=example, no_import_check=True)
+
+
+def test_rounding_on_a_flat_example_is_no_difference():
+    torch.manual_seed(0)
+    layers = [layer for _ in range(5) for layer in (nn.Conv2d(4, 4, 1), nn.GroupNorm(4, 4))]
+    assert onnx_of(nn.Sequential(*layers), torch.zeros(1, 4, 15, 15), checks=True)
