@@ -118,7 +118,7 @@ fn digit_products<L: Lane>(criterion: &mut Criterion) {
 /// Counts the bytes read from the secret, ten blocks an OT, beside a copy of the whole secret.
 fn lpn_encoding(criterion: &mut Criterion) {
     let code = Code(Cipher::new(KEY));
-    for (set, _) in OtSource::all().filter_map(OtSource::instances) {
+    for set in OtSource::all().filter_map(|source| source.stages().pop()) {
         let (secret, mut outputs) = (random_lines(set.secret_ots() / 4), random_lines(set.group_ots() / 4));
         let mut group = Group::beside_copy(criterion, &format!("LPN, {set:?}"), size_of_val(&secret[..]));
         // Fresh columns each time, or the cache would hold just the entries that these ones read.

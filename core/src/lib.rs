@@ -10,9 +10,11 @@
 #![doc(hidden)]
 
 mod channel;
+mod deviation;
 pub mod endpoint;
 pub mod kernel;
 mod linear;
+mod nonce;
 mod ot;
 mod party;
 mod protocol;

@@ -1,6 +1,6 @@
 //! Secret randomness, which all comes from the operating system, and the connection's public keys.
 
-use crate::kernel::{Block, Cipher, Line};
+use crate::kernel::{Cipher, Line};
 use anyhow::{Result, anyhow};
 use bytemuck::{Pod, bytes_of_mut, cast_slice};
 use zeroize::Zeroizing;
@@ -42,12 +42,20 @@ impl Domain {
         Self(blake3::keyed_hash(&self.0, &[&number.to_le_bytes(), purpose.as_bytes()].concat()).into())
     }
 
-    /// A hash of `parts`, which have fixed lengths.
-    pub fn digest(self, parts: &[&[u8]]) -> Block {
-        bytemuck::pod_read_unaligned(&blake3::keyed_hash(&self.0, &parts.concat()).as_bytes()[..16])
+    /// A family that nobody could know before `message` was fixed.
+    pub fn with(self, message: &[u8]) -> Self {
+        Self(self.child("message", 0).hash(&[message]))
+    }
+
+    /// A hash of `parts`, which have fixed lengths. It has 32 bytes or more if it must not collide.
+    pub fn hash<T: Pod>(self, parts: &[&[u8]]) -> T {
+        let (mut hasher, mut hash) = (blake3::Hasher::new_keyed(&self.0), T::zeroed());
+        parts.iter().for_each(|part| _ = hasher.update(part));
+        hasher.finalize_xof().fill(bytes_of_mut(&mut hash));
+        hash
     }
 
     pub fn cipher(self, purpose: &str) -> Cipher {
-        Cipher::new(self.child(purpose, 0).digest(&[]))
+        Cipher::new(self.child(purpose, 0).hash(&[]))
     }
 }

@@ -1,8 +1,8 @@
 //! How pixels become a model's input: which picture it is, its layout and its normalization.
 
-use crate::Note;
 use crate::shape::{checked_volume, show_dims};
 use crate::units::Units;
+use crate::{Note, float};
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 use std::fmt;
@@ -173,7 +173,7 @@ impl InputFormat {
         ensure!(self.std.iter().all(|&std| std > 0.0), "--std must be above 0, not {:?}", self.std);
         let (low, high) = self.pixel_range();
         ensure!(
-            (high - low).is_finite() && low < high,
+            high - low < f32::MAX && low < high,
             "--mean and --std map pixels to {low}..{high}; they apply to pixel/255, so expect values near 0 to 1"
         );
         Ok(())
@@ -183,7 +183,7 @@ impl InputFormat {
     pub fn normalize(&self, pixel: f32, channel: usize) -> f32 {
         let of_channel = |values: &[f32]| values[if values.len() == 1 { 0 } else { channel }];
         let pixel = if self.pixels == Pixels::Unit { pixel / 255.0 } else { pixel };
-        (pixel - of_channel(&self.mean)) / of_channel(&self.std)
+        float::standardized(pixel, of_channel(&self.mean), of_channel(&self.std))
     }
 
     /// The lowest and highest input that any pixel of any channel gives.

@@ -11,6 +11,7 @@ pub mod atomic;
 #[cfg(feature = "files")]
 pub mod data;
 mod error;
+pub mod float;
 mod input;
 #[cfg(feature = "files")]
 mod interrupt;

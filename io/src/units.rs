@@ -1,6 +1,7 @@
 //! Standardization of columns whose sizes differ widely. The network computes on standard values,
 //! all of about one size, and the client converts to and from them with a scale and an offset.
 
+use crate::float;
 use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 
@@ -47,12 +48,12 @@ impl Units {
 
     /// From the user's numbers to standard values.
     pub fn standardize(&self, values: &mut [f32]) {
-        self.convert(values, |x, unit| (x - unit.offset) / unit.scale);
+        self.convert(values, |x, unit| float::standardized(x, unit.offset, unit.scale));
     }
 
     /// From standard values to the user's numbers.
     pub fn restore(&self, values: &mut [f32]) {
-        self.convert(values, |x, unit| unit.scale * x + unit.offset);
+        self.convert(values, |x, unit| float::finite(unit.scale * x + unit.offset));
     }
 
     fn convert(&self, values: &mut [f32], convert: impl Fn(f32, Unit) -> f32) {

@@ -1,5 +1,6 @@
 //! Where correlated OTs come from, and the bytes that they take.
 
+use crate::role::Role;
 use serde::{Deserialize, Serialize};
 
 /// OTs are drawn, and circuits evaluated, this many elements at a time: one 512-bit vector.
@@ -81,13 +82,54 @@ impl Instances {
     pub fn usable_groups(self) -> usize {
         self.groups() - self.seed_ots().div_ceil(self.group_ots())
     }
+
+    /// The trees that are sent until `count` OTs have been drawn.
+    fn bytes(self, count: u64) -> u64 {
+        let handed_out = count.div_ceil(self.group_ots() as u64);
+        let renewals = handed_out.saturating_sub(1) / self.usable_groups() as u64;
+        (handed_out + renewals * (self.groups() - self.usable_groups()) as u64) * self.group_bytes() as u64
+    }
+}
+
+/// The OTs that one party sends on a connection, in multiples of [`LANES`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Demand {
+    pub sender: Role,
+    pub setup: u64,
+    /// For each inference.
+    pub each: u64,
+}
+
+impl Demand {
+    pub fn is_empty(self) -> bool {
+        (self.setup, self.each) == (0, 0)
+    }
+
+    /// Up to and including offline phase number `inferences`.
+    pub fn total(self, inferences: u64) -> u64 {
+        self.setup + inferences * self.each
+    }
+
+    /// Whether the receiver checks Ferret's trees. Only the client does: the server receives most
+    /// OTs, and a client that cheats has other ways to the weights.
+    pub fn has_ferret_checked(self) -> bool {
+        self.sender == Role::Server
+    }
 }
 
 impl OtSource {
     /// SoftSpokenOT's `k`: its 128 base OTs puncture 16 trees of this depth.
     pub const SOFTSPOKEN_DEPTH: usize = 8;
-    /// 129 curve points, then a block per base OT and per tree level below the first.
-    const BASE_BYTES: usize = 129 * 32 + 128 * 16 + (128 - 128 / Self::SOFTSPOKEN_DEPTH) * 16;
+    const SOFTSPOKEN_TREES: u64 = 128 / Self::SOFTSPOKEN_DEPTH as u64;
+    /// The most OTs that SoftSpokenOT makes and checks at once.
+    pub const SOFTSPOKEN_LOT: u64 = 1 << 17;
+    /// 129 curve points; a block per base OT and per tree level below the first; a tag per tree, and their hash.
+    const BASE_BYTES: u64 =
+        129 * 32 + (2 * 128 - Self::SOFTSPOKEN_TREES) * 16 + (Self::SOFTSPOKEN_TREES + 1) * 32;
+    /// Two folds of the choices, and a hash.
+    const ROW_CHECK_BYTES: u64 = 2 * 16 + 32;
+    /// Two keys, the masked sum at the noise's positions, and a hash.
+    const FERRET_CHECK_BYTES: u64 = 3 * 16 + 32;
 
     pub fn all() -> impl Iterator<Item = Self> {
         [Self::SoftSpoken]
@@ -96,23 +138,39 @@ impl OtSource {
             .chain(FerretSet::ALL.map(Self::Ferret4))
     }
 
-    /// For Ferret: how it runs, and the source that seeds it.
-    pub fn instances(self) -> Option<(Instances, Self)> {
+    /// The stages of Ferret that follow SoftSpokenOT. Each is seeded by the one before.
+    pub fn stages(self) -> Vec<Instances> {
+        let single = |set| Instances { set, abreast: 1 };
         match self {
-            Self::SoftSpoken => None,
-            Self::Ferret(set) => Some((Instances { set, abreast: 1 }, Self::SoftSpoken)),
-            Self::Ferret4(set) => Some((Instances { set, abreast: 4 }, Self::Ferret(FerretSet::K16))),
+            Self::SoftSpoken => Vec::new(),
+            Self::Ferret(set) => vec![single(set)],
+            Self::Ferret4(set) => vec![single(FerretSet::K16), Instances { set, abreast: 4 }],
         }
     }
 
-    /// All that is sent from the start of a connection until `count` OTs have been drawn.
-    pub fn bytes(self, count: u64) -> u64 {
-        let Some((instances, seeds)) = self.instances() else {
-            return Self::BASE_BYTES as u64 + count / 8 * (128 / Self::SOFTSPOKEN_DEPTH as u64 - 1);
+    /// What SoftSpokenOT itself makes: all of `demand`, or else Ferret's seeds and the masks of its checks.
+    pub fn softspoken_demand(self, demand: Demand) -> Demand {
+        let each = if demand.has_ferret_checked() { LANES as u64 } else { 0 };
+        self.stages().first().map_or(demand, |first| Demand {
+            setup: first.seed_ots() as u64,
+            each,
+            ..demand
+        })
+    }
+
+    /// All that is sent from the start of a connection to the end of offline phase number `inferences`.
+    pub fn bytes(self, demand: Demand, inferences: u64) -> u64 {
+        // Each lot has one more unit of OTs, which masks its check.
+        let softspoken = |count: u64| {
+            let lots = count.div_ceil(Self::SOFTSPOKEN_LOT);
+            (count + lots * LANES as u64) / 8 * (Self::SOFTSPOKEN_TREES - 1) + lots * Self::ROW_CHECK_BYTES
         };
-        let handed_out = count.div_ceil(instances.group_ots() as u64);
-        let renewals = handed_out.saturating_sub(1) / instances.usable_groups() as u64;
-        let groups = handed_out + renewals * (instances.groups() - instances.usable_groups()) as u64;
-        seeds.bytes(instances.seed_ots() as u64) + groups * instances.group_bytes() as u64
+        let (own, stages) = (self.softspoken_demand(demand), self.stages());
+        let counts =
+            stages.iter().skip(1).map(|next| next.seed_ots() as u64).chain([demand.total(inferences)]);
+        let trees: u64 = stages.iter().zip(counts).map(|(stage, count)| stage.bytes(count)).sum();
+        let is_checked = !stages.is_empty() && demand.has_ferret_checked();
+        let each = softspoken(own.each) + if is_checked { Self::FERRET_CHECK_BYTES } else { 0 };
+        Self::BASE_BYTES + softspoken(own.setup) + trees + inferences * each
     }
 }

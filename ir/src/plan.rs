@@ -5,7 +5,7 @@ use crate::network::Network;
 use crate::ot::OtSource;
 use crate::program::{Op, Program, Scale, Value};
 use serde::{Deserialize, Serialize};
-use ufo_io::{ErrorKind, InputFormat};
+use ufo_io::{ErrorKind, InputFormat, float};
 
 /// Everything that both parties know. It holds no weight, bias or per-channel scale.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -27,6 +27,9 @@ pub struct Plan {
     #[doc(hidden)]
     pub former_ids: Vec<PlanId>,
 }
+
+/// The integers of each value that one inference opens.
+pub type Revealed = Vec<Vec<i64>>;
 
 /// The checksum of a plan's file.
 pub type PlanId = [u8; 32];
@@ -96,6 +99,7 @@ impl Plan {
     }
 
     /// The input as integers within the plan's range, and how many elements were clamped into it.
+    /// A server would see a failure, so no plan can make one depend on a finite value.
     #[doc(hidden)]
     pub fn encode(&self, row: &[f32]) -> anyhow::Result<(Vec<i64>, usize)> {
         let input = &self.program.nodes[0];
@@ -114,7 +118,7 @@ impl Plan {
         let (mut row, mut clamped) = (row.to_vec(), 0);
         self.input.units.standardize(&mut row);
         let encode = |x: &f32| {
-            let level = (x / public(input.scale)).round_ties_even() as i64;
+            let level = float::rounded(float::standardized(*x, 0.0, public(input.scale)));
             let inside = level.clamp(input.range.low, input.range.high);
             // One step is the rounding of the range's own ends.
             clamped += usize::from(level.abs_diff(inside) > 1);
@@ -124,23 +128,25 @@ impl Plan {
         Ok((levels, clamped))
     }
 
-    /// The answer that the revealed integers stand for.
+    /// The answer that the revealed integers stand for. Whatever a server sent, its classes exist and its
+    /// numbers are finite.
     #[doc(hidden)]
     pub fn decode(&self, revealed: &[Vec<i64>]) -> Answer {
         let mut outputs = Vec::new();
         for ((value, levels), format) in self.program.outputs().zip(revealed).zip(&self.outputs) {
             let node = &self.program[value];
-            if let Op::RevealLabel { .. } = node.op {
-                let index = |&place: &i64| format.tail.index(place as usize);
+            if let Op::RevealLabel { classes } = node.op {
+                let index = |&place: &i64| format.tail.index(place.clamp(0, classes as i64 - 1) as usize);
                 if let ([only], [_]) = (&levels[..], &self.outputs[..]) {
                     return Answer::Label(index(only));
                 }
                 outputs.push(levels.iter().map(|place| index(place) as f32).collect());
                 continue;
             }
-            let mut reals: Vec<f32> = levels.iter().map(|&level| level as f32 * public(node.scale)).collect();
+            let mut reals: Vec<f32> =
+                levels.iter().map(|&level| float::finite(level as f32 * public(node.scale))).collect();
             format.finish(&mut reals);
-            outputs.push(reals);
+            outputs.push(reals.into_iter().map(float::finite).collect());
         }
         Answer::Outputs(outputs)
     }

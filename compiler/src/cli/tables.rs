@@ -60,7 +60,7 @@ pub fn layers(plan: &Plan) -> String {
     let (total, ots) = (costs.bytes(1).total(), costs.ot_bytes(1));
     let rest = total - ots - costs.ops.iter().map(|cost| cost.bytes.total()).sum::<u64>();
     let others = others.into_iter().map(|(op, (count, bytes))| (format!("{op} ({count})"), bytes));
-    let shared = [("making OTs", ots), ("keys, handshake and framing", rest), ("total", total)];
+    let shared = [("making OTs", ots), ("handshake and framing", rest), ("total", total)];
     for (what, bytes) in others.chain(shared.map(|(what, bytes)| (what.to_owned(), bytes))) {
         table += &format!("{:<6}{what:<width$}{:>9.3}\n", "", megabytes(bytes), width = NAME_WIDTH + 39);
     }

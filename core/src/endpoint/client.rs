@@ -21,10 +21,10 @@ impl ClientEnd {
     pub async fn set_up(
         channel: &mut Channel,
         plan: &Plan,
-        Agreement { domain, terms }: Agreement,
+        Agreement { domain, nonce, terms }: Agreement,
         resources: Resources,
     ) -> Result<Self> {
-        let party = Party::set_up(channel, domain, Model::public(plan), resources).await?;
+        let party = Party::set_up(channel, (domain, nonce), Model::public(plan), resources).await?;
         Ok(Self { party, terms, inferred: 0, asking_bytes: 0 })
     }
 

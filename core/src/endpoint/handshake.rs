@@ -1,17 +1,20 @@
 //! The first two messages, whose sizes no version may change. They agree on the protocol's version,
-//! the plan, the number of inputs and the size of batches, and carry the nonces behind the
-//! connection's keys.
+//! the plan, the number of inputs and the size of batches, and carry the server's nonce and
+//! a commitment to the client's.
 
 use super::{Refusal, VERSION};
 use crate::channel::Channel;
+use crate::deviation::deviated;
+use crate::nonce::ClientNonce;
 use crate::random::{Domain, fresh};
 use anyhow::{Context, Result, bail, ensure};
 use bytemuck::{Pod, Zeroable, bytes_of, bytes_of_mut};
 use std::time::Duration;
-use ufo_io::ErrorKind::{Deviated, Mismatch, Model};
+use ufo_io::ErrorKind::{Mismatch, Model};
 use ufo_ir::Plan;
 use ufo_ir::cost::HANDSHAKE_BYTES;
 use ufo_ir::files::{MAX_PLAN_BYTES, PlanId};
+use ufo_ir::role::Role;
 
 const MAGIC: [u8; 8] = *b"UFO 2PC\n";
 /// Stands for the plan of a client that has none and wants the server's.
@@ -59,6 +62,7 @@ impl Terms {
 /// The outcome of a handshake, the same for both parties.
 pub struct Agreement {
     pub(super) domain: Domain,
+    pub(super) nonce: ClientNonce,
     pub(super) terms: Terms,
 }
 
@@ -73,7 +77,7 @@ pub struct Greeting {
     token: [u8; 32],
     inferences: u64,
     plan: PlanId,
-    nonce: [u8; 32],
+    commitment: [u8; 32],
 }
 
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -98,11 +102,12 @@ const _: () =
 
 /// The client's side.
 pub async fn greet(channel: &mut Channel, plan: PlanId, request: Request) -> Result<Agreement> {
-    let (greeting, reply) = introduce(channel, plan, request).await?;
+    let nonce = ClientNonce::fresh()?;
+    let (greeting, reply) = introduce(channel, plan, request, nonce).await?;
     let (inputs, [patience, capacity]) = (reply.extent.into(), reply.detail);
     ensure!(
         reply.plan == plan && request.inferences <= inputs && (1..=greeting.capacity).contains(&capacity),
-        Deviated.says("the server deviated from the protocol: it accepted terms that were not asked for")
+        deviated(Role::Server, "it accepted terms that were not asked for")
     );
     let terms = Terms {
         patience: Duration::from_millis(patience.into()),
@@ -111,27 +116,29 @@ pub async fn greet(channel: &mut Channel, plan: PlanId, request: Request) -> Res
         stays: request.stays,
         capacity: capacity as usize,
     };
-    Ok(Agreement { domain: keys(&greeting, &reply), terms })
+    Ok(Agreement { domain: keys(&greeting, &reply), nonce, terms })
 }
 
 /// The client's side of a connection that only asks for the plan.
 pub async fn download(channel: &mut Channel, request: Request) -> Result<Plan> {
-    let (_, reply) = introduce(channel, NO_PLAN, request).await?;
+    let (_, reply) = introduce(channel, NO_PLAN, request, ClientNonce::fresh()?).await?;
     ensure!(
         reply.extent as usize <= MAX_PLAN_BYTES,
         Model.says(format!("the server's plan is above the limit of {MAX_PLAN_BYTES} bytes"))
     );
     let mut file = vec![0; reply.extent as usize];
     channel.exchange(&[], &mut file).await?;
-    let plan = Plan::from_bytes(&file).context("the server sent a bad plan")?;
-    ensure!(
-        plan.id() == reply.plan,
-        Deviated.says("the server deviated from the protocol: its plan is not the one that it announced")
-    );
+    let plan = Plan::from_current_bytes(&file).context("the server sent a bad plan")?;
+    ensure!(plan.id() == reply.plan, deviated(Role::Server, "its plan is not the one that it announced"));
     Ok(plan)
 }
 
-async fn introduce(channel: &mut Channel, plan: PlanId, request: Request) -> Result<(Greeting, Reply)> {
+async fn introduce(
+    channel: &mut Channel,
+    plan: PlanId,
+    request: Request,
+    nonce: ClientNonce,
+) -> Result<(Greeting, Reply)> {
     let greeting = Greeting {
         magic: MAGIC,
         version: VERSION,
@@ -141,7 +148,7 @@ async fn introduce(channel: &mut Channel, plan: PlanId, request: Request) -> Res
         token: request.token,
         inferences: request.inferences,
         plan,
-        nonce: fresh()?,
+        commitment: nonce.commitment(),
     };
     channel.exchange(bytes_of(&greeting), &mut []).await?;
     let reply: Reply = receive(channel)
@@ -201,7 +208,7 @@ impl Greeting {
             ..reply(ACCEPTED)
         };
         channel.exchange(bytes_of(&reply), &mut []).await?;
-        Ok(Agreement { domain: keys(self, &reply), terms })
+        Ok(Agreement { domain: keys(self, &reply), nonce: ClientNonce::Committed(self.commitment), terms })
     }
 }
 

@@ -3,9 +3,11 @@
 use super::handshake::{Agreement, Terms};
 use super::{INFER, PREPARE, QUEUE};
 use crate::channel::Channel;
+use crate::deviation::deviated;
 use crate::party::{Model, Party};
 use crate::resources::Resources;
 use anyhow::{Result, bail};
+use ufo_ir::role::Role;
 
 /// What the client asked for, within the connection's terms.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,10 +32,10 @@ impl<'a> ServerEnd<'a> {
     pub async fn set_up(
         channel: &mut Channel,
         model: Model<'a>,
-        Agreement { domain, terms }: Agreement,
+        Agreement { domain, nonce, terms }: Agreement,
         resources: Resources,
     ) -> Result<Self> {
-        let party = Party::set_up(channel, domain, model, resources).await?;
+        let party = Party::set_up(channel, (domain, nonce), model, resources).await?;
         Ok(Self { model, party, terms, queued: 0, inferred: 0 })
     }
 
@@ -48,7 +50,7 @@ impl<'a> ServerEnd<'a> {
                 Command::Prepare(batch)
             }
             [INFER] if batch <= ready => Command::Infer(batch),
-            _ => bail!("the client asked for a step that is out of order"),
+            _ => bail!(deviated(Role::Client, "it asked for a step that is out of order")),
         };
         self.queued = if command == Command::Queue { batch } else { 0 };
         Ok(command)

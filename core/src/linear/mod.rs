@@ -8,13 +8,11 @@ mod digit_product;
 mod digit_trees;
 mod lattice;
 
-pub use lattice::Keys;
-
 use crate::protocol::{Link, Offline};
 use crate::random::Domain;
 use anyhow::Result;
 use digit_trees::DigitTrees;
-use std::sync::Arc;
+use lattice::Keys;
 use ufo_ir::Weights;
 use ufo_ir::cost::Digits;
 use ufo_ir::geometry::Shape;
@@ -62,7 +60,7 @@ pub fn finish(threads: Threads, kernel: Option<&Kernel>, mut product: Vec<u64>, 
 /// What a back end keeps of one layer for the whole connection.
 pub enum Backend {
     Ot(Box<DigitTrees>),
-    Lattice(Lattice, Arc<Keys>),
+    Lattice(Lattice, Keys),
 }
 
 /// A share of `W·r`, and for a lattice layer the bit below each element's.
@@ -79,11 +77,11 @@ pub struct Pending {
 
 impl Backend {
     /// The part of set-up that flows from the client.
-    pub async fn new(offline: &mut Offline<'_>, layer: Layer<'_>, keys: Option<&Arc<Keys>>) -> Result<Self> {
+    pub async fn new(offline: &mut Offline<'_>, layer: Layer<'_>) -> Result<Self> {
         match layer.linear.method {
             Method::Ot { .. } => DigitTrees::grow(offline, layer).await.map(Box::new).map(Self::Ot),
             Method::Lattice(lattice) => {
-                Ok(Self::Lattice(lattice, Arc::clone(keys.expect("a plan with lattice layers has keys"))))
+                Ok(Self::Lattice(lattice, Keys::share(offline, lattice.keys(layer.ring)).await?))
             }
         }
     }
@@ -117,7 +115,7 @@ impl Backend {
             }
             Self::Lattice(lattice, keys) => {
                 let product = lattice::LatticeProduct::new(layer, *lattice, offline.threads);
-                match &**keys {
+                match keys {
                     Keys::Server(keys) => {
                         (pending.shares, pending.replies) = product.answer(offline, keys, domains).await?
                     }
@@ -139,9 +137,7 @@ impl Backend {
         layer: Layer<'_>,
         pending: Pending,
     ) -> Result<Vec<Shares>> {
-        if let Self::Lattice(lattice, keys) = self
-            && let Keys::Client(keys) = &**keys
-        {
+        if let Self::Lattice(lattice, Keys::Client(keys)) = self {
             let product = lattice::LatticeProduct::new(layer, *lattice, offline.threads);
             let mut shares = Vec::new();
             for _ in 0..pending.count {

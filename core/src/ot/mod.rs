@@ -3,21 +3,25 @@
 //! The sender holds a secret `Δ` for the whole connection and learns a random block `K` per OT.
 //! The receiver learns a random bit `c` and `K ⊕ c·Δ`. Neither learns anything else. The low bit of
 //! `Δ` is set and that of `K` is clear, so the receiver's block shows `c` in its low bit.
+//!
+//! For the client this holds even if the server cheats, in either role: then a check fails instead.
 
 mod base;
 mod ferret;
-mod seeds;
+mod field;
 mod softspoken;
+
+pub use base::BaseOts;
 
 use crate::channel::{Channel, Stream};
 use crate::kernel::{Block, Cipher, Line, line_planes};
 use crate::random::Domain;
 use crate::resources::Resources;
 use anyhow::Result;
-use ferret::Ferret;
-use seeds::Seeds;
+use ferret::{Check, Ferret, Seeds};
 use softspoken::SoftSpoken;
-use ufo_ir::ot::{LANES, OtSource};
+use ufo_ir::ot::{Demand, LANES, OtSource};
+use ufo_ir::role::Role;
 use ufo_ir::threads::Threads;
 use zeroize::Zeroizing;
 
@@ -33,11 +37,14 @@ pub struct Ots {
     domain: Domain,
     draws: u64,
     bytes: u64,
+    peer: Role,
+    threads: Threads,
 }
 
-enum Source {
-    SoftSpoken(Box<SoftSpoken>),
-    Ferret(Box<Ferret>),
+struct Source {
+    softspoken: SoftSpoken,
+    /// The last stage, if there are any.
+    ferret: Option<Ferret>,
 }
 
 /// One bit of 512 random OTs, as shares of a product: with `a` the sender's `factor` and `b` the
@@ -56,36 +63,15 @@ pub type Pads = [u64; 2];
 type Digest<'a, R> = &'a (dyn Fn(u64, &[Line]) -> Vec<R> + Sync);
 
 impl Source {
-    /// With the `Δ` that all its stages share.
-    async fn connect(
-        stream: &mut Stream<'_>,
-        domain: Domain,
-        source: OtSource,
-        sender: bool,
-        resources: Resources,
-    ) -> Result<(Self, Delta)> {
-        let Some((instances, earlier)) = source.instances() else {
-            let softspoken = SoftSpoken::connect(stream, resources.threads, domain, sender).await?;
-            let delta = softspoken.delta();
-            return Ok((Self::SoftSpoken(Box::new(softspoken)), delta));
-        };
-        let (mut earlier, delta) =
-            Box::pin(Self::connect(stream, domain.child("seeds", 0), earlier, sender, resources)).await?;
-        let draw =
-            async |lines| earlier.draw(stream, (lines * PER_LINE) as u64, &|_, lines| lines.to_vec()).await;
-        let seeds = Seeds::new(resources, instances.seed_ots() / PER_LINE, draw).await?;
-        Ok((Self::Ferret(Box::new(Ferret::new(instances, resources, domain, delta.clone(), seeds))), delta))
-    }
-
     async fn draw<R: Send>(
         &mut self,
         stream: &mut Stream<'_>,
         count: u64,
         digest: Digest<'_, R>,
     ) -> Result<Vec<R>> {
-        match self {
-            Self::SoftSpoken(source) => source.draw(stream, count, digest).await,
-            Self::Ferret(source) => source.draw(stream, count, digest).await,
+        match &mut self.ferret {
+            Some(ferret) => ferret.draw(stream, count, digest).await,
+            None => self.softspoken.draw(stream, count, digest).await,
         }
     }
 }
@@ -94,14 +80,43 @@ impl Ots {
     pub async fn connect(
         channel: &mut Channel,
         domain: Domain,
-        source: OtSource,
-        sender: bool,
+        base: BaseOts,
+        (kind, demand): (OtSource, Demand),
         resources: Resources,
     ) -> Result<Self> {
-        let mut bytes = 0;
-        let (source, delta) =
-            Source::connect(&mut Stream::new(channel, &mut bytes), domain, source, sender, resources).await?;
-        Ok(Self { source, delta, domain, draws: 0, bytes })
+        let (domain, peer, mut bytes) = (domain.child("OTs", demand.sender as u64), base.peer, base.bytes);
+        let (stream, threads) = (&mut Stream::new(channel, &mut bytes), resources.threads);
+        let softspoken =
+            SoftSpoken::connect(stream, threads, domain, base, kind.softspoken_demand(demand)).await?;
+        let (delta, mut source) = (softspoken.delta(), Source { softspoken, ferret: None });
+        for (stage, size) in (0..).zip(kind.stages()) {
+            let draw = async |lines| {
+                source.draw(stream, (lines * PER_LINE) as u64, &|_, lines| lines.to_vec()).await
+            };
+            let seeds = Seeds::new(resources, size.seed_ots() / PER_LINE, draw).await?;
+            let unchecked =
+                source.ferret.map_or(demand.has_ferret_checked().then(Vec::new), |earlier| earlier.unchecked);
+            let domain = domain.child("stage", stage);
+            source.ferret = Some(Ferret::new(size, resources, domain, delta.clone(), seeds, unchecked));
+        }
+        Ok(Self { source, delta, domain, draws: 0, bytes, peer, threads })
+    }
+
+    /// Ends the offline phases of `inferences`. The receiver must send nothing that depends on the OTs that it
+    /// has drawn until this has passed.
+    pub async fn check(&mut self, channel: &mut Channel, inferences: usize) -> Result<()> {
+        let Some(unchecked) = self.source.ferret.as_mut().and_then(|ferret| ferret.unchecked.as_mut()) else {
+            return Ok(());
+        };
+        let (groups, stream) = (&std::mem::take(unchecked), &mut Stream::new(channel, &mut self.bytes));
+        let count = (inferences * LANES) as u64;
+        let masks =
+            &Zeroizing::new(self.source.softspoken.draw(stream, count, &|_, lines| lines.to_vec()).await?);
+        let check = Check { groups, masks, domain: self.domain.child("check", 0), threads: self.threads };
+        match *self.delta {
+            Some(delta) => check.prove(stream, delta).await,
+            None => check.verify(stream, self.peer).await,
+        }
     }
 
     /// What making OTs has sent so far, in both directions.

@@ -6,8 +6,9 @@ mod schedule;
 mod step;
 
 use crate::channel::{Channel, Stream};
-use crate::linear::{Backend, Keys};
-use crate::ot::Ots;
+use crate::linear::Backend;
+use crate::nonce::ClientNonce;
+use crate::ot::{BaseOts, Ots};
 use crate::protocol::Offline;
 use crate::random::Domain;
 use crate::resources::Resources;
@@ -18,9 +19,10 @@ use step::{Material, Step};
 use ufo_ir::circuit::{Circuit, circuit};
 use ufo_ir::cost::Costs;
 use ufo_ir::linear::Kernel;
+use ufo_ir::ot::Demand;
 use ufo_ir::role::Role;
 use ufo_ir::threads::Threads;
-use ufo_ir::{Phases, Plan, Weights, lattice};
+use ufo_ir::{Phases, Plan, Weights};
 
 pub struct Party {
     role: Role,
@@ -36,7 +38,6 @@ pub struct Party {
     ready: VecDeque<Vec<Material>>,
     prepared: u64,
     node_bytes: Vec<Phases<u64>>,
-    key_bytes: u64,
     online_rounds: u64,
 }
 
@@ -45,7 +46,6 @@ pub struct Traffic {
     /// Per node, its own messages.
     pub nodes: Vec<Phases<u64>>,
     pub ots: u64,
-    pub lattice_keys: u64,
     pub online_rounds: u64,
 }
 
@@ -79,40 +79,28 @@ impl Party {
     /// Runs set-up on a connection whose handshake is done.
     pub async fn set_up(
         channel: &mut Channel,
-        domain: Domain,
+        handshake: (Domain, ClientNonce),
         model: Model<'_>,
         resources: Resources,
     ) -> Result<Self> {
         let (program, role) =
             (&model.plan.program, if model.weights.is_some() { Role::Server } else { Role::Client });
+        let connected = connect_ots(channel, handshake, model.plan, role, resources).await;
+        let (domain, ots) = connected.context("in set-up, at the base OTs")?;
         let mut party = Self {
             role,
             threads: resources.threads,
             domain,
-            ots: [None, None],
+            ots,
             backends: Vec::new(),
             circuits: program.nodes.iter().map(|node| circuit(program, node).map(Arc::new)).collect(),
             ready: VecDeque::new(),
             prepared: 0,
             node_bytes: vec![Phases::default(); program.nodes.len()],
-            key_bytes: 0,
             online_rounds: 0,
         };
-        for (sender, drawn) in Role::BOTH.into_iter().zip(Costs::of(model.plan).ots()) {
-            if drawn != (0, 0) {
-                let (domain, source) = (domain.child("OTs", sender as u64), model.plan.ot[sender as usize]);
-                let ots = Ots::connect(channel, domain, source, sender == role, resources).await;
-                party.ots[sender as usize] = Some(ots.context("in set-up, at the base OTs")?);
-            }
-        }
-        let mut keys = None;
-        if lattice::layers(program).next().is_some() {
-            let shared =
-                Keys::share(&mut Stream::new(channel, &mut party.key_bytes), domain, role, program).await;
-            keys = Some(Arc::new(shared.context("in set-up, at the lattice keys")?));
-        }
         let start = async |offline: &mut Offline<'_>, step: &Step<'_>| match step.layer() {
-            Some(layer) => Backend::new(offline, layer, keys.as_ref()).await.map(Some),
+            Some(layer) => Backend::new(offline, layer).await.map(Some),
             None => Ok(None),
         };
         let mut backends = party.each_step(channel, model, Phase::SetUp, start).await?;
@@ -133,6 +121,9 @@ impl Party {
     pub async fn prepare(&mut self, channel: &mut Channel, model: Model<'_>, count: usize) -> Result<()> {
         let backends = std::mem::take(&mut self.backends);
         let batch = offline::run(self, channel, model, &backends, count).await?;
+        for ots in self.ots.iter_mut().flatten() {
+            ots.check(channel, count).await.context("in the offline phase, at the check of its OTs")?;
+        }
         self.ready.extend(batch);
         (self.backends, self.prepared) = (backends, self.prepared + count as u64);
         self.end_phases(channel, count).await.context("at the end of the offline phase")
@@ -165,7 +156,6 @@ impl Party {
         Traffic {
             nodes: self.node_bytes.clone(),
             ots: self.ots.iter().flatten().map(Ots::bytes).sum(),
-            lattice_keys: self.key_bytes,
             online_rounds: self.online_rounds,
         }
     }
@@ -200,4 +190,30 @@ impl Party {
             Role::Client => channel.exchange(&[], &mut vec![0; count]).await,
         }
     }
+}
+
+/// The connection's keys, and its sources of OTs. In this order, the first messages share their trips.
+async fn connect_ots(
+    channel: &mut Channel,
+    (handshake, nonce): (Domain, ClientNonce),
+    plan: &Plan,
+    role: Role,
+    resources: Resources,
+) -> Result<(Domain, [Option<Ots>; 2])> {
+    let demands = Costs::of(plan).ots();
+    let base = async |channel: &mut Channel, demand: Demand| match demand.is_empty() {
+        true => Ok(None),
+        false => BaseOts::run(channel, resources.threads, handshake, demand.sender, role).await.map(Some),
+    };
+    let first = base(channel, demands[0]).await?;
+    let domain = nonce.open(&mut Stream::new(channel, &mut 0), handshake).await?;
+    let second = base(channel, demands[1]).await?;
+    let mut ots = [None, None];
+    for (way, base) in [first, second].into_iter().enumerate() {
+        if let Some(base) = base {
+            ots[way] =
+                Some(Ots::connect(channel, domain, base, (plan.ot[way], demands[way]), resources).await?);
+        }
+    }
+    Ok((domain, ots))
 }

@@ -19,7 +19,11 @@ struct Direction {
     is_closed: bool,
 }
 
+/// From a byte's position among all that the server sends, and its value, to the value that arrives.
+pub type Alter = Rc<dyn Fn(usize, u8) -> u8>;
+
 pub struct Pipe {
+    alter: Option<Alter>,
     outgoing: Rc<RefCell<Direction>>,
     incoming: Rc<RefCell<Direction>>,
 }
@@ -33,7 +37,11 @@ impl Transport for Pipe {
     ) -> Poll<Result<(usize, usize)>> {
         let (mut to, mut from) = (self.outgoing.borrow_mut(), self.incoming.borrow_mut());
         let written = outgoing.len().min(BUFFER_BYTES - (to.sent.len() - to.delivered));
+        let start = to.sent.len();
         to.sent.extend_from_slice(&outgoing[..written]);
+        if let Some(alter) = &self.alter {
+            (start..).zip(&mut to.sent[start..]).for_each(|(at, byte)| *byte = alter(at, *byte));
+        }
         let read = incoming.len().min(from.sent.len() - from.delivered);
         incoming[..read].copy_from_slice(&from.sent[from.delivered..][..read]);
         from.delivered += read;
@@ -66,13 +74,31 @@ pub fn honest() -> [Source; 2] {
 
 /// Runs both parties to their ends, taking turns.
 pub fn converse<C, S>(
+    sources: [Source; 2],
+    client: impl AsyncFnOnce(&mut Channel) -> Result<C>,
+    server: impl AsyncFnOnce(&mut Channel) -> Result<S>,
+) -> Outcome<C, S> {
+    converse_altered(None, sources, client, server)
+}
+
+/// Flips a bit of the server's byte at `position`.
+pub fn flip(position: usize) -> Option<Alter> {
+    Some(Rc::new(move |at, byte| byte ^ u8::from(at == position) << 1))
+}
+
+/// As [`converse`], with a server whose messages are not those of the protocol.
+pub fn converse_altered<C, S>(
+    alter: Option<Alter>,
     [client_source, server_source]: [Source; 2],
     client: impl AsyncFnOnce(&mut Channel) -> Result<C>,
     server: impl AsyncFnOnce(&mut Channel) -> Result<S>,
 ) -> Outcome<C, S> {
     let directions = [(); 2].map(|()| Rc::<RefCell<Direction>>::default());
-    let pipe =
-        |from: usize| Pipe { outgoing: directions[from].clone(), incoming: directions[1 - from].clone() };
+    let pipe = |from: usize| Pipe {
+        alter: alter.clone().filter(|_| from == 1),
+        outgoing: directions[from].clone(),
+        incoming: directions[1 - from].clone(),
+    };
     let mut client = pin!(seeded::with(client_source, talk(pipe(0), client)));
     let mut server = pin!(seeded::with(server_source, talk(pipe(1), server)));
     let (mut ended, context) = ((None, None), &mut Context::from_waker(Waker::noop()));

@@ -23,6 +23,11 @@ pub fn from_seed(seed: u64) -> Source {
     Box::new(move |bytes| generator.fill_bytes(bytes))
 }
 
+/// The same byte, every time.
+pub fn constant(byte: u8) -> Source {
+    Box::new(move |bytes| bytes.fill(byte))
+}
+
 /// Runs `party` with all its randomness from `source`.
 pub async fn with<R>(source: Source, party: impl Future<Output = R>) -> R {
     let (mut source, mut party) = (Some(source), pin!(party));

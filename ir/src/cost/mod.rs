@@ -12,11 +12,12 @@ pub use digits::{Band, Digits};
 pub use ops::{OpCost, lookup_chunk, op_cost};
 pub use trips::{Flow, Trips};
 
-use crate::lattice::{self, Packing};
+use crate::lattice::Packing;
 use crate::linear::Method;
-use crate::ot::OtSource;
+use crate::ot::{Demand, OtSource};
 use crate::plan::Plan;
 use crate::program::{Node, Op, Program};
+use crate::role::Role;
 use serde::{Serialize, Serializer};
 use std::ops::Add;
 
@@ -25,6 +26,8 @@ use std::ops::Add;
 pub const ACK_INTERVAL: u64 = 1 << 16;
 /// The client's greeting and the server's reply.
 pub const HANDSHAKE_BYTES: [usize; 2] = [128, 96];
+/// The client's nonce, to which its greeting only commits.
+const NONCE_BYTES: u64 = 32;
 
 /// One figure for each phase.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -73,7 +76,6 @@ pub struct Costs {
     /// One-way trips on the longest chain of messages; independent ops share theirs.
     pub online_rounds: u64,
     sources: [OtSource; 2],
-    key_bytes: u64,
     /// Of all values, and of the largest operand once its windows are unfolded.
     elements: u64,
 }
@@ -101,15 +103,17 @@ impl Costs {
             ops,
             online_rounds: flows.into_iter().fold(Trips::default(), Trips::after).count(),
             sources,
-            key_bytes: lattice::KeySizes::of(program).bytes() as u64,
             elements,
         }
     }
 
-    /// OTs drawn in set-up and by one inference: those that the client sends, then the server's.
-    pub fn ots(&self) -> [(u64, u64); 2] {
+    /// The OTs that the client sends, then the server's.
+    pub fn ots(&self) -> [Demand; 2] {
         let sum = |count: &dyn Fn(&OpCost) -> u64| self.ops.iter().map(count).sum::<u64>();
-        [(sum(&|op| op.setup_ots), sum(&|op| op.ots[0])), (0, sum(&|op| op.ots[1]))]
+        [
+            Demand { sender: Role::Client, setup: sum(&|op| op.setup_ots), each: sum(&|op| op.ots[0]) },
+            Demand { sender: Role::Server, setup: 0, each: sum(&|op| op.ots[1]) },
+        ]
     }
 
     /// Roughly the memory that a party holds for one inference between its offline and online phases.
@@ -119,31 +123,30 @@ impl Costs {
 
     /// A generous estimate of a party's memory, with `batch` inferences under way.
     pub fn memory_bytes(&self, batch: u64) -> u64 {
-        let trees: u64 = self.ops.iter().map(|op| 16 * op.setup_ots).sum();
+        let trees_and_keys: u64 = self.ops.iter().map(|op| op.kept_bytes).sum();
         // Ferret's seeds, with those that replace them.
         let seeds: usize = self
             .used_sources()
-            .filter_map(|(source, _)| source.instances())
-            .map(|(size, _)| 2 * 16 * size.seed_ots())
+            .filter_map(|(source, _)| source.stages().pop())
+            .map(|size| 2 * 16 * size.seed_ots())
             .sum();
-        trees + seeds as u64 + batch * (self.held_bytes() + 8 * self.elements)
+        trees_and_keys + seeds as u64 + batch * (self.held_bytes() + 8 * self.elements)
     }
 
-    /// Each with its OTs in set-up, and for an inference.
-    fn used_sources(&self) -> impl Iterator<Item = (OtSource, (u64, u64))> {
-        self.sources.into_iter().zip(self.ots()).filter(|(_, ots)| *ots != (0, 0))
+    fn used_sources(&self) -> impl Iterator<Item = (OtSource, Demand)> {
+        self.sources.into_iter().zip(self.ots()).filter(|(_, demand)| !demand.is_empty())
     }
 
     /// The bytes that making OTs takes, up to and including offline phase number `inferences`.
     pub fn ot_bytes(&self, inferences: u64) -> u64 {
-        self.used_sources().map(|(source, (setup, each))| source.bytes(setup + inferences * each)).sum()
+        self.used_sources().map(|(source, demand)| source.bytes(demand, inferences)).sum()
     }
 
     /// The bytes of one connection that runs `inferences` inferences, in both directions.
     pub fn bytes(&self, inferences: u64) -> Phases<u64> {
         let ops = self.ops.iter().fold(Phases::default(), |sum, op| sum + op.bytes);
         let acknowledged = |bytes: u64| bytes + bytes / ACK_INTERVAL;
-        let setup = ops.setup + self.key_bytes + self.ot_bytes(0);
+        let setup = NONCE_BYTES + ops.setup + self.ot_bytes(0);
         let streamed = setup + inferences * ops.offline + self.ot_bytes(inferences) - self.ot_bytes(0);
         // The client asks for each phase with a byte; the server ends set-up and offline with one.
         Phases {

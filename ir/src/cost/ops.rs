@@ -23,6 +23,8 @@ pub struct OpCost {
     /// OTs drawn per inference: those that the client sends, then those that the server sends.
     pub ots: [u64; 2],
     pub rounds: Vec<Flow>,
+    /// Memory for the whole connection, and for each prepared inference.
+    pub(super) kept_bytes: u64,
     pub(super) held_bytes: u64,
     /// Estimated nanoseconds of one core of the busier party, without making OTs.
     pub(super) work: Phases<f64>,
@@ -136,15 +138,18 @@ impl OpCost {
             Method::Ot { digit_bits } => {
                 let digits = Digits::new(linear, (operand.shape, node.shape), digit_bits, node.ring);
                 self.setup_ots = lanes(digits.count() as u64 * u64::from(digit_bits));
+                self.kept_bytes = 16 * self.setup_ots;
                 self.bytes.setup = digits.setup_bytes();
                 self.bytes.offline = digits.offline_bytes();
                 self.work = self.work + time::digit_work(&digits);
             }
             Method::Lattice(lattice) => {
                 let packing = Packing::new(linear.algorithm, (operand.shape, node.shape), lattice.blocks);
+                let keys = lattice.keys(node.ring);
+                (self.bytes.setup, self.kept_bytes) = (keys.bytes() as u64, keys.memory_bytes() as u64);
                 self.bytes.offline = lattice.offline_bytes(&packing, node.ring);
                 self.held_bytes += node.shape.volume() as u64 + lattice.all_reply_bytes(&packing, node.ring);
-                self.work = self.work + time::lattice_work(&packing, lattice.widths.primes);
+                self.work = self.work + time::lattice_work(&packing, lattice.widths);
             }
         }
         if operand.op != Op::Mask {

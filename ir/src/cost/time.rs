@@ -3,9 +3,9 @@
 
 use super::{Costs, Digits, OpCost, Phases};
 use crate::lattice::{self, Packing};
-use crate::linear::Matrices;
+use crate::linear::{Matrices, Widths};
 use crate::network::Network;
-use crate::ot::OtSource;
+use crate::ot::{Demand, OtSource};
 
 /// Per element of any op.
 pub(super) const ELEMENT: f64 = 2.0;
@@ -27,7 +27,8 @@ const SOCKET_BYTE: f64 = 0.5;
 /// Per exchange, for system calls and waking up.
 const EXCHANGE: f64 = 50e3;
 const BASE_OTS: f64 = 25e6;
-/// One-way trips in set-up: the handshake, the trees and their corrections; and for each source of OTs.
+/// One-way trips in set-up: the handshake, the trees and their corrections; and for each source of OTs,
+/// with its checks.
 const SETUP_TRIPS: f64 = 5.0;
 const SOURCE_TRIPS: f64 = 3.0;
 
@@ -74,15 +75,18 @@ impl OtSource {
         }
     }
 
-    /// Estimated seconds for `count` OTs on a fresh connection.
-    pub fn seconds(self, count: u64, network: Network) -> f64 {
-        network.streamed(self.start_up() + count as f64 * self.work(), self.bytes(count) as f64) / 1e9
+    /// Estimated seconds for the OTs of one inference on a fresh connection.
+    pub fn seconds(self, demand: Demand, network: Network) -> f64 {
+        let work = self.start_up() + demand.total(1) as f64 * self.work();
+        network.streamed(work, self.bytes(demand, 1) as f64) / 1e9
     }
 
     fn start_up(self) -> f64 {
-        self.instances().map_or(BASE_OTS, |(instances, seeds)| {
-            seeds.start_up() + instances.seed_ots() as f64 * seeds.work()
-        })
+        let stages = self.stages();
+        let seeders =
+            [Self::SoftSpoken].into_iter().chain(stages.iter().map(|stage| Self::Ferret(stage.set)));
+        BASE_OTS
+            + stages.iter().zip(seeders).map(|(stage, by)| stage.seed_ots() as f64 * by.work()).sum::<f64>()
     }
 }
 
@@ -93,8 +97,12 @@ pub(super) fn digit_work(digits: &Digits) -> Phases<f64> {
     Phases { setup: count * tree, offline: count * tree + rows, online: clear_work(digits.size) }
 }
 
-pub(super) fn lattice_work(packing: &Packing, primes: u32) -> Phases<f64> {
-    Phases { setup: 0.0, offline: lattice::offline_work(packing, primes), online: clear_work(packing.size) }
+pub(super) fn lattice_work(packing: &Packing, widths: Widths) -> Phases<f64> {
+    Phases {
+        setup: lattice::key_work(packing, widths),
+        offline: lattice::offline_work(packing, widths),
+        online: clear_work(packing.size),
+    }
 }
 
 /// The server's product with the masked operand.
@@ -138,8 +146,9 @@ impl Costs {
         // Socket buffers let one op's computation overlap another's transfer, up to the link's rate.
         let floor = |seconds: f64, bytes: u64| seconds.max(network.transfer(bytes as f64) / 1e9);
         sum.setup = floor(sum.setup, ops_setup) + SETUP_TRIPS * network.trip() / 1e9;
-        for (source, _) in self.used_sources() {
-            sum.setup += source.seconds(0, network) + SOURCE_TRIPS * network.trip() / 1e9;
+        for (source, demand) in self.used_sources() {
+            sum.setup += source.seconds(Demand { setup: 0, each: 0, ..demand }, network)
+                + SOURCE_TRIPS * network.trip() / 1e9;
         }
         sum.offline = floor(sum.offline, bytes.offline) + 2.0 * network.trip() / 1e9;
         sum.online += network.latency(self.online_rounds as f64);

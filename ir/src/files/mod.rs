@@ -42,6 +42,15 @@ impl Plan {
         Ok(plan)
     }
 
+    /// As [`Self::from_bytes`] for a server's plan. It is never of an earlier version, whose migration a
+    /// server could make slow.
+    #[doc(hidden)]
+    pub fn from_current_bytes(bytes: &[u8]) -> Result<Self> {
+        let (version, _) = unseal(&PLAN, bytes).or_kind(ErrorKind::Model)?;
+        ensure!(version == VERSION, ErrorKind::Model.says(format!("it is of format version {version}")));
+        Self::from_bytes(bytes)
+    }
+
     fn unverified(bytes: &[u8]) -> Result<Self> {
         let (version, body) = unseal(&PLAN, bytes)?;
         // The body opens with the number of nodes, which are far larger in memory than here.

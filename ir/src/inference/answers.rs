@@ -1,7 +1,7 @@
 //! The answers of a run.
 
 use crate::format::OutputFormat;
-use crate::plan::{Answer, Plan};
+use crate::plan::{Answer, Plan, Revealed};
 use ufo_io::Note;
 use ufo_io::data::{npy_bytes_f32, npy_bytes_i64};
 
@@ -15,9 +15,12 @@ pub struct Answers {
 }
 
 impl Answers {
+    /// Adds the next answers. That takes a time that depends on them, so a client does
+    /// it when no server waits for its next message.
     #[doc(hidden)]
-    pub fn new(rows: Vec<Answer>, clamped: u64) -> Self {
-        Self { rows, clamped }
+    pub fn decode(&mut self, plan: &Plan, revealed: Vec<Revealed>, clamped: u64) {
+        self.rows.extend(revealed.into_iter().map(|revealed| plan.decode(&revealed)));
+        self.clamped += clamped;
     }
 
     /// What to tell the user, if inputs were clamped.

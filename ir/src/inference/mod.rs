@@ -39,16 +39,15 @@ pub fn simulate_into(
     let answer = |index| {
         tally.add(0)?;
         let (levels, clamped) = plan.encode(&inputs.row(index)?)?;
-        let answer = plan.decode(&interpreter.run(&levels));
-        tally.add(1).map(|()| (answer, clamped as u64))
+        let revealed = interpreter.run(&levels);
+        tally.add(1).map(|()| (revealed, clamped as u64))
     };
     for first in (0..inputs.count()).step_by(CHUNK) {
         let outcomes: Vec<Result<_>> =
             (first..inputs.count().min(first + CHUNK)).into_par_iter().map(answer).collect();
         for outcome in outcomes {
-            let (answer, clamped) = outcome?;
-            answers.rows.push(answer);
-            answers.clamped += clamped;
+            let (revealed, clamped) = outcome?;
+            answers.decode(plan, vec![revealed], clamped);
         }
     }
     Ok(())

@@ -1,18 +1,20 @@
 //! The public side of the lattice back end: its parameters, its packing, its exact size and the
 //! proof of its noise budget. `docs/internals/lattice.md` has the argument in full.
 
+mod keys;
 mod links;
 mod noise;
 mod packing;
 mod search;
 mod work;
 
+pub use keys::{KeySizes, Merging};
 pub use links::{Place, deferred_carry};
 pub use noise::{Noise, failure};
 pub use packing::Packing;
 pub use search::choose;
 pub use work::SHARED_COLUMNS;
-pub(crate) use work::offline_work;
+pub(crate) use work::{key_work, offline_work};
 
 use crate::geometry::Shape;
 use crate::linear::{Algorithm, Lattice, Linear, Method, Widths};
@@ -29,11 +31,11 @@ pub const PRIMES: [u64; 2] = [(1 << PRIME_BITS) - 16_383, (1 << PRIME_BITS) - 21
 pub const ERROR_DEVIATION: f64 = 3.2;
 /// Larger errors have a probability below 2^-64, and are never drawn.
 pub const MAX_ERROR: usize = 29;
-/// The most sums in one reply; merging takes a key for each.
+/// The most sums in one reply; merging takes a key for each, or for every other.
 pub const MAX_MERGED: usize = 64;
 
-/// The limit of the 2024 Security Guidelines for 128-bit classical security at this degree.
-const _: () = assert!(DEGREE == 4096 && modulus(PRIMES.len()) < 1 << 106);
+/// The limits of the 2024 Security Guidelines for 128-bit classical security, at half this degree and at all of it.
+const _: () = assert!(DEGREE == 4096 && modulus(1) < 1 << 53 && modulus(PRIMES.len()) < 1 << 106);
 
 /// Coefficients become fractions of the modulus with 50 sound bits, which must reach below the plaintext's.
 const MAX_RING: u32 = 36;
@@ -44,52 +46,6 @@ const MAX_REPLY_BITS: u32 = 14;
 
 pub const fn modulus(primes: usize) -> u128 {
     PRIMES[0] as u128 * if primes == 1 { 1 } else { PRIMES[1] as u128 }
-}
-
-/// The keys that a plan's layers need of the client, once per connection.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct KeySizes {
-    /// Of the public key for replies that are not merged; zero if there are none.
-    pub primes: usize,
-    pub merging: Option<Merging>,
-}
-
-impl KeySizes {
-    pub fn of(program: &Program) -> Self {
-        let (merged, plain): (Vec<_>, Vec<_>) = layers(program).partition(|layer| layer.2.blocks.sums > 1);
-        let keys = merged.iter().map(|layer| layer.2.blocks.sums).max();
-        let ring = merged.iter().map(|layer| layer.0.ring).max();
-        let primes = plain.iter().map(|layer| layer.2.widths.primes as usize).max().unwrap_or(0);
-        Self { primes, merging: ring.zip(keys).map(|(ring, keys)| Merging::new(ring, keys)) }
-    }
-
-    pub fn public_bytes(primes: usize) -> usize {
-        packed_len(primes * DEGREE, PRIME_BITS)
-    }
-
-    pub fn bytes(self) -> usize {
-        let merging = |merging: Merging| {
-            Self::public_bytes(PRIMES.len()) + merging.keys * packed_len(DEGREE, merging.key)
-        };
-        Self::public_bytes(self.primes) + self.merging.map_or(0, merging)
-    }
-}
-
-/// The precision of merging, which is the same for all layers of a plan.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Merging {
-    /// Bits per coefficient to which a sum's random part is rounded first.
-    pub sum: u32,
-    /// Bits per coefficient of a merge key.
-    pub key: u32,
-    pub keys: usize,
-}
-
-impl Merging {
-    /// Enough for rings up to `ring`, to whose noise merging then adds about a seventh of what is allowed.
-    pub fn new(ring: u32, keys: usize) -> Self {
-        Self { sum: ring + 14, key: 2 * ring + 29, keys }
-    }
 }
 
 impl Lattice {
@@ -144,7 +100,7 @@ fn most_query_bits(ring: u32, primes: u32) -> u32 {
 }
 
 /// The nodes that use this back end.
-pub fn layers(program: &Program) -> impl Iterator<Item = (&Node, &Linear, Lattice)> {
+fn layers(program: &Program) -> impl Iterator<Item = (&Node, &Linear, Lattice)> {
     program.nodes.iter().filter_map(|node| match &node.op {
         Op::Linear(linear @ Linear { method: Method::Lattice(lattice), .. }) => {
             Some((node, linear, *lattice))

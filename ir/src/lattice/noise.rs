@@ -1,7 +1,7 @@
 //! The noise budget, from public data alone. Noise is measured in plaintext steps, by its
 //! sub-Gaussian deviation. Deviations are added, so no two kinds need be independent.
 
-use super::{DEGREE, ERROR_DEVIATION, MAX_MERGED, Merging, PRIMES, Packing, layers, modulus};
+use super::{DEGREE, ERROR_DEVIATION, KeySizes, Merging, Packing, layers, modulus};
 use crate::linear::{Linear, Widths};
 use crate::program::{Node, Program};
 use crate::range::Range;
@@ -48,7 +48,7 @@ pub struct Noise {
     norm: f64,
     products: f64,
     ring: u32,
-    merged: bool,
+    sums: usize,
 }
 
 impl Noise {
@@ -63,7 +63,7 @@ impl Noise {
             row = row.min(width(node.range) / width(operand));
         }
         let norm = (peak * row * packing.blocks.rows as f64).sqrt();
-        Self { norm, products: packing.products() as f64, ring: node.ring, merged: packing.blocks.sums > 1 }
+        Self { norm, products: packing.products() as f64, ring: node.ring, sums: packing.blocks.sums }
     }
 
     /// What the queries bring, through the weights.
@@ -73,23 +73,19 @@ impl Noise {
 
     /// What making a reply adds: re-randomizing, merging and rounding.
     pub fn of_reply(&self, widths: Widths) -> f64 {
-        let (steps, terms) = (f64::from(self.ring).exp2(), (DEGREE as f64).sqrt());
-        let primes = if self.merged { PRIMES.len() } else { widths.primes as usize };
-        let fresh = 2.0 * ERROR_DEVIATION * terms * steps / modulus(primes) as f64;
-        // Errors times the secret's coefficients: uniform ones, and ones of which only the size is known.
-        let ternary = terms * (2f64 / 3.0).sqrt();
-        let rounding = ternary * (UNIFORM * (-f64::from(widths.reply)).exp2() + steps * CONVERSION_ERROR);
-        if !self.merged {
-            return fresh + rounding;
-        }
-        // A wider ring elsewhere in the plan only makes merging more precise.
-        let Merging { sum, key, .. } = Merging::new(self.ring, MAX_MERGED);
-        let sums = ternary * steps * (0.5 * (-f64::from(sum)).exp2() + CONVERSION_ERROR);
-        let factors = (MAX_MERGED as f64).sqrt() * terms * f64::from(sum - 1).exp2();
-        // In a plan's widest keys the modulus adds its own rounding, which is taken at its largest.
-        let floor = self.encryption(u32::MAX, PRIMES.len())
-            * f64::from(super::MAX_MERGED_RING - self.ring.min(super::MAX_MERGED_RING)).exp2();
-        fresh + rounding + sums + factors * (self.encryption(key, PRIMES.len()) + floor)
+        let (steps, keys) = (f64::from(self.ring).exp2(), KeySizes::new(self.ring, widths, self.sums));
+        // Errors times a secret's coefficients: at most one each, and on average less.
+        let terms = |primes: usize| ((DEGREE / KeySizes::spacing(primes)) as f64).sqrt();
+        let ternary = |primes: usize| terms(primes) * (2f64 / 3.0).sqrt();
+        let primes = keys.reply_primes();
+        let error = ERROR_DEVIATION * steps / modulus(primes) as f64;
+        let fresh = terms(primes) * (self.encryption(keys.public_bits, primes) + error);
+        let rounding =
+            ternary(primes) * (UNIFORM * (-f64::from(widths.reply)).exp2() + steps * CONVERSION_ERROR);
+        let Some(Merging { sum, key, keys: count }) = keys.merging else { return fresh + rounding };
+        let sums = ternary(keys.primes) * steps * (0.5 * (-f64::from(sum)).exp2() + CONVERSION_ERROR);
+        let factors = (count as f64).sqrt() * terms(primes) * f64::from(sum - 1).exp2();
+        fresh + rounding + sums + factors * self.encryption(key, primes)
     }
 
     /// In one coefficient of a ciphertext that travels in `bits` bits: its error, the client's

@@ -1,8 +1,8 @@
 //! The parameters that cost one layer least: mostly in bytes, with some regard for work.
 
 use super::{
-    DEGREE, MAX_MERGED_RING, MAX_REPLY_BITS, MAX_RING, Noise, Packing, Place, most_query_bits, noise,
-    offline_work,
+    DEGREE, MAX_MERGED_RING, MAX_REPLY_BITS, MAX_RING, Noise, Packing, Place, key_work, most_query_bits,
+    noise, offline_work,
 };
 use crate::geometry::Shape;
 use crate::linear::{Algorithm, Blocks, Lattice, Linear, Widths};
@@ -12,12 +12,15 @@ use crate::program::Node;
 /// Packings that get widths of their own, after all are ranked at common ones.
 const FINALISTS: usize = 8;
 
+/// The keys for more sums in a reply cost more than one inference saves.
+const MOST_SUMS: usize = 32;
+
 /// Below this a reply's rounding alone breaks the budget.
 const LEAST_REPLY_BITS: u32 = 9;
 
-/// The best parameters for `linear` as the op of `node`, with at most `merged` sums in a reply, if
-/// any keep it within its part of the risk.
-pub fn choose(linear: &Linear, operand: &Node, node: &Node, place: Place, merged: usize) -> Option<Lattice> {
+/// The best parameters for `linear` as the op of `node` on a fresh connection, if any keep it within its
+/// part of the risk.
+pub fn choose(linear: &Linear, operand: &Node, node: &Node, place: Place) -> Option<Lattice> {
     if node.ring > MAX_RING || !matches!(linear.algorithm, Algorithm::Direct { .. }) {
         return None;
     }
@@ -28,15 +31,16 @@ pub fn choose(linear: &Linear, operand: &Node, node: &Node, place: Place, merged
         defers: place.defers,
     };
     let price = |packing: &Packing, widths: Widths| {
-        let work = offline_work(packing, widths.primes) / NANOSECONDS_PER_BYTE;
-        lattice(packing, widths).offline_bytes(packing, node.ring) + work as u64
+        let work = (key_work(packing, widths) + offline_work(packing, widths)) / NANOSECONDS_PER_BYTE;
+        let lattice = lattice(packing, widths);
+        lattice.keys(node.ring).bytes() as u64 + lattice.offline_bytes(packing, node.ring) + work as u64
     };
     let fit = |packing: &Packing| {
         let noise = Noise::new(linear, operand.range, node, packing);
         sound_widths(noise, node.ring, noise::allowed(place.layers))
             .min_by_key(|&widths| price(packing, widths))
     };
-    let merged = if node.ring <= MAX_MERGED_RING { merged } else { 1 };
+    let merged = if node.ring <= MAX_MERGED_RING { MOST_SUMS } else { 1 };
     let mut packings = packings(linear.algorithm, (operand.shape, node.shape), merged);
     let common = fit(packings.iter().min_by_key(|packing| (packing.blocks.rows, packing.blocks.sums))?)?;
     packings.sort_by_cached_key(|packing| price(packing, common));

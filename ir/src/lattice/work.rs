@@ -1,6 +1,7 @@
 //! A layer's estimated work, in nanoseconds on one core with AVX2.
 
-use super::Packing;
+use super::{KeySizes, Packing};
+use crate::linear::Widths;
 
 /// The tiles, of one inference or of several, that share each transform of the weights.
 pub const SHARED_COLUMNS: usize = 4;
@@ -12,13 +13,21 @@ const PRODUCT: f64 = 4e3;
 const COEFFICIENT: f64 = 30.0;
 const REPLY: f64 = 110e3;
 const PLACED_WEIGHT: f64 = 4.0;
+/// Making, sending and transforming a key, per prime.
+const KEY: f64 = 100e3;
 
-pub fn offline_work(packing: &Packing, primes: u32) -> f64 {
+pub fn key_work(packing: &Packing, widths: Widths) -> f64 {
+    match KeySizes::merge_keys(widths, packing.blocks.sums) {
+        0 => KEY * f64::from(widths.primes),
+        keys => KEY * 2.0 * (keys + 1) as f64,
+    }
+}
+
+pub fn offline_work(packing: &Packing, widths: Widths) -> f64 {
     let [queries, sums, replies] =
         [packing.queries(), packing.sums(), packing.replies()].map(|count| count as f64);
-    let [transform, product] = [TRANSFORM, PRODUCT].map(|work| work * f64::from(primes));
-    let merge =
-        if packing.blocks.sums > 1 { 2.0 * (TRANSFORM + PRODUCT) * packing.blocks.sums as f64 } else { 0.0 };
+    let [transform, product] = [TRANSFORM, PRODUCT].map(|work| work * f64::from(widths.primes));
+    let merge = 2.0 * (TRANSFORM + PRODUCT) * KeySizes::merge_keys(widths, packing.blocks.sums) as f64;
     let query = 2.0 * transform + COEFFICIENT * packing.query_length() as f64;
     let patch = queries * (query + sums * product) + sums * 2.0 * transform + replies * (REPLY + merge);
     let weights = queries * sums * transform + (packing.size.rows * packing.fan_in()) as f64 * PLACED_WEIGHT;

@@ -44,7 +44,7 @@ pub struct Blocks {
     pub planes: usize,
     /// Per sum.
     pub rows: usize,
-    /// Per reply. More than one takes the merge keys.
+    /// Per reply. More than two, or with two primes more than one, take merge keys.
     pub sums: usize,
     /// Groups of a convolution that are packed as one.
     pub bundle: usize,

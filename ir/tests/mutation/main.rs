@@ -5,7 +5,9 @@ mod parsers;
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
-use ufo_ir::program::Program;
+use ufo_io::{Pixels, Unit, Units};
+use ufo_ir::format::Tail;
+use ufo_ir::program::{Op, Program, Purpose, Scale};
 use ufo_ir::{Plan, Weights, verify};
 
 const ROUNDS: usize = 4000;
@@ -41,6 +43,33 @@ fn survives(kind: usize, edges: &[&[u8]], accepts: fn(&[u8], &(Plan, Weights)) -
 #[test]
 fn mutated_plans() {
     survives(0, &BINARY_EDGES, parsers::plan);
+}
+
+#[test]
+fn no_constants_in_a_plan_make_the_client_fail_for_some_values() {
+    let (sample, mut rng, mut verified) = (parsers::sample().0, StdRng::seed_from_u64(0), 0);
+    let constants = [1e-45, 5.9e-37, f32::MIN_POSITIVE, 1e-20, 1.0, 1e20, f32::MAX];
+    for _ in 0..ROUNDS {
+        let (mut plan, mut draw) = (sample.clone(), || *constants.choose(&mut rng).unwrap());
+        plan.input.pixels = if draw() < 1.0 { Pixels::Raw { top: 1 } } else { Pixels::Unit };
+        (plan.input.mean, plan.input.std) = (vec![draw() - draw()], vec![draw()]);
+        let mut unit = || Unit { scale: draw(), offset: draw() - draw() };
+        plan.input.units.columns.fill(unit());
+        plan.outputs[0].units = Units { run: 1, columns: vec![unit()] };
+        plan.outputs[0].tail = if draw() < 1.0 { Tail::LogSoftmax { size: 8, inner: 2 } } else { Tail::None };
+        plan.program.nodes.iter_mut().for_each(|node| node.scale = Scale::Public(draw()));
+        if draw() < 1.0 {
+            // Only the label is left.
+            let scores = plan.program.outputs().next().unwrap();
+            plan.program[scores].op = Op::Extend { purpose: Purpose::Align, known_msb: false };
+            plan.outputs.remove(0);
+        }
+        if verify::plan(&plan).is_ok() {
+            parsers::fails_for_no_value(&plan);
+            verified += 1;
+        }
+    }
+    assert!(verified > ROUNDS / 10, "{verified}");
 }
 
 #[test]

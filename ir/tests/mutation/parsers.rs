@@ -9,7 +9,7 @@ use ufo_ir::format::{OutputFormat, Tail};
 use ufo_ir::linear::Method;
 use ufo_ir::ot::{FerretSet, OtSource};
 use ufo_ir::program::{Node, Op, Program};
-use ufo_ir::{Network, Plan, Weights, bounds, clear, lattice, verify};
+use ufo_ir::{Answer, Network, Plan, Weights, bounds, clear, lattice, verify};
 
 /// Larger programs are priced and printed, but not run.
 const RUNNABLE_BYTES: u64 = 1 << 20;
@@ -36,7 +36,6 @@ pub fn sample() -> (Plan, Weights) {
             &program.nodes[0],
             &last,
             lattice::Place { layers: 1, derives: true, defers: false },
-            16,
         )
         .unwrap(),
     );
@@ -73,6 +72,9 @@ pub fn plan(bytes: &[u8], (_, weights): &(Plan, Weights)) -> bool {
     assert!(costs.seconds(plan.network).total().is_finite());
     assert!(plan.classes() > 0);
     prints_and_parses_back(&plan.program);
+    if costs.memory_bytes(1) < 64 * RUNNABLE_BYTES {
+        fails_for_no_value(&plan);
+    }
     if is_runnable(&plan.program, weights) {
         answers(&plan, weights);
     }
@@ -109,8 +111,27 @@ fn is_runnable(program: &Program, weights: &Weights) -> bool {
         && verify::weights(program, weights).is_ok()
 }
 
+/// A server sees a client fail. So under any plan that verifies, all that the client does with its inputs and
+/// answers must succeed for every value. Whatever else a plan comes to run on the client belongs here.
+pub fn fails_for_no_value(plan: &Plan) {
+    let (input, volume) = (&plan.program.nodes[0], plan.program.nodes[0].shape.volume());
+    let formats = plan.input.parts.iter().map(|part| plan.input.of_part(part)).chain([plan.input.clone()]);
+    let pixels =
+        formats.flat_map(|format| [0.0, 1.0, 200.0, 255.0, 65535.0].map(|pixel| format.normalize(pixel, 0)));
+    for value in pixels.chain([0.0, 1e-45, -1e-30, 3.0, f32::MIN, f32::MAX]) {
+        let (levels, _) = plan.encode(&vec![value; volume]).unwrap();
+        assert!(levels.iter().all(|level| (input.range.low..=input.range.high).contains(level)));
+    }
+    for levels in [[0, 0], [-1, 1 << 40], [i64::MIN, i64::MAX]] {
+        let garbage = |value| levels.into_iter().cycle().take(plan.program[value].shape.volume()).collect();
+        match plan.decode(&plan.program.outputs().map(garbage).collect::<Vec<_>>()) {
+            Answer::Outputs(outputs) => assert!(outputs.concat().iter().all(|x| x.is_finite())),
+            Answer::Label(label) => assert!(label < plan.classes()),
+        }
+    }
+}
+
 fn answers(plan: &Plan, weights: &Weights) {
-    plan.encode(&vec![0.3; plan.input.dims.iter().product()]).unwrap();
     plan.decode(&stays_in_range(&plan.program, weights)).top_class();
 }
 

@@ -28,8 +28,8 @@ class Client:
         input as they are. The result is an array with a row per input, or a list of arrays if the
         model has several outputs.
 
-        A connection that was lost is made again. After an `Error`, the client stays usable,
-        and its `answers` are those that were finished.
+        A connection that was lost is made again. After an `Error`, its `answers` are those that
+        were finished, and the client stays usable unless the error's kind is `deviated`.
         """
         with raising(Error), showing(progress) as show:
             reply, failure = self._client.infer(encode_inputs(data), show)

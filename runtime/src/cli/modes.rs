@@ -35,6 +35,7 @@ impl Run {
 pub fn clear(arguments: &Arguments) -> Result<Run> {
     let (plan, weights) = files::load_pair(options::plan_path(arguments)?, arguments.weights.as_deref())?;
     let (inputs, tally) = (inputs(arguments, &plan)?, Tally::default());
+    inputs.notes_with_levels().iter().for_each(tell);
     let (done, total) = (|| tally.done() as u64, || inputs.count() as u64);
     let mut answers = Answers::default();
     let outcome = progress::showing(done, total, Unit::Inputs, || {
@@ -46,6 +47,7 @@ pub fn clear(arguments: &Arguments) -> Result<Run> {
 pub fn local(arguments: &Arguments) -> Result<Run> {
     let (plan, weights) = serve::load(arguments)?;
     let inputs = inputs(arguments, &plan)?;
+    inputs.notes_with_levels().iter().for_each(tell);
     let server = serve::Local::start(plan.clone(), weights, arguments.timeout)?;
     let (run, _) = query(&server.address, server.client_options.clone(), plan, inputs)
         .map_err(|error| server.cause(error))?;
@@ -61,7 +63,11 @@ pub fn connect(arguments: &Arguments, address: &str) -> Result<Run> {
         None => progress::showing(|| 0, || 1, Unit::Bytes, || Client::fetch_plan(address, &options))?,
     };
     let inputs = inputs(arguments, &plan)?;
-    let (run, client) = query(address, options, plan, inputs)?;
+    // Some depend on the inputs' values, so the server must not be able to time their printing.
+    let notes = inputs.notes_with_levels().to_vec();
+    let outcome = query(address, options, plan, inputs);
+    notes.into_iter().for_each(tell);
+    let (run, client) = outcome?;
     client.link_advice().map(Note::info).into_iter().for_each(tell);
     Ok(run)
 }
@@ -73,7 +79,6 @@ fn inputs(arguments: &Arguments, plan: &Plan) -> Result<Inputs> {
         .as_ref()
         .map_or_else(|| random_input(plan), |path| Inputs::read(&path.into(), plan))?;
     output::check(arguments, Some((plan, inputs.count())))?;
-    inputs.notes_with_levels().iter().for_each(tell);
     Ok(inputs)
 }
 
@@ -95,12 +100,14 @@ fn query(address: &str, mut options: ClientOptions, plan: Plan, mut inputs: Inpu
     let (client, outcome) = progress::showing(sent, predicted, Unit::Bytes, || {
         let mut client = Client::connect(address, plan.clone(), &options)?;
         let outcome = (0..count).step_by(client.capacity()).try_for_each(|first| {
-            client.infer(&inputs.rows(first..first + client.capacity())?).map(|batch| rows.extend(batch))
+            client.reveal(&inputs.rows(first..first + client.capacity())?).map(|batch| rows.extend(batch))
         });
         anyhow::Ok((client, outcome))
     })?;
     let stats = outcome.is_ok().then(|| client.stats());
-    let run = Run::new(plan, inputs, Answers::new(rows, client.clamped()), outcome.and(readable))?;
+    let mut answers = Answers::default();
+    answers.decode(&plan, rows, client.clamped());
+    let run = Run::new(plan, inputs, answers, outcome.and(readable))?;
     Ok((Run { stats, ..run }, client))
 }
 

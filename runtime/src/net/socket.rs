@@ -125,9 +125,14 @@ impl Socket {
         Ok(self.waiting.is_some())
     }
 
+    /// Tells the peer that nothing more will come.
+    pub fn end_writing(&mut self) {
+        self.socket.shutdown(Shutdown::Write).ok();
+    }
+
     /// Closes without a reset, which could make the peer lose what it was last told.
     pub fn linger(&mut self) {
-        self.socket.shutdown(Shutdown::Write).ok();
+        self.end_writing();
         let start = Instant::now();
         while let Some(left) = LINGER.checked_sub(start.elapsed())
             && let Ok(progress) = stream::plain(&mut self.socket, &[], &mut [0; 4096])
@@ -181,6 +186,6 @@ impl Transport for Socket {
 /// A forked process may hold a copy of the socket, which would keep the peer waiting.
 impl Drop for Socket {
     fn drop(&mut self) {
-        self.socket.shutdown(Shutdown::Write).ok();
+        self.end_writing();
     }
 }

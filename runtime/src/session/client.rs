@@ -1,8 +1,9 @@
 //! The party that owns the inputs and learns the answers.
 
+use super::deviation::Deviation;
 use super::host::{RESOURCES, block_on, capacity};
 use super::{DEFAULT_TIMEOUT, MAX_INFERENCES, Stats, Token};
-use crate::net::{Abort, ClientTls, Socket, address};
+use crate::net::{Abort, ClientTls, Socket, address, is_closed};
 use anyhow::{Context, Result, ensure};
 use std::net::SocketAddr;
 use std::panic::resume_unwind;
@@ -15,6 +16,7 @@ use ufo_core::endpoint::handshake::{self, Request};
 use ufo_core::endpoint::{ClientEnd, Refusal};
 use ufo_io::{ErrorKind, OrKind};
 use ufo_ir::cost::Costs;
+use ufo_ir::plan::Revealed;
 use ufo_ir::{Answer, Phases, Plan};
 
 #[derive(Clone, Debug)]
@@ -106,6 +108,7 @@ pub struct Client {
     channel: Channel<Socket>,
     end: ClientEnd,
     broken: bool,
+    deviation: Deviation,
     /// When the last step ended.
     since: Instant,
     round_trip: Duration,
@@ -147,6 +150,7 @@ impl Client {
             channel,
             end,
             broken: false,
+            deviation: Deviation::default(),
             since: Instant::now(),
             round_trip,
             clamped: 0,
@@ -192,6 +196,12 @@ impl Client {
     /// Answers each input, which is flat and in the model's own layout. Inputs run in batches that
     /// share their rounds; offline phases that were not prepared ahead run first.
     pub fn infer(&mut self, inputs: &[Vec<f32>]) -> Result<Vec<Answer>> {
+        let revealed = self.reveal(inputs)?;
+        Ok(revealed.iter().map(|integers| self.plan.decode(integers)).collect())
+    }
+
+    /// As [`Self::infer`], without decoding, whose time depends on the answers.
+    pub(crate) fn reveal(&mut self, inputs: &[Vec<f32>]) -> Result<Vec<Revealed>> {
         let mut answers = Vec::with_capacity(inputs.len());
         for batch in inputs.chunks(self.capacity()) {
             let mut encoded = Vec::new();
@@ -213,7 +223,10 @@ impl Client {
             })?;
             self.bytes.online += bytes;
             self.seconds.online += seconds;
-            answers.extend(revealed.iter().map(|integers| self.plan.decode(integers)));
+            answers.extend(revealed);
+        }
+        if self.inputs_left() == 0 {
+            self.channel.transport.end_writing();
         }
         Ok(answers)
     }
@@ -256,6 +269,7 @@ impl Client {
     }
 
     fn check_unbroken(&self) -> Result<()> {
+        self.deviation.check()?;
         ensure!(!self.broken, ErrorKind::Disconnected.says("the connection failed earlier; connect again"));
         Ok(())
     }
@@ -269,9 +283,10 @@ impl Client {
         let (start, before) = (Instant::now(), self.channel.bytes());
         self.broken = true;
         let result = phase(&mut self.end, &mut self.channel, &self.plan);
+        self.deviation.note(&result);
         let (patience, since) = (self.end.terms().patience, self.since);
         let result = match result {
-            Err(error) if start - since > patience => Err(error.context(format!(
+            Err(error) if start - since > patience && is_closed(&error) => Err(error.context(format!(
                 "the server waits only {} s between steps; connect again",
                 patience.as_secs_f64()
             ))),

@@ -2,6 +2,7 @@
 //!
 //! What is prepared belongs to one [`Client`] and is dropped with it, so nothing is used twice.
 
+use super::deviation::Deviation;
 use super::{Client, ClientOptions, Stats};
 use crate::net::{Abort, is_closed};
 use anyhow::{Context, Result, bail};
@@ -11,6 +12,7 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 use ufo_core::endpoint::Refusal;
 use ufo_io::{ErrorKind, Failure};
+use ufo_ir::plan::Revealed;
 use ufo_ir::{Answers, Inputs, Plan, Tally};
 
 /// An offline phase occupies the connection, so while some are in stock the next waits for a burst of calls to end.
@@ -33,7 +35,14 @@ pub struct Connection {
 struct Job {
     inputs: Inputs,
     tally: Tally,
-    reply: Sender<(Answers, Result<()>)>,
+    reply: Sender<(Finished, Result<()>)>,
+}
+
+/// The caller's thread decodes these, so that the connection's next step does not wait for that.
+#[derive(Default)]
+struct Finished {
+    revealed: Vec<Revealed>,
+    clamped: u64,
 }
 
 struct Status {
@@ -71,6 +80,7 @@ impl Connection {
             ahead: ahead.min(client.capacity()),
             client: Some(client),
             earlier: None,
+            deviation: Deviation::default(),
             status: Arc::clone(&status),
         };
         let worker = thread::Builder::new().spawn(move || worker.run(&queue))?;
@@ -87,7 +97,7 @@ impl Connection {
         ufo_ir::cost::link_advice(&self.plan, round_trip.as_secs_f64() * 1e3)
     }
 
-    /// Answers every input. After any failure, the next call may succeed.
+    /// Answers every input. After a failure the next call may succeed, unless the server has deviated.
     pub fn infer(&self, inputs: Inputs, tally: &Tally) -> Result<Answers> {
         let mut answers = Answers::default();
         self.infer_into(inputs, tally, &mut answers).map(|()| answers)
@@ -100,8 +110,8 @@ impl Connection {
         let (reply, replies) = mpsc::channel();
         tally.expect(inputs.count());
         self.jobs.send(Job { inputs, tally: tally.clone(), reply }).ok().context(GONE)?;
-        let outcome;
-        (*answers, outcome) = replies.recv().context(GONE)?;
+        let (Finished { revealed, clamped }, outcome) = replies.recv().context(GONE)?;
+        answers.decode(&self.plan, revealed, clamped);
         outcome
     }
 
@@ -142,6 +152,7 @@ struct Worker {
     client: Option<Client>,
     /// Of the clients before this one.
     earlier: Option<Stats>,
+    deviation: Deviation,
     status: Arc<Mutex<Status>>,
 }
 
@@ -157,14 +168,14 @@ impl Worker {
             };
             pause = match jobs.recv_timeout(wait) {
                 Ok(job) => {
-                    let mut answers = Answers::default();
+                    let mut answers = Finished::default();
                     let outcome = self.answer(&job.inputs, &job.tally, &mut answers);
                     job.reply.send((answers, outcome)).ok();
                     QUIET
                 }
                 Err(RecvTimeoutError::Timeout) => {
                     // The next call meets whatever went wrong.
-                    self.client.as_mut().map(Client::prepare);
+                    self.client.iter_mut().for_each(|client| self.deviation.note(&client.prepare()));
                     self.update_status();
                     Duration::ZERO
                 }
@@ -173,18 +184,21 @@ impl Worker {
         }
     }
 
-    fn answer(&mut self, inputs: &Inputs, tally: &Tally, answers: &mut Answers) -> Result<()> {
+    fn answer(&mut self, inputs: &Inputs, tally: &Tally, answers: &mut Finished) -> Result<()> {
+        self.deviation.check()?;
         if self.client.as_mut().is_some_and(Client::has_ended) {
             self.hang_up();
         }
         let mut attempts = 1;
         tally.add(0)?;
-        while answers.rows.len() < inputs.count() {
+        while answers.revealed.len() < inputs.count() {
             self.options.abort.iter().try_for_each(Abort::check)?;
             let was_connected = self.client.is_some();
             let outcome = self.answer_batch(inputs, answers, tally);
             let broke = self.client.as_ref().is_some_and(Client::is_broken);
             self.update_status();
+            self.deviation.note(&outcome);
+            self.deviation.check()?;
             match outcome {
                 Ok(count) => (attempts, ()) = (1, tally.add(count)?),
                 // An idle connection may have been dropped without our noticing.
@@ -200,18 +214,18 @@ impl Worker {
     }
 
     /// Adds to `answers`, and says how many.
-    fn answer_batch(&mut self, inputs: &Inputs, answers: &mut Answers, tally: &Tally) -> Result<usize> {
+    fn answer_batch(&mut self, inputs: &Inputs, answers: &mut Finished, tally: &Tally) -> Result<usize> {
         let client = self.client.take().map_or_else(|| self.connect_again(tally), Ok)?;
         let client = self.client.insert(client);
-        let (first, left, clamped) = (answers.rows.len(), client.queries_left(), client.clamped());
+        let (first, left, clamped) = (answers.revealed.len(), client.queries_left(), client.clamped());
         if (inputs.count() - first) as u64 > left {
             return Err(Refusal::Quota { left }.into());
         }
         let batch =
-            client.infer(&inputs.rows(first..first + client.capacity().min(client.inputs_left()))?)?;
+            client.reveal(&inputs.rows(first..first + client.capacity().min(client.inputs_left()))?)?;
         answers.clamped += client.clamped() - clamped;
-        answers.rows.extend(batch);
-        Ok(answers.rows.len() - first)
+        answers.revealed.extend(batch);
+        Ok(answers.revealed.len() - first)
     }
 
     /// Another client may have taken the slot, so a busy server is waited for as an absent one is.

@@ -5,6 +5,7 @@ mod admission;
 mod background;
 mod client;
 mod connection;
+mod deviation;
 mod follow;
 mod host;
 mod listen;

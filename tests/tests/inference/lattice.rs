@@ -4,9 +4,10 @@ use crate::harness::securely;
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
+use std::collections::HashSet;
 use ufo_ir::cost::Costs;
 use ufo_ir::geometry::{Shape, Window};
-use ufo_ir::lattice::{self, KeySizes, MAX_MERGED, Place};
+use ufo_ir::lattice::{self, Packing, Place};
 use ufo_ir::linear::{Algorithm, Blocks, Codebook, Lattice, Linear, Method, Widths};
 use ufo_ir::program::{Adder, Node, Op, Program, Scale, Sharing, Value};
 use ufo_ir::range::Range;
@@ -66,13 +67,7 @@ impl Model {
     fn choice(&mut self, layer: usize, layers: usize) -> Option<Lattice> {
         let linear = self.linear(layer).clone();
         let place = Place { layers, derives: true, defers: false };
-        lattice::choose(
-            &linear,
-            &self.program.nodes[0],
-            &self.program.nodes[1 + 2 * layer],
-            place,
-            MAX_MERGED,
-        )
+        lattice::choose(&linear, &self.program.nodes[0], &self.program.nodes[1 + 2 * layer], place)
     }
 
     fn verdict(&mut self, lattice: Lattice) -> Result<(), String> {
@@ -147,10 +142,11 @@ fn random_layers_are_exact_with_the_chosen_blocks_and_with_others() {
         if seed % 4 == 0 || model.verdict(Lattice { blocks, derives: seed % 3 > 0, ..chosen }).is_err() {
             model.verdict(chosen).unwrap();
         }
-        merged += usize::from(KeySizes::of(&model.program).merging.is_some());
+        let Method::Lattice(taken) = model.linear(0).method else { unreachable!() };
+        merged += usize::from(taken.keys(model.program.nodes[1].ring).merging.is_some());
         model.assert_exact(rng);
     }
-    assert!((40..180).contains(&merged), "{merged}");
+    assert!((20..180).contains(&merged), "{merged}");
 }
 
 #[test]
@@ -311,8 +307,27 @@ fn weights_that_break_the_bound_on_their_norm_are_refused() {
     assert!(format!("{error:#}").contains("can leave its range"), "{error:#}");
 }
 
+/// Two elements at one coefficient would get one derived mask, and their difference would show.
+fn assert_masks_are_apart(model: &Model, blocks: Blocks) {
+    let [input, layer, ..] = &model.program.nodes[..] else { unreachable!() };
+    let Op::Linear(linear) = &layer.op else { unreachable!() };
+    let packing = Packing::new(linear.algorithm, (input.shape, layer.shape), blocks);
+    let mut owned = HashSet::new();
+    for query in 0..packing.patches() * packing.queries() {
+        let mut taken = HashSet::new();
+        packing.for_each_input(
+            query / packing.queries(),
+            query % packing.queries(),
+            |at, index, is_owned| {
+                assert!(at < packing.query_length() && taken.insert(at), "{blocks:?}");
+                assert!(!is_owned || owned.insert(index), "{blocks:?}");
+            },
+        );
+    }
+}
+
 #[test]
-fn hostile_parameters_never_panic() {
+fn hostile_parameters_neither_panic_nor_share_a_mask() {
     let mut accepted = 0;
     for seed in 0..300 {
         let rng = &mut StdRng::seed_from_u64(seed);
@@ -335,6 +350,7 @@ fn hostile_parameters_never_panic() {
             }
             if model.verdict(Lattice { blocks, widths, ..sound }).is_ok() {
                 assert!(Costs::of(&model.plan()).seconds(Network::LAN).total().is_finite());
+                assert_masks_are_apart(&model, blocks);
                 accepted += 1;
             }
         }

@@ -258,7 +258,7 @@ fn inferences_can_be_prepared_ahead_and_ferret_is_renewed_between_them() {
         };
         inputs.iter().flat_map(one).collect::<Vec<_>>()
     });
-    assert!(9 * ufo_ir::cost::Costs::of(&plan).ots()[0].1 > 2400 << 9, "more than one LPN instance gives");
+    assert!(9 * ufo_ir::cost::Costs::of(&plan).ots()[0].each > 2400 << 9, "more than one LPN instance gives");
     assert!(answers == in_the_clear(&plan, &weights, &inputs));
     assert_eq!(stats.bytes, stats.predicted_bytes);
 }

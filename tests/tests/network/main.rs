@@ -4,6 +4,7 @@
 
 mod access;
 mod balancer;
+mod cheating;
 mod faults;
 mod files;
 mod kinds;

@@ -14,6 +14,8 @@ pub enum Link {
     /// Swallows all that follows, even the end of the connection.
     FrozenAt(u64),
     FlipsBitAt(u64),
+    /// This position counts only the server's bytes.
+    FlipsServersBitAt(usize),
     /// Behind a buffer without limit, so that a sender never feels it.
     BytesPerSecond(u32),
 }
@@ -72,15 +74,17 @@ fn forward(
 ) {
     let mut to = &ends[1 - from];
     for mut chunk in chunks {
-        let position = {
+        let (position, own) = {
             let mut recording = recording.lock().unwrap();
             recording[from].extend(&chunk);
-            (recording[0].len() + recording[1].len() - chunk.len()) as u64
+            let own = recording[from].len() - chunk.len()..recording[from].len();
+            ((recording[0].len() + recording[1].len() - chunk.len()) as u64, own)
         };
         let span = position..position + chunk.len() as u64;
         match link {
             Link::CutAt(at) | Link::FrozenAt(at) => chunk.truncate(at.saturating_sub(position) as usize),
             Link::FlipsBitAt(at) if span.contains(&at) => chunk[(at - position) as usize] ^= 1,
+            Link::FlipsServersBitAt(at) if from == 1 && own.contains(&at) => chunk[at - own.start] ^= 2,
             Link::BytesPerSecond(rate) => thread::sleep(Duration::from_secs(chunk.len() as u64) / rate),
             _ => (),
         }

@@ -9,9 +9,6 @@ use ufo_ir::program::Op;
 use ufo_ir::range::Range;
 use ufo_ir::weights::ArrayId;
 
-/// The sums in a lattice reply, before the plan's own number is known.
-const TYPICAL_MERGED: usize = 16;
-
 /// A linear layer that has not been quantized yet.
 #[derive(Clone, Copy)]
 pub struct LinearSpec {
@@ -34,8 +31,6 @@ impl LinearSpec {
             Range::signed(self.ring),
             self.ring,
         );
-        method(&program, &program.nodes[1], (Place::TYPICAL, TYPICAL_MERGED), tuning)
-            .expect("OT serves every layer")
-            .1
+        method(&program, &program.nodes[1], Place::TYPICAL, tuning).expect("OT serves every layer").1
     }
 }

@@ -8,14 +8,8 @@ use ufo_ir::linear::{Linear, Method};
 use ufo_ir::program::{Node, Op, Program};
 use ufo_ir::verify::MAX_DIGIT_BITS;
 
-/// The method for the linear op `node` of `program`, with at most `merged` sums in a lattice reply;
-/// zero rules lattice encryption out.
-pub fn method(
-    program: &Program,
-    node: &Node,
-    (place, merged): (Place, usize),
-    tuning: Tuning,
-) -> Option<(Method, Price)> {
+/// The method for the linear op `node` of `program`.
+pub fn method(program: &Program, node: &Node, place: Place, tuning: Tuning) -> Option<(Method, Price)> {
     let Op::Linear(linear) = &node.op else { return None };
     let priced = |method: Method| {
         let op = Op::Linear(Linear { method, ..linear.clone() });
@@ -23,11 +17,11 @@ pub fn method(
     };
     let widths = tuning.digit_bits.map_or(1..=MAX_DIGIT_BITS, |bits| bits..=bits);
     let by_ot = best(widths.map(|digit_bits| priced(Method::Ot { digit_bits })), tuning.time_slack);
-    if tuning.linear == Backend::Ot || merged == 0 {
+    if tuning.linear == Backend::Ot {
         return by_ot;
     }
     // A layer that is too thin to gain, or too noisy to fit, stays on OT.
-    let by_lattice = lattice::choose(linear, program.operand(node), node, place, merged).map(Method::Lattice);
+    let by_lattice = lattice::choose(linear, program.operand(node), node, place).map(Method::Lattice);
     let rivals = by_ot.into_iter().chain(by_lattice.map(priced));
     match tuning.linear {
         Backend::Lattice => rivals.min_by(|a, b| a.1.bytes.total_cmp(&b.1.bytes)),
@@ -53,7 +47,7 @@ mod tests {
             crate::backend::tune::pair((shape, Range::unsigned(8)), op, shape, Range::signed(ring), ring);
         let tuning = Tuning { linear: backend, ..Tuning::new(&Default::default(), 1.5) };
         matches!(
-            super::method(&program, &program.nodes[1], (Place::TYPICAL, 32), tuning).unwrap().0,
+            super::method(&program, &program.nodes[1], Place::TYPICAL, tuning).unwrap().0,
             Method::Lattice(_)
         )
     }

@@ -89,8 +89,7 @@ impl LatticeProduct<'_> {
         reply: usize,
         bytes: &[u8],
     ) -> Vec<(usize, u64)> {
-        let secret = if self.packing.blocks.sums > 1 { &keys.merged } else { &keys.secret };
-        let pad = secret.pad(&unpack_words(bytes, DEGREE, self.reply_bits()), self.reply_bits());
+        let pad = keys.of_replies().pad(&unpack_words(bytes, DEGREE, self.reply_bits()), self.reply_bits());
         self.packing
             .reply_outputs(patch, reply)
             .into_iter()

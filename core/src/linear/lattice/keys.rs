@@ -1,50 +1,47 @@
-//! The keys of one connection. The client makes them all, and sends what the server needs.
+//! The keys of one layer on one connection. The client makes them all, and sends what the server needs.
+//!
+//! No two layers may share a secret. A reply can be any ciphertext, and its plaintext joins the
+//! client's shares. A later layer's query as an earlier layer's reply would thus cancel the later mask.
 
 use super::merge::MergeKeys;
 use super::ring::Spectrum;
 use super::sample;
-use super::scheme::{Ciphertext, SecretKey};
-use crate::channel::Stream;
-use crate::protocol::{pack_words, unpack_words};
+use super::scheme::{Ciphertext, Rounding, SecretKey};
+use crate::protocol::{Offline, pack_words, unpack_words};
 use crate::random::Domain;
 use anyhow::Result;
-use ufo_ir::lattice::{DEGREE, KeySizes, PRIME_BITS, PRIMES};
-use ufo_ir::program::Program;
+use ufo_ir::lattice::{DEGREE, KeySizes, PRIMES};
 use ufo_ir::role::Role;
 
 const MERGE_STREAM: &str = "lattice merge keys";
 
-/// A party's keys, for all layers.
 pub enum Keys {
     Client(ClientKeys),
     Server(ServerKeys),
 }
 
 pub struct ClientKeys {
+    /// For the queries.
     pub(super) secret: SecretKey,
-    /// For merged replies. It is independent of `secret`, so no key encrypts itself.
-    pub(super) merged: SecretKey,
+    /// For replies that merge keys have switched. It is independent of `secret`, so no key encrypts itself.
+    merged: Option<SecretKey>,
 }
 
 pub struct ServerKeys {
-    /// An encryption of zero under each of the client's secrets, in as many primes as its layers use.
-    pub(super) public: [Ciphertext; 2],
+    /// An encryption of zero under the secret of the replies.
+    pub(super) public: Ciphertext,
     pub(super) merge: Option<MergeKeys>,
 }
 
 impl Keys {
-    pub async fn share(
-        stream: &mut Stream<'_>,
-        domain: Domain,
-        role: Role,
-        program: &Program,
-    ) -> Result<Self> {
-        let sizes = KeySizes::of(program);
-        if role == Role::Server {
-            return ServerKeys::read(&stream.receive(sizes.bytes()).await?, domain, sizes).map(Self::Server);
+    pub async fn share(offline: &mut Offline<'_>, sizes: KeySizes) -> Result<Self> {
+        let domain = offline.domain;
+        if offline.role == Role::Server {
+            return ServerKeys::read(&offline.stream().receive(sizes.bytes()).await?, domain, sizes)
+                .map(Self::Server);
         }
         let (keys, message) = ClientKeys::fresh(domain, sizes)?;
-        stream.send(&message).await?;
+        offline.stream().send(&message).await?;
         Ok(Self::Client(keys))
     }
 }
@@ -52,36 +49,46 @@ impl Keys {
 impl ClientKeys {
     /// New keys, and the message for the server.
     pub(super) fn fresh(domain: Domain, sizes: KeySizes) -> Result<(Self, Vec<u8>)> {
-        let ternary = sample::ternary()?;
-        let keys =
-            Self { secret: SecretKey::new(PRIMES.len(), &ternary), merged: SecretKey::fresh(PRIMES.len())? };
-        let mut message = Vec::new();
-        for (secret, a) in [&keys.secret, &keys.merged].into_iter().zip(public_parts(domain, sizes)) {
-            message.extend(pack_words(&secret.sample(&a)?.transform().words(), PRIME_BITS));
-        }
-        if let Some(merging) = sizes.merging {
-            message.extend(MergeKeys::write(&ternary, &keys.merged, merging, &domain.cipher(MERGE_STREAM))?);
+        let mut ternary = sample::ternary()?;
+        let spacing = KeySizes::spacing(sizes.primes);
+        ternary.chunks_exact_mut(spacing).for_each(|run| run[1..].fill(0));
+        let merged = sizes.merging.map(|_| SecretKey::fresh(PRIMES.len())).transpose()?;
+        let keys = Self { secret: SecretKey::new(sizes.primes, &ternary), merged };
+
+        let (a, rounding, public_spacing) = public_parameters(domain, sizes);
+        let b = keys.of_replies().encrypt_zero(&a, rounding, DEGREE)?;
+        let words: Vec<u64> = b.into_iter().step_by(public_spacing).map(|word| word as u64).collect();
+        let mut message = pack_words(&words, sizes.public_bits);
+        if let Some((merging, merged)) = sizes.merging.zip(keys.merged.as_ref()) {
+            message.extend(MergeKeys::write(
+                (&ternary, spacing),
+                merged,
+                merging,
+                &domain.cipher(MERGE_STREAM),
+            )?);
         }
         Ok((keys, message))
+    }
+
+    pub(super) fn of_replies(&self) -> &SecretKey {
+        self.merged.as_ref().unwrap_or(&self.secret)
     }
 }
 
 impl ServerKeys {
-    pub(super) fn read(mut message: &[u8], domain: Domain, sizes: KeySizes) -> Result<Self> {
-        let public = public_parts(domain, sizes).map(|a| {
-            let b;
-            (b, message) = message.split_at(KeySizes::public_bytes(a.primes()));
-            Ciphertext { b: Spectrum::from_words(&unpack_words(b, a.primes() * DEGREE, PRIME_BITS)), a }
-        });
-        let merge =
-            sizes.merging.map(|merging| MergeKeys::read(message, merging, &domain.cipher(MERGE_STREAM)));
-        Ok(Self { public, merge: merge.transpose()? })
+    pub(super) fn read(message: &[u8], domain: Domain, sizes: KeySizes) -> Result<Self> {
+        let (public, merge) = message.split_at(sizes.public_bytes());
+        let (a, rounding, spacing) = public_parameters(domain, sizes);
+        let words = unpack_words(public, DEGREE / spacing, sizes.public_bits);
+        let b = rounding.lengthen((0..DEGREE).map(|at| words[at / spacing].into()))?.keep_every(spacing);
+        let read = |merging| MergeKeys::read(merge, merging, &domain.cipher(MERGE_STREAM));
+        Ok(Self { public: Ciphertext { a, b: b.transform() }, merge: sizes.merging.map(read).transpose()? })
     }
 }
 
-/// The `a` of both public keys.
-fn public_parts(domain: Domain, sizes: KeySizes) -> [Spectrum; 2] {
-    let (stream, primes) =
-        (domain.cipher("lattice public keys"), [sizes.primes, sizes.merging.map_or(0, |_| PRIMES.len())]);
-    [0, 1].map(|key| Spectrum::uniform(primes[key], &stream, key))
+/// The public key's `a`, how its `b` is rounded, and the spacing of the coefficients that both have.
+fn public_parameters(domain: Domain, sizes: KeySizes) -> (Spectrum, Rounding, usize) {
+    let (primes, spacing) = (sizes.reply_primes(), KeySizes::spacing(sizes.reply_primes()));
+    let a = Spectrum::uniform(primes, &domain.cipher("lattice public key"), 0);
+    (a.coefficients().keep_every(spacing).transform(), Rounding::new(primes, sizes.public_bits), spacing)
 }

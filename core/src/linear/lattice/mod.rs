@@ -5,6 +5,9 @@
 //! multiplies by its weights and re-randomizes. It keeps the result's `b` and sends only its `a`,
 //! which is pseudorandom, so the client learns nothing of the weights. Each rounds its own part to
 //! one bit more than the ring has, and those shares add up to twice the product, or to one more.
+//!
+//! The client checks no reply. A false one spoils its shares, and can put this layer's key into them;
+//! but by then the key has done its work, and no other layer's mask depends on it.
 
 mod client;
 mod keys;

@@ -4,7 +4,7 @@
 use crate::kernel::Cipher;
 use crate::kernel::ntt::{Limb, Prime, from_integer, to_integer};
 use bytemuck::allocation::zeroed_vec;
-use bytemuck::{cast_slice, cast_slice_mut};
+use bytemuck::cast_slice_mut;
 use multiversion::multiversion;
 use std::sync::LazyLock;
 use ufo_ir::lattice::{DEGREE, PRIME_BITS, PRIMES, modulus};
@@ -95,6 +95,21 @@ impl Polynomial {
         self.0.iter_mut().for_each(|limb| limb.values_mut()[at] = small as f64);
     }
 
+    /// Clears all but every `spacing`-th coefficient.
+    pub fn keep_every(mut self, spacing: usize) -> Self {
+        let runs = self.0.iter_mut().flat_map(|limb| limb.values_mut().chunks_exact_mut(spacing));
+        runs.for_each(|run| run[1..].fill(0.0));
+        self
+    }
+
+    /// Sets each coefficient `spacing·m + shift` to coefficient `spacing·m` of `other`.
+    pub fn interleave(&mut self, other: &Self, spacing: usize, shift: usize) {
+        for (to, from) in self.0.iter_mut().zip(&other.0) {
+            let runs = to.values_mut().chunks_exact_mut(spacing).zip(from.values().chunks_exact(spacing));
+            runs.for_each(|(to, from)| to[shift] = from[0]);
+        }
+    }
+
     pub fn transform(mut self) -> Spectrum {
         self.limbs_mut().for_each(|(basis, limb)| basis.prime.transform(limb));
         Residues(self.0)
@@ -158,23 +173,6 @@ impl Spectrum {
                     break;
                 }
             }
-        }
-        spectrum
-    }
-
-    /// As a key travels: each residue from zero up to its prime.
-    pub fn words(&self) -> Vec<u64> {
-        let limb = |(limb, prime): (&Limb, u64)| {
-            limb.values().map(|x| to_integer(x).rem_euclid(prime as i64) as u64)
-        };
-        self.0.iter().zip(PRIMES).flat_map(limb).collect()
-    }
-
-    pub fn from_words(words: &[u64]) -> Self {
-        let mut spectrum = Self::zero(words.len() / DEGREE);
-        for ((basis, limb), words) in spectrum.limbs_mut().zip(words.chunks_exact(DEGREE)) {
-            add_small(limb.values_mut(), cast_slice(words));
-            basis.prime.scale(limb, 1.0);
         }
         spectrum
     }

@@ -101,24 +101,25 @@ impl LatticeProduct<'_> {
     /// One reply of each column.
     pub(super) fn replies(&self, keys: &ServerKeys, columns: &[Column], reply: usize) -> Result<Vec<Reply>> {
         let (packing, spacing) = (&self.packing, self.packing.blocks.sums);
-        let Some(merge) = keys.merge.as_ref().filter(|_| spacing > 1) else {
+        if spacing == 1 {
             let write = |(sum, column): (Ciphertext, &Column)| {
-                self.write(sum, &keys.public[0], column.patch, reply, None)
+                self.write(sum, &keys.public, column.patch, reply, None)
             };
             return self.multiply(columns, reply).into_iter().zip(columns).map(write).collect();
-        };
-        let mut merged: Vec<_> = columns.iter().map(|_| (merge.start(spacing), Vec::new())).collect();
+        }
+        let start = || Merger::new(keys.merge.as_ref(), self.primes(), spacing);
+        let mut merged: Vec<_> = columns.iter().map(|_| (start(), Vec::new())).collect();
         for sum in reply * spacing..packing.sums().min((reply + 1) * spacing) {
             for ((Ciphertext { a, b }, column), (merger, kept)) in
                 self.multiply(columns, sum).into_iter().zip(columns).zip(&mut merged)
             {
-                merger.push(a.fractions());
+                merger.push(a);
                 let b = b.fractions();
                 kept.extend(packing.sum_outputs(column.patch, sum).into_iter().map(|(at, _)| b[at]));
             }
         }
         let write = |((merger, kept), column): ((Merger, Vec<u64>), &Column)| {
-            self.write(merger.finish(), &keys.public[1], column.patch, reply, Some(&kept))
+            self.write(merger.finish(), &keys.public, column.patch, reply, Some(&kept))
         };
         merged.into_iter().zip(columns).map(write).collect()
     }

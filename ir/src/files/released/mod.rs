@@ -44,6 +44,7 @@ macro_rules! frozen {
 }
 
 mod parts;
+mod retune;
 mod version_1;
 mod version_2;
 
@@ -55,14 +56,19 @@ use anyhow::Result;
 
 /// A plan of an earlier `version`, whose file has the checksum `id`. It is not yet verified.
 pub fn plan(version: u32, body: &[u8], id: PlanId) -> Result<Plan> {
-    let plan: version_2::Plan = match version {
-        1 => version_1::upgrade(envelope::decode::<_, MAX_PLAN_BYTES>(&PLAN, body)?, id)?,
-        _ => envelope::decode::<_, MAX_PLAN_BYTES>(&PLAN, body)?,
+    let (plan, were_lattice): (version_2::Plan, _) = if version == 1 {
+        let plan: version_1::Plan = envelope::decode::<_, MAX_PLAN_BYTES>(&PLAN, body)?;
+        let layers = plan.lattice_layers();
+        (version_1::upgrade(plan, id), layers)
+    } else {
+        (envelope::decode::<_, MAX_PLAN_BYTES>(&PLAN, body)?, Vec::new())
     };
     // Also a plan of version 1 had an identity in version 2, which weights that were written then name.
+    // With lattice layers it is lost, but such weights were saved beside a plan of version 2.
     let id = envelope::checksum(&envelope::seal_as(&PLAN, 2, &plan));
     let mut plan: Plan = plan.migrate();
     plan.former_ids.push(id);
+    retune::lattice_layers(&mut plan.program, &were_lattice)?;
     Ok(plan)
 }
 

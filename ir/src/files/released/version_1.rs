@@ -4,17 +4,11 @@ use super::parts::{
     Algorithm, ArrayId, Codebook, Layout, Network, OtSource, Purpose, Range, Saturation, Scale, Shape,
     Sharing, Tail, Value, Window,
 };
-use super::{Migrate, version_2 as next};
-use crate::lattice::{self, Place};
-use crate::linear::{Blocks, Lattice, Widths};
+use super::version_2 as next;
 use crate::plan::PlanId;
-use crate::{program, verify};
-use anyhow::Result;
 use serde::Deserialize;
 
-/// The sums in a lattice reply of this version.
-const MERGED: usize = 16;
-/// For a lattice layer that today's parameters cannot serve.
+/// For a lattice layer until it gets new parameters, or if none can serve it.
 const FALLBACK: next::Method = next::Method::Ot { digit_bits: 4 };
 
 #[derive(Deserialize)]
@@ -97,13 +91,16 @@ struct OutputFormat {
     tail: Tail,
 }
 
+impl Plan {
+    /// Version 1's lattice protocol is gone, so [`upgrade`] leaves these nodes on OT.
+    pub fn lattice_layers(&self) -> Vec<usize> {
+        let is_lattice = |&index: &usize| matches!(self.nodes[index].op, Op::Linear(.., Method::Lattice(..)));
+        (0..self.nodes.len()).filter(is_lattice).collect()
+    }
+}
+
 /// `id` is the checksum of the plan's file.
-pub fn upgrade(
-    Plan { nodes, adder, input, outputs, labels, ot, network }: Plan,
-    id: PlanId,
-) -> Result<next::Plan> {
-    let is_lattice = |node: &Node| matches!(node.op, Op::Linear(.., Method::Lattice(..)));
-    let lattice_layers: Vec<usize> = (0..nodes.len()).filter(|&index| is_lattice(&nodes[index])).collect();
+pub fn upgrade(Plan { nodes, adder, input, outputs, labels, ot, network }: Plan, id: PlanId) -> next::Plan {
     let adder = match adder {
         Adder::Ripple => next::Adder::Ripple,
         Adder::Prefix => next::Adder::Tree { digit: 1, radix: 2, direct: false },
@@ -119,8 +116,7 @@ pub fn upgrade(
         origin,
         adder: adder.clone(),
     };
-    let mut nodes: Vec<next::Node> = nodes.into_iter().map(node).collect();
-    choose_lattice_parameters(&mut nodes, &lattice_layers)?;
+    let nodes = nodes.into_iter().map(node).collect();
 
     let no_units = || next::Units { run: 0, columns: Vec::new() };
     let InputFormat { dims, channels_last, mean, std } = input;
@@ -138,7 +134,7 @@ pub fn upgrade(
     let output =
         |OutputFormat { name, dims, tail }| next::OutputFormat { name, dims, tail, units: no_units() };
     let outputs = outputs.into_iter().map(output).collect();
-    Ok(next::Plan { nodes, input, outputs, labels, ot, network, version_1_id: Some(id) })
+    next::Plan { nodes, input, outputs, labels, ot, network, version_1_id: Some(id) }
 }
 
 fn upgrade_op(op: Op) -> next::Op {
@@ -175,31 +171,4 @@ fn upgrade_op(op: Op) -> next::Op {
         Op::Lift => next::Op::Lift,
         Op::BreakTies(shift, odd) => next::Op::BreakTies { shift, odd },
     }
-}
-
-/// Version 1's lattice protocol is gone, so its layers get parameters anew. That changes no answer.
-fn choose_lattice_parameters(nodes: &mut [next::Node], layers: &[usize]) -> Result<()> {
-    let mut program = program::Program { nodes: nodes.to_vec().migrate() };
-    verify::program(&program)?;
-    let users = program.users();
-    for &index in layers {
-        let (value, node) = (program::Value(index as u32), &program.nodes[index]);
-        let place = Place::of(&program, &users, layers.len(), value);
-        if let (program::Op::Linear(linear), next::Op::Linear { method, .. }) =
-            (&node.op, &mut nodes[index].op)
-            && let Some(lattice) = lattice::choose(linear, program.operand(node), node, place, MERGED)
-        {
-            let Lattice { blocks, widths: Widths { query, reply, primes }, derives, defers } = lattice;
-            let Blocks { unfolded, tile, planes, rows, sums, bundle } = blocks;
-            let blocks = next::Blocks { unfolded, tile, planes, rows, sums, bundle };
-            *method = next::Method::Lattice {
-                blocks,
-                widths: next::Widths { query, reply, primes },
-                derives,
-                defers,
-            };
-            program[value] = nodes[index].clone().migrate();
-        }
-    }
-    Ok(())
 }

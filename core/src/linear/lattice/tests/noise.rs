@@ -1,12 +1,12 @@
 //! Measures the noise with the secret key, at the extremes of weights and masks.
 
-use super::keys::{ClientKeys, ServerKeys};
-use super::ring::{Polynomial, Power, Spectrum};
-use super::scheme::{Ciphertext, Rounding, SecretKey};
-use super::server::Column;
-use super::{LatticeProduct, Layer, sample};
+use crate::linear::lattice::keys::{ClientKeys, ServerKeys};
+use crate::linear::lattice::ring::{Polynomial, Power, Spectrum};
+use crate::linear::lattice::scheme::{Ciphertext, Rounding, SecretKey};
+use crate::linear::lattice::server::Column;
+use crate::linear::lattice::{LatticeProduct, Layer, sample};
 use crate::random::{self, Domain};
-use ufo_ir::lattice::{self, DEGREE, ERROR_DEVIATION, KeySizes, Merging, Noise, PRIMES, Place, modulus};
+use ufo_ir::lattice::{self, DEGREE, ERROR_DEVIATION, Noise, PRIMES, Place, modulus};
 use ufo_ir::linear::{Blocks, Lattice};
 use ufo_ir::program::{Op, Program};
 use ufo_ir::range::{Range, low_bits};
@@ -38,7 +38,7 @@ fn with_trial((ring, sums): (u32, usize), code: fn(usize) -> u16, mask: Option<u
     let Op::Linear(linear) = &node.op else { unreachable!() };
     let codes: Vec<u16> = (0..4 * 64).map(code).collect();
     let layer = Layer { linear, input: operand.shape, output: node.shape, ring, codes: Some(&codes) };
-    let widths = lattice::choose(linear, operand, node, Place::TYPICAL, 4).unwrap().widths;
+    let widths = lattice::choose(linear, operand, node, Place::TYPICAL).unwrap().widths;
     assert_eq!(widths.primes, if ring < 30 { 1 } else { 2 });
     let blocks = Blocks { unfolded: false, tile: [32, 32], planes: 4, rows: 1, sums, bundle: 1 };
     let product = LatticeProduct::new(
@@ -48,7 +48,7 @@ fn with_trial((ring, sums): (u32, usize), code: fn(usize) -> u16, mask: Option<u
     );
 
     let domain = Domain::new(&random::fresh::<[u8; 16]>().unwrap());
-    let sizes = KeySizes { primes: widths.primes as usize, merging: Some(Merging::new(ring, 16)) };
+    let sizes = product.lattice.keys(ring);
     let (client, message) = ClientKeys::fresh(domain, sizes).unwrap();
     let mut mask = vec![mask.unwrap_or(0); operand.shape.volume()];
     let words = product.encrypt(&client, domain, &mut mask).unwrap();
@@ -69,7 +69,7 @@ fn with_trial((ring, sums): (u32, usize), code: fn(usize) -> u16, mask: Option<u
 
 fn at_the_extremes(check: impl Fn(&Trial)) {
     let codes: [fn(usize) -> u16; 3] = [|_| LOWEST, |_| HIGHEST, |at| [LOWEST, HIGHEST][at % 2]];
-    for kind @ (ring, _) in [(24, 1), (24, 4), (33, 1), (33, 4)] {
+    for kind @ (ring, _) in [(24, 1), (24, 2), (24, 4), (33, 2), (33, 1), (33, 4)] {
         for mask in [None, Some(0), Some(u64::MAX), Some(1 << (ring - 1))] {
             codes.into_iter().for_each(|code| with_trial(kind, code, mask, &check));
         }
@@ -142,7 +142,7 @@ fn a_reply_adds_no_more_than_the_failure_bound_takes() {
 
 #[test]
 fn replies_are_fresh_and_uniform_even_for_weights_of_zero() {
-    for sums in [1, 4] {
+    for sums in [1, 2, 4] {
         with_trial(
             (24, sums),
             |_| ZERO,

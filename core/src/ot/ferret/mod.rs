@@ -1,24 +1,32 @@
-//! Ferret (Yang et al., CCS 2020) with Half-Tree, for semi-honest parties, under LPN with regular
-//! noise. The parameters are those of [`ufo_ir::ot::FerretSet`].
+//! Ferret (Yang et al., CCS 2020) with Half-Tree, under LPN with regular noise.
+//! The parameters are those of [`ufo_ir::ot::FerretSet`].
 //!
 //! Each tree's leaves are OTs whose choice bits are zero but for the one leaf that the receiver
 //! lacks. Adding a public code word of earlier OTs makes those bits pseudorandom. The receiver
 //! sends nothing, since its earlier random choices place the gaps; the sender sends a block per tree
-//! level below the first. Trees are made only when their OTs are drawn.
+//! level below the first. Trees are made only when their OTs are drawn. So only the sender can
+//! cheat, which [`Check`] detects.
 //!
 //! Four instances may run abreast, one in each block of a line, with one code and their own secrets
 //! and noise. The code is public, so a hybrid argument turns an attack on them into one on a single
 //! instance, for two bits of security.
 
-use super::seeds::Seeds;
-use super::{Delta, Digest, PER_LINE, in_units, mask_levels, punctured_paths};
+mod check;
+mod group;
+mod seeds;
+
+pub use check::Check;
+pub use seeds::Seeds;
+
+use super::{Delta, Digest, PER_LINE, in_units};
 use crate::channel::Stream;
 use crate::kernel::{Block, Cipher, Code, Line};
 use crate::random::Domain;
 use crate::resources::Resources;
 use anyhow::Result;
-use bytemuck::{cast, cast_slice, cast_slice_mut};
-use std::array::from_fn;
+use bytemuck::{cast_slice, cast_slice_mut};
+use group::Group;
+use std::sync::Arc;
 use ufo_ir::ot::Instances;
 use zeroize::Zeroizing;
 
@@ -28,7 +36,7 @@ pub struct Ferret {
     delta: Delta,
     domain: Domain,
     instances: u64,
-    trees: Cipher,
+    trees: Arc<Cipher>,
     code: Code,
     /// The LPN secret, then an OT for each level of each tree.
     seeds: Seeds,
@@ -36,10 +44,19 @@ pub struct Ferret {
     made: usize,
     /// The rest of the last group.
     spare: Zeroizing<Vec<Line>>,
+    /// The groups since the last check, also of earlier stages; `None` if there are no checks.
+    pub unchecked: Option<Vec<Group>>,
 }
 
 impl Ferret {
-    pub fn new(size: Instances, resources: Resources, domain: Domain, delta: Delta, seeds: Seeds) -> Self {
+    pub fn new(
+        size: Instances,
+        resources: Resources,
+        domain: Domain,
+        delta: Delta,
+        seeds: Seeds,
+        unchecked: Option<Vec<Group>>,
+    ) -> Self {
         let (trees, code) = instance_keys(domain, 0);
         Self {
             size,
@@ -52,6 +69,7 @@ impl Ferret {
             seeds,
             made: 0,
             spare: Zeroizing::default(),
+            unchecked,
         }
     }
 
@@ -103,11 +121,15 @@ impl Ferret {
         digest: Digest<'_, R>,
         drawn: &mut Vec<R>,
     ) -> Result<Vec<Line>> {
-        let (groups, mut spare) = (lines.div_ceil(self.group_lines()), Vec::new());
+        let (groups, mut spare, mut grown) = (lines.div_ceil(self.group_lines()), Vec::new(), Vec::new());
         let work = |unit: usize, sums: &mut [Line]| {
-            let group = self.group(self.made + unit, sums);
+            let (trees, group) = self.group(self.made + unit, sums);
             let (used, rest) = group.split_at(group.len().min(lines - unit * group.len()));
-            (digest((unit * group.len()) as u64, used), rest.to_vec())
+            (
+                self.unchecked.is_some().then_some(trees),
+                digest((unit * group.len()) as u64, used),
+                rest.to_vec(),
+            )
         };
         in_units(
             stream,
@@ -115,63 +137,33 @@ impl Ferret {
             self.delta.is_some(),
             (groups, self.size.set.depth() - 1),
             work,
-            |(part, rest)| {
+            |(trees, part, rest)| {
+                grown.extend(trees);
                 drawn.extend(part);
                 spare = rest;
             },
         )
         .await?;
         self.made += groups;
+        self.unchecked.iter_mut().for_each(|unchecked| unchecked.append(&mut grown));
         Ok(spare)
     }
 
-    fn group(&self, group: usize, sums: &mut [Line]) -> Vec<Line> {
+    fn group(&self, group: usize, sums: &mut [Line]) -> (Group, Vec<Line>) {
         let (secret, levels) = self.seeds.lines().split_at(self.size.secret_ots() / PER_LINE);
         let ots = &levels[group * self.size.set.depth()..][..self.size.set.depth()];
-        let mut leaves = vec![Line::default(); self.group_lines()];
-        if let Some(delta) = *self.delta {
-            self.trees.expand((group, ots[0]), delta, [0; 4], sums, &mut leaves);
-            mask_levels(sums, ots);
-            clear_low_bits(&mut leaves);
-        } else {
-            mask_levels(sums, ots);
-            let paths = punctured_paths(ots);
-            self.trees.expand_punctured(group, &[&ots[..1], sums].concat(), paths, &mut leaves);
-            leaves = fill_gaps(leaves, paths);
-        }
+        let (trees, mut leaves) = Group::plant((Arc::clone(&self.trees), group), ots, *self.delta, sums);
         let first = group * self.size.group_ots() / self.size.abreast;
         match self.size.abreast {
             1 => self.code.encode::<Block>(cast_slice(secret), first, cast_slice_mut(&mut leaves)),
             _ => self.code.encode(secret, first, &mut leaves),
         }
-        leaves
+        (trees, leaves)
     }
 }
 
 /// Each renewal brings a new code, since the estimates of LPN's hardness are for one instance.
-fn instance_keys(domain: Domain, instance: u64) -> (Cipher, Code) {
+fn instance_keys(domain: Domain, instance: u64) -> (Arc<Cipher>, Code) {
     let domain = domain.child("Ferret instance", instance);
-    (domain.cipher("trees"), Code(domain.cipher("code")))
-}
-
-/// The receiver's leaves in the sender's order. All leaves add up to `Δ`, so the sum of the known
-/// ones is the missing one plus `Δ`: an OT with choice 1.
-fn fill_gaps(mut leaves: Vec<Line>, paths: [u32; 4]) -> Vec<Line> {
-    leaves[0] = clear_low_bits(&mut leaves[1..]) ^ Line::splat(1);
-    let gather = |at: usize| {
-        cast::<[Block; 4], Line>(from_fn(|tree| leaves[at ^ paths[tree] as usize].blocks()[tree]))
-    };
-    (0..leaves.len()).map(gather).collect()
-}
-
-/// Returns the sum of the results.
-#[multiversion::multiversion(targets("x86_64+avx512f", "x86_64+avx2"))]
-fn clear_low_bits(leaves: &mut [Line]) -> Line {
-    let mut sum = Line::default();
-    for leaf in leaves {
-        std::hint::black_box(());
-        *leaf = *leaf & Line::splat(!1);
-        sum ^= *leaf;
-    }
-    sum
+    (Arc::new(domain.cipher("trees")), Code(domain.cipher("code")))
 }

@@ -1,0 +1,2 @@
+mod false_replies;
+mod noise;
