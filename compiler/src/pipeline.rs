@@ -13,6 +13,7 @@ use crate::options::{Options, Reveal};
 use crate::progress::Step;
 use crate::quantize::partition::Partition;
 use crate::quantize::{self, Job, Mode, Quantized};
+use crate::range_flag;
 use crate::report::Report;
 use crate::search;
 use crate::train::{self, TrainingData};
@@ -133,7 +134,9 @@ pub fn compile_model(model: Model, options: &Options) -> Result<Compiled> {
         None => choice.quantized.map_or_else(|| quantize::quantize(job, &choice.widths), Ok)?,
     };
     options.progress.begin(Step::Assemble, 1);
-    let stages = assemble::stages(job.target(), &quantized.program, &quantized.weights)?;
+    let mut stages = assemble::stages(job.target(), &quantized.program, &quantized.weights)?;
+    let flagged = range_flag::add(job, &stages[stages.len() - 1].plan, &quantized.weights, &mut notes)?;
+    stages.extend(flagged.map(|plan| Stage { name: "flag".into(), plan }));
 
     let plan = stages[stages.len() - 1].plan.clone();
     let unseen = training_data.as_ref().map_or(usize::MAX, TrainingData::untouched_rows);

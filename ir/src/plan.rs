@@ -16,6 +16,9 @@ pub struct Plan {
     pub input: InputFormat,
     #[doc(hidden)]
     pub outputs: Vec<OutputFormat>,
+    /// Whether the program opens one more value after the outputs: 1 for an input far outside the calibration.
+    #[doc(hidden)]
+    pub has_range_flag: bool,
     /// Class names for the first output; may be empty.
     pub labels: Vec<String>,
     /// Where OTs come from: those that the client sends, then those that the server sends.
@@ -128,6 +131,12 @@ impl Plan {
         Ok((levels, clamped))
     }
 
+    /// Whether the range flag is among the revealed integers, and raised.
+    #[doc(hidden)]
+    pub fn is_flagged(&self, revealed: &[Vec<i64>]) -> bool {
+        self.has_range_flag && revealed.last().is_some_and(|flag| flag != &[0])
+    }
+
     /// The answer that the revealed integers stand for. Whatever a server sent, its classes exist and its
     /// numbers are finite.
     #[doc(hidden)]
@@ -164,6 +173,7 @@ impl From<Program> for Plan {
             program,
             input,
             outputs,
+            has_range_flag: false,
             labels: Vec::new(),
             ot: [OtSource::SoftSpoken; 2],
             network: Network::LAN,

@@ -52,7 +52,15 @@ pub fn plan(plan: &Plan) -> Result<()> {
     let input = &plan.program.nodes[0];
     ensure!(checked_volume(&plan.input.dims)? == input.shape.volume(), "the input's shapes disagree");
     plan.input.check()?;
-    ensure!(plan.program.outputs().count() == plan.outputs.len(), "the outputs disagree in number");
+    let opened = plan.outputs.len() + usize::from(plan.has_range_flag);
+    ensure!(
+        !plan.outputs.is_empty() && plan.program.outputs().count() == opened,
+        "the outputs disagree in number"
+    );
+    for flag in plan.program.outputs().skip(plan.outputs.len()).map(|value| &plan.program[value]) {
+        let is_bit = flag.op == Op::Reveal && flag.shape.volume() == 1 && flag.range == Range::unsigned(1);
+        ensure!(is_bit, "the range flag is not one bit");
+    }
     for (value, format) in plan.program.outputs().zip(&plan.outputs) {
         let volume = plan.program[value].shape.volume();
         ensure!(checked_volume(&format.dims)? == volume, "the shapes of output {value} disagree");

@@ -91,6 +91,7 @@ fn tuned(target: Target, program: Program) -> Result<Plan> {
         program,
         input,
         outputs,
+        has_range_flag: false,
         labels,
         ot: [OtSource::SoftSpoken; 2],
         network,

@@ -100,6 +100,9 @@ pub struct Options {
     /// What the client learns
     #[arg(long, value_enum, default_value_t = Reveal::Output, help_heading = "Protocols")]
     pub reveal: Reveal,
+    /// Say with each answer if its input is far outside --calib [default: on, unless outputs are only indices]
+    #[arg(long, value_enum, value_name = "on|off", hide_possible_values = true, help_heading = "Protocols")]
+    pub range_flag: Option<Switch>,
 
     #[command(flatten)]
     pub training: Training,
@@ -146,6 +149,11 @@ impl Options {
             self.input_range.is_none_or(is_range),
             "the input range must be finite, and LO below HI"
         );
+        let has_data = self.completed().calib_data.is_some();
+        anyhow::ensure!(
+            has_data || self.range_flag != Some(Switch::On),
+            "--range-flag on needs --calib, to see what is ordinary"
+        );
         self.training.check()
     }
 
@@ -178,6 +186,13 @@ impl Options {
         options.calib_data = given(&self.calib_data, &self.calib).or(options.training.finetune_data.clone());
         options
     }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+#[non_exhaustive]
+pub enum Switch {
+    On,
+    Off,
 }
 
 /// What a pixel is before it is normalized.

@@ -1,9 +1,12 @@
 //! The answers of a run.
 
+use super::inputs::Inputs;
 use crate::format::OutputFormat;
 use crate::plan::{Answer, Plan, Revealed};
 use ufo_io::Note;
 use ufo_io::data::{npy_bytes_f32, npy_bytes_i64};
+
+const NAMED_ROWS: usize = 8;
 
 /// One answer for each input.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -12,6 +15,8 @@ pub struct Answers {
     pub rows: Vec<Answer>,
     /// Input elements that lay outside the plan's range and were clamped into it.
     pub clamped: u64,
+    /// For each input, whether the plan's range flag says that it lies far outside the calibration.
+    pub out_of_range: Vec<bool>,
 }
 
 impl Answers {
@@ -19,18 +24,41 @@ impl Answers {
     /// it when no server waits for its next message.
     #[doc(hidden)]
     pub fn decode(&mut self, plan: &Plan, revealed: Vec<Revealed>, clamped: u64) {
+        self.out_of_range.extend(revealed.iter().map(|revealed| plan.is_flagged(revealed)));
         self.rows.extend(revealed.into_iter().map(|revealed| plan.decode(&revealed)));
         self.clamped += clamped;
     }
 
-    /// What to tell the user, if inputs were clamped.
+    /// What to tell the user first, if inputs were clamped or flagged.
     pub fn warning(&self, plan: &Plan) -> Option<String> {
-        self.clamping_note(plan).as_ref().map(Note::listed)
+        self.notes_with_levels(plan).first().map(Note::listed)
     }
 
     /// All that the user should know about these answers.
     pub fn notes_with_levels(&self, plan: &Plan) -> Vec<Note> {
-        self.clamping_note(plan).into_iter().collect()
+        let flagged: Vec<String> = self.flagged().map(|row| row.to_string()).collect();
+        let rows = match flagged.len() {
+            0 => None,
+            1 => Some(format!("row {}", flagged[0])),
+            2..=NAMED_ROWS => Some(format!("rows {}", flagged.join(", "))),
+            count => {
+                Some(format!("rows {} and {} more", flagged[..NAMED_ROWS].join(", "), count - NAMED_ROWS))
+            }
+        };
+        self.clamping_note(plan).into_iter().chain(rows.map(|rows| outside(&rows))).collect()
+    }
+
+    /// As [`Self::notes_with_levels`], with a note for each flagged input, by its name.
+    #[doc(hidden)]
+    pub fn notes_by_input(&self, plan: &Plan, inputs: &Inputs) -> Vec<Note> {
+        self.clamping_note(plan)
+            .into_iter()
+            .chain(self.flagged().map(|row| outside(&inputs.name(row))))
+            .collect()
+    }
+
+    fn flagged(&self) -> impl Iterator<Item = usize> {
+        (0..self.out_of_range.len()).filter(|&row| self.out_of_range[row])
     }
 
     fn clamping_note(&self, plan: &Plan) -> Option<Note> {
@@ -62,4 +90,11 @@ impl Answers {
         };
         plan.outputs.iter().enumerate().map(array).collect()
     }
+}
+
+fn outside(inputs: &str) -> Note {
+    Note::warning(format!(
+        "{inputs}: far outside the calibration, so activations were clamped and the answer may be wrong; check \
+         the input's normalization, or compile with --calib data that has such inputs"
+    ))
 }

@@ -50,6 +50,7 @@ pub fn sample() -> (Plan, Weights) {
             ..InputFormat::plain(vec![2, 4, 4], false)
         },
         former_ids: Vec::new(),
+        has_range_flag: false,
         outputs: vec![output(&[8, 2], Tail::Softmax { size: 8, inner: 2 }), output(&[1], Tail::None)],
         labels: vec!["cat".into(), "dog".into()],
         ot: [OtSource::Ferret(FerretSet::K16), OtSource::SoftSpoken],

@@ -25,8 +25,8 @@ impl From<Given> for Data {
     }
 }
 
-/// Each output as a `.npy` file, and the notes on the inputs.
-pub type Reply = (Vec<Vec<u8>>, Vec<PythonNote>);
+/// Each output as a `.npy` file, the notes on the inputs, and each input's range flag.
+pub type Reply = (Vec<Vec<u8>>, Vec<PythonNote>, Vec<bool>);
 
 /// A note's level, spelled as in the report's JSON, and its text.
 pub type PythonNote = (&'static str, String);
@@ -36,5 +36,6 @@ pub fn for_python(notes: impl IntoIterator<Item = Note>) -> Vec<PythonNote> {
 }
 
 pub fn reply(plan: &Plan, answers: &Answers, notes: Vec<Note>) -> Reply {
-    (answers.to_npy(plan), for_python(notes.into_iter().chain(answers.notes_with_levels(plan))))
+    let notes = for_python(notes.into_iter().chain(answers.notes_with_levels(plan)));
+    (answers.to_npy(plan), notes, answers.out_of_range.clone())
 }

@@ -18,6 +18,8 @@ class Client:
         self._client, self._has_advised = client, False
         self.labels: list[str] = client.labels()
         """The plan's class names, if it has any."""
+        self.out_of_range: list[bool] = []
+        """For each row of the last call, whether it lay far outside the calibration."""
 
     def infer(self, data: Data, *, progress: bool | None = None) -> Outputs:
         """Answers each row of `data` privately.
@@ -31,8 +33,10 @@ class Client:
         A connection that was lost is made again. After an `Error`, its `answers` are those that
         were finished, and the client stays usable unless the error's kind is `deviated`.
         """
+        self.out_of_range = []
         with raising(Error), showing(progress) as show:
             reply, failure = self._client.infer(encode_inputs(data), show)
+        *_, self.out_of_range = reply
         if failure is not None:
             error = converted(Error, failure)
             error.answers = decode(reply, "ufo_run")

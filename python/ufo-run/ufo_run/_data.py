@@ -21,7 +21,8 @@ Data = Any
 # An array, or a list of them for a model with several outputs.
 Outputs = Any
 Encoded = str | bytes | list[bytes] | list[str]
-Reply = tuple[list[bytes], list[Note]]
+# Each output as a file, the notes, and each row's range flag.
+Reply = tuple[list[bytes], list[Note], list[bool]]
 
 
 def encode(data: Data) -> Encoded:
@@ -61,7 +62,7 @@ def encode_inputs(data: Data) -> Encoded:
 def decode(reply: Reply, logger: str) -> Outputs:
     import numpy as np
 
-    files, notes = reply
+    files, notes, _ = reply
     tell(notes, logger, logging.INFO, depth=2)
     outputs = [np.load(io.BytesIO(file)) for file in files]
     return outputs[0] if len(outputs) == 1 else outputs

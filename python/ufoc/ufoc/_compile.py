@@ -37,6 +37,7 @@ def compile(
     digit_bits: int | None = None,
     disable: str | Sequence[str] | None = None,
     reveal: Literal["output", "label"] | None = None,
+    range_flag: bool | Literal["on", "off"] | None = None,
     finetune: Data | None = None,
     epochs: int | None = None,
     no_augment: bool = False,
@@ -64,6 +65,8 @@ def compile(
     `output`, `report` or `emit_ir` names one. What may make answers wrong goes through `warnings`.
     """
     options = without(locals(), "model", "example", "progress")
+    if isinstance(range_flag, bool):
+        options["range_flag"] = "on" if range_flag else "off"
     with raising(Error), showing(progress) as show:
         source, names = onnx_of(model, example, checks=not no_import_check), []
         if labels is not None and not isinstance(labels, str | os.PathLike):

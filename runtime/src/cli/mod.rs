@@ -52,7 +52,10 @@ fn run(arguments: &Arguments) -> Result<()> {
         None if arguments.clear => modes::clear(arguments)?,
         None => modes::local(arguments)?,
     };
-    run.answers.notes_with_levels(&run.plan).into_iter().for_each(tell);
+    // A random input is unlike any calibration, and its answer matters to no one.
+    if arguments.input.is_some() {
+        run.answers.notes_by_input(&run.plan, &run.inputs).into_iter().for_each(tell);
+    }
     write_files(arguments, &run)?;
     let out = &mut std::io::stdout().lock();
     let printed = results::print_answers(out, &run, arguments.input.is_none())

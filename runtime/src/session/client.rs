@@ -113,6 +113,7 @@ pub struct Client {
     since: Instant,
     round_trip: Duration,
     clamped: u64,
+    out_of_range: Vec<bool>,
     bytes: Phases<u64>,
     seconds: Phases<f64>,
 }
@@ -154,6 +155,7 @@ impl Client {
             since: Instant::now(),
             round_trip,
             clamped: 0,
+            out_of_range: Vec::new(),
         })
     }
 
@@ -196,8 +198,15 @@ impl Client {
     /// Answers each input, which is flat and in the model's own layout. Inputs run in batches that
     /// share their rounds; offline phases that were not prepared ahead run first.
     pub fn infer(&mut self, inputs: &[Vec<f32>]) -> Result<Vec<Answer>> {
+        self.out_of_range.clear();
         let revealed = self.reveal(inputs)?;
+        self.out_of_range.extend(revealed.iter().map(|integers| self.plan.is_flagged(integers)));
         Ok(revealed.iter().map(|integers| self.plan.decode(integers)).collect())
+    }
+
+    /// For each input of the last call, whether the plan's range flag says that it lies far outside the calibration.
+    pub fn out_of_range(&self) -> &[bool] {
+        &self.out_of_range
     }
 
     /// As [`Self::infer`], without decoding, whose time depends on the answers.

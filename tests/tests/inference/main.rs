@@ -10,6 +10,7 @@ mod overflow;
 mod programs;
 mod protocols;
 mod random;
+mod range_flag;
 mod readme;
 mod released;
 mod report;

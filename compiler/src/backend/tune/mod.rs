@@ -16,17 +16,16 @@ use ufo_ir::program::{Adder, Node, Op, Program, Value};
 
 /// Tunes a program whose rings are assigned, and returns its OT sources.
 pub fn protocols(program: &mut Program, tuning: Tuning) -> [OtSource; 2] {
-    let users = program.users();
-    choose_methods(program, &users, tuning);
-    let adders: Vec<Adder> = program
-        .nodes
-        .par_iter()
-        .zip(&users)
-        .map(|(node, users)| adder(program, node, users, tuning))
-        .collect();
-    program.nodes.iter_mut().zip(adders).for_each(|(node, adder)| node.adder = adder);
-    let demands = Costs::new(program, [TYPICAL_SOURCE; 2]).ots();
-    demands.map(|demand| source(demand, tuning))
+    choose_methods(program, &program.users(), tuning);
+    adders(program, 0, tuning);
+    Costs::new(program, [TYPICAL_SOURCE; 2]).ots().map(|demand| source(demand, tuning))
+}
+
+/// Chooses the family of each circuit from node number `first` on.
+pub fn adders(program: &mut Program, first: usize, tuning: Tuning) {
+    let nodes = program.nodes[first..].par_iter().zip(program.users().split_off(first));
+    let adders: Vec<Adder> = nodes.map(|(node, users)| adder(program, node, &users, tuning)).collect();
+    program.nodes[first..].iter_mut().zip(adders).for_each(|(node, adder)| node.adder = adder);
 }
 
 /// In order, since a layer can defer its carry only if no earlier one has taken the place.

@@ -31,6 +31,10 @@ impl Tuning {
         Self { network: options.network, linear: options.linear, digit_bits: options.digit_bits, time_slack }
     }
 
+    pub fn usual(options: &Options) -> Self {
+        Self::new(options, USUAL_SLACK)
+    }
+
     /// A price as seconds alone, with each byte counted as some time. On a slow link the predicted
     /// time already includes most of that.
     pub fn weigh(self, price: Price) -> f64 {

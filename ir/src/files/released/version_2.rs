@@ -20,6 +20,7 @@ frozen! {
         program: program::Program { nodes },
         input,
         outputs,
+        has_range_flag: false,
         labels,
         ot,
         network,
