@@ -53,7 +53,7 @@ impl Units {
 
     /// From standard values to the user's numbers.
     pub fn restore(&self, values: &mut [f32]) {
-        self.convert(values, |x, unit| float::finite(unit.scale * x + unit.offset));
+        self.convert(values, |x, unit| float::restored(x, unit.scale, unit.offset));
     }
 
     fn convert(&self, values: &mut [f32], convert: impl Fn(f32, Unit) -> f32) {

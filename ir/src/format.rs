@@ -1,7 +1,7 @@
 //! What the model gives, in the terms of its ONNX file. All of it is public.
 
 use serde::{Deserialize, Serialize};
-use ufo_io::Units;
+use ufo_io::{Units, float};
 
 /// One of the model's outputs.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -85,21 +85,21 @@ impl Tail {
         }
     }
 
-    /// The steps that keep the number of elements.
+    /// The steps that keep the number of elements, in a time that does not depend on their values.
     pub fn apply(self, values: &mut [f32]) {
         let (size, inner) = match self {
             Self::None | Self::ArgMax { .. } => return,
-            Self::Sigmoid => return values.iter_mut().for_each(|x| *x = 1.0 / (1.0 + (-*x).exp())),
+            Self::Sigmoid => return values.iter_mut().for_each(|x| *x = float::sigmoid(*x)),
             Self::Softmax { size, inner } | Self::LogSoftmax { size, inner } => (size, inner),
         };
         for slab in values.chunks_exact_mut(size * inner) {
             for start in 0..inner {
                 let lane = || slab[start..].iter().step_by(inner);
                 let top = lane().copied().fold(f32::NEG_INFINITY, f32::max);
-                let log_sum = lane().map(|x| (x - top).exp()).sum::<f32>().ln();
+                let log_sum = float::ln(lane().map(|&x| float::normal_exp(float::difference(x, top))).sum());
                 for x in slab[start..].iter_mut().step_by(inner) {
-                    let log = *x - top - log_sum;
-                    *x = if matches!(self, Self::Softmax { .. }) { log.exp() } else { log };
+                    let log = float::difference(float::difference(*x, top), log_sum);
+                    *x = if matches!(self, Self::Softmax { .. }) { float::exp(log) } else { log };
                 }
             }
         }

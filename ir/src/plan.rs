@@ -155,7 +155,7 @@ impl Plan {
             let mut reals: Vec<f32> =
                 levels.iter().map(|&level| float::finite(level as f32 * public(node.scale))).collect();
             format.finish(&mut reals);
-            outputs.push(reals.into_iter().map(float::finite).collect());
+            outputs.push(reals);
         }
         Answer::Outputs(outputs)
     }

@@ -20,8 +20,8 @@ pub struct Answers {
 }
 
 impl Answers {
-    /// Adds the next answers. That takes a time that depends on them, so a client does
-    /// it when no server waits for its next message.
+    /// Adds the next answers. A client does this when no server waits for its next message, in case
+    /// the time that it takes should depend on them after all.
     #[doc(hidden)]
     pub fn decode(&mut self, plan: &Plan, revealed: Vec<Revealed>, clamped: u64) {
         self.out_of_range.extend(revealed.iter().map(|revealed| plan.is_flagged(revealed)));

@@ -93,8 +93,8 @@ impl Inputs {
 /// Whether all values are bytes divided by 255, and more than a mask's two. They are secret, so it never stops early.
 fn are_divided_bytes(rows: &[Vec<f32>]) -> bool {
     let (mut are_bytes, mut has_grey) = (true, false);
-    for level in rows.iter().flatten().map(|x| 255.0 * x) {
-        are_bytes &= (level - level.round().clamp(0.0, 255.0)).abs() < 1e-3;
+    for level in rows.iter().flatten().map(|&x| ufo_io::float::restored(x, 255.0, 0.0)) {
+        are_bytes &= (level - ufo_io::float::rounded(level).clamp(0, 255) as f32).abs() < 1e-3;
         has_grey |= (0.5..254.5).contains(&level);
     }
     are_bytes & has_grey
@@ -104,10 +104,10 @@ fn are_divided_bytes(rows: &[Vec<f32>]) -> bool {
 fn too_faint((least, greatest): (f32, f32), plan: &Plan) -> Option<Note> {
     let largest = greatest.max(-least);
     let (low, high) = plan.input_range();
-    (largest > 0.0 && largest < FAINT * high.max(-low) && plan.input.units.is_empty()).then(|| {
-        Note::warning(format!(
-            "the inputs reach only {largest:.4}, but the plan is for {low:.4} to {high:.4}; scale them as \
-             the calibration data was"
-        ))
-    })
+    // The plan sets the limit, so the note is written whether or not it is needed.
+    let note = Note::warning(format!(
+        "the inputs reach only {largest:.4}, but the plan is for {low:.4} to {high:.4}; scale them as \
+         the calibration data was"
+    ));
+    (largest > 0.0 && largest < FAINT * high.max(-low) && plan.input.units.is_empty()).then_some(note)
 }

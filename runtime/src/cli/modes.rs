@@ -67,8 +67,8 @@ pub fn connect(arguments: &Arguments, address: &str) -> Result<Run> {
     let notes = inputs.notes_with_levels().to_vec();
     let outcome = query(address, options, plan, inputs);
     notes.into_iter().for_each(tell);
-    let (run, client) = outcome?;
-    client.link_advice().map(Note::info).into_iter().for_each(tell);
+    let (run, advice) = outcome?;
+    advice.map(Note::info).into_iter().for_each(tell);
     Ok(run)
 }
 
@@ -90,7 +90,13 @@ fn random_input(plan: &Plan) -> Result<Inputs> {
     Ok(Inputs::of_rows(vec![row], plan))
 }
 
-fn query(address: &str, mut options: ClientOptions, plan: Plan, mut inputs: Inputs) -> Result<(Run, Client)> {
+/// Also returns the advice on the link.
+fn query(
+    address: &str,
+    mut options: ClientOptions,
+    plan: Plan,
+    mut inputs: Inputs,
+) -> Result<(Run, Option<String>)> {
     let readable = decode_ahead(&mut inputs);
     let (count, meter) = (inputs.count(), Arc::new(AtomicU64::new(0)));
     (options.inferences, options.meter) = (count as u64, Some(Arc::clone(&meter)));
@@ -105,10 +111,13 @@ fn query(address: &str, mut options: ClientOptions, plan: Plan, mut inputs: Inpu
         anyhow::Ok((client, outcome))
     })?;
     let stats = outcome.is_ok().then(|| client.stats());
+    let (clamped, advice) = (client.clamped(), client.link_advice());
+    // From here on the time depends on the answers, and the server would see when the connection closes.
+    drop(client);
     let mut answers = Answers::default();
-    answers.decode(&plan, rows, client.clamped());
+    answers.decode(&plan, rows, clamped);
     let run = Run::new(plan, inputs, answers, outcome.and(readable))?;
-    Ok((Run { stats, ..run }, client))
+    Ok((Run { stats, ..run }, advice))
 }
 
 /// After an error, the inputs are those before the picture that cannot be read.

@@ -125,14 +125,9 @@ impl Socket {
         Ok(self.waiting.is_some())
     }
 
-    /// Tells the peer that nothing more will come.
-    pub fn end_writing(&mut self) {
-        self.socket.shutdown(Shutdown::Write).ok();
-    }
-
     /// Closes without a reset, which could make the peer lose what it was last told.
     pub fn linger(&mut self) {
-        self.end_writing();
+        self.socket.shutdown(Shutdown::Write).ok();
         let start = Instant::now();
         while let Some(left) = LINGER.checked_sub(start.elapsed())
             && let Ok(progress) = stream::plain(&mut self.socket, &[], &mut [0; 4096])
@@ -186,6 +181,6 @@ impl Transport for Socket {
 /// A forked process may hold a copy of the socket, which would keep the peer waiting.
 impl Drop for Socket {
     fn drop(&mut self) {
-        self.end_writing();
+        self.socket.shutdown(Shutdown::Write).ok();
     }
 }

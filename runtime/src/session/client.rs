@@ -209,7 +209,7 @@ impl Client {
         &self.out_of_range
     }
 
-    /// As [`Self::infer`], without decoding, whose time depends on the answers.
+    /// As [`Self::infer`], without decoding.
     pub(crate) fn reveal(&mut self, inputs: &[Vec<f32>]) -> Result<Vec<Revealed>> {
         let mut answers = Vec::with_capacity(inputs.len());
         for batch in inputs.chunks(self.capacity()) {
@@ -233,9 +233,6 @@ impl Client {
             self.bytes.online += bytes;
             self.seconds.online += seconds;
             answers.extend(revealed);
-        }
-        if self.inputs_left() == 0 {
-            self.channel.transport.end_writing();
         }
         Ok(answers)
     }

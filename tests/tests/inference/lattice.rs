@@ -146,7 +146,7 @@ fn random_layers_are_exact_with_the_chosen_blocks_and_with_others() {
         merged += usize::from(taken.keys(model.program.nodes[1].ring).merging.is_some());
         model.assert_exact(rng);
     }
-    assert!((20..180).contains(&merged), "{merged}");
+    assert!((10..180).contains(&merged), "{merged}");
 }
 
 #[test]

@@ -54,11 +54,11 @@ fn outputs_stats_dumps_and_tables_are_as_documented() {
         (folder.json("report.json")["predicted_bytes"]["total"].as_f64().unwrap() / 1e6 - total).abs()
             < 0.001
     );
-    for dump in ["0-quantized", "1-plain", "2-residual", "3-fuse", "4-msb"] {
+    for dump in ["0-quantized", "1-plain", "2-residual", "3-fuse", "4-msb", "5-flag"] {
         let program: ufo_ir::program::Program =
             String::from_utf8(folder.read(&format!("ir/{dump}.ir"))).unwrap().parse().unwrap();
         ufo_ir::verify::program(&program).unwrap();
-        assert!(dump != "4-msb" || program == inspected.parse().unwrap());
+        assert!(dump != "5-flag" || program == inspected.parse().unwrap());
     }
     let evaluated = folder.succeed("ufoc eval plan.bin --model digits.onnx --data digits_calibration.npz");
     let errors: Vec<f32> = evaluated

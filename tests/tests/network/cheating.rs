@@ -1,10 +1,14 @@
 //! A failed check is final, through the libraries and the program.
 
 use crate::model::{Model, client};
-use crate::process::{Process, fails};
+use crate::process::{Process, command, fails};
 use crate::proxy::{Link, Proxy};
 use crate::{eventually, mentions};
 use anyhow::Result;
+use std::io::Write;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
+use ufo_io::data::npy_bytes_f32;
 use ufo_run::{Connection, ErrorKind, Inputs, Tally};
 
 /// A proxy takes one connection, so another attempt would end in an error of another kind.
@@ -37,6 +41,25 @@ fn a_client_that_caught_its_server_stays_failed() {
         let arguments = format!("plan.bin --connect {} --input x.npy", cheating(position));
         fails(&model, &arguments, &["the server deviated from the protocol"]);
     }
+}
+
+/// Its output goes to a socket that is full, so the server sees the connection close only if that comes first.
+#[test]
+fn the_program_closes_the_connection_before_it_warns_or_prints() {
+    let model = Model::small();
+    let (_server, address) = Process::server(&model, "");
+    let proxy = Proxy::start(&address, Link::Sound);
+    model.write("bright.npy", npy_bytes_f32(&[1, 192], &[99.0; 192]));
+    let (_unread, mut full) = UnixStream::pair().unwrap();
+    full.set_nonblocking(true).unwrap();
+    while full.write(&[0; 4096]).is_ok() {}
+    full.set_nonblocking(false).unwrap();
+    let arguments = format!("plan.bin --connect {} --input bright.npy", proxy.address);
+    let [stdout, stderr] = [(); 2].map(|()| OwnedFd::from(full.try_clone().unwrap()));
+    let mut program = command(&model, &arguments).stdout(stdout).stderr(stderr).spawn().unwrap();
+    assert_eq!(proxy.finish().concat().len() as u64, model.predicted(1).total());
+    assert!(program.try_wait().unwrap().is_none());
+    program.kill().and_then(|()| program.wait()).unwrap();
 }
 
 #[test]

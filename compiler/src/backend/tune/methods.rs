@@ -42,7 +42,7 @@ mod tests {
         let window = Window { pads: [1; 4], ..Window::unpadded([3, 3]) };
         let (algorithm, method) = (Algorithm::Direct { window, groups }, Method::Ot { digit_bits: 1 });
         let op = Op::Linear(Linear { algorithm, weights: ArrayId(0), codebook: Codebook::signed(8), method });
-        let shape = Shape::new(32, 8, 8);
+        let shape = Shape::new(32, 30, 30);
         let program =
             crate::backend::tune::pair((shape, Range::unsigned(8)), op, shape, Range::signed(ring), ring);
         let tuning = Tuning { linear: backend, ..Tuning::new(&Default::default(), 1.5) };
