@@ -26,8 +26,8 @@ use ufo_ir::format::Tail;
 use ufo_ir::program::Program;
 use ufo_ir::{Data, Plan, Weights};
 
-/// Held-out inputs behind the accuracy that is reported for given widths.
-const JUDGED_INPUTS: usize = 1000;
+/// Held-out inputs behind the accuracy that is reported.
+const REPORTED_INPUTS: usize = 1000;
 
 /// A plan with its weights, and what the compiler found on the way.
 #[non_exhaustive]
@@ -123,6 +123,9 @@ pub fn compile_model(model: Model, options: &Options) -> Result<Compiled> {
     options.progress.expect(&steps(job));
     let training_data = TrainingData::open(job, &mut notes).or_kind(ErrorKind::Input)?;
 
+    let heed = |notes: &[Note]| if options.strict { remarks::forbid_warnings(notes) } else { Ok(()) };
+    heed(&notes)?;
+
     let choice = search::choose(job, &mut notes)?;
     let quantized = match &training_data {
         Some(training_data) => train::finetune(
@@ -140,16 +143,12 @@ pub fn compile_model(model: Model, options: &Options) -> Result<Compiled> {
 
     let plan = stages[stages.len() - 1].plan.clone();
     let unseen = training_data.as_ref().map_or(usize::MAX, TrainingData::untouched_rows);
-    let accuracy = match choice.accuracy.filter(|_| training_data.is_none()) {
-        None => held_out_accuracy(job, &plan, &quantized.weights, unseen.min(JUDGED_INPUTS))?,
-        known => known,
-    };
-
+    let accuracy = held_out_accuracy(job, &plan, &quantized.weights, choice.judged, unseen)?;
     notes.extend(remarks(job, &plan, &quantized, accuracy.as_ref())?);
+    heed(&notes)?;
 
     let report = Report::new(
         model.path().unwrap_or(Path::new("model")),
-        task,
         &stages,
         accuracy,
         (choice.layers, choice.trials),
@@ -176,13 +175,12 @@ fn steps(job: Job) -> Vec<Step> {
             [vec![Float], profiling, [Quantize, Judge].repeat(search::MOST_TRIALS)].concat()
         }
     };
-    let last = match (&training.finetune_data, job.mode) {
-        (Some(_), _) => {
+    let last = match &training.finetune_data {
+        Some(_) => {
             [vec![Quantize, Data], vec![Epoch; training.epochs as usize], vec![Assemble, Float, Judge]]
                 .concat()
         }
-        (None, Mode::Tolerance(_)) => vec![Assemble],
-        (None, _) => vec![Assemble, Float, Judge],
+        None => vec![Assemble, Float, Judge],
     };
     [search, last].concat()
 }
@@ -202,11 +200,21 @@ fn remarks(
     remarks::without_held_out(job, scored.transpose()?.as_ref().unwrap_or(plan), weights).map(Vec::from_iter)
 }
 
-fn held_out_accuracy(job: Job, plan: &Plan, weights: &Weights, most: usize) -> Result<Option<Accuracy>> {
+/// On inputs that took no part in the compilation: not the last ones, which the search `judged` by,
+/// and only the first ones, which fine-tuning left `unseen`.
+fn held_out_accuracy(
+    job: Job,
+    plan: &Plan,
+    weights: &Weights,
+    judged: usize,
+    unseen: usize,
+) -> Result<Option<Accuracy>> {
     let Some((data, rows)) = job.samples.held_out() else {
         return Ok(None);
     };
-    let rows = &rows[..rows.len().min(most).min(Reference::most_rows(job.graph))];
+    let most =
+        if judged > 0 { Reference::affordable_rows(job.graph) } else { Reference::most_rows(job.graph) };
+    let rows = &rows[..(rows.len() - judged).min(unseen).min(most).min(REPORTED_INPUTS)];
     let reference = Reference::new(job.graph, job.task, (data, rows), &job.options.progress)?;
     reference.measure(plan, weights).map(Some)
 }

@@ -242,3 +242,9 @@ def test_a_plan_is_evaluated_against_its_own_model(digits, tmp_path, monkeypatch
 def test_the_readmes_example(tmp_path):
     example = MODELS.parent / "python" / "tests" / "readme_example.py"
     assert subprocess.call([sys.executable, example], cwd=tmp_path, timeout=600) == 0
+
+
+def test_strict_raises_for_a_warning_and_writes_nothing(digits, tmp_path):
+    with pytest.raises(ufoc.Error, match="too few"):
+        ufoc.compile(DIGITS, calib=digits[0][:5], strict=True, output=tmp_path / "plan.bin")
+    assert not list(tmp_path.iterdir())

@@ -7,4 +7,4 @@ mod synthetic;
 mod task;
 pub mod units;
 
-pub use task::Task;
+pub use task::{Task, is_long_vector};

@@ -44,10 +44,6 @@ impl Task {
                 && is_long_vector(&graph.outputs[0].1)
                 && graph.outputs[0].1.units.is_empty()
     }
-
-    pub fn may_classify(self) -> bool {
-        self != Self::Values
-    }
 }
 
 pub fn is_long_vector(format: &OutputFormat) -> bool {

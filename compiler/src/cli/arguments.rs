@@ -90,5 +90,8 @@ pub enum Command {
         /// The plan's weights [default: beside it, ending in .weights]
         #[arg(long, value_name = "FILE")]
         weights: Option<PathBuf>,
+        /// Fail on any warning
+        #[arg(long)]
+        strict: bool,
     },
 }

@@ -9,6 +9,7 @@ pub use call::Call;
 pub use tables::summary;
 
 use crate::Plan;
+use crate::measure::remarks;
 use anyhow::{Context, Result};
 use arguments::{Arguments, Command};
 use clap::CommandFactory;
@@ -44,11 +45,14 @@ fn run(arguments: Arguments) -> Result<String> {
                 tables::commented(&(tables::layers(&plan) + &tables::costs(&plan)))
             ))
         }
-        Some(Command::Eval { plan: path, model, data, weights }) => {
+        Some(Command::Eval { plan: path, model, data, weights, strict }) => {
             let (plan, weights) = files::load_pair(path, weights.as_deref())?;
             let evaluation = display::showing(|progress| {
                 crate::evaluate_with(&plan, &weights, model.into(), &data.into(), &progress)
             })?;
+            if *strict {
+                remarks::forbid_warnings(evaluation.notes_with_levels())?;
+            }
             tell(evaluation.notes_with_levels());
             Ok(tables::layer_errors(&evaluation.layers) + &tables::accuracy(&evaluation.accuracy, "inputs"))
         }

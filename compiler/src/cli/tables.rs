@@ -87,17 +87,19 @@ pub fn costs(plan: &Plan) -> String {
 }
 
 pub fn accuracy(accuracy: &Accuracy, inputs: &str) -> String {
-    let mut parts = Vec::new();
-    parts.extend(
-        accuracy
-            .top1
-            .zip(accuracy.float_top1)
-            .map(|(plan, float)| format!("top-1 {plan:.2}% (float {float:.2}%)")),
-    );
-    parts.push(format!("agreement {:.2}%", accuracy.agreement));
-    parts.extend(accuracy.relative_error.map(|error| format!("output error {error:.2}%")));
-    parts.extend(accuracy.worst_column.map(|error| format!("worst column {error:.2}%")));
-    format!("on {} {inputs}: {}\n", accuracy.samples, parts.join(", "))
+    let figures = accuracy.figures();
+    let width = figures.iter().map(|(name, _)| name.chars().count()).max().unwrap_or(0);
+    let rows = String::from_iter(figures.iter().map(|(name, figure)| {
+        format!(
+            "  {name:<width$}  {figure}
+"
+        )
+    }));
+    format!(
+        "on {} {inputs}, with 90% intervals:
+{rows}",
+        accuracy.samples
+    )
 }
 
 pub fn layer_errors(layers: &[LayerError]) -> String {

@@ -6,6 +6,7 @@ use crate::measure::compare::{Accuracy, LayerError, Reference, layer_errors};
 use crate::measure::remarks;
 use crate::options::Reveal;
 use crate::progress::{Progress, Step};
+use crate::quantize::DEFAULT_TOLERANCE;
 use anyhow::{Result, ensure};
 use std::path::Path;
 use ufo_io::{ErrorKind, Note, OrKind};
@@ -88,9 +89,11 @@ pub fn evaluate_with(
     let reference = Reference::new(&graph, task, (&data, &rows), progress)?;
     let accuracy = reference.measure(plan, weights)?;
     notes.extend(remarks::at_chance(&accuracy, plan.classes()));
-    if let Some(shortfall) = remarks::shortfall(&accuracy, task) {
+    if let Some(shortfall) = remarks::shortfall(&accuracy, DEFAULT_TOLERANCE) {
         let culprit = remarks::culprit(&graph, plan, weights, (&data, &rows), &accuracy)?;
-        notes.push(Note::warning(format!("the plan is poor on this data: {shortfall}; {culprit}. Compile with more bits, or calibrate on such data")));
+        let advice = culprit
+            .with_advice("Compile with such data in --calib, and with more bits or a lower --max-drop");
+        notes.push(Note::warning(format!("the plan is poor on this data: {shortfall}; {advice}")));
     }
     Ok(Evaluation {
         accuracy,

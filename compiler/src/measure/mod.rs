@@ -2,4 +2,5 @@
 
 pub mod compare;
 pub mod evaluation;
+pub mod limits;
 pub mod remarks;

@@ -1,76 +1,127 @@
 //! What the user should be told of a plan's accuracy.
 
 use super::compare::{Accuracy, LayerError, Reference, layer_errors};
+use super::limits::Limit;
 use crate::calibrate::Task;
 use crate::frontend::float::{Graph, Node, Op};
-use crate::quantize::{Job, Mode, SYNTHETIC_BITS};
-use anyhow::Result;
+use crate::quantize::widths::WIDEST;
+use crate::quantize::{DEFAULT_TOLERANCE, Job, Mode, SYNTHETIC_BITS};
+use anyhow::{Result, ensure};
 use ufo_io::Note;
 use ufo_io::data::Dataset;
 use ufo_ir::{Plan, Weights};
 
-/// A plan is poor beyond any of these, in percent.
-const POINTS_LOST: f64 = 3.0;
-const LEAST_AGREEMENT: f64 = 80.0;
-const COLUMN_ERROR: f64 = 10.0;
-/// For a vector that may be class scores, which bear more.
-const SCORE_ERROR: f64 = 20.0;
+/// A plan is poor if it loses this many times its tolerance in top-1.
+const TOLERANCES_LOST: f64 = 4.0;
+/// On inputs that are not like real ones, a plan is poor beyond these errors in percent. The second
+/// is for a vector that may be class scores, which bear more.
+const ROUGH_ERROR: f64 = 10.0;
+const ROUGH_SCORE_ERROR: f64 = 20.0;
+/// In percent. A layer where more values sit at an end of their range is probably clamping them.
+const MUCH_SATURATION: f64 = 1.0;
 /// Few models are this good on inputs that they were not trained on.
 const NEAR_PERFECT: f64 = 98.5;
 /// Rows on which the layer at fault is looked for.
 const TRACED_ROWS: usize = 32;
 
-/// How the plan falls short, if it does.
-pub fn shortfall(accuracy: &Accuracy, task: Task) -> Option<String> {
-    let most = if task == Task::Unknown { SCORE_ERROR } else { COLUMN_ERROR };
+/// How the plan falls short on real inputs, if it does, for a user who accepts a loss of `tolerance` points.
+pub fn shortfall(accuracy: &Accuracy, tolerance: f64) -> Option<String> {
+    let most = TOLERANCES_LOST * tolerance.max(DEFAULT_TOLERANCE);
     // One or two changed answers prove nothing.
     let chance = 200.0 / accuracy.samples as f64;
     let lost = accuracy.float_top1.zip(accuracy.top1).map(|(float, plan)| float - plan);
-    match (accuracy.worst_column.filter(|&error| error > most), lost) {
-        (Some(error), _) => Some(format!("its worst output column is {error:.0}% off")),
-        (_, Some(lost))
-            if task.may_classify() && lost > POINTS_LOST.max(chance) && accuracy.drop > POINTS_LOST / 2.0 =>
-        {
-            Some(format!("it loses {lost:.1} points of top-1"))
-        }
-        _ if task == Task::Unknown && accuracy.relative_error > Some(SCORE_ERROR) => {
-            Some(format!("its outputs are {:.0}% off", accuracy.relative_error.unwrap_or_default()))
-        }
-        _ if task.may_classify() && accuracy.agreement < LEAST_AGREEMENT.min(100.0 - chance) => {
-            Some(format!("it agrees with the float model on only {:.0}%", accuracy.agreement))
-        }
-        _ => None,
+    if let Some(lost) = lost.filter(|&lost| lost > most.max(chance) && accuracy.drop > most / 2.0) {
+        return Some(format!("it loses {lost:.1} points of top-1"));
+    }
+    accuracy.outputs.iter().find_map(|output| {
+        let mut measures = output.measures.iter();
+        let (measure, figure) =
+            measures.find(|(measure, figure)| Limit::new(**measure, output, tolerance).is_poor(**figure))?;
+        let of = if accuracy.outputs.len() > 1 { format!(" of {:?}", output.name) } else { String::new() };
+        Some(format!("{}{of} {}", measure.name(), measure.spell_figure(*figure)))
+    })
+}
+
+/// The same on synthetic inputs, or a handful of real ones. Synthetic inputs are of no class, so
+/// their scores nearly tie, and only the size of the error means something.
+fn rough_shortfall(job: Job, accuracy: &Accuracy) -> (f64, Option<String>) {
+    let may_be_scores = job.task == Task::Unknown || job.task.judges_scores(job.graph);
+    let overall = accuracy.relative_error.unwrap_or(0.0);
+    // Some scores hardly move, which says nothing against a plan that is good overall.
+    let is_good =
+        job.task == Task::Unknown && job.graph.outputs[0].1.units.is_empty() && overall < ROUGH_ERROR;
+    let column = accuracy.worst_column.filter(|_| !is_good);
+    let most = if job.task == Task::Unknown { ROUGH_SCORE_ERROR } else { ROUGH_ERROR };
+    let shortfall = match column {
+        Some(error) if error > most => Some(format!("its worst output column is {error:.0}% off")),
+        _ => (may_be_scores && overall > ROUGH_SCORE_ERROR)
+            .then(|| format!("its outputs are {overall:.0}% off")),
+    };
+    (column.unwrap_or(overall), shortfall)
+}
+
+/// Where a plan's error grows most.
+pub struct Culprit {
+    text: String,
+    cause: Cause,
+}
+
+#[derive(Clone, Copy)]
+enum Cause {
+    InputRange,
+    Saturation,
+    Rounding,
+}
+
+impl Culprit {
+    /// The place and its remedy. `more_bits` is the advice for too coarse a rounding.
+    pub fn with_advice(&self, more_bits: &str) -> String {
+        let advice = match self.cause {
+            Cause::InputRange => {
+                "Bring all inputs to a like size, or give an --input-range that fits the usual ones"
+            }
+            Cause::Saturation => {
+                &format!("Calibrate on more inputs like these. If that does not help: {more_bits}")
+            }
+            Cause::Rounding => more_bits,
+        };
+        format!("{}. {advice}", self.text)
     }
 }
 
-/// Where the error grows most.
 pub fn culprit(
     graph: &Graph,
     plan: &Plan,
     weights: &Weights,
     (data, rows): (&Dataset, &[usize]),
     accuracy: &Accuracy,
-) -> Result<String> {
+) -> Result<Culprit> {
     let rows = &rows[..rows.len().min(TRACED_ROWS)];
     let mut inputs = rows.iter().map(|&row| input_error(plan, data.row(row)?)).collect::<Result<Vec<_>>>()?;
     let input = *inputs.select_nth_unstable_by(rows.len() / 2, f64::total_cmp).1;
-    let mut steps = vec![("the input, whose range is too wide for its bits".to_owned(), input)];
+    let mut steps =
+        vec![("the input, whose range is too wide for its bits".to_owned(), input, Cause::InputRange)];
     for LayerError { node, relative_error, saturated, .. } in
         layer_errors(graph, plan, weights, (data, rows))?
     {
-        let clamped = if saturated > 1.0 {
-            format!(", where {saturated:.0}% of values saturate")
+        steps.push(if saturated > MUCH_SATURATION {
+            (format!("{node:?}, where {saturated:.0}% of values saturate"), relative_error, Cause::Saturation)
         } else {
-            String::new()
-        };
-        steps.push((format!("{node:?}{clamped}"), relative_error));
+            (format!("{node:?}"), relative_error, Cause::Rounding)
+        });
     }
     let last = &graph.nodes[graph.outputs[0].0].name;
-    steps.extend(accuracy.worst_column.or(accuracy.relative_error).map(|error| (format!("{last:?}"), error)));
+    steps.extend(
+        accuracy
+            .worst_column
+            .or(accuracy.relative_error)
+            .map(|error| (format!("{last:?}"), error, Cause::Rounding)),
+    );
     let before = |at: usize| steps[..at].iter().map(|step| step.1).fold(0.0, f64::max);
     let jump = |at: &usize| steps[*at].1 - before(*at);
     let at = (0..steps.len()).max_by(|a, b| jump(a).total_cmp(&jump(b))).unwrap_or(0);
-    Ok(format!("the error jumps from {:.0}% to {:.0}% at {}", before(at), steps[at].1, steps[at].0))
+    let text = format!("the error jumps from {:.0}% to {:.0}% at {}", before(at), steps[at].1, steps[at].0);
+    Ok(Culprit { text, cause: steps[at].2 })
 }
 
 /// What encoding loses of one input, in percent.
@@ -86,11 +137,11 @@ fn input_error(plan: &Plan, mut row: Vec<f32>) -> Result<f64> {
 /// On a plan's `accuracy` for the held-out inputs.
 pub fn on_held_out(job: Job, plan: &Plan, weights: &Weights, accuracy: &Accuracy) -> Result<Vec<Note>> {
     let mut remarks = Vec::from_iter(at_chance(accuracy, plan.classes()));
-    if let Some((shortfall, rows)) = shortfall(accuracy, job.task).zip(job.samples.held_out()) {
+    if let Some((shortfall, rows)) = shortfall(accuracy, job.mode.tolerance()).zip(job.samples.held_out()) {
         let culprit = culprit(job.graph, plan, weights, rows, accuracy)?;
         remarks.push(Note::warning(format!(
-            "the plan is poor on held-out inputs: {shortfall}; {culprit}. {}",
-            advice(job)
+            "the plan is poor on held-out inputs: {shortfall}; {}",
+            culprit.with_advice(more_bits(job))
         )));
     }
     if let Some(top1) = accuracy.float_top1.filter(|&top1| top1 >= NEAR_PERFECT && job.task == Task::Classes)
@@ -112,24 +163,13 @@ pub fn without_held_out(job: Job, plan: &Plan, weights: &Weights) -> Result<Opti
     for data in given.chain(&job.samples.unseen) {
         let rows = Vec::from_iter(0..data.len());
         let reference = Reference::new(job.graph, job.task, (data, &rows), &job.options.progress)?;
-        let mut accuracy = reference.measure(plan, weights)?;
-        // Synthetic inputs are of no class, so their scores nearly tie.
-        accuracy.agreement = 100.0;
-        // For the same reason some scores hardly move, which says nothing against a plan that is good overall.
-        if job.task == Task::Unknown
-            && job.graph.outputs[0].1.units.is_empty()
-            && accuracy.relative_error < Some(COLUMN_ERROR)
-        {
-            accuracy.worst_column = None;
-        }
-        let error = accuracy.worst_column.or(accuracy.relative_error).unwrap_or(0.0);
-        let far = (job.task.judges_scores(job.graph) && error > SCORE_ERROR)
-            .then(|| format!("its scores are {error:.0}% off"));
-        if let Some(shortfall) = shortfall(&accuracy, job.task).or(far) {
+        let accuracy = reference.measure(plan, weights)?;
+        let (error, shortfall) = rough_shortfall(job, &accuracy);
+        if let Some(shortfall) = shortfall {
             let culprit = culprit(job.graph, plan, weights, (data, &rows), &accuracy)?;
             return Ok(Some(Note::warning(format!(
-                "the plan is poor on {inputs} inputs: {shortfall}; {culprit}; {unknown}. {}",
-                advice(job)
+                "the plan is poor on {inputs} inputs: {shortfall}; {}; {unknown}. Give --calib with a few hundred real inputs",
+                culprit.text
             ))));
         }
         worst = worst.max(error);
@@ -145,15 +185,22 @@ pub fn without_held_out(job: Job, plan: &Plan, weights: &Weights) -> Result<Opti
     }))
 }
 
-fn advice(job: Job) -> &'static str {
+fn more_bits(job: Job) -> &'static str {
+    let is_widest = |bits: Option<u32>| bits == Some(WIDEST);
     match job.mode {
         _ if !job.samples.are_representative() => "Give --calib with a few hundred real inputs",
+        _ if is_widest(job.options.act_bits) && is_widest(job.options.weight_bits) => {
+            "No more bits are to be had; try --finetune"
+        }
         Mode::Fixed => {
             "Raise --act-bits and --weight-bits, leave them out so that ufoc chooses, or try --finetune"
         }
         Mode::Budget(_) => "Raise --budget, or try --finetune",
+        Mode::Tolerance(_) if job.options.fixes_widths() => {
+            "Leave out the widths that you fixed, so that ufoc chooses them"
+        }
         Mode::Tolerance(_) => {
-            "Lower --max-drop, calibrate on more inputs, or bring all inputs to a like size"
+            "Give --calib more inputs, so that the search sees the rare ones, or try --finetune"
         }
     }
 }
@@ -165,4 +212,11 @@ pub fn at_chance(accuracy: &Accuracy, classes: usize) -> Option<Note> {
     (top1 < (2.0 * chance).min(chance + (100.0 - chance) / 4.0)).then(|| {
         Note::warning(format!("even the float model gets only {top1:.1}% right; check --mean, --std, --pixels, --bgr and the labels"))
     })
+}
+
+/// For `--strict`: fails with the warnings among `notes`, if there are any.
+pub fn forbid_warnings(notes: &[Note]) -> Result<()> {
+    let warnings = Vec::from_iter(notes.iter().filter(|note| note.is_warning()).map(Note::to_string));
+    ensure!(warnings.is_empty(), "--strict makes a warning a failure:\n{}", warnings.join("\n"));
+    Ok(())
 }

@@ -110,6 +110,9 @@ pub struct Options {
     /// For the compiler's sampling; the same inputs give the same files
     #[arg(long, value_name = "N", default_value_t = 0)]
     pub seed: u64,
+    /// Fail on any warning, and write nothing
+    #[arg(long)]
+    pub strict: bool,
     /// Do not compare the imported model with tract's run of it
     #[arg(long)]
     pub no_import_check: bool,

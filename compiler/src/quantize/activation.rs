@@ -79,6 +79,15 @@ impl<'a> Activation<'a> {
         }
     }
 
+    /// Whether a wider clamp alone lets larger values through.
+    pub fn is_unbounded(self) -> bool {
+        match self {
+            Self::Relu { cap } => cap.is_infinite(),
+            Self::Identity | Self::Leaky(_) => true,
+            Self::Exact | Self::Sign | Self::Table(_) | Self::Fixed { .. } => false,
+        }
+    }
+
     /// The function that the accumulator's step is chosen for. A sign is taken before any shift, so
     /// it counts as no activation here.
     pub fn apply(self, x: f32) -> f32 {

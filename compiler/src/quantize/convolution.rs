@@ -73,6 +73,8 @@ pub struct FittedWeights {
     pub regression: Regression,
     /// Per output channel.
     pub errors: Vec<WeightError>,
+    /// Of one weight times one element of the operand.
+    pub product_bits: u32,
     rounder: Rounder,
 }
 
@@ -88,7 +90,7 @@ impl FittedWeights {
         let may_clip = convolution.is_refitted && !spec.has_one_step();
         let (rounder, errors) =
             best_codebook(&regression, bits, may_clip, context.options.runs(Pass::Reweight));
-        Self { regression, errors, rounder }
+        Self { regression, errors, product_bits: bits + convolution.input.range.level_bits(), rounder }
     }
 
     /// Rounds the weights at `steps` and adds the linear op. The `biases` take the mean error.

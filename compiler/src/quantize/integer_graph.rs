@@ -28,8 +28,8 @@ pub struct LinearSite {
 pub struct IntegerGraph {
     pub builder: Builder,
     pub sites: Vec<LinearSite>,
-    /// Narrower copies, by float node and bits, so that readers at one width share one.
-    pub narrowed: HashMap<(usize, u32), Tensor>,
+    /// Narrower copies, by float node and by bits without and with headroom, so that readers at one width share one.
+    pub narrowed: HashMap<(usize, [u32; 2]), Tensor>,
     /// Per float node; `None` for one that a layer absorbed, or that was released.
     tensors: Vec<Option<Tensor>>,
 }

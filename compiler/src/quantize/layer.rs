@@ -39,7 +39,7 @@ pub fn quantize(
         Convolution::new(context, node, input, &context.floats[layer.sum], &skips)
     });
     let weights = convolution.as_ref().map(|convolution| FittedWeights::new(context, convolution, spec));
-    let Steps { shift, steps, .. } = choose_steps(context, layer, spec, weights.as_ref(), &skips);
+    let (Steps { shift, steps, .. }, centres) = choose_steps(context, layer, spec, weights.as_ref(), &skips);
 
     let builder = &mut integers.builder;
     let public = matches!(spec.activation, Activation::Exact);
@@ -67,6 +67,7 @@ pub fn quantize(
         sum = Some(sum.map_or(value, |sum| builder.push(Op::Add, &[sum, value])));
     }
 
+    biases.iter_mut().zip(&centres).for_each(|(bias, centre)| *bias -= centre);
     let ties_to_odd = tie_breaking(&context.floats[layer.sum], spec, shift);
     let offset = rounding_offset(spec, shift) - f64::from(u8::from(ties_to_odd == Some(true)));
     let in_steps =
@@ -80,21 +81,26 @@ pub fn quantize(
         Precision::AS_ASKED
     } else {
         let scales = steps.iter().map(|step| step * (shift as f32).exp2()).collect();
-        let to = spec.activation.saturation(spec.bits.widest);
-        let operand = nonlinear::Operand { value: sum, float_node: layer.sum, shift, to, scales };
+        let mut to = spec.activation.saturation(spec.bits.widest);
+        if spec.activation.is_unbounded() {
+            let proven = builder.program[sum].range.packed_bits().saturating_sub(shift);
+            to.bits = proven.clamp(to.bits, to.bits + context.widths[spec.node].headroom);
+        }
+        let operand = nonlinear::Operand { value: sum, float_node: layer.sum, shift, to, scales, centres };
         nonlinear::push_activation(context, builder, operand, spec)
     };
     let inputs = skips.iter().map(|skip| &skip.input).chain(convolution.as_ref().map(|conv| &conv.input));
     Tensor { precision, ..builder.finish(&Vec::from_iter(inputs)) }
 }
 
+/// Also gives each channel's value at an integer of zero.
 fn choose_steps(
     context: Context,
     layer: &Layer,
     spec: OutputSpec,
     weights: Option<&FittedWeights>,
     skips: &[SkipTerm],
-) -> Steps {
+) -> (Steps, Vec<f32>) {
     let shape = context.graph.nodes[layer.sum].shape;
     let measure = || Histogram::of_channels(&context.floats[layer.sum], shape, spec.activation);
     let histograms = match context.float_cache.zip(layer.convolution) {
@@ -116,9 +122,15 @@ fn choose_steps(
         activation: spec.activation,
         to: spec.activation.saturation(spec.bits.widest),
         has_weights: weights.is_some(),
+        extra_bits: weights.map_or(0, |weights| weights.product_bits.saturating_sub(16)),
         representative: context.representative,
     };
-    if spec.has_one_step() { problem.uniform() } else { problem.per_channel() }
+    let steps = if spec.has_one_step() { problem.uniform() } else { problem.per_channel() };
+    let centre = |(channel, step): (&Channel, &f32)| {
+        channel.values.centre(problem.to, step * (steps.shift as f32).exp2())
+    };
+    let centres = channels.iter().zip(&steps.steps).map(centre).collect();
+    (steps, centres)
 }
 
 /// A model's own quantizer rounds ties to even, and with scales that are powers of two, ties are

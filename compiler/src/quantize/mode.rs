@@ -5,7 +5,8 @@ use crate::frontend::float::Graph;
 use crate::options::Options;
 use anyhow::{Result, bail};
 
-const DEFAULT_TOLERANCE: f64 = 0.5;
+/// In points of top-1.
+pub const DEFAULT_TOLERANCE: f64 = 0.5;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Mode {
@@ -18,6 +19,14 @@ pub enum Mode {
 }
 
 impl Mode {
+    /// The loss that the user accepts.
+    pub fn tolerance(self) -> f64 {
+        match self {
+            Self::Tolerance(points) => points,
+            Self::Fixed | Self::Budget(_) => DEFAULT_TOLERANCE,
+        }
+    }
+
     pub fn of(graph: &Graph, samples: &Samples, options: &Options) -> Result<Self> {
         let fixed = options.fixes_widths() || graph.is_quantized();
         Ok(match (options.budget, options.max_drop, samples.are_representative()) {

@@ -3,19 +3,35 @@
 use super::builder::{Annotation, Builder, Precision, Tensor};
 use super::context::Context;
 use super::integer_graph::IntegerGraph;
+use crate::frontend::float::Op as FloatOp;
 use ufo_ir::program::{Op, Saturation, Scale, Value};
 use ufo_ir::range::Range;
 
 /// Up to this many spare bits cost less in a wider ring than a requantization would.
 const MOST_SPARE: u32 = 9;
 
-/// The float node `source` in at most `bits` bits, shifted and clamped if it is wider.
+/// The float node `source` in `bits` bits and its headroom, shifted and clamped if it is wider.
 pub fn read(context: Context, integers: &mut IntegerGraph, source: usize, bits: u32) -> Tensor {
+    read_within(context, integers, source, bits, u32::MAX)
+}
+
+/// As [`read`], for a reader that can take no more than `most` bits, headroom included.
+pub fn read_within(
+    context: Context,
+    integers: &mut IntegerGraph,
+    source: usize,
+    bits: u32,
+    most: u32,
+) -> Tensor {
     let tensor = integers.tensor(source);
-    if fits(&integers.builder, &tensor, bits) {
+    // A product has the headroom of both its factors.
+    let is_product = matches!(context.graph.nodes[source].op, FloatOp::Mul);
+    let headroom = context.widths[source].headroom << u32::from(is_product);
+    let (bits, total) = (bits.min(most), most.min(bits + headroom));
+    if fits(&integers.builder, &tensor, total) {
         return Tensor { precision: Precision::AS_ASKED, ..tensor };
     }
-    if let Some(narrowed) = integers.narrowed.get(&(source, bits)) {
+    if let Some(narrowed) = integers.narrowed.get(&(source, [bits, total])) {
         return narrowed.clone();
     }
     // Spare bits come from smooth activations, which hardly use their negative half, so the sign gets a bit of its own.
@@ -25,22 +41,17 @@ pub fn read(context: Context, integers: &mut IntegerGraph, source: usize, bits: 
     if tensor.precision == Precision::Full {
         push_calibrated_shift(context, builder, tensor.value, source, &tensor.scales, to.bits);
     } else {
-        push_shift(
-            context,
-            builder,
-            tensor.value,
-            source,
-            &tensor.scales,
-            best_shift(&tensor, to, context.representative),
-            to,
-        );
+        let shift = best_shift(&tensor, to, headroom, context.representative);
+        let proven = tensor.range.packed_bits().saturating_sub(shift);
+        let to = Saturation { bits: proven.clamp(to.bits, to.bits + total - bits), ..to };
+        push_shift(context, builder, tensor.value, source, &tensor.scales, shift, to);
     }
     let narrowed = builder.finish(&[&tensor]);
-    integers.narrowed.insert((source, bits), narrowed.clone());
+    integers.narrowed.insert((source, [bits, total]), narrowed.clone());
     narrowed
 }
 
-/// As [`Self::read`], for a linear reader, which can take spare bits along.
+/// As [`read`], for a linear reader, which can take spare bits along.
 pub fn read_with_spare(context: Context, integers: &mut IntegerGraph, source: usize, bits: u32) -> Tensor {
     let tensor = integers.tensor(source);
     if let Precision::Spare(spare @ ..=MOST_SPARE) = tensor.precision
@@ -110,8 +121,8 @@ pub fn push_shift(
     builder.push(Op::Requantize { shift, to, known_msb: false }, &[value]);
 }
 
-/// The shift that brings `tensor` into `to` with the least error.
-fn best_shift(tensor: &Tensor, to: Saturation, representative: bool) -> u32 {
+/// The shift that brings `tensor` into `to` with the least error. Calibration leaves its `headroom` empty.
+fn best_shift(tensor: &Tensor, to: Saturation, headroom: u32, representative: bool) -> u32 {
     let lossless = tensor.range.packed_bits().saturating_sub(to.bits);
     let (range, area) = (to.range(), tensor.shape.area());
     // Stretched values stand in for the inputs that calibration did not see.
@@ -130,7 +141,7 @@ fn best_shift(tensor: &Tensor, to: Saturation, representative: bool) -> u32 {
         };
         (shift, planes.map(plane_error).sum::<f64>())
     };
-    (lossless.saturating_sub(6)..=lossless)
+    (lossless.saturating_sub(6 + headroom)..=lossless)
         .rev()
         .map(error)
         .min_by(|a, b| a.1.total_cmp(&b.1))

@@ -109,7 +109,7 @@ fn lone_activation(context: Context, integers: &mut IntegerGraph, source: usize,
         }
         Activation::Sign => given,
         Activation::Table(_) | Activation::Exact | Activation::Identity => {
-            narrow::read(context, integers, source, WIDEST_INDEX - 1)
+            narrow::read_within(context, integers, source, WIDEST_INDEX - 1, WIDEST_INDEX - 1)
         }
     };
     let to = if let Activation::Relu { .. } = spec.activation {
@@ -123,6 +123,7 @@ fn lone_activation(context: Context, integers: &mut IntegerGraph, source: usize,
         shift: 0,
         to,
         scales: input.scales.clone(),
+        centres: vec![0.0; input.scales.len()],
     };
     let precision = nonlinear::push_activation(context, &mut integers.builder, operand, spec);
     Tensor { precision, ..integers.builder.finish(&[&input]) }

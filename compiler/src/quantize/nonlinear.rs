@@ -18,6 +18,8 @@ pub struct Operand {
     pub to: Saturation,
     /// Per channel, after the shift.
     pub scales: Vec<f32>,
+    /// Per channel, the real value of an integer of zero. Only a table's operand may have others than zero.
+    pub centres: Vec<f32>,
 }
 
 /// Adds the requantization and the activation, and returns the precision of the result.
@@ -27,7 +29,7 @@ pub fn push_activation(
     operand: Operand,
     spec: OutputSpec,
 ) -> Precision {
-    let Operand { value: sum, float_node: source, shift, to, scales } = operand;
+    let Operand { value: sum, float_node: source, shift, to, scales, centres } = operand;
     let (sharing, float_node) = match spec.activation {
         Activation::Table(_) | Activation::Sign => (Sharing::Xor, None),
         Activation::Leaky(_) => (Sharing::Additive, None),
@@ -77,9 +79,10 @@ pub fn push_activation(
             let curves = SampledCurves::new(
                 spec,
                 range,
-                &scales,
+                (&scales, &centres),
                 &context.floats[source],
                 &context.partition.ties[spec.node],
+                context.representative,
             );
             let fitted = curves.fit(context.graph.nodes[spec.node].shape.volume());
             let spare = fitted.range.level_bits().saturating_sub(spec.bits.widest);

@@ -13,6 +13,8 @@ use ufo_ir::program::{Op, Value};
 
 /// The finest weights of a linear resize are this many bits below one.
 const BLEND_BITS: u32 = 7;
+/// Calibration keeps a product in 32 bits.
+const WIDEST_FACTOR: u32 = 15;
 
 pub fn max_pool(context: Context, integers: &mut IntegerGraph, index: usize, window: &Window) -> Tensor {
     let node = &context.graph.nodes[index];
@@ -75,16 +77,9 @@ pub fn average_pool(
     // Calibration keeps its values in 32 bits.
     let room = 30u32
         .saturating_sub(factors.gain(&window, context.graph.nodes[node.inputs[0]].shape).max(1).ilog2() + 1);
-    let input = narrow::read(
-        context,
-        integers,
-        node.inputs[0],
-        if is_average(context.graph, node.inputs[0]) {
-            room.max(2)
-        } else {
-            context.widths[index].operand_bits.min(room.max(2))
-        },
-    );
+    let bits =
+        if is_average(context.graph, node.inputs[0]) { room } else { context.widths[index].operand_bits };
+    let input = narrow::read_within(context, integers, node.inputs[0], bits.max(2), room.max(2));
     let annotation = input.rescaled(&node.name, (factors.divisor as f32).recip(), Some(index));
     integers.builder.begin(Annotation { shape: node.shape, ..annotation });
     integers.builder.push(Op::SumPool { window, counted }, &[input.value]);
@@ -98,8 +93,16 @@ pub fn multiply(context: Context, integers: &mut IntegerGraph, index: usize) -> 
     let wide = is_full.iter().position(|&full| full).filter(|_| node.inputs[0] != node.inputs[1]);
     let [left, right] = [0, 1].map(|side| match (wide, node.inputs[side]) {
         (Some(wide), source) if wide == side => integers.tensor(source),
-        (Some(_), source) => narrow::read(context, integers, source, context.read_bits[source].widest),
-        (None, source) => narrow::read(context, integers, source, context.widths[index].operand_bits),
+        (_, source) => {
+            let bits = if wide.is_some() {
+                context.read_bits[source].widest
+            } else {
+                context.widths[index].operand_bits
+            };
+            // Where a factor has headroom, that counts for more than its lowest bits.
+            let bits = bits.min(WIDEST_FACTOR - context.widths[source].headroom);
+            narrow::read_within(context, integers, source, bits, WIDEST_FACTOR)
+        }
     });
     let scales: Vec<f32> = left.scales.iter().zip(&right.scales).map(|(left, right)| left * right).collect();
     integers.builder.begin(context.annotation(index, scales.clone()));

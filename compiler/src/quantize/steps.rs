@@ -41,6 +41,9 @@ pub struct StepProblem<'a> {
     pub activation: Activation<'a>,
     pub to: Saturation,
     pub has_weights: bool,
+    /// The bits by which the operand and the weights together exceed eight each. The accumulator
+    /// needs as many more, or a wider operand would only leave the weights fewer.
+    pub extra_bits: u32,
     /// Whether the calibration inputs show the real ranges; if not, wide margins are kept.
     pub representative: bool,
 }
@@ -59,7 +62,7 @@ impl StepProblem<'_> {
         let gain = largest(&|channel| channel.skips.iter().fold(0.0, |gain, skip| skip.gain.abs().max(gain)));
         let least = largest(&|channel| channel.weights.covering)
             .max(gain / 4096.0)
-            .max(largest(&|channel| channel.values.magnitude()) / 2e6);
+            .max(largest(&|channel| channel.values.magnitude()) / (2e6 * (self.extra_bits as f32).exp2()));
         let step = if least > 0.0 { ((4.0 * least.log2()).ceil() / 4.0).exp2() } else { 1.0 };
         let (step, shift) = match self.activation {
             Activation::Exact => (step, 0),
@@ -93,7 +96,7 @@ impl StepProblem<'_> {
     }
 
     fn shifts(&self) -> RangeInclusive<u32> {
-        if self.has_weights { 0..=20 } else { RESCALING_SHIFT..=RESCALING_SHIFT }
+        if self.has_weights { 0..=20 + self.extra_bits } else { RESCALING_SHIFT..=RESCALING_SHIFT }
     }
 
     fn with_shift(&self, tables: &[ErrorTable], shift: u32, largest_scale: f32) -> Steps {

@@ -17,6 +17,11 @@ const INTERPOLATION_BITS: usize = 250;
 const UNSEEN: f32 = 0.02;
 /// The most calibration values per channel that are counted to weigh its indices.
 const MOST_VALUES: usize = 1 << 14;
+/// A curve explodes if it grows by more than this from half of its greatest operand to all. A square grows by four.
+const EXPLOSIVE_GROWTH: f32 = 4.5;
+/// Such a curve is cut off at this many times its greatest calibrated value, or else nearly all of
+/// its entries' bits would go to values that never occur. The second is for synthetic inputs.
+const EXPLOSIVE_MARGINS: [f32; 2] = [3.0, 16.0];
 
 pub struct FittedTable {
     pub lines: Option<Segments>,
@@ -38,23 +43,44 @@ pub struct SampledCurves {
 }
 
 impl SampledCurves {
-    /// `floats` are the operand's values on the calibration inputs, and `scales` its steps.
+    /// `floats` are the operand's values on the calibration inputs, and an index stands for
+    /// its channel's centre plus that many times its scale.
     pub fn new(
         spec: OutputSpec,
         indices: Range,
-        scales: &[f32],
+        (scales, centres): (&[f32], &[f32]),
         floats: &[Vec<f32>],
         tied: &[usize],
+        representative: bool,
     ) -> Self {
+        let area = floats[0].len() / scales.len();
+        let ceiling = |channel: usize| {
+            let explodes = |end: i64| {
+                let x = centres[channel] + end as f32 * scales[channel];
+                spec.activation.apply(x).abs() > EXPLOSIVE_GROWTH * spec.activation.apply(x / 2.0).abs()
+            };
+            if !explodes(indices.low) && !explodes(indices.high) {
+                return f32::INFINITY;
+            }
+            let seen = floats.iter().flat_map(|row| &row[channel * area..][..area]);
+            let seen = seen
+                .fold(spec.activation.apply(0.0).abs(), |seen, &x| seen.max(spec.activation.apply(x).abs()));
+            // A channel that slept through calibration shows nothing of its size.
+            if seen > 0.0 { seen * EXPLOSIVE_MARGINS[usize::from(!representative)] } else { f32::INFINITY }
+        };
         let curve = |(channel, scale): (usize, &f32)| {
+            let ceiling = ceiling(channel);
             let value = |index: i64| {
-                Some(spec.activation.apply(index as f32 * scale)).filter(|y| y.is_finite()).unwrap_or(0.0)
+                let y =
+                    spec.activation.apply(centres[channel] + index as f32 * scale).clamp(-ceiling, ceiling);
+                if y.is_finite() { y } else { 0.0 }
             };
             let mut points = Vec::from_iter((indices.low..=indices.high).map(|index| (value(index), UNSEEN)));
-            let (area, length) = (floats[0].len() / scales.len(), points.len());
+            let length = points.len();
             let stride = (floats.len() * area).div_ceil(MOST_VALUES) | 1;
             for x in floats.iter().flat_map(|row| &row[channel * area..][..area]).step_by(stride) {
-                let index = ((x / scale).round() as i64).clamp(indices.low, indices.high);
+                let index =
+                    (((x - centres[channel]) / scale).round() as i64).clamp(indices.low, indices.high);
                 points[(index - indices.low) as usize].1 +=
                     (length * stride) as f32 / (floats.len() * area) as f32;
             }

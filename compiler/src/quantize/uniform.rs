@@ -35,11 +35,12 @@ pub fn uniform(job: Job) -> Vec<Width> {
             } else {
                 operand_bits
             };
-            return Width { operand_bits, weight_bits: 0, winograd: false };
+            return Width { operand_bits, weight_bits: 0, winograd: false, headroom: 0 };
         };
         let least = if partition.is_edge(index) { EDGE_BITS } else { 2 };
         let weight_bits = options.weight_bits.or(conv.trained_bits).unwrap_or(8).clamp(least, 12);
-        let mut width = Width { operand_bits: act_bits.max(least), weight_bits, winograd: false };
+        let mut width =
+            Width { operand_bits: act_bits.max(least), weight_bits, winograd: false, headroom: 0 };
         if algorithms(graph, index, options).count() > 1 {
             let spec = linear_spec(graph, index, width, typical_ring(conv, node.shape.channels, width));
             let priced = algorithms(graph, index, options)

@@ -7,6 +7,8 @@ use ufo_ir::linear::Algorithm;
 
 /// The least that the first and last layers get.
 pub const EDGE_BITS: u32 = 8;
+/// The most that weights and activations can be asked to have.
+pub const WIDEST: u32 = 12;
 
 /// The server keeps 16 bytes per weight bit, and Winograd makes 16 weights of 9. Beyond this many,
 /// that is over 150 MB more for one layer, on maps too small to repay it.
@@ -20,6 +22,8 @@ pub struct Width {
     /// These two matter to convolutions alone.
     pub weight_bits: u32,
     pub winograd: bool,
+    /// High bits that the node's own result keeps beyond what its readers ask for.
+    pub headroom: u32,
 }
 
 /// The widths at which a float node's readers take it.

@@ -2,7 +2,7 @@
 
 use super::chart::{self, Point};
 use super::{Layer, Report};
-use crate::measure::compare::Accuracy;
+use crate::measure::compare::{Accuracy, Figure};
 use crate::search::{LayerOptions, Trial};
 use ufo_ir::Phases;
 
@@ -85,25 +85,13 @@ fn summary(report: &Report) -> String {
         ),
         (format!("{:.2} s", report.predicted_seconds.total()), link),
     ];
-    cards.extend(report.accuracy.iter().map(|accuracy| match accuracy.top1.zip(accuracy.float_top1) {
-        Some((top1, float)) => (
-            format!("{top1:.2}%"),
-            format!("top-1 on {} held-out inputs; float {float:.2}%", accuracy.samples),
-        ),
-        None if !report.classifies => (
-            format!("{:.2}%", accuracy.relative_error.unwrap_or_default()),
-            format!("error of the outputs on {} held-out inputs", accuracy.samples),
-        ),
-        None => (
-            format!("{:.2}%", accuracy.agreement),
-            format!("agreement with float on {} held-out inputs", accuracy.samples),
-        ),
-    }));
-    let worst = report.accuracy.as_ref().and_then(|accuracy| accuracy.worst_column);
-    cards
-        .extend(worst.map(|error| {
-            (format!("{error:.2}%"), "error of the worst column, against its variation".into())
-        }));
+    if let Some(accuracy) = &report.accuracy {
+        let card = |(name, figure): (String, String)| {
+            let (value, rest) = figure.split_once(' ').unwrap_or((&figure, ""));
+            (value.to_owned(), format!("{rest} {} on {} held-out inputs", text(&name), accuracy.samples))
+        };
+        cards.extend(accuracy.figures().into_iter().map(card));
+    }
     let cards: String =
         cards.iter().map(|(figure, caption)| format!("<div><b>{figure}</b>{caption}</div>")).collect();
     let notes: String = report.notes.iter().map(|note| format!("<li>{}", text(note))).collect();
@@ -114,12 +102,11 @@ fn summary(report: &Report) -> String {
 type Measure<'a> = dyn Fn(&Accuracy) -> Option<(f64, [f64; 2])> + 'a;
 
 fn trials(report: &Report) -> String {
-    let chosen = report.trials.iter().filter(|trial| trial.accepted).map(|trial| trial.cold_bytes).min();
     let chart = |lost: &str, measure: &Measure| {
         let point = |trial: &Trial| {
             let (loss, span) = measure(trial.accuracy.as_ref()?)?;
             let class = match trial.accepted {
-                true if Some(trial.cold_bytes) == chosen => "chosen",
+                _ if trial.chosen => "chosen",
                 true => "passed",
                 false => "failed",
             };
@@ -128,22 +115,22 @@ fn trials(report: &Report) -> String {
         let points: Vec<Point> = report.trials.iter().filter_map(point).collect();
         (!points.is_empty()).then(|| chart::loss_against_bytes(lost, &points))
     };
-    let whisker = |at: &Accuracy, least: f64| {
-        (at.drop, [(at.drop - at.drop_error).max(least), at.drop + at.drop_error])
-    };
-    let charts = [
-        chart("points of top-1 lost", &|at| at.top1.map(|_| whisker(at, f64::MIN))),
-        chart("disagreement with float, %", &|at| {
-            (at.top1.is_none() && report.classifies).then(|| whisker(at, 0.0))
-        }),
-        chart("error of the outputs, %", &|at| at.relative_error.map(|error| (error, [error; 2]))),
-        chart("error of the worst column, %", &|at| at.worst_column.map(|error| (error, [error; 2]))),
-    ];
-    match String::from_iter(charts.into_iter().flatten()) {
+    let drop = chart("points of top-1 lost", &|at| {
+        let drop = Figure::around(at.drop, at.drop_error);
+        at.top1.map(|_| (drop.value, [drop.low, drop.high]))
+    });
+    // The first output's, which all trials share.
+    let first = report.trials.iter().find_map(|trial| trial.accuracy.as_ref()?.outputs.first());
+    let charts = first.iter().flat_map(|output| output.measures.keys()).map(|measure| {
+        chart(measure.name(), &|at| {
+            at.outputs[0].measures.get(measure).map(|it| (it.value, [it.low, it.high]))
+        })
+    });
+    match String::from_iter([drop].into_iter().chain(charts).flatten()) {
         charts if charts.is_empty() => charts,
         charts => format!(
             "<h2>Accuracy against bytes</h2><p class=aside>Every plan that the search ran on held-out inputs. Filled \
-             points are within the tolerance, and the orange one was taken. Whiskers are one standard error.</p>{charts}"
+             points are within the tolerance, and the orange one was taken. Whiskers are 90% intervals.</p>{charts}"
         ),
     }
 }

@@ -5,7 +5,6 @@ mod chart;
 mod html;
 
 use crate::backend::assemble::Stage;
-use crate::calibrate::Task;
 use crate::measure::compare::Accuracy;
 use crate::search::{LayerOptions, Trial};
 use serde::Serialize;
@@ -26,7 +25,7 @@ pub struct Report {
     pub predicted_seconds: Phases<f64>,
     pub online_rounds: u64,
     pub network: Network,
-    /// On calibration data that was held out, if there was any.
+    /// On calibration data that took no part in making or choosing the plan, if there was any.
     pub accuracy: Option<Accuracy>,
     /// Remarks for the user; a warning starts with `warning:`.
     pub notes: Vec<String>,
@@ -35,8 +34,6 @@ pub struct Report {
     passes: Vec<Step>,
     choices: Vec<LayerOptions>,
     trials: Vec<Trial>,
-    #[serde(skip)]
-    classifies: bool,
 }
 
 /// An op that sends messages.
@@ -67,7 +64,6 @@ struct Step {
 impl Report {
     pub(crate) fn new(
         model: &Path,
-        task: Task,
         stages: &[Stage],
         accuracy: Option<Accuracy>,
         (choices, trials): (Vec<LayerOptions>, Vec<Trial>),
@@ -92,7 +88,6 @@ impl Report {
             passes: stages.iter().map(step).collect(),
             choices,
             trials,
-            classifies: task.may_classify(),
         }
     }
 

@@ -4,7 +4,7 @@ use super::profile::WeightProfile;
 use super::sensitivity::Gradients;
 use crate::backend::tune::{self, Tuning};
 use crate::quantize::Job;
-use crate::quantize::widths::{self, EDGE_BITS, Width};
+use crate::quantize::widths::{self, EDGE_BITS, WIDEST, Width};
 use crate::quantize::{Convolution, Regression};
 use serde::Serialize;
 use std::collections::HashMap;
@@ -13,7 +13,7 @@ use ufo_ir::linear::Algorithm;
 use ufo_ir::program::{Op, Saturation};
 use ufo_ir::range::{MAX_RING, Range};
 
-const WIDTHS: [u32; 9] = [2, 3, 4, 5, 6, 7, 8, 10, 12];
+const WIDTHS: [u32; 10] = [2, 3, 4, 5, 6, 7, 8, 9, 10, WIDEST];
 /// An activation shares its step with the weights before it, so it is seldom at its own best scale.
 const SHARED_STEP_PENALTY: f64 = 1.5;
 /// The ring that a skip is priced in; its layer's own is another group's choice.
@@ -29,6 +29,7 @@ pub struct LayerOptions {
     pub hessian_trace: Option<f64>,
     /// The estimated loss at 4 bits, or the nearest width on offer, by which layers can be ranked.
     pub sensitivity: f64,
+    /// The last is as wide as any.
     pub options: Vec<LayerOption>,
     /// An index into `options`.
     pub taken: usize,
@@ -47,6 +48,34 @@ pub struct LayerOption {
     pub bytes: f64,
     #[serde(skip)]
     pub(super) trace: f64,
+}
+
+impl LayerOptions {
+    /// The index of the cheapest option with at least these `bits`, or as many as are on offer.
+    pub(super) fn cheapest_with(&self, bits: u32) -> usize {
+        let enough = (0..self.options.len()).filter(|&at| self.has(self.options[at], bits));
+        enough
+            .min_by(|&a, &b| self.options[a].bytes.total_cmp(&self.options[b].bytes))
+            .expect("a layer has options")
+    }
+
+    fn has(&self, option: LayerOption, bits: u32) -> bool {
+        let widest = self.options[self.options.len() - 1];
+        option.input_bits >= bits.min(widest.input_bits)
+            && option.weight_bits >= widest.weight_bits.map(|widest| bits.min(widest))
+    }
+
+    /// For a layer whose estimates cannot be believed.
+    pub(super) fn keep_at_least(&mut self, bits: u32) {
+        self.options = self.options.iter().copied().filter(|&option| self.has(option, bits)).collect();
+    }
+
+    /// Drops the options that save no more than `bytes` against the widest.
+    pub(super) fn forgo_savings(&mut self, bytes: f64) {
+        let widest = self.options[self.cheapest_with(WIDEST)].bytes;
+        let is_kept = |option: &LayerOption| option.bytes < widest - bytes || self.has(*option, WIDEST);
+        self.options = self.options.iter().copied().filter(is_kept).collect();
+    }
 }
 
 /// The widths from `least` up, or the one that the user fixed.
@@ -139,9 +168,10 @@ pub fn skip(job: Job, node: usize, terms: &[&Gradients]) -> LayerOptions {
 }
 
 fn layer_options(job: Job, node: usize, mut options: Vec<LayerOption>) -> LayerOptions {
-    options
-        .iter_mut()
-        .for_each(|option| option.loss = if option.loss.is_nan() { 0.0 } else { option.loss.min(1e100) });
+    // A sensitivity of zero is never believed, so this keeps the layer wide.
+    if options.iter().any(|option| !option.loss.is_finite()) {
+        options.iter_mut().for_each(|option| option.loss = 0.0);
+    }
     let nearest = options
         .iter()
         .min_by_key(|option| option.weight_bits.unwrap_or(4).abs_diff(4) + option.input_bits.abs_diff(4));

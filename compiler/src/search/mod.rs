@@ -2,6 +2,7 @@
 //!
 //! The integer program works on estimates. Each of its answers is then really quantized, costed
 //! exactly and, for a tolerance, run, and the estimate's budget is moved until the real plan is right.
+//! Since estimates can be wrong, plain 8-bit widths are measured too, as the baseline to beat.
 
 mod bracket;
 mod budget;
@@ -11,16 +12,16 @@ mod knapsack;
 mod layer_options;
 mod profile;
 mod sensitivity;
+mod standard;
+mod table_price;
 mod tolerance;
 
 pub use layer_options::LayerOptions;
 
 use crate::measure::compare::Accuracy;
-use crate::options::{Options, Reveal};
 use crate::quantize::widths::Width;
 use crate::quantize::{Job, Mode, Quantized, TrialCache};
 use anyhow::Result;
-use judge::Judge;
 use serde::Serialize;
 use ufo_io::Note;
 
@@ -35,6 +36,7 @@ pub struct Trial {
     pub cold_bytes: u64,
     pub accuracy: Option<Accuracy>,
     pub accepted: bool,
+    pub chosen: bool,
 }
 
 /// The widths, and how they were found.
@@ -43,9 +45,10 @@ pub struct Choice {
     pub widths: Vec<Width>,
     pub layers: Vec<LayerOptions>,
     pub trials: Vec<Trial>,
-    /// These two are of the chosen widths, if the search made them.
+    /// At the chosen widths, if the search made it.
     pub quantized: Option<Quantized>,
-    pub accuracy: Option<Accuracy>,
+    /// How many held-out inputs, counted from the last, helped to choose. They would flatter the plan.
+    pub judged: usize,
 }
 
 pub fn choose(job: Job, notes: &mut Vec<Note>) -> Result<Choice> {
@@ -54,10 +57,6 @@ pub fn choose(job: Job, notes: &mut Vec<Note>) -> Result<Choice> {
     match job.mode {
         Mode::Fixed => Ok(Choice { widths: crate::quantize::uniform(job), ..Choice::default() }),
         Mode::Budget(bytes) => budget::search(job, bytes),
-        Mode::Tolerance(points) => {
-            // The judge needs the scores.
-            let options = &Options { reveal: Reveal::Output, ..job.options.clone() };
-            tolerance::search(Job { options, ..job }, &Judge::new(job, points)?, notes)
-        }
+        Mode::Tolerance(points) => tolerance::search(job, points, notes),
     }
 }

@@ -14,6 +14,10 @@ use ufo_ir::linear::Codebook;
 const PROBE_BITS: u32 = 5;
 /// Output channels on which the other widths are compared with that one.
 const PROBE_CHANNELS: usize = 16;
+/// Below this, a step's square is lost in single precision.
+const LEAST_LIVE_STEP: f32 = 1e-15;
+/// Clipping and codebooks are not believed to make an error smaller by more than this.
+const MOST_GAIN: f64 = 8.0;
 
 /// One algorithm of one convolution, at every width.
 pub struct WeightProfile {
@@ -40,18 +44,25 @@ impl WeightProfile {
             .collect();
         let probe = Probe::new(regression, &rounder, &steps, input, gradients);
         let (regression, channels) = regression.some_channels(PROBE_CHANNELS);
+        // A filter of zeros has no step, and nothing to say about the others.
+        let live =
+            || channels.iter().copied().enumerate().filter(|&(_, channel)| steps[channel] > LEAST_LIVE_STEP);
         let probed: f64 =
-            channels.iter().map(|&channel| f64::from(probe.errors[channel] / steps[channel].powi(2))).sum();
+            live().map(|(_, channel)| f64::from(probe.errors[channel] / steps[channel].powi(2))).sum();
         let at_width = |&bits: &u32| {
             let (_, errors) = best_codebook(&regression, bits, may_clip, reweight);
             let relative = || {
-                errors.iter().zip(&channels).map(|(error, &channel)| {
-                    (error.best().0 / steps[channel], error.best().1 / steps[channel].powi(2))
+                live().map(|(at, channel)| {
+                    let (step, error) = errors[at].best();
+                    (step / steps[channel], error / steps[channel].powi(2))
                 })
             };
-            let growth = relative().map(|(_, error)| f64::from(error)).sum::<f64>() / probed.max(1e-30);
+            let measured = relative().map(|(_, error)| f64::from(error)).sum::<f64>() / probed;
+            // Each bit less makes a plain rounding's error four times as large.
+            let plain = 4f64.powi(PROBE_BITS as i32 - bits as i32);
+            let growth = if measured.is_finite() { measured.max(plain / MOST_GAIN) } else { plain };
             let finer = -relative().map(|(step, _)| f64::from(step.max(1e-6)).log2()).sum::<f64>()
-                / channels.len() as f64;
+                / live().count().max(1) as f64;
             let loss = match job.options.sensitivity {
                 Estimator::GaussNewton => probe.loss,
                 Estimator::HessianTrace => probe.trace * probe.squared_error,

@@ -6,6 +6,7 @@
 //! gradients are then Hutchinson samples of the Gauss-Newton Hessian, which within one layer of a
 //! piecewise linear network is the Hessian itself.
 
+use crate::calibrate::Task;
 use crate::numeric::backward;
 use crate::options::Estimator;
 use crate::progress::Step;
@@ -23,6 +24,8 @@ const GRADIENT_ELEMENTS: usize = 1 << 26;
 const MOST_INPUTS: usize = 192;
 /// Bins of an operand's magnitudes.
 const BINS: usize = 256;
+/// Only the places near a mask's edge matter. Its scores are softened by this, so that more of them count.
+const MASK_TEMPERATURE: f32 = 2.0;
 
 /// What the backward passes found at one linear op.
 pub struct Gradients {
@@ -91,24 +94,45 @@ fn scale(reference: &Quantized, node: &Node, channel: usize) -> f32 {
 fn seed(job: Job, output: usize, integers: &[i64], scale: f32, rng: &mut StdRng) -> Vec<f32> {
     let mut seed: Vec<f32> = integers.iter().map(|_| if rng.random() { scale } else { -scale }).collect();
     let format = &job.graph.outputs[output].1;
-    if !format.holds_scores() || !format.units.is_empty() {
-        return seed;
-    }
-    // A model is sure of the inputs that it was trained on, and of few others. Softened scores let
-    // every input speak for those. The paper's estimate takes the loss as it is.
-    let mut shares: Vec<f32> = integers.iter().map(|&x| x as f32 * scale).collect();
-    let mean = shares.iter().sum::<f32>() / shares.len() as f32;
-    let lead = shares.iter().fold(0f32, |lead, x| lead.max(x - mean));
-    let temperature = if job.options.sensitivity == Estimator::HessianTrace {
-        1.0
-    } else {
-        (lead / (1.0 + (shares.len() as f32).ln())).max(1.0)
+    let mut scores: Vec<f32> = integers.iter().map(|&x| x as f32 * scale).collect();
+    let (size, inner, temperature) = match format.tail {
+        _ if format.holds_scores()
+            && format.units.is_empty()
+            && (format.tail != Tail::Sigmoid || job.task == Task::Classes) =>
+        {
+            (scores.len(), 1, temperature(job, &scores))
+        }
+        Tail::Softmax { size, inner } | Tail::LogSoftmax { size, inner } => (size, inner, MASK_TEMPERATURE),
+        Tail::ArgMax { size, .. } => (size, 1, MASK_TEMPERATURE),
+        Tail::Sigmoid => {
+            // The root of a sigmoid's slope.
+            let weight = |score: &f32| 0.5 / (score / MASK_TEMPERATURE / 2.0).cosh();
+            return seed.iter().zip(&scores).map(|(seed, score)| seed * weight(score)).collect();
+        }
+        Tail::None => return seed,
     };
-    shares.iter_mut().for_each(|x| *x /= temperature);
-    Tail::Softmax { size: shares.len(), inner: 1 }.apply(&mut shares);
-    seed.iter_mut().zip(&shares).for_each(|(seed, share)| *seed *= share.sqrt());
-    let sum: f32 = seed.iter().sum();
-    seed.iter().zip(&shares).map(|(seed, share)| seed - share * sum).collect()
+    scores.iter_mut().for_each(|x| *x /= temperature);
+    Tail::Softmax { size, inner }.apply(&mut scores);
+    for (seed, shares) in seed.chunks_exact_mut(size * inner).zip(scores.chunks_exact(size * inner)) {
+        for place in 0..inner {
+            let classes = || (place..size * inner).step_by(inner);
+            classes().for_each(|at| seed[at] *= shares[at].sqrt());
+            let sum: f32 = classes().map(|at| seed[at]).sum();
+            classes().for_each(|at| seed[at] -= shares[at] * sum);
+        }
+    }
+    seed
+}
+
+/// A model is sure of the inputs that it was trained on, and of few others. Softened scores let
+/// every input speak for those. The paper's estimate takes the loss as it is.
+fn temperature(job: Job, scores: &[f32]) -> f32 {
+    let mean = scores.iter().sum::<f32>() / scores.len() as f32;
+    let lead = scores.iter().fold(0f32, |lead, x| lead.max(x - mean));
+    match job.options.sensitivity {
+        Estimator::HessianTrace => 1.0,
+        Estimator::GaussNewton => (lead / (1.0 + (scores.len() as f32).ln())).max(1.0),
+    }
 }
 
 fn at_site(

@@ -43,6 +43,7 @@ def compile(
     no_augment: bool = False,
     seed: int | None = None,
     no_import_check: bool = False,
+    strict: bool = False,
     output: Path | None = None,
     report: Path | None = None,
     emit_ir: Path | None = None,
@@ -62,7 +63,8 @@ def compile(
 
     `progress` shows a line of progress; by default it does in a terminal or a notebook. The other
     keywords are the options of `ufoc`, which `ufoc --help` explains. No file is written unless
-    `output`, `report` or `emit_ir` names one. What may make answers wrong goes through `warnings`.
+    `output`, `report` or `emit_ir` names one. What may make answers wrong goes through `warnings`,
+    or with `strict` raises `Error`.
     """
     options = without(locals(), "model", "example", "progress")
     if isinstance(range_flag, bool):

@@ -84,6 +84,14 @@ pub fn flat(answer: &Answer) -> Vec<f32> {
     }
 }
 
+/// The relative L2 distance of a compiled `model`'s outputs from tract's, in percent.
+pub fn error_on(model: &Model, compiled: &Compiled, inputs: &[Vec<f32>]) -> f32 {
+    let (answers, floats) =
+        (in_the_clear(&compiled.plan, &compiled.weights, inputs), by_tract(model, inputs));
+    let error: f32 = answers.iter().flat_map(flat).zip(&floats).map(|(x, float)| (x - float).powi(2)).sum();
+    100.0 * (error / floats.iter().map(|x| x * x).sum::<f32>()).sqrt()
+}
+
 /// A scratch folder that holds a copy of the bundled model and its data.
 pub struct Folder(tempfile::TempDir);
 
@@ -110,6 +118,14 @@ impl Folder {
             archive.start_file(format!("{name}.npy"), zip::write::SimpleFileOptions::default()).unwrap();
             archive.write_all(bytes).unwrap();
         }
+    }
+
+    /// Writes `model.onnx`, and `rows` of its input as `x.npy`.
+    pub fn save_model(&self, model: &Model, rows: &[Vec<f32>]) {
+        let dims = [rows.len()].into_iter().chain(model.input_dims[1..].iter().map(|&dim| dim as usize));
+        std::fs::write(self.path("model.onnx"), model.bytes()).unwrap();
+        std::fs::write(self.path("x.npy"), data::npy_bytes_f32(&Vec::from_iter(dims), &rows.concat()))
+            .unwrap();
     }
 
     pub fn json(&self, name: &str) -> serde_json::Value {

@@ -28,7 +28,7 @@ fn the_page_is_self_contained_and_names_are_text() {
         "What each pass saved",
         "Accuracy against bytes",
         "<circle class=chosen",
-        "error of the outputs",
+        "worst column",
         "dense, OT",
         "widths chosen",
         "&#60;script&#62;",

@@ -1,7 +1,9 @@
 //! `--budget` and `--max-drop`.
 
-use crate::harness::{Folder, compile, widths};
+use crate::harness::{Folder, by_tract, compile, widths};
 use crate::support::{INPUT, Model};
+use ufo_io::data::npy_bytes_i64;
+use ufo_ir::format::top_class;
 use ufoc::Options;
 
 const COMPILE: &str = "ufoc digits.onnx --calib digits_calibration.npz --report report.json";
@@ -49,14 +51,87 @@ fn a_budget_is_spent_better_than_uniform_widths_spend_it() {
 #[test]
 fn a_tolerance_takes_the_cheapest_plan_that_passed_and_says_how_sure_it_is() {
     let folder = Folder::new();
-    assert!(folder.remarks(&format!("{COMPILE} --max-drop 3")).contains("with 90% confidence"));
-    let report = folder.json("report.json");
-    let passed = report["trials"].as_array().unwrap().iter().filter(|trial| trial["accepted"] == true);
-    assert_eq!(
-        passed.filter_map(|trial| trial["cold_bytes"].as_u64()).min(),
-        report["predicted_bytes"]["total"].as_u64()
+    assert!(
+        folder.remarks(&format!("{COMPILE} --max-drop 3 --range-flag off")).contains("with 90% confidence")
     );
+    let report = folder.json("report.json");
+    let trials = report["trials"].as_array().unwrap();
+    let passed = trials.iter().filter(|trial| trial["accepted"] == true);
+    let cheapest = passed.filter_map(|trial| trial["cold_bytes"].as_u64()).min().unwrap();
+    let taken = trials.iter().find(|trial| trial["chosen"] == true).unwrap();
+    assert!(taken["accepted"] == true && taken["cold_bytes"] == report["predicted_bytes"]["total"]);
+    assert!(taken["cold_bytes"].as_u64() <= Some(cheapest + 100_000), "{trials:?}");
+    assert!(Some(cheapest + 100_000) < trials[0]["cold_bytes"].as_u64(), "the baseline is beaten");
     assert!(report["accuracy"]["drop"].as_f64().unwrap() <= 3.0);
+    // Of 1,000 inputs 512 calibrate, and none both chooses the plan and measures it.
+    assert_eq!([&taken["accuracy"]["samples"], &report["accuracy"]["samples"]], [326, 162]);
+}
+
+/// Two convolutions on 16×16 inputs, the first with one filter of zeros, and ten scores.
+fn with_a_dead_filter() -> Model {
+    let mut model = Model::new(&[1, 3, 16, 16]);
+    let x = model.conv(INPUT, &[12, 3, 3, 3]).add();
+    let x = model.op("Relu", &[&x]);
+    let filters = [vec![0.0; 108], model.draw(11 * 108, -0.2..0.2)].concat();
+    let x = model.with_constant("Conv", &x, &[12, 12, 3, 3], &filters);
+    let x = model.op("Relu", &[&x]);
+    let y = model.two_layers(&x, 12 * 12 * 12, 10);
+    model.output(&y);
+    model
+}
+
+#[test]
+fn a_filter_of_zeros_does_not_hide_its_layers_sensitivity() {
+    let compiled = compile(&mut with_a_dead_filter(), Options::default());
+    let report: serde_json::Value = serde_json::from_str(&compiled.report.to_json()).unwrap();
+    for layer in report["choices"].as_array().unwrap() {
+        let taken = &layer["options"][layer["taken"].as_u64().unwrap() as usize];
+        assert!(
+            layer["sensitivity"].as_f64() > Some(0.0) && taken["weight_bits"].as_u64() > Some(4),
+            "{layer}"
+        );
+    }
+    assert!(compiled.report.accuracy.unwrap().relative_error < Some(3.0));
+}
+
+#[test]
+fn a_few_labels_do_not_make_the_search_less_careful() {
+    let (folder, mut model) = (Folder::new(), with_a_dead_filter());
+    let rows = model.random_inputs(300);
+    folder.save_model(&model, &rows);
+    let classes = Vec::from_iter(by_tract(&model, &rows).chunks(10).map(|scores| top_class(scores) as i64));
+    folder
+        .save_arrays("labelled.npz", &[("x", folder.read("x.npy")), ("y", npy_bytes_i64(&[300], &classes))]);
+    let [plain, labelled] = ["x.npy", "labelled.npz"].map(|data| {
+        folder.succeed(&format!("ufoc model.onnx --calib {data} --report report.json"));
+        folder.json("report.json")["accuracy"]["relative_error"].as_f64().unwrap()
+    });
+    assert!(labelled <= 1.2 * plain, "{labelled}% with labels, {plain}% without");
+}
+
+#[test]
+fn a_small_plan_gives_up_no_bits_however_loose_the_tolerance() {
+    let (mut model, mut options) = (Model::new(&[1, 16]), Options::default());
+    let y = (0..2).fold(INPUT.to_owned(), |x, _| model.two_layers(&x, 16, 16));
+    options.max_drop = Some(50.0);
+    let report = compile(model.output(&y), options).report;
+    assert!(
+        report.predicted_bytes.total() < 1_000_000 && report.accuracy.unwrap().relative_error < Some(0.2)
+    );
+}
+
+#[test]
+fn a_tolerance_that_no_plan_meets_tries_the_widest_and_warns() {
+    let (mut model, mut options) = (with_a_dead_filter(), Options::default());
+    options.max_drop = Some(1e-4);
+    let compiled = compile(&mut model, options);
+    assert!(
+        compiled.report.notes.iter().any(|note| note.starts_with("warning: no plan, not even the widest"))
+    );
+    let report: serde_json::Value = serde_json::from_str(&compiled.report.to_json()).unwrap();
+    let widths =
+        report["layers"].as_array().unwrap().iter().filter_map(|layer| layer["weight_bits"].as_u64());
+    assert_eq!(Vec::from_iter(widths), [12; 4]);
 }
 
 #[test]

@@ -1,10 +1,10 @@
 //! What the programs say when an answer may be wrong.
 
-use crate::harness::Folder;
+use crate::harness::{Folder, bundled};
 use crate::programs::FIXED;
 use crate::support::{INPUT, Model};
 use rand::RngExt;
-use ufo_io::data::npy_bytes_f32;
+use ufo_io::data::{Dataset, npy_bytes_f32};
 
 #[test]
 fn a_poor_plan_is_warned_of_with_the_layer_at_fault() {
@@ -102,4 +102,48 @@ fn a_forgotten_or_wrong_normalization_is_pointed_out() {
             assert_eq!(folder.remarks(&command).contains("normalize the floats"), is_warned, "{command}");
         }
     }
+}
+
+#[test]
+fn scores_that_are_far_off_are_warned_of_although_every_class_is_right() {
+    let folder = Folder::new();
+    let dim = Vec::from_iter(inputs_of_digits().iter().map(|x| x / 4.0));
+    std::fs::write(folder.path("dim.npy"), npy_bytes_f32(&[dim.len() / 784, 1, 28, 28], &dim)).unwrap();
+    folder.succeed(
+        "ufoc digits.onnx --calib dim.npy --input-range 0,1 --act-bits 8 --labels digits_labels.txt",
+    );
+    let evaluate = "ufoc eval plan.bin --model digits.onnx --data seven.png";
+    assert!(folder.succeed(evaluate).contains(" 100.00% ("));
+    let warning = folder.remarks(evaluate);
+    assert!(
+        warning.contains("poor on this data: score error") && warning.contains("Calibrate on more"),
+        "{warning}"
+    );
+    assert!(folder.fail(1, &format!("{evaluate} --strict")).contains(&warning));
+}
+
+/// The first 100 of the bundled calibration pictures, from 0 to 1.
+fn inputs_of_digits() -> Vec<f32> {
+    let format = ufoc::frontend::onnx::import(bundled("digits.onnx").as_path().into(), None).unwrap().input;
+    let data = Dataset::read(&bundled("digits_calibration.npz").as_path().into(), &format).unwrap();
+    (0..100).flat_map(|row| data.row(row).unwrap()).collect()
+}
+
+#[test]
+fn strict_turns_a_warning_into_a_failure_that_writes_nothing() {
+    let (folder, mut model) = (Folder::new(), Model::new(&[1, 16]));
+    let y = (0..3).fold(INPUT.to_owned(), |x, _| model.two_layers(&x, 16, 16));
+    let rows = model.random_inputs(300);
+    folder.save_model(model.output(&y), &rows);
+    let files = || folder.path("").read_dir().unwrap().count();
+    let (before, outputs) = (files(), "--strict --report r.json --emit-ir ir");
+    for (call, warning) in [
+        ("ufoc model.onnx --calib x.npy --weight-bits 2 --act-bits 2", "warning: the plan is poor"),
+        ("ufoc digits.onnx --calib seven.png", "warning: 1 calibration inputs are too few"),
+    ] {
+        assert!(folder.fail(1, &format!("{call} {outputs}")).contains(warning));
+        assert_eq!(files(), before);
+    }
+    folder.succeed(&format!("ufoc model.onnx --calib x.npy {outputs}"));
+    assert_eq!(files(), before + 4);
 }

@@ -60,8 +60,11 @@ fn multiply(filters: &[f32], shifts: &[usize], padded: &[f32], sums: &mut [f32])
         for ((((&shift, a), b), c), d) in shifts.iter().zip(a).zip(b).zip(c).zip(d) {
             let values: &[f32; PLACES] =
                 padded[start + shift..].first_chunk().expect("the planes have room after them");
-            for (block, weight) in block.iter_mut().zip([a, b, c, d]) {
-                for (sum, &x) in block.iter_mut().zip(values) {
+            // With iterators here, whether this is vectorized depends on how the crate is split for the build.
+            let weights = [*a, *b, *c, *d];
+            for row in 0..ROWS {
+                for place in 0..PLACES {
+                    let (weight, x, sum) = (weights[row], values[place], &mut block[row][place]);
                     *sum = if target_cfg_f!(any(target_feature = "fma", target_arch = "aarch64")) {
                         weight.mul_add(x, *sum)
                     } else {

@@ -1,10 +1,9 @@
 //! A plan's answers beside the float model's.
 
-use super::Deviation;
-use super::columns;
 use super::drop::{self, Estimate};
+use super::{Deviation, Figure, Kind, Measure, OutputAccuracy, Pair, columns, scores};
 use crate::calibrate::Task;
-use crate::frontend::float::Graph;
+use crate::frontend::float::{Graph, Node};
 use crate::progress::{Progress, Step};
 use anyhow::Result;
 use rayon::prelude::*;
@@ -22,6 +21,7 @@ pub struct Reference<'a> {
     /// Per row, each output, tail included.
     outputs: Vec<Vec<Vec<f32>>>,
     formats: Vec<OutputFormat>,
+    kinds: Vec<Kind>,
     /// How many of the first outputs are class scores.
     scores: usize,
     /// The rows' labels, if the data has them and they are the model's classes.
@@ -50,10 +50,41 @@ pub struct Accuracy {
     /// The largest error of any column or channel, against how much that one varies between inputs.
     /// Class scores are left out; unknown if nothing else is revealed, or for a handful of inputs.
     pub worst_column: Option<f64>,
+    /// Each output by the measures that suit it.
+    pub(crate) outputs: Vec<OutputAccuracy>,
+}
+
+impl Accuracy {
+    /// Each figure that suits the outputs, as its name and its value with the 90% interval.
+    pub(crate) fn figures(&self) -> Vec<(String, String)> {
+        let top1 = self.top1.zip(self.float_top1).map(|(plan, float)| {
+            let drop = Figure::around(self.drop, self.drop_error);
+            [
+                ("top-1".to_owned(), format!("{plan:.2}% (float {float:.2}%)")),
+                (
+                    "estimated drop".into(),
+                    format!("{:.2} points ({:.2} to {:.2})", drop.value, drop.low, drop.high),
+                ),
+            ]
+        });
+        let mut figures = Vec::from_iter(top1.into_iter().flatten());
+        for output in &self.outputs {
+            let of = if self.outputs.len() > 1 { format!(" of {:?}", output.name) } else { String::new() };
+            let spell = |(measure, &figure): (&Measure, _)| {
+                (format!("{}{of}", measure.name()), measure.spell_figure(figure))
+            };
+            figures.extend(output.measures.iter().map(spell));
+        }
+        figures
+    }
 }
 
 /// Bounds memory: the elements of all outputs that the compiler compares.
 const MOST_ELEMENTS: usize = 1 << 25;
+/// Bounds a search's time: it runs a plan on as many inputs as take this many multiplications, within these limits.
+const MULTIPLICATIONS: f64 = 2.5e11;
+const FEWEST_INPUTS: usize = 200;
+const MOST_INPUTS: usize = 8000;
 
 fn output_volume(graph: &Graph) -> usize {
     graph.outputs.iter().map(|(_, format)| format.dims.iter().product::<usize>()).sum()
@@ -62,6 +93,16 @@ fn output_volume(graph: &Graph) -> usize {
 impl<'a> Reference<'a> {
     pub fn most_rows(graph: &Graph) -> usize {
         (MOST_ELEMENTS / output_volume(graph)).max(8)
+    }
+
+    pub fn affordable_rows(graph: &Graph) -> usize {
+        let products = |(index, node): (usize, &Node)| {
+            graph.product(index).map_or(0, |conv| conv.weights.len() * node.shape.area())
+        };
+        let products: usize = graph.nodes.iter().enumerate().map(products).sum();
+        ((MULTIPLICATIONS / products.max(1) as f64) as usize)
+            .clamp(FEWEST_INPUTS, MOST_INPUTS)
+            .min(Self::most_rows(graph))
     }
 
     pub fn new(
@@ -81,14 +122,20 @@ impl<'a> Reference<'a> {
             progress.advance()?;
             Ok(graph.infer(&data.row(row)?))
         };
-        let outputs = rows.par_iter().map(outputs).collect::<Result<_>>()?;
-        let formats = graph.outputs.iter().map(|(_, format)| format.clone()).collect();
+        let outputs: Vec<Vec<Vec<f32>>> = rows.par_iter().map(outputs).collect::<Result<_>>()?;
+        let formats = Vec::from_iter(graph.outputs.iter().map(|(_, format)| format.clone()));
+        let kind = |(at, format): (usize, &OutputFormat)| {
+            let floats = Vec::from_iter(outputs.iter().map(|outputs| &outputs[at][..]));
+            Kind::of(format, at == 0 && task == Task::Classes, &floats)
+        };
+        let kinds = formats.iter().enumerate().map(kind).collect();
         let labels = data.labels().filter(|_| Task::has_classes(graph, data));
         Ok(Self {
             data,
             rows,
             outputs,
             formats,
+            kinds,
             scores: usize::from(task.judges_scores(graph)),
             labels: labels.map(|labels| rows.iter().map(|&row| labels[row]).collect()),
             progress: progress.clone(),
@@ -148,7 +195,16 @@ impl<'a> Reference<'a> {
             Some(margins) => drop::from_margins(&margins),
             None => drop::from_classes(&floats, &classes, labels.as_ref().unwrap_or(&floats)),
         };
+        let of_output = |(at, format): (usize, &OutputFormat)| match &answers[0] {
+            Answer::Outputs(_) => Some(OutputAccuracy::new(format, self.kinds[at], &self.pairs(answers, at))),
+            Answer::Label(_) => (at == 0).then(|| {
+                let count = answers.len() as f64;
+                let agreeing = (same(&classes, &floats) / 100.0 * count).round();
+                OutputAccuracy::of_classes(format, Figure::share(agreeing, count).percent())
+            }),
+        };
         Accuracy {
+            outputs: self.formats.iter().enumerate().filter_map(of_output).collect(),
             drop: points,
             drop_error,
             samples: answers.len(),
@@ -179,14 +235,17 @@ impl<'a> Reference<'a> {
         (0..self.formats.len()).filter(|&at| self.formats[at].tail.is_index()).map(of_output).reduce(f64::max)
     }
 
+    /// The output `at` beside the float model's; empty if the plan reveals only a label.
+    fn pairs<'b>(&'b self, answers: &'b [Answer], at: usize) -> Vec<Pair<'b>> {
+        let pairs = answers.iter().zip(&self.outputs).filter_map(|(answer, floats)| match answer {
+            Answer::Outputs(outputs) => Some(Pair { plan: &outputs[at], float: &floats[at] }),
+            Answer::Label(_) => None,
+        });
+        pairs.collect()
+    }
+
     fn worst_column(&self, answers: &[Answer]) -> Option<f64> {
-        let of_output = |at: usize| {
-            let pairs = answers.iter().zip(&self.outputs).filter_map(|(answer, floats)| match answer {
-                Answer::Outputs(outputs) => Some((&outputs[at][..], &floats[at][..])),
-                Answer::Label(_) => None,
-            });
-            columns::worst(&self.formats[at], &pairs.collect::<Vec<_>>())
-        };
+        let of_output = |at: usize| Some(columns::worst(&self.formats[at], &self.pairs(answers, at))?.value);
         let reals = (self.scores..self.formats.len()).filter(|&at| !self.formats[at].tail.is_index());
         reals.filter_map(of_output).chain(self.mismatch(answers)).reduce(f64::max)
     }
@@ -195,7 +254,7 @@ impl<'a> Reference<'a> {
     fn margins(&self, answers: &[Answer], labels: &[usize]) -> Option<Vec<[f64; 2]>> {
         let pair = |((answer, floats), &label): ((&Answer, &Vec<Vec<f32>>), &usize)| match answer {
             Answer::Outputs(outputs) if floats[0].len() > 1 => Some(
-                [&floats[0], &outputs[0]].map(|scores| drop::margin(scores, label, self.formats[0].tail)),
+                [&floats[0], &outputs[0]].map(|scores| scores::margin(scores, label, self.formats[0].tail)),
             ),
             _ => None,
         };

@@ -1,10 +1,11 @@
 //! The error of an output's worst column. In a norm over all, large columns and constant offsets
 //! would hide it.
 
+use super::{Figure, Pair};
 use ufo_ir::format::{OutputFormat, Tail};
 
 /// Fewer inputs do not show how much a column varies.
-const FEWEST_INPUTS: usize = 8;
+pub const FEWEST_INPUTS: usize = 8;
 /// A probability that varies less is taken to vary by this much.
 const LEAST_PROBABILITY_SPREAD: f64 = 0.01;
 /// Less than this share of its size is the float model's own rounding.
@@ -19,26 +20,33 @@ struct Column {
     zeros: f64,
 }
 
-/// In percent. Each row is the plan's output and the float model's.
-pub fn worst(format: &OutputFormat, rows: &[(&[f32], &[f32])]) -> Option<f64> {
-    let volume = rows.get(FEWEST_INPUTS - 1)?.1.len();
-    let (run, count) = layout(&format.dims);
-    let mut means = vec![0.0; volume];
-    for (_, floats) in rows {
-        means.iter_mut().zip(*floats).for_each(|(mean, &x)| *mean += f64::from(x) / rows.len() as f64);
+/// Per element, the float model's mean.
+pub fn means(rows: &[Pair]) -> Vec<f64> {
+    let mut means = vec![0.0; rows[0].float.len()];
+    for row in rows {
+        means.iter_mut().zip(row.float).for_each(|(mean, &x)| *mean += f64::from(x) / rows.len() as f64);
     }
+    means
+}
+
+/// In percent.
+pub fn worst(format: &OutputFormat, rows: &[Pair]) -> Option<Figure> {
+    rows.get(FEWEST_INPUTS - 1)?;
+    let ((run, count), means) = (layout(&format.dims), means(rows));
     let mut columns = vec![Column::default(); count];
-    for (at, (&x, &float)) in rows.iter().flat_map(|(ours, floats)| ours.iter().zip(*floats).enumerate()) {
-        let (column, float) = (&mut columns[at / run % count], f64::from(float));
-        column.error += (f64::from(x) - float).powi(2);
+    for (at, (x, float)) in rows.iter().flat_map(|row| row.elements().enumerate()) {
+        let column = &mut columns[at / run % count];
+        column.error += (x - float).powi(2);
         column.spread += (float - means[at]).powi(2);
         column.energy += float * float;
         column.count += 1.0;
         column.zeros += f64::from(float == 0.0);
     }
-    columns.retain(|column| column.spread > FLOAT_NOISE.powi(2) * column.energy);
+    let varying = || {
+        columns.iter().enumerate().filter(|(_, column)| column.spread > FLOAT_NOISE.powi(2) * column.energy)
+    };
     // A ReLU that is nearly always off shows too little of its size; the others show it.
-    let typical = columns.iter().map(|column| column.spread).sum::<f64>() / columns.len() as f64;
+    let typical = varying().map(|(_, column)| column.spread).sum::<f64>() / varying().count() as f64;
     let is_probability = matches!(format.tail, Tail::Sigmoid | Tail::Softmax { .. });
     let error = |column: &Column| {
         let least = match column.zeros > 0.75 * column.count {
@@ -48,7 +56,20 @@ pub fn worst(format: &OutputFormat, rows: &[(&[f32], &[f32])]) -> Option<f64> {
         };
         100.0 * (column.error / column.spread.max(least)).sqrt()
     };
-    columns.iter().map(error).reduce(f64::max)
+    let (worst, error) =
+        varying().map(|(index, column)| (index, error(column))).max_by(|a, b| a.1.total_cmp(&b.1))?;
+    let of_input = |row: &Pair| {
+        let own = row.elements().zip(&means).enumerate().filter(|(at, _)| at / run % count == worst);
+        own.fold([0.0; 2], |[error, spread], (_, ((x, float), mean))| {
+            [error + (x - float).powi(2), spread + (float - mean).powi(2)]
+        })
+    };
+    let unfloored = Figure::ratio(&Vec::from_iter(rows.iter().map(of_input))).map(f64::sqrt);
+    Some(if unfloored.value > 0.0 {
+        unfloored.map(|x| x / unfloored.value * error)
+    } else {
+        Figure::observed(error)
+    })
 }
 
 /// The elements in a run, and the number of columns. They lie along the first axis or the last,
@@ -77,9 +98,13 @@ mod tests {
         let floats =
             Vec::from_iter((0..8).map(|row| [1e5, 1.0].map(|size| 100.0 + size * (row % 2 * 2 - 1) as f32)));
         let ours = Vec::from_iter(floats.iter().map(|[large, small]| [*large, small + 0.25]));
-        let rows = Vec::from_iter(ours.iter().zip(&floats).map(|(ours, floats)| (&ours[..], &floats[..])));
+        let rows =
+            Vec::from_iter(ours.iter().zip(&floats).map(|(ours, floats)| Pair { plan: ours, float: floats }));
         let format = OutputFormat::new("", vec![2], Tail::None);
-        assert_eq!((worst(&format, &rows), worst(&format, &rows[..7])), (Some(25.0), None));
+        assert_eq!(
+            (worst(&format, &rows).map(|error| error.value), worst(&format, &rows[..7])),
+            (Some(25.0), None)
+        );
     }
 
     #[test]

@@ -5,7 +5,6 @@
 //! away from that boundary. That halves the standard error, as four times the inputs would.
 
 use std::f64::consts::SQRT_2;
-use ufo_ir::format::Tail;
 
 /// A normal distribution's deviation, per median magnitude.
 const DEVIATION_PER_MEDIAN: f64 = 1.4826;
@@ -30,20 +29,6 @@ impl Estimate {
 pub fn from_classes(floats: &[usize], classes: &[usize], truth: &[usize]) -> Estimate {
     let loss = |at: usize| f64::from(floats[at] == truth[at]) - f64::from(classes[at] == truth[at]);
     Estimate::mean((0..classes.len()).map(loss))
-}
-
-/// By how much the class `label` leads the others; negative for a wrong answer.
-pub fn margin(scores: &[f32], label: usize, tail: Tail) -> f64 {
-    let others = scores.iter().enumerate().filter(|(class, _)| *class != label);
-    let rival = others.fold(f32::MIN, |rival, (_, &score)| rival.max(score));
-    // Probabilities crowd at the two ends, so the tail is undone.
-    let log = |share: f32| f64::from(share.max(f32::MIN_POSITIVE)).ln();
-    let spread = |score: f32| match tail {
-        Tail::Softmax { .. } => log(score),
-        Tail::Sigmoid => log(score) - log((1.0 - score).max(f32::EPSILON / 4.0)),
-        Tail::LogSoftmax { .. } | Tail::ArgMax { .. } | Tail::None => f64::from(score),
-    };
-    spread(scores[label]) - spread(rival)
 }
 
 /// From each input's margin in the float model and in the plan. The step from wrong to right is
@@ -92,13 +77,5 @@ mod tests {
     fn an_exact_plan_loses_nothing_and_a_lone_miss_counts_whole() {
         assert_eq!(from_margins(&[[0.0, 0.0], [2.0, 2.0], [-1.0, -1.0]]).points, 0.0);
         assert_eq!(from_margins(&[[1.0, 1.0], [2.0, 2.0], [3.0, 3.0], [0.1, -0.1]]).points, 25.0);
-        assert_eq!(margin(&[1.0, 4.0, 2.5], 2, Tail::None), -1.5);
-        for tail in [Tail::Sigmoid, Tail::Softmax { size: 2, inner: 1 }] {
-            let mut scores = [12.0, 10.0];
-            tail.apply(&mut scores);
-            assert!(
-                (margin(&scores, 0, tail) - 2.0).abs() < 0.02 && margin(&[1.0, 0.0], 0, tail).is_finite()
-            );
-        }
     }
 }

@@ -3,10 +3,36 @@
 mod accuracy;
 mod columns;
 mod drop;
+mod figure;
+mod kind;
 mod layers;
+mod masks;
+mod output;
+mod scores;
 
 pub use accuracy::{Accuracy, Reference};
+pub use figure::Figure;
+pub use kind::Kind;
 pub use layers::{LayerError, layer_errors};
+pub use output::{Measure, OutputAccuracy};
+
+/// One output for one input.
+#[derive(Clone, Copy)]
+pub struct Pair<'a> {
+    plan: &'a [f32],
+    float: &'a [f32],
+}
+
+impl Pair<'_> {
+    /// The plan's and the float model's.
+    fn elements(&self) -> impl Iterator<Item = (f64, f64)> {
+        self.plan.iter().zip(self.float).map(|(&x, &float)| (x.into(), float.into()))
+    }
+
+    fn sum(&self, term: impl Fn(f64, f64) -> f64) -> f64 {
+        self.elements().map(|(x, float)| term(x, float)).sum()
+    }
+}
 
 /// How far some values are from the float model's.
 #[derive(Clone, Copy, Default)]

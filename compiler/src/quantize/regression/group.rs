@@ -48,12 +48,11 @@ impl Group {
             row.dot(&row) * share * features.coupling(at / features.inner, at / features.inner)
         };
         let variances = Vec::from_iter(samples.outer_iter().enumerate().map(variance));
+        let scarcity = features.count() as f32 / samples.ncols() as f32;
+        // With under ten samples a feature, a refit follows noise that other inputs will not have, so only a part of it is made.
+        let caution = (1.0 + 3.0 * (scarcity - 0.1).max(0.0)).recip();
         // The fewer samples there are, the less the Hessian is believed.
-        let trust = if residuals.is_empty() {
-            1.0
-        } else {
-            0.002 + 0.1 * features.count() as f32 / samples.ncols() as f32
-        };
+        let trust = if residuals.is_empty() { 1.0 } else { 0.002 + 0.1 * scarcity };
         let damping = (trust * variances.iter().sum::<f32>() / features.count() as f32).max(1e-3);
 
         let blocks = blocks(features, samples.ncols(), &variances);
@@ -77,8 +76,13 @@ impl Group {
             let factor = Cholesky::new(hessian, 0.5 * damping);
             if !residuals.is_empty() {
                 let is_last = factors.len() + 1 == blocks.len();
-                let changes =
-                    refit(&factor, (own, &positions), (residuals.view_mut(), is_last), couplings, share);
+                let changes = refit(
+                    &factor,
+                    (own, &positions),
+                    (residuals.view_mut(), is_last),
+                    couplings,
+                    share * caution,
+                );
                 weights.slice_mut(s![.., start..start + block.len()]).scaled_add(1.0, &changes.t());
             }
             start += block.len();
