@@ -4,12 +4,12 @@ use crate::backend::assemble::{self, Stage};
 
 use crate::calibrate::samples::Samples;
 use crate::calibrate::{Task, pixels, units};
-use crate::frontend::float::Graph;
+use crate::frontend::float::{ClientPart, Graph};
 use crate::frontend::onnx::Model;
 use crate::frontend::{self, onnx};
 use crate::measure::compare::{Accuracy, Reference};
 use crate::measure::remarks;
-use crate::options::{Options, Reveal};
+use crate::options::{Options, Pass, Reveal};
 use crate::progress::Step;
 use crate::quantize::partition::Partition;
 use crate::quantize::{self, Job, Mode, Quantized};
@@ -20,7 +20,7 @@ use crate::train::{self, TrainingData};
 use anyhow::{Result, ensure};
 use std::path::Path;
 use ufo_io::sources::Sources;
-use ufo_io::{ErrorKind, Note, OrKind, data};
+use ufo_io::{ErrorKind, InputFormat, Note, OrKind, data};
 use ufo_ir::files::{self, Place};
 use ufo_ir::format::Tail;
 use ufo_ir::program::Program;
@@ -75,7 +75,8 @@ pub fn compile_model(model: Model, options: &Options) -> Result<Compiled> {
     let (mut options, mut notes) = (options.completed(), Vec::new());
     options.progress.expect(&[Step::Import, Step::Quantize, Step::Assemble, Step::Float, Step::Judge]);
     options.progress.begin(Step::Import, 1);
-    let mut graph = onnx::import(model, options.input_shape.as_deref()).or_kind(ErrorKind::Model)?;
+    let settings = import_settings(&options);
+    let mut graph = onnx::import_with(model, &settings).or_kind(ErrorKind::Model)?;
     graph.input = frontend::pixels::format(&graph, &options).or_kind(ErrorKind::Input)?;
     options.progress.check()?;
     graph.clamp_before_pooling();
@@ -95,7 +96,7 @@ pub fn compile_model(model: Model, options: &Options) -> Result<Compiled> {
     let mut labels = class_names(&graph, options).or_kind(ErrorKind::Input)?;
     let mut samples = Samples::draw(&mut graph, options, &labels, &mut notes).or_kind(ErrorKind::Input)?;
     if !options.no_import_check {
-        let unchecked = onnx::check(model, options.input_shape.as_deref(), &graph, &samples.calibration[0]);
+        let unchecked = onnx::check(model, &settings, &graph, &samples.calibration[0]);
         notes.extend(unchecked.or_kind(ErrorKind::Model)?.map(Note::info));
     }
     notes.extend(pixels::remark(&graph, &samples, options));
@@ -103,6 +104,7 @@ pub fn compile_model(model: Model, options: &Options) -> Result<Compiled> {
     if let Some(data) = data.filter(|_| labels.is_empty() && graph.classes().is_some()) {
         labels = data.class_names().to_vec();
     }
+    notes.extend(graph.client.as_ref().map(|client| publication(client, &graph.input)));
     let task = Task::of(&graph, data, &labels, options.reveal);
     let graph = units::standardize(graph, &mut samples, task, options, &mut notes)?;
 
@@ -164,6 +166,37 @@ pub fn compile_model(model: Model, options: &Options) -> Result<Compiled> {
     })
 }
 
+fn import_settings(options: &Options) -> onnx::Settings {
+    let shapes = options.input_shapes.iter().cloned();
+    let unnamed = shapes
+        .clone()
+        .filter(|(name, _)| name.is_none())
+        .map(|(_, sizes)| sizes)
+        .reduce(|all, more| [all, more].concat());
+    onnx::Settings {
+        input_shape: options.input_shape.clone().or(unnamed),
+        named_shapes: shapes.filter_map(|(name, sizes)| Some((name?, sizes))).collect(),
+        // Training works on the network alone.
+        without_client: !options.runs(Pass::Prefix) || options.training.finetune_data.is_some(),
+        public_until: options.public_until.clone(),
+    }
+}
+
+/// Tells the owner all that the client's part shows of the model.
+fn publication(client: &ClientPart, input: &InputFormat) -> Note {
+    let mut shown = Vec::new();
+    for (_, description) in &client.published {
+        shown.extend((!shown.contains(description)).then(|| description.clone()));
+    }
+    shown.extend(
+        (!input.categories.is_empty()).then(|| format!("the names of {} categories", input.categories.len())),
+    );
+    let constants = if shown.is_empty() { "none of the model's constants".into() } else { shown.join(", ") };
+    Note::info(format!(
+        "the client computes the steps that need no weight itself, so the plan shows them, with {constants}"
+    ))
+}
+
 /// The steps that are likely to follow the import.
 fn steps(job: Job) -> Vec<Step> {
     use Step::{Assemble, Data, Epoch, Float, Judge, Profile, Quantize, Sensitivity};
@@ -223,11 +256,14 @@ fn class_names(graph: &Graph, options: &Options) -> Result<Vec<String>> {
     let (names, source) = match &options.labels {
         _ if !options.label_names.is_empty() => (options.label_names.clone(), "the list of labels".into()),
         Some(path) => (data::read_labels(path)?, path.display().to_string()),
-        None => return Ok(Vec::new()),
+        None => return Ok(graph.label.as_ref().unwrap_or(&graph.outputs[0].1).classes.names()),
     };
     let (node, format) = &graph.outputs[0];
-    let classes =
-        if let Tail::ArgMax { size, .. } = format.tail { size } else { graph.nodes[*node].shape.volume() };
+    let classes = if let Tail::ArgMax { size, .. } | Tail::TopK { size, .. } = format.tail {
+        size
+    } else {
+        graph.nodes[*node].shape.volume()
+    };
     ensure!(
         names.len() == classes,
         "{source} has {} names, but the model has {classes} classes; give one name a line",

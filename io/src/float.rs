@@ -52,6 +52,10 @@ pub fn rounded(x: f32) -> i64 {
     (f64::from(x) + shift - shift) as i64
 }
 
+pub fn zero_if_nan(x: f32) -> f32 {
+    select(x.is_nan(), 0.0, x)
+}
+
 pub fn finite(x: f32) -> f32 {
     x.clamp(f32::MIN, f32::MAX)
 }

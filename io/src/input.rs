@@ -25,7 +25,13 @@ pub struct InputFormat {
     pub bgr: bool,
     /// What a picture's short side is scaled to before the centre is cropped.
     pub resize: Option<u32>,
+    /// Of what the network reads: the input itself, or what the client computes from it.
     pub units: Units,
+    pub value_type: ValueType,
+    /// The texts that the model knows. It takes each as its index here, and any other as −1.
+    pub categories: Vec<String>,
+    /// Each element's name, if the calibration data was a table with a header.
+    pub columns: Vec<String>,
     /// The inputs of a model that has several. They lie one after another, and `dims` is their total.
     pub parts: Vec<Part>,
 }
@@ -40,6 +46,19 @@ pub struct Part {
     pub dims: Vec<usize>,
     pub channels_last: bool,
     pub pixels: Pixels,
+    pub value_type: ValueType,
+}
+
+/// What an input's elements are.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum ValueType {
+    /// Floats, or pixels.
+    #[default]
+    Real,
+    Whole,
+    Boolean,
+    /// One of [`InputFormat::categories`].
+    Category,
 }
 
 /// What a pixel is before it is normalized.
@@ -49,6 +68,8 @@ pub enum Pixels {
     Unit,
     /// The stored integer, from 0 to `top`.
     Raw { top: u16 },
+    /// The input is no picture, so bytes are numbers like any other.
+    None,
 }
 
 /// The picture that a model takes: grey, RGB or RGBA.
@@ -91,19 +112,49 @@ impl InputFormat {
             bgr: false,
             resize: None,
             units,
+            value_type: ValueType::Real,
+            categories: Vec::new(),
+            columns: Vec::new(),
             parts: Vec::new(),
         }
     }
 
     /// The format of one of several inputs. The options for pictures apply to those that are one.
     pub fn of_part(&self, part: &Part) -> Self {
-        let plain = Self { pixels: part.pixels, ..Self::plain(part.dims.clone(), part.channels_last) };
+        let Part { pixels, value_type, .. } = *part;
+        let plain = Self { pixels, value_type, ..Self::plain(part.dims.clone(), part.channels_last) };
         match plain.picture() {
             Some(_) if plain.flat_length().is_none() => {
                 Self { mean: self.mean.clone(), std: self.std.clone(), bgr: self.bgr, ..plain }
             }
             _ => Self { pixels: Pixels::Raw { top: 255 }, ..plain },
         }
+    }
+
+    /// Each input with its place in a row. A lone one has no name.
+    pub fn inputs(&self) -> Vec<(std::ops::Range<usize>, Part)> {
+        let Self { channels_last, pixels, value_type, .. } = *self;
+        let lone = Part { name: String::new(), dims: self.dims.clone(), channels_last, pixels, value_type };
+        let (parts, mut end) = (if self.parts.is_empty() { vec![lone] } else { self.parts.clone() }, 0);
+        let place = |part: Part| {
+            let start = end;
+            end += part.dims.iter().product::<usize>();
+            (start..end, part)
+        };
+        parts.into_iter().map(place).collect()
+    }
+
+    /// Whether bytes in the model's own layout could be pixels, though perhaps of no picture that a file can hold.
+    pub fn may_hold_pixels(&self) -> bool {
+        let long = Vec::from_iter(self.dims.iter().filter(|&&dim| dim > 1));
+        self.picture().is_some()
+            || long.len() > 2
+            || long.len() == 2 && long.iter().all(|&&dim| dim >= MIN_GUESSED_SIDE)
+    }
+
+    /// Whether the input's shape leaves no doubt that it is a picture.
+    pub fn is_surely_picture(&self) -> bool {
+        self.picture().is_some() && self.flat_length().is_none()
     }
 
     /// The picture that the input holds, if it can be one. A flat input can be a square picture.
@@ -113,7 +164,8 @@ impl InputFormat {
 
     /// Checks that the options fit the input, which the other methods rely on.
     pub fn check(&self) -> Result<()> {
-        self.units.check(self.dims.iter().product())?;
+        let named = [0, self.dims.iter().product()].contains(&self.columns.len());
+        ensure!(named, "the input's columns do not fit its shape");
         if !self.parts.is_empty() {
             return self.check_parts();
         }
@@ -269,7 +321,7 @@ impl InputFormat {
     /// The picture, and whether its channels are the innermost axis.
     #[doc(hidden)]
     pub fn picture_layout(&self) -> Option<(Picture, bool)> {
-        self.parts.is_empty().then_some(())?;
+        (self.parts.is_empty() && self.pixels != Pixels::None).then_some(())?;
         if let Some(length) = self.flat_length() {
             let square = |channels: usize| {
                 let side = (length / channels).isqrt();

@@ -27,6 +27,6 @@ pub mod text;
 mod units;
 
 pub use error::{ErrorKind, Failure, OrKind};
-pub use input::{InputFormat, MAX_PARTS, Part, Picture, Pixels, extremes};
+pub use input::{InputFormat, MAX_PARTS, Part, Picture, Pixels, ValueType, extremes};
 pub use note::{Level, Note};
 pub use units::{Unit, Units};

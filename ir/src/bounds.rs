@@ -14,7 +14,7 @@ use crate::weights::Weights;
 use anyhow::{Result, ensure};
 
 /// `node`'s range as it follows from its operands' ranges; `None` where it is declared (the
-/// input and table entries) or depends on the weights.
+/// input, its feeds and table entries) or depends on the weights.
 pub fn derive(program: &Program, node: &Node) -> Option<Range> {
     let operand = &program[*node.operands.first()?];
     let range = operand.range;
@@ -23,7 +23,13 @@ pub fn derive(program: &Program, node: &Node) -> Option<Range> {
         range.map(|x| (x >> shift).clamp(to.range().low.into(), to.range().high.into()))
     };
     Some(match &node.op {
-        Op::Input | Op::Lookup(_) | Op::Interpolate(_) | Op::Linear(_) | Op::Bias(_) | Op::Add => {
+        Op::Input
+        | Op::Feed { .. }
+        | Op::Lookup(_)
+        | Op::Interpolate(_)
+        | Op::Linear(_)
+        | Op::Bias(_)
+        | Op::Add => {
             return None;
         }
         Op::Reveal
@@ -34,6 +40,7 @@ pub fn derive(program: &Program, node: &Node) -> Option<Range> {
         | Op::Lift
         | Op::Mask => range,
         Op::RevealLabel { classes } => Range::spanning(0, *classes as i128 - 1),
+        Op::OneHot => Range::unsigned(1),
         Op::Concat => node.operands.iter().fold(range, |all, &part| all.hull(program[part].range)),
         Op::Offset(offset) => range.map(|x| x + i128::from(*offset)),
         Op::SumPool { window, counted } => {
@@ -123,6 +130,18 @@ impl Proof {
         let of = |operand: usize| self.0[node.operands[operand].index()].iter().copied();
         let sum = |(a, b): (Interval, Interval)| (a.0.saturating_add(b.0), a.1.saturating_add(b.1));
         let channels: Vec<Interval> = match &node.op {
+            // At most one channel is 1, so the result is one weight, or zero.
+            Op::Linear(linear) if program.operand(node).op == Op::OneHot => {
+                let (levels, ids) = (linear.codebook.levels(), program.operand(node).shape.channels);
+                let widen = |(low, high): Interval, &code: &u16| {
+                    (low.min(levels[usize::from(code)].into()), high.max(levels[usize::from(code)].into()))
+                };
+                weights
+                    .codes(linear.weights)
+                    .chunks_exact(ids)
+                    .map(|row| row.iter().fold((0, 0), widen))
+                    .collect()
+            }
             Op::Linear(linear) => {
                 let operand = program.operand(node);
                 product_bounds(

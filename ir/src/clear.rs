@@ -45,9 +45,9 @@ impl<'a> Interpreter<'a> {
 
     /// For [`Self::step`] on some of the last nodes alone.
     pub fn starting_at(program: &'a Program, weights: &'a Weights, first: Value) -> Self {
-        let kernels = program
-            .iter()
-            .map(|(value, node)| (value >= first).then(|| kernel(program, node, weights, false))?);
+        let kernels = program.iter().map(|(value, node)| {
+            (value >= first && !is_embedding(program, node)).then(|| kernel(program, node, weights, false))?
+        });
         Self { program, weights, kernels: kernels.collect() }
     }
 
@@ -86,7 +86,7 @@ impl<'a> Interpreter<'a> {
         program.outputs().map(|value| std::mem::take(&mut values[value.index()])).collect()
     }
 
-    /// One node's integers. Many ops work in place on a `first` operand that is handed over.
+    /// One node's integers; a one-hot value is left as its ids. Many ops work in place on a `first` operand that is handed over.
     pub fn step(&self, value: Value, first: Cow<[i64]>, others: &[&[i64]]) -> Vec<i64> {
         let (program, node) = (self.program, &self.program[value]);
         match &self.kernels[value.index()] {
@@ -94,6 +94,10 @@ impl<'a> Interpreter<'a> {
             None => apply(program, node, first, others, self.weights),
         }
     }
+}
+
+fn is_embedding(program: &Program, node: &Node) -> bool {
+    matches!(node.op, Op::Linear(_)) && program.operand(node).op == Op::OneHot
 }
 
 /// Replaces words by the integers that they mean in `node`'s ring.
@@ -179,6 +183,7 @@ fn apply(
             let caps = weights.constants(*secret);
             return each!(|channel, x| x.min(caps[channel]));
         }
+        Op::OneHot => return first.into_owned(),
         Op::MaxPool(window) => maxima(window, operand.shape, &first),
         Op::Layout(_)
         | Op::Concat
@@ -187,11 +192,19 @@ fn apply(
         | Op::WinogradIn { .. }
         | Op::WinogradOut
         | Op::Tag
+        | Op::Feed { .. }
         | Op::Blend(_) => {
             let words = Vec::from_iter([&first[..]].iter().chain(others).map(|&data| cast_slice(data)));
             cast_vec(local::apply(program, node, &words, Some(weights)))
         }
-        Op::Linear(_) => unreachable!("a linear op has a kernel"),
+        // All but embeddings have a kernel.
+        Op::Linear(linear) => {
+            let weight = |row: &[u16], id: i64| {
+                row.get((id - 1) as usize).map_or(0, |&code| linear.codebook.level(code))
+            };
+            let rows = weights.codes(linear.weights).chunks_exact(operand.shape.channels);
+            rows.flat_map(|row| first.iter().map(move |&id| weight(row, id))).collect()
+        }
     };
     reduce(node, &mut words);
     words

@@ -11,11 +11,41 @@ pub struct OutputFormat {
     pub dims: Vec<usize>,
     pub tail: Tail,
     pub units: Units,
+    /// What the model gives in place of an index.
+    pub classes: Classes,
+}
+
+/// The labels of a classifier's classes, by index.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub enum Classes {
+    #[default]
+    Indices,
+    Numbers(Vec<i64>),
+    Names(Vec<String>),
+}
+
+impl Classes {
+    #[expect(clippy::len_without_is_empty, reason = "a match says that more plainly")]
+    pub fn len(&self) -> usize {
+        match self {
+            Self::Indices => 0,
+            Self::Numbers(numbers) => numbers.len(),
+            Self::Names(names) => names.len(),
+        }
+    }
+
+    pub fn names(&self) -> Vec<String> {
+        match self {
+            Self::Indices => Vec::new(),
+            Self::Numbers(numbers) => numbers.iter().map(i64::to_string).collect(),
+            Self::Names(names) => names.clone(),
+        }
+    }
 }
 
 impl OutputFormat {
     pub fn new(name: &str, dims: Vec<usize>, tail: Tail) -> Self {
-        Self { name: name.into(), dims, tail, units: Units::default() }
+        Self { name: name.into(), dims, tail, units: Units::default(), classes: Classes::Indices }
     }
 
     /// From what the network computes to what the model gives.
@@ -25,6 +55,13 @@ impl OutputFormat {
         if let Tail::ArgMax { size, .. } = self.tail {
             *values =
                 values.chunks_exact(size).map(|scores| self.tail.index(top_class(scores)) as f32).collect();
+        }
+        if let Tail::TopK { size, count } = self.tail {
+            *values = values
+                .chunks_exact(size)
+                .flat_map(|scores| ranking(scores).into_iter().take(count))
+                .map(|at| at as f32)
+                .collect();
         }
     }
 
@@ -40,7 +77,7 @@ impl OutputFormat {
 
     /// Whether this is one score per class.
     pub fn holds_scores(&self) -> bool {
-        !self.tail.is_index() && self.dims.iter().filter(|&&dim| dim > 1).count() == 1
+        !self.tail.is_discrete() && self.dims.iter().filter(|&&dim| dim > 1).count() == 1
     }
 }
 
@@ -64,6 +101,20 @@ pub enum Tail {
         size: usize,
         reversed: bool,
     },
+    /// The same for the places of the `count` largest, the best first.
+    TopK {
+        size: usize,
+        count: usize,
+    },
+    /// The network gives 0 or 1, at some scale.
+    Boolean,
+}
+
+/// The indices from the largest score to the least, and of equal ones the first first.
+pub fn ranking(scores: &[f32]) -> Vec<usize> {
+    let mut order = Vec::from_iter(0..scores.len());
+    order.sort_by(|&a, &b| scores[b].total_cmp(&scores[a]));
+    order
 }
 
 /// The index of the first largest score.
@@ -73,7 +124,12 @@ pub fn top_class(scores: &[f32]) -> usize {
 
 impl Tail {
     pub fn is_index(self) -> bool {
-        matches!(self, Self::ArgMax { .. })
+        matches!(self, Self::ArgMax { .. } | Self::TopK { .. })
+    }
+
+    /// Whether an element is either right or wrong.
+    pub fn is_discrete(self) -> bool {
+        self.is_index() || self == Self::Boolean
     }
 
     /// The model's index for a `place` among the scores.
@@ -88,7 +144,8 @@ impl Tail {
     /// The steps that keep the number of elements, in a time that does not depend on their values.
     pub fn apply(self, values: &mut [f32]) {
         let (size, inner) = match self {
-            Self::None | Self::ArgMax { .. } => return,
+            Self::None | Self::ArgMax { .. } | Self::TopK { .. } => return,
+            Self::Boolean => return values.iter_mut().for_each(|x| *x = u8::from(*x > 0.5).into()),
             Self::Sigmoid => return values.iter_mut().for_each(|x| *x = float::sigmoid(*x)),
             Self::Softmax { size, inner } | Self::LogSoftmax { size, inner } => (size, inner),
         };

@@ -34,6 +34,8 @@ pub mod ot;
 #[doc(hidden)]
 pub mod plan;
 #[doc(hidden)]
+pub mod prefix;
+#[doc(hidden)]
 pub mod program;
 #[doc(hidden)]
 pub mod range;

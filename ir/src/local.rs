@@ -1,9 +1,10 @@
-//! The ops that need no message. They are linear, so one routine serves shares and clear values.
+//! The ops that need no message. They are linear, or the client holds their whole operand, so one routine
+//! serves shares and clear values.
 
 use crate::geometry::{Shape, Window, greatest_common_divisor};
 use crate::linear::winograd;
 use crate::program::{Node, Op, Program};
-use crate::range::index_bits;
+use crate::range::{index_bits, sign_extend};
 use crate::weights::Weights;
 use bytemuck::{cast_slice, cast_vec};
 use multiversion::multiversion;
@@ -40,6 +41,20 @@ pub fn apply(program: &Program, node: &Node, operands: &[&[u64]], weights: Optio
         Op::Tag => {
             let tags = (0..input.width as i64).rev().map(constant).cycle();
             data.iter().zip(tags).map(|(word, tag)| word << index_bits(input.width) | tag).collect()
+        }
+        &Op::Feed { start } => {
+            let level = |&word: &u64| {
+                sign_extend(word, program.operand(node).ring).max(node.range.low).min(node.range.high)
+            };
+            data[start..][..node.shape.volume()].iter().map(|word| level(word) as u64).collect()
+        }
+        // Every cell is written, since a cache would show the ids.
+        Op::OneHot => {
+            let ids = Vec::from_iter(data.iter().map(|&word| sign_extend(word, program.operand(node).ring)));
+            let mut cells = Vec::with_capacity(node.shape.volume());
+            (1..=node.shape.channels as i64)
+                .for_each(|id| cells.extend(ids.iter().map(|&given| u64::from(given == id))));
+            cells
         }
         other => unreachable!("{} is not local", other.name()),
     }

@@ -3,7 +3,8 @@
 use crate::format::{OutputFormat, Tail, top_class};
 use crate::network::Network;
 use crate::ot::OtSource;
-use crate::program::{Op, Program, Scale, Value};
+use crate::prefix::Prefix;
+use crate::program::{Node, Op, Program, Scale, Value};
 use serde::{Deserialize, Serialize};
 use ufo_io::{ErrorKind, InputFormat, float};
 
@@ -14,6 +15,9 @@ pub struct Plan {
     pub program: Program,
     #[doc(hidden)]
     pub input: InputFormat,
+    /// What the client computes from its input before the program takes it.
+    #[doc(hidden)]
+    pub prefix: Option<Prefix>,
     #[doc(hidden)]
     pub outputs: Vec<OutputFormat>,
     /// Whether the program opens one more value after the outputs: 1 for an input far outside the calibration.
@@ -89,7 +93,7 @@ impl Plan {
     }
 
     /// The real numbers at the two ends of the input's range. Columns in units of their own have
-    /// narrower ranges within it.
+    /// narrower ranges within it. If the client computes a part of the model, it concerns the results of that.
     pub fn input_range(&self) -> (f32, f32) {
         self.input.units.span(self.standard_range())
     }
@@ -97,17 +101,32 @@ impl Plan {
     /// The range of every input element, once it is standardized.
     #[doc(hidden)]
     pub fn standard_range(&self) -> (f32, f32) {
-        let input = &self.program.nodes[0];
-        (input.range.low as f32 * public(input.scale), input.range.high as f32 * public(input.scale))
+        let ends = |(_, node): (usize, &Node)| {
+            [node.range.low, node.range.high].map(|end| end as f32 * public(node.scale))
+        };
+        self.program
+            .feeds()
+            .into_iter()
+            .map(ends)
+            .fold((0.0, 0.0), |(low, high), ends| (ends[0].min(low), ends[1].max(high)))
     }
 
     /// The input as integers within the plan's range, and how many elements were clamped into it.
     /// A server would see a failure, so no plan can make one depend on a finite value.
     #[doc(hidden)]
     pub fn encode(&self, row: &[f32]) -> anyhow::Result<(Vec<i64>, usize)> {
-        let input = &self.program.nodes[0];
         anyhow::ensure!(
-            row.len() == input.shape.volume(),
+            row.iter().all(|x| !x.is_nan()),
+            ErrorKind::Input.says("the input holds NaN or infinity")
+        );
+        self.encode_allowing_missing(row)
+    }
+
+    /// As [`Self::encode`]. NaN goes to the model's imputer, or else is zero.
+    #[doc(hidden)]
+    pub fn encode_allowing_missing(&self, row: &[f32]) -> anyhow::Result<(Vec<i64>, usize)> {
+        anyhow::ensure!(
+            row.len() == self.input.dims.iter().product::<usize>(),
             ErrorKind::Input.says(format!(
                 "the input has {} elements, but the model takes {:?}",
                 row.len(),
@@ -115,20 +134,21 @@ impl Plan {
             ))
         );
         anyhow::ensure!(
-            row.iter().all(|x| x.is_finite()),
+            row.iter().all(|x| !x.is_infinite()),
             ErrorKind::Input.says("the input holds NaN or infinity")
         );
-        let (mut row, mut clamped) = (row.to_vec(), 0);
-        self.input.units.standardize(&mut row);
-        let encode = |x: &f32| {
-            let level = float::rounded(float::standardized(*x, 0.0, public(input.scale)));
-            let inside = level.clamp(input.range.low, input.range.high);
-            // One step is the rounding of the range's own ends.
-            clamped += usize::from(level.abs_diff(inside) > 1);
-            inside
+        let mut fed = match &self.prefix {
+            Some(prefix) => prefix.run(row),
+            None => row.iter().map(|&x| float::zero_if_nan(x)).collect(),
         };
-        let levels = row.iter().map(encode).collect();
-        Ok((levels, clamped))
+        self.input.units.standardize(&mut fed);
+        Ok(self.program.quantize_input(&fed))
+    }
+
+    /// Whether the model fills in missing values itself.
+    #[doc(hidden)]
+    pub fn imputes(&self) -> bool {
+        self.prefix.as_ref().is_some_and(Prefix::imputes)
     }
 
     /// Whether the range flag is among the revealed integers, and raised.
@@ -161,6 +181,34 @@ impl Plan {
     }
 }
 
+impl Program {
+    /// The nodes that give the input its scales and ranges, each with its first element: the feeds, or else the input.
+    pub fn feeds(&self) -> Vec<(usize, &Node)> {
+        let feeds = self
+            .nodes
+            .iter()
+            .filter_map(|node| if let Op::Feed { start } = node.op { Some((start, node)) } else { None });
+        let feeds = Vec::from_iter(feeds);
+        if feeds.is_empty() { vec![(0, &self.nodes[0])] } else { feeds }
+    }
+
+    /// The input's integers for standardized `values`, and how many were clamped or undefined.
+    pub fn quantize_input(&self, values: &[f32]) -> (Vec<i64>, usize) {
+        let (mut levels, mut clamped, whole) = (vec![0; values.len()], 0, self.nodes[0].range);
+        for (start, node) in self.feeds() {
+            let (low, high) = (node.range.low.max(whole.low), node.range.high.min(whole.high));
+            for (slot, &x) in levels[start..].iter_mut().zip(&values[start..][..node.shape.volume()]) {
+                let level =
+                    float::rounded(float::standardized(float::zero_if_nan(x), 0.0, public(node.scale)));
+                *slot = level.clamp(low, high);
+                // One step is the rounding of the range's own ends.
+                clamped += usize::from((level.abs_diff(*slot) > 1) | x.is_nan());
+            }
+        }
+        (levels, clamped)
+    }
+}
+
 /// For a program that was written as text: its input and outputs are flat, and nothing is tuned.
 #[doc(hidden)]
 impl From<Program> for Plan {
@@ -172,6 +220,7 @@ impl From<Program> for Plan {
         Self {
             program,
             input,
+            prefix: None,
             outputs,
             has_range_flag: false,
             labels: Vec::new(),
@@ -182,7 +231,7 @@ impl From<Program> for Plan {
     }
 }
 
-/// The verifier has checked that the input and the outputs have public scales.
+/// The verifier has checked that the input, its feeds and the outputs have public scales.
 fn public(scale: Scale) -> f32 {
     match scale {
         Scale::Public(scale) => scale,

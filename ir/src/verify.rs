@@ -12,10 +12,11 @@
 use crate::bounds;
 use crate::cost::lookup_chunk;
 use crate::format::Tail;
-use crate::geometry::{Shape, checked_volume};
+use crate::geometry::{Shape, Window, checked_volume};
 use crate::lattice;
 use crate::linear::{Algorithm, Codebook, Linear, Method, winograd};
 use crate::plan::Plan;
+use crate::prefix::Prefix;
 use crate::program::{Adder, Node, Op, Program, Scale, Sharing, Value};
 use crate::range::{MAX_RING, Range, index_bits};
 use crate::table::{MAX_FRACTION_BITS, Segments, Table};
@@ -50,7 +51,13 @@ pub fn program(program: &Program) -> Result<()> {
 pub fn plan(plan: &Plan) -> Result<()> {
     program(&plan.program)?;
     let input = &plan.program.nodes[0];
-    ensure!(checked_volume(&plan.input.dims)? == input.shape.volume(), "the input's shapes disagree");
+    let row_length = checked_volume(&plan.input.dims)?;
+    if let Some(prefix) = &plan.prefix {
+        prefix.check(row_length).context("the client's part of the model is invalid")?;
+    }
+    let fed = plan.prefix.as_ref().map_or(row_length, Prefix::fed_length);
+    ensure!(fed == input.shape.volume(), "the input's shapes disagree");
+    plan.input.units.check(fed)?;
     plan.input.check()?;
     let opened = plan.outputs.len() + usize::from(plan.has_range_flag);
     ensure!(
@@ -66,7 +73,11 @@ pub fn plan(plan: &Plan) -> Result<()> {
         ensure!(checked_volume(&format.dims)? == volume, "the shapes of output {value} disagree");
         format.units.check(volume).with_context(|| format!("output {value} is invalid"))?;
         match (&plan.program[value].op, format.tail) {
-            (&Op::RevealLabel { classes }, Tail::ArgMax { size, .. }) if classes == size => (),
+            (&Op::RevealLabel { classes }, Tail::ArgMax { size, .. } | Tail::TopK { size, .. })
+                if classes == size =>
+            {
+                ensure!([0, size].contains(&format.classes.len()), "the classes of {value} do not fit it");
+            }
             (Op::RevealLabel { .. }, Tail::None) if volume == 1 => (),
             (op, tail) => {
                 ensure!(*op == Op::Reveal && !tail.is_index(), "the last step of {value} does not fit it")
@@ -111,6 +122,8 @@ fn work(program: &Program, node: &Node) -> usize {
             return gates + volume / lookup_chunk(bits.min(MAX_LOOKUP_BITS));
         }
         Op::Logarithm { .. } => return 8 * gates,
+        // The client encodes each feed apart.
+        Op::Feed { .. } => return volume / 16,
         op => return if op.is_modular() { 0 } else { gates },
     };
     let along_axes =
@@ -135,7 +148,7 @@ fn check_node(program: &Program, value: Value, node: &Node) -> Result<()> {
         "its ring of {} bits is not within 1 to {MAX_RING}",
         node.ring
     );
-    if matches!(node.op, Op::Input | Op::Reveal) {
+    if matches!(node.op, Op::Input | Op::Feed { .. } | Op::Reveal) {
         let public = matches!(node.scale, Scale::Public(scale) if scale.is_normal() && scale > 0.0);
         ensure!(public, "it needs a positive public scale");
     }
@@ -162,6 +175,18 @@ fn check_node(program: &Program, value: Value, node: &Node) -> Result<()> {
 
 fn check_operand(value: Value, operand: &Node, node: &Node) -> Result<()> {
     ensure!(!matches!(operand.op, Op::Reveal | Op::RevealLabel { .. }), "it reads the output {value}");
+    match (&node.op, &operand.op) {
+        (Op::Feed { .. }, source) => ensure!(*source == Op::Input, "it does not read the input"),
+        (Op::OneHot, source) => ensure!(matches!(source, Op::Feed { .. }), "it does not read a feed"),
+        (op, Op::OneHot) => {
+            let dense = Algorithm::Direct { window: Window::POINT, groups: 1 };
+            ensure!(
+                matches!(op, Op::Linear(linear) if linear.algorithm == dense),
+                "only a dense layer can read {value}"
+            );
+        }
+        _ => (),
+    }
     match operand.sharing {
         Sharing::Xor => ensure!(node.op.takes_bits(), "it cannot read the XOR shares of {value}"),
         Sharing::Additive => ensure!(node.op != Op::Lift, "it needs XOR shares, which {value} is not"),
@@ -249,6 +274,15 @@ fn check_shape(program: &Program, node: &Node) -> Result<()> {
                 "it changes the element count"
             );
             node.shape
+        }
+        Op::Feed { start } => {
+            ensure!(start.saturating_add(node.shape.volume()) <= input.volume(), "it reads beyond the input");
+            ensure!(node.range.signed_bits() <= MAX_RING, "its range {} is too wide", node.range);
+            node.shape
+        }
+        Op::OneHot => {
+            ensure!(input.channels == 1, "its ids have several channels");
+            Shape { channels: node.shape.channels, ..input }
         }
         Op::Concat => {
             ensure!(shapes.clone().all(|part| part.area() == input.area()), "its operands differ in size");
@@ -342,6 +376,8 @@ fn check_secrets(operand: &Node, node: &Node, weights: &Weights) -> Result<()> {
         | Op::BreakTies { .. }
         | Op::Mask
         | Op::Blend(_)
+        | Op::Feed { .. }
+        | Op::OneHot
         | Op::Logarithm { .. } => return Ok(()),
     };
     let constants = weights.constants.get(secret.0 as usize).context("they are missing")?;

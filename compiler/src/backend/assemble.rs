@@ -90,6 +90,7 @@ fn tuned(target: Target, program: Program) -> Result<Plan> {
     let mut plan = Plan {
         program,
         input,
+        prefix: target.graph.client.as_ref().map(|client| client.prefix.clone()),
         outputs,
         has_range_flag: false,
         labels,
@@ -113,7 +114,7 @@ fn check_resolution(program: &Program, outputs: &[OutputFormat]) -> Result<()> {
     for (value, format) in program
         .outputs()
         .zip(outputs)
-        .filter(|(_, format)| format.tail != Tail::None && !format.tail.is_index())
+        .filter(|(_, format)| format.tail != Tail::None && !format.tail.is_discrete())
     {
         if let Scale::Public(step @ 0.5..) = program[value].scale {
             anyhow::bail!(

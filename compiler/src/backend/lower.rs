@@ -27,6 +27,8 @@ pub fn plain(quantized: &Program) -> Program {
         }
         // These need no wider ring than their operands have.
         Op::Input
+        | Op::Feed { .. }
+        | Op::OneHot
         | Op::Reveal
         | Op::RevealLabel { .. }
         | Op::Layout(_)
@@ -58,7 +60,7 @@ fn extend(rewriter: &mut Rewriter, value: Value, purpose: Purpose, user: &Node) 
         source = rewriter.program.operand(source);
     }
     // The client holds the input in the clear, and so in every ring.
-    if source.op == Op::Input {
+    if matches!(source.op, Op::Input | Op::Feed { .. } | Op::OneHot) {
         return value;
     }
     let template = Node { origin: user.origin.clone(), ..rewriter.program[value].clone() };

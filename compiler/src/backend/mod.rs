@@ -4,6 +4,7 @@ mod argmax;
 pub mod assemble;
 mod lower;
 mod passes;
+pub mod ranking;
 mod rewrite;
 pub mod rings;
 pub mod tune;

@@ -19,6 +19,8 @@ pub fn assign(program: &mut Program) -> Result<()> {
             Op::Truncate { .. } => demands[index].max(program.operand(node).exact_bits()),
             // These give their result in whatever ring their users ask for.
             Op::Input
+            | Op::Feed { .. }
+            | Op::OneHot
             | Op::Layout(_)
             | Op::Concat
             | Op::Add

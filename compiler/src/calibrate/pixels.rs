@@ -54,6 +54,10 @@ pub fn remark(graph: &Graph, samples: &Samples, options: &Options) -> Option<Not
              with the --mean and --std of training"
             )))
         }
+        (Pixels::Unit, _) if data.is_some_and(|data| data.are_doubtful_pixels()) => Some(Note::warning(
+            "the uint8 values are taken as pixels and divided by 255, but the input's shape shows no picture; give \
+             --pixels unit if that is right, and --pixels raw if the model takes them as they are",
+        )),
         (Pixels::Unit, Expects::Unknown) if are_pixels => data.map(|_| {
             Note::info("pixels are scaled to 0..1; if training normalized them, give --mean and --std")
         }),

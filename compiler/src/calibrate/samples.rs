@@ -10,7 +10,7 @@ use rand::{SeedableRng, rngs::StdRng};
 use rayon::prelude::*;
 use ufo_io::Note;
 use ufo_io::data::{Data, Dataset};
-use ufo_io::{InputFormat, Pixels};
+use ufo_io::{InputFormat, Pixels, ValueType};
 
 const CALIBRATION_INPUTS: usize = 512;
 const SYNTHETIC_INPUTS: usize = 192;
@@ -24,6 +24,7 @@ const FEW_INPUTS: usize = 40;
 const DEFAULT_RANGE: (f32, f32) = (-4.0, 4.0);
 
 pub struct Samples {
+    /// The user's rows, until [`super::units::standardize`] makes them the values of node 0.
     pub calibration: Vec<Vec<f32>>,
     /// The range that the plan will accept.
     pub range: (f32, f32),
@@ -51,6 +52,7 @@ impl Samples {
             return Ok(Self::synthetic(graph, options, count, rng, notes));
         };
         let data = open(given, graph, labels, notes)?;
+        graph.input.columns = data.column_names().to_vec();
         let mut rows: Vec<usize> = (0..data.len()).collect();
         rows.shuffle(rng);
         let held_out = rows.split_off(if data.len() < SCARCE {
@@ -80,14 +82,15 @@ impl Samples {
         rng: &mut StdRng,
         notes: &mut Vec<Note>,
     ) -> Self {
-        let is_raw = graph.input.pixels != Pixels::Unit;
+        let is_raw = matches!(graph.input.pixels, Pixels::Raw { .. });
         let are_pixels = options.normalizes()
             || options.pixels.is_some()
             || is_raw
             || graph.expects == Expects::UnitRange && graph.input.picture().is_some();
         let known =
             options.input_range.or(are_pixels.then(|| graph.input.pixel_range())).or(quantizer_range(graph));
-        if known.is_none() {
+        if known.is_none() && graph.input.inputs().iter().any(|(_, part)| part.value_type == ValueType::Real)
+        {
             notes.push(Note::info(
                 "inputs are taken to lie within -4 to 4; if not, give --input-range or --mean and --std",
             ));
@@ -116,7 +119,10 @@ impl Samples {
 }
 
 pub fn open(given: &Data, graph: &Graph, labels: &[String], notes: &mut Vec<Note>) -> Result<Dataset> {
-    let data = Dataset::read(given, &graph.input)?.with_classes(graph.classes(), labels);
+    let data = Dataset::read_allowing_missing(given, &graph.input)?.with_classes(graph.classes(), labels);
+    if !graph.client.as_ref().is_some_and(|client| client.prefix.imputes()) {
+        data.refuse_missing(given, "fix or remove that row, since the model has no imputer")?;
+    }
     notes.extend_from_slice(data.notes());
     if let Some((classes, labels)) = graph.classes().zip(data.labels())
         && let Some(beyond) = labels.iter().find(|&&label| label >= classes)

@@ -1,32 +1,66 @@
 //! Inputs for calibrating without data: flat shapes of all sizes that hide one another, over a
 //! smooth background. Such "dead leaves" have the edges and the spectrum of natural images.
 
-use crate::frontend::float::Graph;
+use crate::frontend::float::{FeedKind, Graph};
 use rand::RngExt;
 use rand::rngs::StdRng;
+use std::ops::Range;
+use ufo_io::{Part, ValueType};
 
 /// Of normalized pictures, and of those that are only divided by 255.
 pub const USUAL_RANGES: [(f32, f32); 2] = [(-2.2, 2.6), (0.0, 1.0)];
 
 /// `count` inputs within `range`. If that is unknown, they have the usual ranges by turns.
 pub fn inputs(graph: &Graph, range: Option<(f32, f32)>, count: usize, rng: &mut StdRng) -> Vec<Vec<f32>> {
+    let wholes = if graph.client.is_some() { whole_inputs(graph) } else { Vec::new() };
     let input = |index: usize| {
         let (low, high) = range.unwrap_or(USUAL_RANGES[usize::from(index % 4 == 3)]);
         let (size, channels_last) = layout(graph);
         let mut picture = dead_leaves(size, rng);
         picture.iter_mut().for_each(|x| *x = low + (high - low) * x.clamp(0.0, 1.0));
-        if !channels_last {
-            return picture;
+        if channels_last {
+            let area = size[1] * size[2];
+            picture = (0..picture.len()).map(|at| picture[at % size[0] * area + at / size[0]]).collect();
         }
-        let area = size[1] * size[2];
-        (0..picture.len()).map(|at| picture[at % size[0] * area + at / size[0]]).collect()
+        for (places, bound) in &wholes {
+            picture[places.clone()].iter_mut().for_each(|x| *x = rng.random_range(0..*bound) as f32);
+        }
+        picture
     };
     (0..count).map(input).collect()
 }
 
+/// Each input of whole numbers, with the bound below which they are drawn: for ids their table's size, and else 2.
+fn whole_inputs(graph: &Graph) -> Vec<(Range<usize>, usize)> {
+    let length = graph.input.dims.iter().product();
+    let bound = |places: &Range<usize>| {
+        let rows = [0.0, 1.0].map(|value| {
+            graph.fed(&Vec::from_iter((0..length).map(|at| if places.contains(&at) { value } else { 1.0 })))
+        });
+        let tables = graph.feeds().filter_map(|(node, feed)| {
+            let FeedKind::Whole(ids @ ufo_ir::range::Range { high: 2.., .. }) = feed.kind else {
+                return None;
+            };
+            let own = feed.start..feed.start + graph.nodes[node].shape.volume();
+            rows[0][own.clone()]
+                .iter()
+                .zip(&rows[1][own])
+                .all(|(zero, one)| zero + 1.0 == *one)
+                .then_some(ids.high as usize)
+        });
+        tables.min().unwrap_or(2)
+    };
+    let of_input = |(places, part): (Range<usize>, Part)| match part.value_type {
+        ValueType::Real => None,
+        ValueType::Category => Some((places, graph.input.categories.len().max(1))),
+        ValueType::Whole | ValueType::Boolean => Some((places.clone(), bound(&places))),
+    };
+    graph.input.inputs().into_iter().filter_map(of_input).collect()
+}
+
 /// The input as channels, height and width, and whether the channels come last.
 fn layout(graph: &Graph) -> ([usize; 3], bool) {
-    let volume = graph.nodes[0].shape.volume();
+    let volume = graph.input.dims.iter().product::<usize>();
     match (&graph.input.dims[..], graph.input.channels_last) {
         (&[height, width, channels], true) => ([channels, height, width], true),
         (&[length, channels], true) => ([channels, 1, length], true),

@@ -4,12 +4,13 @@
 
 use super::samples::Samples;
 use super::task::{Task, is_long_vector};
-use crate::frontend::float::{Graph, Node, Op};
+use crate::frontend::float::{FeedKind, Graph, Node, Op};
 use crate::frontend::units;
 use crate::options::{Options, Reveal};
 use anyhow::Result;
 use rayon::prelude::*;
 use std::collections::BTreeMap;
+use std::ops::Range;
 use ufo_io::Note;
 use ufo_io::{Part, Unit, Units};
 use ufo_ir::format::Tail;
@@ -33,6 +34,7 @@ pub fn standardize(
     notes: &mut Vec<Note>,
 ) -> Result<Graph> {
     options.progress.check()?;
+    samples.calibration.par_iter_mut().for_each(|row| *row = graph.fed(row));
     // A model that is quantized has chosen its own scales.
     if graph.is_quantized() {
         return Ok(graph);
@@ -45,7 +47,7 @@ pub fn standardize(
         at >= scores && options.reveal == Reveal::Output && graph.outputs[at].1.tail == Tail::None
     };
     let observe = |row: &Vec<f32>| {
-        let values = graph.run(row);
+        let values = graph.run_fed(row.clone());
         Vec::from_iter(graph.outputs.iter().map(|(node, _)| values[*node].clone()))
     };
     let count = if (0..graph.outputs.len()).any(wanted) { OBSERVED } else { 0 };
@@ -106,6 +108,9 @@ fn power_of_two(x: f32) -> f32 {
 
 /// Columns lie along the first axis or the last; offsets are dropped where they would need a layer of their own.
 fn with_input_units(graph: Graph, samples: &Samples) -> Result<Graph> {
+    if graph.client.is_some() {
+        return with_feed_units(graph, samples);
+    }
     let (input, mut taken) = (&graph.input, 0);
     let of_part = |part: &Part| {
         let (own, before) = (columns(&part.dims, part.channels_last), taken);
@@ -116,7 +121,40 @@ fn with_input_units(graph: Graph, samples: &Samples) -> Result<Graph> {
         true => vec![columns(&input.dims, false), columns(&input.dims, true)],
         false => vec![input.parts.iter().flat_map(of_part).collect()],
     };
-    Ok(best_units(&graph, samples, &input_gains(&graph), &layouts)?.unwrap_or(graph))
+    let (whole, shared) = (0..graph.nodes[0].shape.volume(), (samples.range.1 - samples.range.0) / 2.0);
+    let columns = Columns { places: whole, layouts, shared };
+    Ok(best_units(&graph, samples, &input_gains(&graph), &columns, &Units::default())?.unwrap_or(graph))
+}
+
+/// Each feed has a scale of its own, and so is judged by itself.
+fn with_feed_units(graph: Graph, samples: &Samples) -> Result<Graph> {
+    let (gains, mut best) = (input_gains(&graph), None::<Graph>);
+    for (node, feed) in
+        graph.feeds().filter(|(_, feed)| matches!(feed.kind, FeedKind::Real | FeedKind::Input))
+    {
+        let shape = graph.nodes[node].shape;
+        let (places, dims) =
+            (feed.start..feed.start + shape.volume(), [shape.channels, shape.height, shape.width]);
+        let mut extent = Extent { low: 0.0, high: 0.0 };
+        samples.calibration.iter().flat_map(|row| &row[places.clone()]).for_each(|&x| extent.include(x));
+        let columns = Columns {
+            places,
+            layouts: vec![columns(&dims, false), columns(&dims, true)],
+            shared: MARGIN * extent.radius(),
+        };
+        let others = best.as_ref().map(|best| best.input.units.clone()).unwrap_or_default();
+        best = best_units(&graph, samples, &gains, &columns, &others)?.or(best);
+    }
+    Ok(best.unwrap_or(graph))
+}
+
+/// Some elements of node 0 that would otherwise share a scale.
+struct Columns {
+    places: Range<usize>,
+    /// Each gives every element a column.
+    layouts: Vec<Vec<usize>>,
+    /// Half of their common range.
+    shared: f32,
 }
 
 /// Each element's place along the first long axis, or the `last`.
@@ -126,14 +164,20 @@ fn columns(dims: &[usize], last: bool) -> Vec<usize> {
     (0..volume).map(|at| if last { at % count } else { at / (volume / count) }).collect()
 }
 
-/// Each of `layouts` gives every element a column.
+/// The graph with units for these columns, if they gain by them. The `others` stay.
 fn best_units(
     graph: &Graph,
     samples: &Samples,
     gains: &[f32],
-    layouts: &[Vec<usize>],
+    &Columns { ref places, ref layouts, shared }: &Columns,
+    others: &Units,
 ) -> Result<Option<Graph>> {
-    let shared = (samples.range.1 - samples.range.0) / 2.0;
+    let (rows, gains) =
+        (Vec::from_iter(samples.calibration.iter().map(|row| &row[places.clone()])), &gains[places.clone()]);
+    let among_others = |units: Units| {
+        let unit = |at: usize| if places.contains(&at) { units.at(at - places.start) } else { others.at(at) };
+        Units::of_elements(&Vec::from_iter((0..graph.nodes[0].shape.volume()).map(unit)))
+    };
     let noise = |scale: &dyn Fn(usize) -> f32| {
         gains
             .iter()
@@ -143,11 +187,10 @@ fn best_units(
             .sqrt()
     };
     let best = |centred: bool| {
-        let candidates =
-            layouts.iter().map(|layout| input_units(&samples.calibration, gains, layout, centred));
+        let candidates = layouts.iter().map(|layout| input_units(&rows, gains, layout, centred));
         let priced = candidates.map(|units| (noise(&|at| units.at(at).scale), units));
         let (own, units) = priced.min_by(|a, b| a.0.total_cmp(&b.0))?;
-        (own * f64::from(GAIN) < noise(&|_| shared) * f64::from(MARGIN)).then_some(units)
+        (own * f64::from(GAIN) < noise(&|_| shared) * f64::from(MARGIN)).then(|| among_others(units))
     };
     let sums = |graph: &Graph| graph.nodes.iter().filter(|node| matches!(node.op, Op::Conv(_))).count();
     let centred = best(true).map(|units| units::on_input(graph, &units)).transpose()?;
@@ -157,7 +200,7 @@ fn best_units(
     }
 }
 
-fn input_units(rows: &[Vec<f32>], gains: &[f32], columns: &[usize], centred: bool) -> Units {
+fn input_units(rows: &[&[f32]], gains: &[f32], columns: &[usize], centred: bool) -> Units {
     let count = columns[columns.len() - 1] + 1;
     let (mut extents, mut weights) = (vec![Extent::EMPTY; count], vec![0f32; count]);
     rows.iter().flat_map(|row| row.iter().enumerate()).for_each(|(at, &x)| extents[columns[at]].include(x));
@@ -212,9 +255,16 @@ fn input_gains(graph: &Graph) -> Vec<f32> {
                         source.into_iter().for_each(|at| operand[at as usize] += gain)
                     });
                 }
+                Op::Feed(feed) => {
+                    operand[feed.start..].iter_mut().zip(&own).for_each(|(gain, own)| *gain += own)
+                }
+                Op::Embedding(_) => (),
                 Op::Concat => operand.iter_mut().zip(&own[start..]).for_each(|(gain, own)| *gain += own),
                 // These keep each channel apart, so an element takes the gain of its channel.
                 Op::Input
+                | Op::Exclude
+                | Op::Exponentials
+                | Op::Largest
                 | Op::Add
                 | Op::Mul
                 | Op::Relu

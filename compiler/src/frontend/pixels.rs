@@ -3,7 +3,7 @@
 use super::float::{Expects, Graph};
 use crate::options::{self, Options};
 use anyhow::Result;
-use ufo_io::{InputFormat, Pixels};
+use ufo_io::{InputFormat, Pixels, ValueType};
 
 pub fn format(graph: &Graph, options: &Options) -> Result<InputFormat> {
     let mut format = InputFormat { bgr: options.bgr, resize: options.resize, ..graph.input.clone() };
@@ -16,6 +16,20 @@ pub fn format(graph: &Graph, options: &Options) -> Result<InputFormat> {
     let shown = graph.expects.pixels();
     format.pixels = chosen(shown);
     format.parts.iter_mut().for_each(|part| part.pixels = chosen(part.pixels));
+    let is_told = options.pixels.is_some() || options.normalizes() || options.bgr || options.resize.is_some();
+    let may_be_pixels = if format.value_type == ValueType::Real {
+        format.may_hold_pixels()
+    } else {
+        format.is_surely_picture()
+    };
+    if !is_told && !may_be_pixels && shown == Pixels::Unit && format.parts.is_empty() {
+        format.pixels = Pixels::None;
+    }
+    format
+        .parts
+        .iter_mut()
+        .filter(|part| part.value_type != ValueType::Real)
+        .for_each(|part| part.pixels = Pixels::None);
     if graph.expects == Expects::SignedBytes && format.pixels == shown {
         format.mean = vec![128.0];
     }

@@ -37,13 +37,20 @@ pub fn on_input(graph: &Graph, units: &Units) -> Result<Graph> {
     if units.is_empty() {
         return Ok(graph);
     }
-    let starts = if graph.input.parts.is_empty() { vec![0] } else { graph.consumers().swap_remove(0) };
+    let starts = if graph.input.parts.is_empty() && graph.client.is_none() {
+        vec![0]
+    } else {
+        graph.consumers().swap_remove(0)
+    };
     for start in starts.into_iter().rev() {
         let own = match &graph.nodes[start].op {
             Op::Layout(part) => {
                 let places = part.sources(graph.nodes[0].shape.volume()).into_iter().flatten();
                 Units::of_elements(&Vec::from_iter(places.map(|at| units.at(at as usize))))
             }
+            Op::Feed(feed) => Units::of_elements(&Vec::from_iter(
+                (feed.start..).take(graph.nodes[start].shape.volume()).map(|at| units.at(at)),
+            )),
             _ => units.clone(),
         };
         restore_after(&mut graph, start, &own);

@@ -1,6 +1,7 @@
 //! `ufoc eval`: a finished plan beside the model that it came from.
 
 use crate::calibrate::{Task, samples};
+use crate::frontend::float::Graph;
 use crate::frontend::{onnx, units};
 use crate::measure::compare::{Accuracy, LayerError, Reference, layer_errors};
 use crate::measure::remarks;
@@ -51,18 +52,11 @@ pub fn evaluate_with(
     verify::plan_and_weights(plan, weights)?;
     progress.expect(&[Step::Import, Step::Float, Step::Judge]);
     progress.begin(Step::Import, 1);
-    // The model may need to be told its symbolic dimensions again.
-    let mut graph = onnx::import(model, None)
-        .or_else(|error| {
-            let shapes = plan.input.parts.iter().map(|part| &part.dims).chain([&plan.input.dims]);
-            let mut graphs =
-                shapes.filter_map(|dims| onnx::import(model, Some(&[&[1], &dims[..]].concat())).ok());
-            graphs.find(|graph| graph.input.dims == plan.input.dims).ok_or(error)
-        })
-        .or_kind(ErrorKind::Model)?;
+    let mut graph = import_as_planned(model, plan).or_kind(ErrorKind::Model)?;
     graph.expose_scores();
     let (node, first) = &graph.outputs[0];
     let same = graph.input.dims == plan.input.dims
+        && graph.nodes[0].shape.volume() == plan.program.nodes[0].shape.volume()
         && (first.tail.is_index() || graph.nodes[*node].shape.volume() == plan.classes());
     let fits = |(ours, theirs): (&(usize, OutputFormat), &OutputFormat)| ours.1.dims == theirs.dims;
     let is_label = plan.outputs[0].dims != first.dims;
@@ -101,4 +95,23 @@ pub fn evaluate_with(
         notes: notes.iter().map(Note::listed).collect(),
         notes_with_levels: notes,
     })
+}
+
+/// The model may need to be told its symbolic dimensions again.
+fn import_as_planned(model: onnx::Model, plan: &Plan) -> Result<Graph> {
+    let settings = onnx::Settings {
+        without_client: plan.prefix.is_none(),
+        public_until: plan.prefix.iter().flat_map(|prefix| prefix.public_until.clone()).collect(),
+        ..Default::default()
+    };
+    let with_batch = |batch: &[usize]| {
+        let shape = |dims: &[usize]| [batch, dims].concat();
+        let named_shapes =
+            plan.input.parts.iter().map(|part| (part.name.clone(), shape(&part.dims))).collect();
+        let settings =
+            onnx::Settings { input_shape: Some(shape(&plan.input.dims)), named_shapes, ..settings.clone() };
+        onnx::import_with(model, &settings).ok().filter(|graph| graph.input.dims == plan.input.dims)
+    };
+    onnx::import_with(model, &settings)
+        .or_else(|error| [&[1][..], &[]].into_iter().find_map(with_batch).ok_or(error))
 }

@@ -20,10 +20,10 @@ impl Limit {
             Measure::Agreement | Measure::ExpectedDisagreement => (3.0, 6.0),
             // Among many classes the best two lie closer together. But most of the error is in scores that
             // never matter, so a plan is not poor as soon.
-            Measure::ScoreError if output.is_long => (9.0, 15.0),
+            Measure::ScoreError if output.is_long => (8.0, 15.0),
             Measure::ScoreError => (10.0, 12.0),
             Measure::ProbabilityError => (0.15, 0.25),
-            Measure::Iou => (0.015, 0.05),
+            Measure::Iou => (0.02, 0.05),
             Measure::Cosine => (0.001, 0.005),
             Measure::VariationError => (7.5, 15.0),
             Measure::WorstColumn if output.kind == Kind::Values => (5.0, 10.0),

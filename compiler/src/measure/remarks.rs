@@ -126,6 +126,9 @@ pub fn culprit(
 
 /// What encoding loses of one input, in percent.
 fn input_error(plan: &Plan, mut row: Vec<f32>) -> Result<f64> {
+    if plan.prefix.is_some() {
+        return Ok(0.0);
+    }
     let (levels, range) = (plan.encode(&row)?.0, plan.program.nodes[0].range);
     let (low, high) = plan.standard_range();
     let step = (high - low) / (range.high - range.low).max(1) as f32;

@@ -4,7 +4,7 @@ use crate::numeric::linear::{FloatLinear, add_scaled};
 use ufo_ir::geometry::{Blend, Shape, Window};
 use ufo_ir::linear::Linear;
 use ufo_ir::program::{Node, Op, Program, Saturation};
-use ufo_ir::range::{Range, low_bits};
+use ufo_ir::range::{Range, index_bits, low_bits};
 
 use ufo_ir::{Weights, local};
 
@@ -24,6 +24,11 @@ pub fn gradients(
     let mut gradients = vec![Vec::new(); program.nodes.len()];
     program.outputs().zip(seeds).for_each(|(output, seed)| gradients[output.index()] = seed.clone());
     for (value, node) in program.iter().rev() {
+        // Nothing before these has a gradient, and one-hot rows would be large.
+        let is_embedding = matches!(node.op, Op::Linear(_)) && program.operand(node).op == Op::OneHot;
+        if is_embedding || matches!(node.op, Op::Input | Op::Feed { .. } | Op::OneHot) {
+            continue;
+        }
         gradients[value.index()].resize(node.shape.volume(), 0.0);
         let parts = of_operands::<1>(program, weights, &values, node, gradients[value.index()].clone());
         for (operand, part) in node.operands.iter().zip(parts) {
@@ -133,11 +138,13 @@ pub fn of_operands<const N: usize>(
             }
             gradient = sums;
         }
-        Op::Input => unreachable!("the input has no operand"),
+        Op::Tag => {
+            gradient.iter_mut().for_each(|slope| *slope *= (index_bits(operand.shape.width) as f32).exp2())
+        }
+        Op::Input | Op::Feed { .. } | Op::OneHot => unreachable!("the client's values have no gradient"),
         Op::RevealLabel { .. }
         | Op::WinogradIn { .. }
         | Op::WinogradOut
-        | Op::Tag
         | Op::Extend { .. }
         | Op::Truncate { .. }
         | Op::TruncateReduce { .. }

@@ -57,9 +57,15 @@ pub struct Options {
     /// Takes the place of `labels`.
     #[arg(skip)]
     pub label_names: Vec<String>,
-    /// Fixes symbolic dimensions
-    #[arg(long, value_name = "1,3,H,W", value_delimiter = ',', help_heading = "Data")]
+    /// Fixes the symbolic dimensions of each input that has any.
+    #[arg(skip)]
     pub input_shape: Option<Vec<usize>>,
+    /// Fixes symbolic dimensions; with several inputs, repeat it with their names
+    #[arg(long = "input-shape", value_name = "[NAME=]1,3,H,W", value_parser = input_shape, help_heading = "Data")]
+    pub input_shapes: Vec<(Option<String>, Vec<usize>)>,
+    /// These nodes, and all that they depend on, are public and run on the client
+    #[arg(long, value_name = "NODE", value_delimiter = ',', help_heading = "Data")]
+    pub public_until: Vec<String>,
     /// The range of inputs [default: that of pixels or of --calib, else -4,4]
     #[arg(long, value_name = "LO,HI", value_parser = input_range, allow_hyphen_values = true, help_heading = "Data")]
     pub input_range: Option<(f32, f32)>,
@@ -217,6 +223,8 @@ pub enum Pass {
     Residual,
     Msb,
     Reweight,
+    /// The client's part of the model
+    Prefix,
 }
 
 impl fmt::Display for Pass {
@@ -250,6 +258,18 @@ pub enum Backend {
 pub enum Reveal {
     Output,
     Label,
+}
+
+fn input_shape(text: &str) -> Result<(Option<String>, Vec<usize>), &'static str> {
+    let (name, sizes) =
+        text.rsplit_once('=').map_or((None, text), |(name, sizes)| (Some(name.to_owned()), sizes));
+    let sizes = sizes.split(',').map(|size| size.trim().parse()).collect::<Result<_, _>>();
+    Ok((
+        name,
+        sizes.map_err(
+            |_| "expected whole numbers with commas between them, such as 1,3,224,224 or ids=1,128",
+        )?,
+    ))
 }
 
 fn mean(text: &str) -> Result<f32, &'static str> {

@@ -33,20 +33,15 @@ pub enum Activation<'a> {
     /// A clamp to signed integers.
     Identity,
     /// A ReLU, cut off at `cap`.
-    Relu {
-        cap: f32,
-    },
+    Relu { cap: f32 },
     /// A ReLU with this slope below zero.
     Leaky(f32),
-    Sign,
+    /// 1 above zero, 0 at zero, and this below.
+    Sign { least: i64 },
     /// Any elementwise op, as a table.
     Table(&'a Op),
     /// The model's own quantizer.
-    Fixed {
-        step: f32,
-        low: i32,
-        high: i32,
-    },
+    Fixed { step: f32, low: i32, high: i32 },
 }
 
 impl<'a> Activation<'a> {
@@ -60,7 +55,8 @@ impl<'a> Activation<'a> {
                 let end = |x: f32| (ops.iter().fold(x, |x, op| apply(op, x)) / step).round() as i32;
                 Self::Fixed { step, low: end(f32::MIN), high: end(f32::MAX) }
             }
-            [Op::Curve(curve)] if curve.as_function() == Some(Function::Sign) => Self::Sign,
+            [Op::Curve(curve)] if curve.as_function() == Some(Function::Sign) => Self::Sign { least: -1 },
+            [Op::Curve(curve)] if curve.as_function() == Some(Function::Step) => Self::Sign { least: 0 },
             [op @ Op::Curve(curve)] => curve.leak().map_or(Self::Table(op), Self::Leaky),
             [op, ..] => Self::Table(op),
         }
@@ -75,7 +71,7 @@ impl<'a> Activation<'a> {
             Self::Fixed { low, high, .. } => {
                 Saturation { bits: (high - low).max(1).ilog2() + 1, signed: false }
             }
-            Self::Exact | Self::Identity | Self::Sign => Saturation { bits, signed: true },
+            Self::Exact | Self::Identity | Self::Sign { .. } => Saturation { bits, signed: true },
         }
     }
 
@@ -84,7 +80,7 @@ impl<'a> Activation<'a> {
         match self {
             Self::Relu { cap } => cap.is_infinite(),
             Self::Identity | Self::Leaky(_) => true,
-            Self::Exact | Self::Sign | Self::Table(_) | Self::Fixed { .. } => false,
+            Self::Exact | Self::Sign { .. } | Self::Table(_) | Self::Fixed { .. } => false,
         }
     }
 
@@ -96,7 +92,7 @@ impl<'a> Activation<'a> {
             Self::Table(op) => apply(op, x),
             Self::Fixed { step, low, high } => x.clamp(low as f32 * step, high as f32 * step),
             Self::Leaky(slope) => x.max(0.0) + slope * x.min(0.0),
-            Self::Exact | Self::Identity | Self::Sign => x,
+            Self::Exact | Self::Identity | Self::Sign { .. } => x,
         }
     }
 }

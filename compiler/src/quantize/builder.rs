@@ -1,6 +1,8 @@
 //! Appends integer ops to a program, proves their ranges, and runs them on the calibration inputs.
 
+use crate::backend::ranking::Sink;
 use rayon::prelude::*;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use ufo_ir::Weights;
 use ufo_ir::bounds::Proof;
@@ -18,6 +20,8 @@ pub enum Precision {
     Spare(u32),
     /// None: as with a reciprocal, its small values need every bit that it has.
     Full,
+    /// None, and its lowest values are those that a mask excludes, which no clamp may raise.
+    Excluding,
 }
 
 impl Precision {
@@ -26,7 +30,7 @@ impl Precision {
     pub fn spare_bits(self) -> u32 {
         match self {
             Self::Spare(bits) => bits,
-            Self::Full => 0,
+            Self::Full | Self::Excluding => 0,
         }
     }
 }
@@ -119,8 +123,9 @@ impl Builder {
         self.push(Op::Linear(Linear { algorithm, weights, codebook, method }), &[operand])
     }
 
-    pub fn input(&mut self, range: Range, data: Vec<Vec<i32>>) -> Tensor {
-        let value = self.push_with(Op::Input, &[], |node| node.range = range);
+    /// The input, or one of its feeds.
+    pub fn source(&mut self, op: Op, operands: &[Value], range: Range, data: Vec<Vec<i32>>) -> Tensor {
+        let value = self.push_with(op, operands, |node| node.range = range);
         self.tensor(value, data)
     }
 
@@ -130,27 +135,42 @@ impl Builder {
         let first = sources.iter().map(|source| Value(source.value.0 + 1)).max().unwrap_or(last);
         let interpreter = Interpreter::starting_at(&self.program, &self.weights, first);
         let one = |input: usize| {
-            self.evaluate(&interpreter, last, sources, input).iter().map(|&x| x as i32).collect()
+            let given = sources
+                .iter()
+                .map(|source| (source.value, source.data[input].iter().map(|&x| x.into()).collect()));
+            self.evaluate(&interpreter, last, given.collect()).iter().map(|&x| x as i32).collect()
         };
         self.tensor(last, (0..sources[0].data.len()).into_par_iter().map(one).collect())
     }
 
+    /// The integers of `last`, from the `known` ones.
     fn evaluate(
         &self,
         interpreter: &Interpreter,
-        value: Value,
-        sources: &[&Tensor],
-        input: usize,
+        last: Value,
+        mut known: HashMap<Value, Vec<i64>>,
     ) -> Vec<i64> {
-        if let Some(source) = sources.iter().find(|source| source.value == value) {
-            return source.data[input].iter().map(|&x| x.into()).collect();
+        let (mut uses, mut open) = (BTreeMap::<Value, usize>::new(), vec![last]);
+        while let Some(value) = open.pop() {
+            let count = uses.entry(value).or_default();
+            *count += 1;
+            if *count == 1 && !known.contains_key(&value) {
+                open.extend(&self.program[value].operands);
+            }
         }
-        let mut operands = self.program[value]
-            .operands
-            .iter()
-            .map(|&operand| self.evaluate(interpreter, operand, sources, input));
-        let (first, others) = (operands.next().unwrap_or_default(), Vec::from_iter(operands));
-        interpreter.step(value, first.into(), &Vec::from_iter(others.iter().map(Vec::as_slice)))
+        for value in Vec::from_iter(uses.keys().copied().filter(|value| !known.contains_key(value))) {
+            let operands = &self.program[value].operands;
+            // An op may work in place on an operand that nothing else reads.
+            let owned = (uses[&operands[0]] == 1).then(|| known.remove(&operands[0])).flatten();
+            let others = Vec::from_iter(operands[1..].iter().map(|operand| &known[operand][..]));
+            let result = interpreter.step(
+                value,
+                owned.map_or_else(|| known[&operands[0]][..].into(), Into::into),
+                &others,
+            );
+            known.insert(value, result);
+        }
+        known.remove(&last).unwrap_or_default()
     }
 
     fn tensor(&self, value: Value, data: Vec<Vec<i32>>) -> Tensor {
@@ -164,6 +184,16 @@ impl Builder {
             precision: Precision::AS_ASKED,
             data: Arc::new(data),
         }
+    }
+}
+
+impl Sink for Builder {
+    fn node(&self, value: Value) -> &Node {
+        &self.program[value]
+    }
+
+    fn append(&mut self, op: Op, operands: &[Value], shape: Shape) -> Value {
+        self.push_with(op, operands, |node| node.shape = shape)
     }
 }
 

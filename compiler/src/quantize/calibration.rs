@@ -53,7 +53,9 @@ impl FloatValues {
         let of_input = |(row, input): (usize, &Vec<f32>)| {
             let operands: Vec<_> =
                 node.inputs.iter().map(|&at| (graph.nodes[at].shape, &self[at][row][..])).collect();
-            let values = if index == 0 {
+            let values = if index == 0 && graph.client.is_some() {
+                input.clone()
+            } else if index == 0 {
                 input.iter().map(|x| x.clamp(low, high)).collect()
             } else {
                 node.op.apply(&operands, node.shape)

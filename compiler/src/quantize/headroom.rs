@@ -5,7 +5,7 @@
 //! same step and a far wider range, and an unusual input still gets a right answer.
 
 use super::partition::{Partition, Role};
-use crate::frontend::float::Graph;
+use crate::frontend::float::{Graph, Op};
 
 /// The high bits that a layer's result gets beyond its width, if its proven range has that many.
 pub const HEADROOM_BITS: u32 = 4;
@@ -18,7 +18,8 @@ const MOST_WEIGHTS: usize = 1 << 15;
 pub fn first_cheap_node(graph: &Graph, partition: &Partition) -> usize {
     let (mut elements, mut weights) = (0, 0);
     for index in (1..graph.nodes.len()).rev() {
-        if !matches!(partition.roles[index], Role::Absorbed) {
+        if !matches!(partition.roles[index], Role::Absorbed) && !matches!(graph.nodes[index].op, Op::Feed(_))
+        {
             elements += graph.nodes[index].shape.volume();
         }
         if elements > MOST_ELEMENTS || weights > MOST_WEIGHTS {

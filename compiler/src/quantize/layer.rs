@@ -9,6 +9,7 @@ use super::integer_graph::{IntegerGraph, LinearSite};
 use super::partition::Layer;
 use super::skip::SkipTerm;
 use super::steps::{Channel, StepProblem, Steps};
+use super::widths::ReadBits;
 use super::{narrow, nonlinear};
 use ufo_ir::program::Op;
 
@@ -18,6 +19,23 @@ const WIDEST_SKIP: u32 = 16;
 /// Brings the float node `source` to new scales, by a layer with one skip and no convolution.
 pub fn rescale(context: Context, integers: &mut IntegerGraph, source: usize, spec: OutputSpec) -> Tensor {
     quantize(context, integers, &Layer::rescaling(context.graph, source, None), spec, &mut |_| ())
+}
+
+/// The float `node` at one scale that the plan may show.
+pub fn at_public_scale(context: Context, integers: &mut IntegerGraph, node: usize) -> Tensor {
+    let spec =
+        OutputSpec { node, activation: Activation::Exact, bits: context.read_bits[node], uniform: true };
+    Some(integers.tensor(node))
+        .filter(|tensor| tensor.public)
+        .unwrap_or_else(|| rescale(context, integers, node, spec))
+}
+
+/// The float `node` with one scale for all channels. Two more than `bits` make up for that.
+pub fn at_one_scale(context: Context, integers: &mut IntegerGraph, node: usize, bits: u32) -> Tensor {
+    let is_signed = integers.tensor(node).range.low < 0;
+    let activation = if is_signed { Activation::Identity } else { Activation::Relu { cap: f32::INFINITY } };
+    let bits = ReadBits { narrowest: bits + 2, widest: bits + 2 };
+    rescale(context, integers, node, OutputSpec { node, activation, bits, uniform: true })
 }
 
 pub fn quantize(
@@ -115,7 +133,7 @@ fn choose_steps(
     let channels: Vec<Channel> = histograms.into_iter().enumerate().map(channel).collect();
     // A table gives its result new scales, so its index need not follow the result's ties.
     let untied = Vec::from_iter(0..shape.channels);
-    let is_table = matches!(spec.activation, Activation::Table(_) | Activation::Sign);
+    let is_table = matches!(spec.activation, Activation::Table(_) | Activation::Sign { .. });
     let problem = StepProblem {
         channels: &channels,
         ties: if is_table { &untied } else { &context.partition.ties[spec.node] },
@@ -148,7 +166,7 @@ fn rounding_offset(spec: OutputSpec, shift: u32) -> f64 {
     // A narrower reader drops more bits, and so wants a larger offset. Halfway between the two, both err a little.
     let coarse = f64::from((spec.bits.widest - spec.bits.narrowest).min(3)).exp2();
     match spec.activation {
-        Activation::Exact | Activation::Sign => 0.0,
+        Activation::Exact | Activation::Sign { .. } => 0.0,
         Activation::Fixed { low, .. } => (unit / 2.0).floor() - f64::from(low) * unit,
         Activation::Table(_) | Activation::Leaky(_) | Activation::Identity => (unit - 1.0) / 2.0,
         Activation::Relu { .. } => (unit * (1.0 + coarse) / 2.0 - 1.0) / 2.0,

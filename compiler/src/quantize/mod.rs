@@ -9,7 +9,7 @@
 //! | `calibration` | Runs the float graph on the calibration inputs |
 //! | `context` | What quantizing a node reads and never changes |
 //! | `integer_graph`, `builder` | What it adds to |
-//! | `nodes` | Sends each node to `layer`, `ops`, `nonlinear` or `steep` |
+//! | `nodes` | Sends each node to `feed`, `layer`, `ops`, `nonlinear`, `selection`, `softmax` or `steep` |
 //! | `cache` | What one trial of a search leaves for the next |
 
 mod activation;
@@ -20,6 +20,7 @@ mod codebooks;
 mod context;
 mod convolution;
 mod driver;
+mod feed;
 pub mod headroom;
 mod histogram;
 mod integer_graph;
@@ -32,7 +33,9 @@ mod nonlinear;
 mod ops;
 pub mod partition;
 mod regression;
+mod selection;
 mod skip;
+mod softmax;
 mod steep;
 mod steps;
 mod table;

@@ -51,6 +51,14 @@ pub fn read_within(
     narrowed
 }
 
+/// The operand of the float node `index`, which selects among its elements.
+pub fn read_for_maximum(context: Context, integers: &mut IntegerGraph, index: usize) -> Tensor {
+    let source = context.graph.nodes[index].inputs[0];
+    Some(integers.tensor(source))
+        .filter(|tensor| tensor.precision == Precision::Excluding)
+        .unwrap_or_else(|| read(context, integers, source, context.read_bits[index].widest))
+}
+
 /// As [`read`], for a linear reader, which can take spare bits along.
 pub fn read_with_spare(context: Context, integers: &mut IntegerGraph, source: usize, bits: u32) -> Tensor {
     let tensor = integers.tensor(source);

@@ -1,19 +1,15 @@
 //! Sends each node of the float graph to the code that quantizes its kind.
 
 use super::activation::{Activation, OutputSpec, WIDEST_INDEX};
-use super::builder::{Annotation, Builder, Tensor};
+use super::builder::Tensor;
 use super::context::Context;
 use super::convolution::Observer;
 use super::integer_graph::IntegerGraph;
 use super::partition::Role;
-use super::widths::EDGE_BITS;
-use super::{layer, narrow, nonlinear, ops, steep};
+use super::{feed, layer, narrow, nonlinear, ops, selection, softmax, steep};
 use crate::frontend::float::Op as FloatOp;
 use ufo_ir::program::{Op, Saturation};
 use ufo_ir::range::Range;
-
-/// Of an input that a steep curve reads. The input's bits cost nothing, and such a curve has use for them.
-const STEEP_INPUT_BITS: u32 = 20;
 
 /// `None` for a node that a later layer computes.
 pub fn quantize(
@@ -38,7 +34,12 @@ pub fn quantize(
         Role::Alone => (),
     }
     Some(match &nodes[index].op {
-        FloatOp::Input => input(context, &mut integers.builder),
+        FloatOp::Input => feed::input(context, &mut integers.builder),
+        FloatOp::Feed(fed) => feed::feed(context, &mut integers.builder, index, *fed),
+        FloatOp::Embedding(table) => feed::embedding(context, integers, index, table),
+        FloatOp::Exclude => selection::exclude(context, integers, index),
+        FloatOp::Largest => selection::largest(context, integers, index),
+        FloatOp::Exponentials => softmax::exponentials(context, integers, index),
         FloatOp::Mul => ops::multiply(context, integers, index),
         FloatOp::MaxPool(window) => ops::max_pool(context, integers, index, window),
         FloatOp::AveragePool { window, counted } => {
@@ -57,41 +58,9 @@ pub fn quantize(
 
 /// Opens the float `node` to the client, at one public scale.
 pub fn reveal(context: Context, integers: &mut IntegerGraph, node: usize) {
-    let mut tensor = integers.tensor(node);
-    if !tensor.public {
-        let spec =
-            OutputSpec { node, activation: Activation::Exact, bits: context.read_bits[node], uniform: true };
-        tensor = layer::rescale(context, integers, node, spec);
-    }
+    let tensor = layer::at_public_scale(context, integers, node);
     integers.builder.begin(tensor.rescaled(&context.graph.nodes[node].name, 1.0, None));
     integers.builder.push(Op::Reveal, &[tensor.value]);
-}
-
-fn input(context: Context, builder: &mut Builder) -> Tensor {
-    let (graph, node) = (context.graph, &context.graph.nodes[0]);
-    let is_steep = graph.consumers()[0].iter().any(|&reader| graph.is_steep(reader));
-    let bits = if is_steep { STEEP_INPUT_BITS } else { context.read_bits[0].widest.max(EDGE_BITS) };
-    let (scale, low, high) = graph.input_quantizer().unwrap_or_else(|| {
-        let (low, high) = (context.input_range.0.min(0.0), context.input_range.1.max(0.0));
-        // Whole steps per pixel value keep 8-bit pictures exact at any width.
-        let levels = ((1 << bits) - 1) / 255 * 255;
-        let scale = (high - low) / levels as f32;
-        let low = (low / scale).round() as i32;
-        (scale, low, low + levels)
-    });
-    let encode = |row: &Vec<f32>| {
-        row.iter().map(|x| ((x / scale).round_ties_even() as i32).clamp(low, high)).collect()
-    };
-    let data = context.floats[0].iter().map(encode).collect();
-    let scales = vec![scale; node.shape.channels];
-    builder.begin(Annotation {
-        origin: &node.name,
-        shape: node.shape,
-        scales,
-        public: true,
-        float_node: None,
-    });
-    builder.input(Range::spanning(low.into(), high.into()), data)
 }
 
 /// An activation whose operand, the float node `source`, is not an accumulator that it could join.
@@ -107,7 +76,7 @@ fn lone_activation(context: Context, integers: &mut IntegerGraph, source: usize,
         Activation::Relu { .. } | Activation::Leaky(_) => {
             narrow::read(context, integers, source, spec.bits.widest + 1)
         }
-        Activation::Sign => given,
+        Activation::Sign { .. } => given,
         Activation::Table(_) | Activation::Exact | Activation::Identity => {
             narrow::read_within(context, integers, source, WIDEST_INDEX - 1, WIDEST_INDEX - 1)
         }

@@ -31,13 +31,13 @@ pub fn push_activation(
 ) -> Precision {
     let Operand { value: sum, float_node: source, shift, to, scales, centres } = operand;
     let (sharing, float_node) = match spec.activation {
-        Activation::Table(_) | Activation::Sign => (Sharing::Xor, None),
+        Activation::Table(_) | Activation::Sign { .. } => (Sharing::Xor, None),
         Activation::Leaky(_) => (Sharing::Additive, None),
         Activation::Exact | Activation::Identity | Activation::Relu { .. } | Activation::Fixed { .. } => {
             (Sharing::Additive, Some(spec.node))
         }
     };
-    let is_sign = matches!(spec.activation, Activation::Sign);
+    let is_sign = matches!(spec.activation, Activation::Sign { .. });
     let (shift, to) = if is_sign { (0, Saturation { bits: 2, signed: true }) } else { (shift, to) };
     builder.begin(Annotation { float_node, ..context.annotation(spec.node, scales.clone()) });
     let mut value = builder
@@ -51,7 +51,7 @@ pub fn push_activation(
         Activation::Exact
         | Activation::Identity
         | Activation::Leaky(_)
-        | Activation::Sign
+        | Activation::Sign { .. }
         | Activation::Table(_) => Vec::new(),
     };
     if caps.iter().any(|&cap| cap < range.high) {
@@ -64,13 +64,14 @@ pub fn push_activation(
             Precision::AS_ASKED
         }
         Activation::Leaky(slope) => push_leaky_relu(context, builder, value, spec, slope, &scales),
-        Activation::Sign => {
-            let entries = Vec::from_iter(Table::indices(range).map(i64::signum)).repeat(scales.len());
+        Activation::Sign { least } => {
+            let entries =
+                Vec::from_iter(Table::indices(range).map(|index| index.clamp(least, 1))).repeat(scales.len());
             let signs = FittedTable {
                 lines: None,
                 entries,
                 scales: vec![1.0; scales.len()],
-                range: Range { low: -1, high: 1 },
+                range: Range { low: least, high: 1 },
             };
             push_table(builder, value, context.annotation(spec.node, Vec::new()), signs);
             Precision::AS_ASKED

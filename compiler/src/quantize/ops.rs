@@ -1,11 +1,10 @@
 //! Quantizes the ops that have no weights.
 
-use super::activation::{Activation, OutputSpec};
 use super::builder::{Annotation, Builder, Precision, Tensor};
 use super::context::Context;
 use super::integer_graph::IntegerGraph;
-use super::widths::ReadBits;
 use super::{layer, narrow};
+use crate::backend::ranking;
 use crate::frontend::float::{Graph, Op as FloatOp};
 use ufo_ir::geometry::{Blend, Layout, Shape, Window};
 use ufo_ir::local::PoolFactors;
@@ -18,7 +17,7 @@ const WIDEST_FACTOR: u32 = 15;
 
 pub fn max_pool(context: Context, integers: &mut IntegerGraph, index: usize, window: &Window) -> Tensor {
     let node = &context.graph.nodes[index];
-    let input = narrow::read(context, integers, node.inputs[0], context.read_bits[index].widest);
+    let input = narrow::read_for_maximum(context, integers, index);
     integers.builder.begin(Annotation { shape: node.shape, ..input.rescaled(&node.name, 1.0, Some(index)) });
     if node.shape.area() == 1 && window.sources(input.shape, [0, 0]).count() == input.shape.area() {
         push_maximum(&mut integers.builder, input.value);
@@ -45,10 +44,8 @@ pub fn max_pool(context: Context, integers: &mut IntegerGraph, index: usize, win
 fn push_maximum(builder: &mut Builder, value: Value) {
     let given = builder.program[value].shape;
     let row = Shape::new(given.channels, 1, given.area());
-    let mut value = builder.push_with(Op::Layout(Layout::Reshape), &[value], |node| node.shape = row);
-    while builder.program[value].shape.width > 1 {
-        value = push_max_pool(builder, value, Window::PAIRS);
-    }
+    let rows = builder.push_with(Op::Layout(Layout::Reshape), &[value], |node| node.shape = row);
+    ranking::maximum(builder, rows);
 }
 
 fn push_max_pool(builder: &mut Builder, value: Value, window: Window) -> Value {
@@ -172,7 +169,10 @@ pub fn layout(context: Context, integers: &mut IntegerGraph, index: usize, layou
     let (node, source) = (&context.graph.nodes[index], context.graph.nodes[index].inputs[0]);
     let given = integers.tensor(source);
     let mut input = match node.shape.volume() / given.shape.volume() {
-        _ if given.public || given.precision == Precision::Full || context.partition.is_statistic[index] => {
+        _ if given.public
+            || matches!(given.precision, Precision::Full | Precision::Excluding)
+            || context.partition.is_statistic[index] =>
+        {
             given
         }
         _ if is_average(context.graph, index) => given,
@@ -180,17 +180,8 @@ pub fn layout(context: Context, integers: &mut IntegerGraph, index: usize, layou
         _ => narrow::read(context, integers, source, context.read_bits[index].widest),
     };
     let scales = moved_scales(layout, &input, node.shape).unwrap_or_else(|| {
-        // Channels that could not be tied are mixed; two more bits make up for giving them one scale.
-        let bits = context.read_bits[index].widest + 2;
-        let activation =
-            if input.range.low < 0 { Activation::Identity } else { Activation::Relu { cap: f32::INFINITY } };
-        let bits = ReadBits { narrowest: bits, widest: bits };
-        input = layer::rescale(
-            context,
-            integers,
-            source,
-            OutputSpec { node: source, activation, bits, uniform: true },
-        );
+        // Channels that could not be tied are mixed.
+        input = layer::at_one_scale(context, integers, source, context.read_bits[index].widest);
         vec![input.scales[0]; node.shape.channels]
     });
     let scales = if input.public { vec![input.scales[0]; node.shape.channels] } else { scales };

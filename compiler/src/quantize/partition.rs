@@ -9,7 +9,7 @@ use crate::frontend::float::{Conv, Graph, Op};
 pub struct Partition {
     /// Per float node.
     pub roles: Vec<Role>,
-    /// Per float node: whether only rearrangements lie between it and an output, its only use.
+    /// Per float node: whether only rearrangements and masks lie between it and outputs, its only uses.
     pub is_final: Vec<bool>,
     /// Per float node and channel; see [`ties`].
     pub ties: Vec<Vec<usize>>,
@@ -102,18 +102,22 @@ impl Partition {
                 | Op::AveragePool { .. }
                 | Op::Layout(_)
                 | Op::Blend(_)
-                | Op::Concat => None,
+                | Op::Concat
+                | Op::Feed(_)
+                | Op::Embedding(_)
+                | Op::Exclude
+                | Op::Exponentials
+                | Op::Largest => None,
             };
             roles.push(layer.map_or(Role::Alone, Role::Layer));
         }
-        let mut is_final = vec![false; roles.len()];
-        graph.outputs.iter().for_each(|&(node, _)| is_final[node] = uses[node] == 1);
-        for (index, node) in graph.nodes.iter().enumerate().rev() {
-            if is_final[index] && matches!(node.op, Op::Layout(_)) {
-                is_final[node.inputs[0]] = uses[node.inputs[0]] == 1;
-            }
+        let (consumers, mut is_final) = (graph.consumers(), vec![false; roles.len()]);
+        for index in (0..roles.len()).rev() {
+            let passes_on =
+                |&user: &usize| is_final[user] && matches!(graph.nodes[user].op, Op::Layout(_) | Op::Exclude);
+            is_final[index] = consumers[index].iter().all(passes_on);
         }
-        let (consumers, mut is_statistic) = (graph.consumers(), vec![false; roles.len()]);
+        let mut is_statistic = vec![false; roles.len()];
         for (index, node) in graph.nodes.iter().enumerate().rev() {
             let passes = matches!(node.op, Op::Layout(_) | Op::AveragePool { .. })
                 && uses[index] == consumers[index].len();

@@ -26,7 +26,11 @@ pub fn ties(graph: &Graph) -> Vec<Vec<usize>> {
                     }
                 }
                 Op::Concat => (0..shape.channels).for_each(|at| copy(at, start + at)),
+                // One table serves all of a softmax.
+                Op::Exponentials => (0..shape.channels).for_each(|at| copy(at, 0)),
                 Op::Mul
+                | Op::Exclude
+                | Op::Largest
                 | Op::Relu
                 | Op::Clip { .. }
                 | Op::MaxPool(_)
@@ -34,7 +38,13 @@ pub fn ties(graph: &Graph) -> Vec<Vec<usize>> {
                 | Op::Blend(_) => (0..shape.channels).for_each(|at| copy(at, at)),
                 Op::Curve(curve) if curve.leak().is_some() => (0..shape.channels).for_each(|at| copy(at, at)),
                 // These choose their scales anew.
-                Op::Input | Op::Conv(_) | Op::Add | Op::Curve(_) | Op::Quantize { .. } => (),
+                Op::Input
+                | Op::Feed(_)
+                | Op::Embedding(_)
+                | Op::Conv(_)
+                | Op::Add
+                | Op::Curve(_)
+                | Op::Quantize { .. } => (),
             }
             start += shape.channels;
         }

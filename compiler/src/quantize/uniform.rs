@@ -28,7 +28,12 @@ pub fn uniform(job: Job) -> Vec<Width> {
                 | Op::AveragePool { .. }
                 | Op::Layout(_)
                 | Op::Blend(_)
-                | Op::Concat => act_bits.max(8),
+                | Op::Concat
+                | Op::Feed(_)
+                | Op::Embedding(_)
+                | Op::Exclude
+                | Op::Exponentials
+                | Op::Largest => act_bits.max(8),
             };
             let operand_bits = if partition.normalizes[index] {
                 (operand_bits + 2).min(12).max(operand_bits)

@@ -42,10 +42,18 @@ pub fn read_bits(graph: &Graph, widths: &[Width]) -> Vec<ReadBits> {
     for (index, node) in graph.nodes.iter().enumerate().rev() {
         let wanted = match node.op {
             // These keep their operand's scales, so they ask for what their own readers ask for.
-            Op::Layout(_) | Op::Blend(_) | Op::Concat | Op::MaxPool(_) | Op::Relu | Op::Clip { .. } => {
-                read_bits[index]
-            }
+            Op::Layout(_)
+            | Op::Blend(_)
+            | Op::Concat
+            | Op::MaxPool(_)
+            | Op::Exclude
+            | Op::Largest
+            | Op::Relu
+            | Op::Clip { .. } => read_bits[index],
             Op::Input
+            | Op::Feed(_)
+            | Op::Embedding(_)
+            | Op::Exponentials
             | Op::Conv(_)
             | Op::Add
             | Op::Mul

@@ -36,7 +36,11 @@ const ENOUGH_ROWS: usize = 200;
 /// `plan` with the flag, if it is wanted and can have one.
 pub fn add(job: Job, plan: &Plan, weights: &Weights, notes: &mut Vec<Note>) -> Result<Option<Plan>> {
     let options = job.options;
-    let reveals_numbers = plan.program.outputs().any(|value| plan.program[value].op == Op::Reveal);
+    let reveals_numbers = plan
+        .program
+        .outputs()
+        .zip(&plan.outputs)
+        .any(|(value, format)| plan.program[value].op == Op::Reveal && !format.tail.is_discrete());
     let is_wanted = options.range_flag.map_or(reveals_numbers, |switch| switch == Switch::On);
     if !is_wanted || job.samples.data.is_none() {
         return Ok(None);
@@ -83,7 +87,8 @@ fn affordable_watches(plan: &Plan, options: &Options) -> Option<Vec<Watch>> {
 fn ordinary_rows(job: Job, plan: &Plan) -> Result<Vec<Vec<i64>>> {
     let Some((data, held_out)) = &job.samples.data else { return Ok(Vec::new()) };
     let products = plan.program.nodes.iter().map(|node| match &node.op {
-        Op::Linear(linear) => {
+        Op::OneHot => 0.0,
+        Op::Linear(linear) if plan.program.operand(node).op != Op::OneHot => {
             let size = linear.algorithm.matrices(plan.program.operand(node).shape, node.shape);
             size.weights() as f64 * size.columns as f64
         }
@@ -92,7 +97,7 @@ fn ordinary_rows(job: Job, plan: &Plan) -> Result<Vec<Vec<i64>>> {
     let count = ((MULTIPLICATIONS / products.sum::<f64>()) as usize).clamp(LEAST_ROWS, MOST_ROWS);
     let others = (0..data.len()).filter(|row| !held_out.contains(row));
     let rows: Vec<usize> = held_out.iter().copied().chain(others).take(count).collect();
-    rows.into_par_iter().map(|row| Ok(plan.encode(&data.row(row)?)?.0)).collect()
+    rows.into_par_iter().map(|row| Ok(plan.encode_allowing_missing(&data.row(row)?)?.0)).collect()
 }
 
 /// Per watch and row, the elements that are at the end of their range.

@@ -46,12 +46,9 @@ pub fn gradients(job: Job, reference: &Quantized) -> Result<Vec<Gradients>> {
     job.options.progress.begin(Step::Sensitivity, inputs.len());
     let backward = |(index, input): (usize, &Vec<f32>)| {
         job.options.progress.advance().ok()?;
-        let (mut values, node) = (Vec::new(), &program.nodes[0]);
-        let encode =
-            |x: &f32| ((x / scale(reference, node, 0)).round() as i64).clamp(node.range.low, node.range.high);
-        let revealed = interpreter.trace(&input.iter().map(encode).collect::<Vec<_>>(), |_, integers| {
-            values.push(integers.to_vec())
-        });
+        let mut values = Vec::new();
+        let revealed =
+            interpreter.trace(&program.quantize_input(input).0, |_, integers| values.push(integers.to_vec()));
         let rng = &mut StdRng::seed_from_u64(job.options.seed ^ index as u64);
         let seed = |(output, (value, integers)): (usize, (_, &Vec<i64>))| {
             seed(job, output, integers, scale(reference, &program[value], 0), rng)
@@ -103,13 +100,13 @@ fn seed(job: Job, output: usize, integers: &[i64], scale: f32, rng: &mut StdRng)
             (scores.len(), 1, temperature(job, &scores))
         }
         Tail::Softmax { size, inner } | Tail::LogSoftmax { size, inner } => (size, inner, MASK_TEMPERATURE),
-        Tail::ArgMax { size, .. } => (size, 1, MASK_TEMPERATURE),
+        Tail::ArgMax { size, .. } | Tail::TopK { size, .. } => (size, 1, MASK_TEMPERATURE),
         Tail::Sigmoid => {
             // The root of a sigmoid's slope.
             let weight = |score: &f32| 0.5 / (score / MASK_TEMPERATURE / 2.0).cosh();
             return seed.iter().zip(&scores).map(|(seed, score)| seed * weight(score)).collect();
         }
-        Tail::None => return seed,
+        Tail::None | Tail::Boolean => return seed,
     };
     scores.iter_mut().for_each(|x| *x /= temperature);
     Tail::Softmax { size, inner }.apply(&mut scores);

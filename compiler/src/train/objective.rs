@@ -32,9 +32,9 @@ pub fn targets(graph: &Graph, quantized: &Quantized, classifies: bool) -> Vec<Lo
     let output = |(at, (value, (node, format))): (usize, (Value, &(usize, OutputFormat)))| {
         let softmax = match format.tail {
             Tail::Softmax { size, inner } | Tail::LogSoftmax { size, inner } => Some((size, inner)),
-            Tail::ArgMax { size, .. } => Some((size, 1)),
+            Tail::ArgMax { size, .. } | Tail::TopK { size, .. } => Some((size, 1)),
             Tail::None if classifies && at == 0 => Some((graph.nodes[*node].shape.volume(), 1)),
-            Tail::None | Tail::Sigmoid => None,
+            Tail::None | Tail::Sigmoid | Tail::Boolean => None,
         };
         let softmax = softmax.map(|(size, inner)| Tail::LogSoftmax { size, inner });
         LossTerm {

@@ -50,11 +50,17 @@ impl<'a> Teacher<'a> {
                 }
                 sums
             }
-            (Op::MaxPool(_) | Op::AveragePool { .. } | Op::Layout(_) | Op::Blend(_), _) => {
-                interleave(&from_fn(|at| {
-                    node.op.apply(&[(operands[0].0, &Vec::from_iter(lane(operands[0].1, at)))], node.shape)
-                }))
-            }
+            (
+                Op::MaxPool(_)
+                | Op::AveragePool { .. }
+                | Op::Layout(_)
+                | Op::Blend(_)
+                | Op::Exponentials
+                | Op::Largest,
+                _,
+            ) => interleave(&from_fn(|at| {
+                node.op.apply(&[(operands[0].0, &Vec::from_iter(lane(operands[0].1, at)))], node.shape)
+            })),
             // These do not care where an element lies within its channel.
             (
                 Op::Input
@@ -67,6 +73,9 @@ impl<'a> Teacher<'a> {
                 | Op::Concat,
                 _,
             ) => node.op.apply(&operands, node.shape),
+            (Op::Feed(_) | Op::Embedding(_) | Op::Exclude, _) => {
+                unreachable!("a model is trained without a client's part")
+            }
             (Op::Conv(_), None) => unreachable!("every convolution is prepared"),
         }
     }

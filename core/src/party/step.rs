@@ -93,6 +93,8 @@ impl<'a> Step<'a> {
             | Op::WinogradIn { .. }
             | Op::WinogradOut
             | Op::Tag
+            | Op::Feed { .. }
+            | Op::OneHot
             | Op::Blend(_) => Protocol::Local,
             Op::Reveal | Op::RevealLabel { .. } => Protocol::Reveal,
             Op::Mask => Protocol::Mask,

@@ -100,6 +100,11 @@ pub struct Array {
 }
 
 impl Array {
+    pub fn of_doubles(dims: Vec<usize>, values: impl Iterator<Item = f64>) -> Self {
+        let bytes = values.flat_map(f64::to_le_bytes).collect();
+        Self { dims, element: Element::Float64, big_endian: false, fortran_order: false, bytes }
+    }
+
     pub fn volume(&self) -> usize {
         self.bytes.len() / self.element.size()
     }

@@ -31,6 +31,21 @@ impl Classes {
         })
     }
 
+    /// From a table's cells: the classes' `names` if they are known, or else indices.
+    pub fn of_cells(cells: &[String], names: &[String]) -> Self {
+        let index = NameIndex::new(names);
+        let whole = |cell: &str| {
+            cell.parse::<f64>().ok().filter(|x| x.fract() == 0.0 && x.abs() < 1e15).map(|x| x as i64)
+        };
+        let named = |cell: &String| index.find(cell).or_else(|| index.find(&whole(cell)?.to_string()));
+        let numbered = |cell: &String| usize::try_from(whole(cell)?).ok();
+        let by_name: Option<_> = cells.iter().map(named).collect();
+        match by_name.or_else(|| cells.iter().map(numbered).collect()) {
+            Some(labels) => Self::labelled(labels),
+            None => Self::unlabelled("the column `label` holds neither the classes' names nor their indices"),
+        }
+    }
+
     /// From the subfolders of sorted relative paths. `count` and `names` are the model's classes, if known.
     pub fn of_files(files: &[PathBuf], count: Option<usize>, names: &[String]) -> Self {
         let groups: Vec<_> = files.chunk_by(|a, b| a.parent() == b.parent()).collect();

@@ -13,6 +13,7 @@ const HEAD_BYTES: u64 = 64;
 const SAVE_ARRAY: &str = "save the inputs with numpy.savez(file, x=inputs, y=labels)";
 pub const PICTURES: &str = "PNG, JPEG, TIFF, BMP or WebP";
 pub const PICTURE_EXTENSIONS: &[&str] = &["png", "jpg", "jpeg", "jpe", "jfif", "tif", "tiff", "bmp", "webp"];
+pub const TABLE_EXTENSIONS: &[&str] = &["csv", "tsv"];
 const UNPACK: &str = "unpack it first";
 const CONVERT: &str = "convert it to PNG or JPEG";
 
@@ -37,6 +38,7 @@ pub enum FileKind {
     Npz,
     TensorProto,
     Picture,
+    Table,
 }
 
 /// A data file's kind and content. It is read once from start to end, so it may be a pipe.
@@ -83,8 +85,16 @@ pub fn identify(head: &[u8], path: &Path) -> Result<FileKind> {
     refuse_lfs_pointer(head)?;
     match head {
         [0x93, b'N', b'U', b'M', b'P', b'Y', ..] => return Ok(FileKind::Npy),
+        [b'P', b'K', 3, 4, ..]
+            if has_extension(path, TABLE_EXTENSIONS) || has_extension(path, &["xlsx", "ods"]) =>
+        {
+            bail!("it is a spreadsheet or an archive, which is not read; save it as CSV")
+        }
         [b'P', b'K', 3, 4, ..] | [b'P', b'K', 5, 6, ..] => return Ok(FileKind::Npz),
-        _ if super::picture::is_picture(head) => return Ok(FileKind::Picture),
+        // A header such as `BMI` starts as a BMP does.
+        _ if super::picture::is_picture(head) && !has_extension(path, TABLE_EXTENSIONS) => {
+            return Ok(FileKind::Picture);
+        }
         _ => {}
     }
     for &(offset, signature, what, remedy) in MISTAKES {
@@ -92,7 +102,10 @@ pub fn identify(head: &[u8], path: &Path) -> Result<FileKind> {
         ensure!(!matches, "it is {what}, which is not read; {remedy}");
     }
     ensure!(!has_extension(path, &["onnx"]), "it is a model; give the inputs to run it on");
-    // Protocol buffers have no signature.
+    // Tables and protocol buffers have no signature.
+    if has_extension(path, TABLE_EXTENSIONS) {
+        return Ok(FileKind::Table);
+    }
     if has_extension(path, &["pb"]) {
         return Ok(FileKind::TensorProto);
     }
@@ -101,7 +114,7 @@ pub fn identify(head: &[u8], path: &Path) -> Result<FileKind> {
         "it is damaged, or no {PICTURES} picture; replace or remove it"
     );
     bail!(
-        "expected a .npy, .npz, ONNX tensor .pb or a {PICTURES} picture, but it starts with \"{}\"; \
+        "expected a .npy, .npz, .csv, .tsv, ONNX tensor .pb or a {PICTURES} picture, but it starts with \"{}\"; \
          if it is not damaged, {SAVE_ARRAY}",
         head[..head.len().min(16)].escape_ascii()
     )

@@ -1,4 +1,4 @@
-//! Users' data: arrays, pictures, folders of pictures and label files, as docs/reference/data.md lists them.
+//! Users' data: arrays, tables, pictures, folders of pictures and label files, as docs/reference/data.md lists them.
 
 mod array;
 mod classes;
@@ -11,6 +11,7 @@ mod npz;
 mod origin;
 mod picture;
 mod rows;
+mod table;
 mod tensor_proto;
 
 pub use file::is_lfs_pointer;
@@ -18,8 +19,9 @@ pub(crate) use file::is_picture_file;
 pub(crate) use folder::pictures_in;
 pub use labels::read_labels;
 pub use mask::mask_png;
-pub use npy::{npy_bytes_f32, npy_bytes_i64};
+pub use npy::{npy_bytes_bool, npy_bytes_f32, npy_bytes_i64, npy_bytes_text};
 pub use origin::Data;
+pub use table::{Cell, table_bytes};
 
 use crate::shape::checked_volume;
 use crate::{ErrorKind, Note, OrKind};
@@ -48,6 +50,7 @@ enum Source {
     Array(Rows),
     /// One for each of several inputs.
     Parts(Vec<Rows>),
+    Table(table::Table),
     /// Decoded pictures, each height × width × channels.
     Pictures(Vec<Vec<f32>>),
     Folder(Folder),
@@ -60,6 +63,35 @@ enum Source {
 impl Dataset {
     /// Opens a file, which is known by its content, or a folder of pictures, or the same in memory.
     pub fn read(data: &Data, format: &InputFormat) -> Result<Self> {
+        let dataset = Self::read_allowing_missing(data, format)?;
+        dataset.refuse_missing(data, "fix or remove that row, or give --allow-missing")?;
+        Ok(dataset)
+    }
+
+    /// Fails with this `remedy` if a value is missing from the dataset, which was read from `data`.
+    pub fn refuse_missing(&self, data: &Data, remedy: &str) -> Result<()> {
+        let Some(missing) = self.first_missing() else { return Ok(()) };
+        Err(anyhow::anyhow!("{missing}; {remedy}")
+            .context(ErrorKind::Input.says(format!("cannot use {data}"))))
+    }
+
+    /// Says where the first NaN or empty cell is.
+    pub fn first_missing(&self) -> Option<String> {
+        match &self.source {
+            Source::Array(rows) => rows.missing.clone(),
+            Source::Parts(parts) => parts.iter().zip(&self.format.parts).find_map(|(rows, part)| {
+                Some(format!("in `{}`: {}", part.name.escape_debug(), rows.missing.as_ref()?))
+            }),
+            Source::Table(table) => table.missing.clone(),
+            Source::Joined(files) => files.iter().find_map(|(_, file)| {
+                Some(format!("in {}: {}", file.path.as_ref()?.display(), file.first_missing()?))
+            }),
+            Source::Pictures(_) | Source::Folder(_) | Source::Values(_) => None,
+        }
+    }
+
+    /// As [`Self::read`], with NaN for each missing value.
+    pub fn read_allowing_missing(data: &Data, format: &InputFormat) -> Result<Self> {
         checked_volume(&format.dims)?;
         format.check()?;
         let mut notes = Vec::new();
@@ -76,15 +108,18 @@ impl Dataset {
         Self { path: None, format: format.clone(), source, classes, notes: Vec::new() }
     }
 
-    /// Matches a folder's subfolders with the model's classes: their `count` and `names`, where known.
+    /// Matches a folder's subfolders, or a table's labels, with the model's classes: their `count` and `names`, where known.
     /// Other data is unchanged.
     #[must_use]
     pub fn with_classes(mut self, count: Option<usize>, names: &[String]) -> Self {
-        if let Source::Folder(folder) = &self.source {
-            self.notes.retain(|note| Some(&note.text) != self.classes.note.as_ref());
-            self.classes = folder.classes(count, names);
-            self.notes.extend(self.classes.note.clone().map(Note::info));
-        }
+        let classes = match &self.source {
+            Source::Folder(folder) => folder.classes(count, names),
+            Source::Table(table::Table { labels: Some(cells), .. }) => Classes::of_cells(cells, names),
+            _ => return self,
+        };
+        self.notes.retain(|note| Some(&note.text) != self.classes.note.as_ref());
+        self.notes.extend(classes.note.clone().map(Note::info));
+        self.classes = classes;
         self
     }
 
@@ -92,7 +127,7 @@ impl Dataset {
     pub fn len(&self) -> usize {
         match &self.source {
             Source::Array(rows) => rows.count,
-            Source::Parts(parts) => parts[0].count,
+            Source::Parts(parts) | Source::Table(table::Table { inputs: parts, .. }) => parts[0].count,
             Source::Folder(folder) => folder.files.len(),
             Source::Joined(files) => files.iter().map(|(_, file)| file.len()).sum(),
             Source::Pictures(rows) | Source::Values(rows) => rows.len(),
@@ -121,6 +156,9 @@ impl Dataset {
                 .zip(&self.format.parts)
                 .flat_map(|(rows, part)| rows.row(index, &self.format.of_part(part)))
                 .collect(),
+            Source::Table(table) => {
+                table.inputs.iter().flat_map(|rows| rows.row(index, &self.format)).collect()
+            }
             Source::Values(rows) => rows[index].clone(),
             Source::Joined(files) => {
                 let (first, file) = &files[files.partition_point(|(first, _)| *first <= index) - 1];
@@ -146,7 +184,11 @@ impl Dataset {
     /// What to call a row in print: its picture's file name, or its number.
     pub fn name(&self, index: usize) -> String {
         let file = match &self.source {
-            Source::Array(_) | Source::Parts(_) | Source::Joined(_) | Source::Values(_) => None,
+            Source::Array(_)
+            | Source::Parts(_)
+            | Source::Table(_)
+            | Source::Joined(_)
+            | Source::Values(_) => None,
             Source::Pictures(_) => self.path.as_deref().and_then(Path::file_name).map(Path::new),
             Source::Folder(folder) => folder.files.get(index).map(PathBuf::as_path),
         };
@@ -159,8 +201,18 @@ impl Dataset {
             Source::Array(rows) => rows.is_pixels(),
             Source::Pictures(_) | Source::Folder(_) => true,
             Source::Joined(files) => files.iter().all(|(_, file)| file.is_pixels()),
-            Source::Parts(_) | Source::Values(_) => false,
+            Source::Parts(_) | Source::Table(_) | Source::Values(_) => false,
         }
+    }
+
+    /// Whether an array of bytes was taken for pixels, though nothing shows that it holds pictures.
+    pub fn are_doubtful_pixels(&self) -> bool {
+        matches!(&self.source, Source::Array(rows) if rows.are_doubtful_pixels(&self.format))
+    }
+
+    /// For a table with a header, the column of each element.
+    pub fn column_names(&self) -> &[String] {
+        if let Source::Table(table) = &self.source { &table.names } else { &[] }
     }
 
     /// What was changed, assumed or left out, for the program to tell its user.
@@ -184,6 +236,7 @@ fn open(data: &Data, format: &InputFormat, notes: &mut Vec<Note>) -> Result<(Sou
             open_bytes(kind, &bytes, format, notes)
         }
         Data::Bytes(bytes) => open_bytes(file::identify(bytes, Path::new(""))?, bytes, format, notes),
+        Data::Table(text) => open_bytes(FileKind::Table, text.as_bytes(), format, notes),
         Data::Pictures(files) => open_pictures(files, format, notes),
         Data::Paths(paths) => open_list(paths, format, notes),
     }
@@ -194,14 +247,14 @@ fn open_list(paths: &[PathBuf], format: &InputFormat, notes: &mut Vec<Note>) -> 
     if let Some(folder) = paths.iter().find(|path| path.is_dir()) {
         bail!("it lists the folder {}; list files, or give one folder alone", folder.display());
     }
-    if !paths.iter().any(|path| file::has_extension(path, &["npy", "npz", "pb"])) {
+    if !paths.iter().any(|path| file::has_extension(path, &["npy", "npz", "pb", "csv", "tsv"])) {
         ensure!(format.parts.is_empty(), npz::advice(&format.parts));
         let folder = Folder::of_files(paths.to_vec(), format.fitting(notes)?, notes)?;
         return Ok((Source::Folder(folder), Classes::default()));
     }
     let (mut files, mut rows) = (Vec::new(), 0);
     for path in paths {
-        let file = Dataset::read(&path.into(), format)?;
+        let file = Dataset::read_allowing_missing(&path.into(), format)?;
         notes.extend(Vec::from_iter(file.notes.iter().filter(|note| !notes.contains(note)).cloned()));
         rows += file.len();
         files.push((rows - file.len(), file));
@@ -254,6 +307,12 @@ fn open_parts(bytes: &[u8], format: &InputFormat, notes: &mut Vec<Note>) -> Resu
     Ok((Source::Parts(parts), y.map(|y| Classes::of_array(&y, counts[0])).transpose()?.unwrap_or_default()))
 }
 
+fn open_table(bytes: &[u8], format: &InputFormat, notes: &mut Vec<Note>) -> Result<(Source, Classes)> {
+    let table = table::read(bytes, format, notes)?;
+    let classes = table.labels.as_ref().map(|cells| Classes::of_cells(cells, &[])).unwrap_or_default();
+    Ok((Source::Table(table), classes))
+}
+
 fn open_bytes(
     kind: FileKind,
     bytes: &[u8],
@@ -261,6 +320,7 @@ fn open_bytes(
     notes: &mut Vec<Note>,
 ) -> Result<(Source, Classes)> {
     let (x, y): (Array, Option<Array>) = match kind {
+        FileKind::Table => return open_table(bytes, format, notes),
         FileKind::Npz if !format.parts.is_empty() => return open_parts(bytes, format, notes),
         _ if !format.parts.is_empty() => bail!(npz::advice(&format.parts)),
         FileKind::Npy => (npy::read(bytes)?, None),

@@ -20,10 +20,23 @@ pub fn npy_bytes_i64(dims: &[usize], values: &[i64]) -> Vec<u8> {
     encode("<i8", dims, values.iter().map(|value| value.to_le_bytes()))
 }
 
-fn encode<const N: usize>(
+pub fn npy_bytes_bool(dims: &[usize], values: &[bool]) -> Vec<u8> {
+    encode("|b1", dims, values.iter().map(|&value| [value.into()]))
+}
+
+pub fn npy_bytes_text(dims: &[usize], texts: &[String]) -> Vec<u8> {
+    let length = texts.iter().map(|text| text.chars().count()).fold(1, usize::max);
+    let padded = |text: &String| {
+        let letters = text.chars().map(u32::from).chain(std::iter::repeat(0)).take(length);
+        Vec::from_iter(letters.flat_map(u32::to_le_bytes))
+    };
+    encode(&format!("<U{length}"), dims, texts.iter().map(padded))
+}
+
+fn encode(
     descr: &str,
     dims: &[usize],
-    values: impl ExactSizeIterator<Item = [u8; N]>,
+    values: impl ExactSizeIterator<Item = impl IntoIterator<Item = u8>>,
 ) -> Vec<u8> {
     debug_assert_eq!(dims.iter().product::<usize>(), values.len());
     let shape: String = dims.iter().map(|dim| format!("{dim},")).collect();
@@ -120,7 +133,9 @@ fn parse_type(descr: &str) -> Result<(Element, bool)> {
             "the array holds pickled Python objects, which are not read; \
              make one array of numbers with numpy.stack"
         ),
-        [b'U' | b'S', ..] => bail!("the array holds text; save numbers (class indices, for labels)"),
+        [b'U' | b'S', ..] => {
+            bail!("the array holds text; save numbers (class indices, for labels), or give a .csv table")
+        }
         _ => bail!(
             "the array's type is {descr:?}; expected integers or real floats of up to 64 bits; \
              convert it with astype('float32')"

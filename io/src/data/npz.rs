@@ -49,7 +49,9 @@ pub fn read_parts(bytes: &[u8], parts: &[Part]) -> Result<(Vec<Array>, Option<Ar
 
 pub fn advice(parts: &[Part]) -> String {
     let names = show_some(parts.iter().map(|part| format!("`{}`", part.name.escape_debug())));
-    format!("the model has the inputs {names}, so save an array named after each with numpy.savez")
+    format!(
+        "the model has the inputs {names}, so save an array named after each with numpy.savez, or give a .csv with such columns"
+    )
 }
 
 fn load(archive: &mut ZipArchive<Cursor<&[u8]>>, name: &str) -> Result<Array> {

@@ -16,6 +16,8 @@ pub enum Data {
     Pictures(Arc<[Vec<u8>]>),
     /// Files whose rows follow one another.
     Paths(Arc<[PathBuf]>),
+    /// What a `.csv` or `.tsv` file would hold.
+    Table(Arc<str>),
 }
 
 impl Data {
@@ -25,7 +27,7 @@ impl Data {
         match self {
             Self::Path(path) => std::slice::from_ref(path),
             Self::Paths(paths) => paths,
-            Self::Bytes(_) | Self::Pictures(_) => &[],
+            Self::Bytes(_) | Self::Pictures(_) | Self::Table(_) => &[],
         }
     }
 
@@ -37,6 +39,7 @@ impl Data {
             (Self::Bytes(a), Self::Bytes(b)) => a == b,
             (Self::Pictures(a), Self::Pictures(b)) => a == b,
             (Self::Paths(a), Self::Paths(b)) => a == b,
+            (Self::Table(a), Self::Table(b)) => a == b,
             _ => false,
         }
     }
@@ -52,7 +55,7 @@ impl fmt::Display for Data {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {
             Self::Path(path) => path.display().fmt(f),
-            Self::Bytes(_) | Self::Pictures(_) | Self::Paths(_) => f.write_str("the data"),
+            Self::Bytes(_) | Self::Pictures(_) | Self::Paths(_) | Self::Table(_) => f.write_str("the data"),
         }
     }
 }

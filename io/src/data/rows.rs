@@ -3,8 +3,8 @@
 use super::array::{Array, Element};
 use crate::Note;
 use crate::shape::show_dims;
-use crate::{InputFormat, Pixels};
-use anyhow::{Result, bail};
+use crate::{InputFormat, Pixels, ValueType};
+use anyhow::{Result, bail, ensure};
 
 /// How an array's numbers are read, which follows from its element type and its shape.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -21,13 +21,19 @@ pub struct Rows {
     array: Array,
     interpretation: Interpretation,
     pub count: usize,
+    /// Where the first NaN is.
+    pub missing: Option<String>,
 }
 
 impl Rows {
     pub fn new(array: Array, format: &InputFormat, notes: &mut Vec<Note>) -> Result<Self> {
         let is_16_bit =
             matches!(format.pixels, Pixels::Raw { top: 256.. }) && array.element == Element::Unsigned(2);
-        let is_pixels = array.element == Element::PIXEL || is_16_bit;
+        let is_pixels = array.element == Element::PIXEL && format.pixels != Pixels::None || is_16_bit;
+        ensure!(
+            format.value_type != ValueType::Category,
+            "the model takes text, so give a .csv or .tsv table"
+        );
         let as_pictures = picture_dims(format).and_then(|row| count_rows(&array.dims, &row));
         let (interpretation, count) = match (as_pictures, count_rows(&array.dims, &format.dims)) {
             (Some(count), _) if is_pixels => (Interpretation::PicturePixels, count),
@@ -35,10 +41,15 @@ impl Rows {
             (_, Some(count)) => (Interpretation::ModelInput, count),
             _ => bail!(mismatch(&array, format)),
         };
-        let rows = Self { array, interpretation, count };
+        let mut rows = Self { array, interpretation, count, missing: None };
         rows.check_finite()?;
-        notes.extend(rows.note(format));
+        notes.extend(rows.note(format).into_iter().chain(rows.misfit(format.value_type)));
         Ok(rows)
+    }
+
+    /// Whether bytes were taken for pixels though neither the array's shape nor the model's shows a picture.
+    pub fn are_doubtful_pixels(&self, format: &InputFormat) -> bool {
+        self.interpretation == Interpretation::ModelLayoutPixels && !format.is_surely_picture()
     }
 
     pub fn is_pixels(&self) -> bool {
@@ -59,22 +70,39 @@ impl Rows {
         self.array.volume() / self.count
     }
 
-    fn check_finite(&self) -> Result<()> {
+    /// Refuses infinities, and notes the first missing value.
+    fn check_finite(&mut self) -> Result<()> {
         let length = self.row_length();
-        let first_bad = |start: usize| {
-            Some(start + self.array.floats(start..start + length).iter().position(|x| !x.is_finite())?)
-        };
-        if self.array.element.is_float()
-            && let Some(at) = (0..self.array.volume()).step_by(length).find_map(first_bad)
-        {
-            bail!(
-                "expected finite float32 values, but element {} of row {} is {:e}; fix or remove that row",
-                at % self.row_length(),
-                at / self.row_length(),
-                self.array.get(at)
-            );
+        for row in (0..self.count).filter(|_| self.array.element.is_float()) {
+            let values = self.array.floats(row * length..(row + 1) * length);
+            if let Some(at) = values.iter().position(|x| x.is_infinite()) {
+                bail!(
+                    "expected finite float32 values, but element {at} of row {row} is {:e}; fix or remove that row",
+                    self.array.get(row * length + at)
+                );
+            }
+            if let Some(at) = values.iter().position(|x| x.is_nan()).filter(|_| self.missing.is_none()) {
+                self.missing =
+                    Some(format!("expected finite float32 values, but element {at} of row {row} is NaN"));
+            }
         }
         Ok(())
+    }
+
+    /// A warning, and no error, since a hostile plan could choose the type to make some inputs fail.
+    fn misfit(&self, value_type: ValueType) -> Option<Note> {
+        let (fits, what): (fn(f64) -> bool, _) = match value_type {
+            ValueType::Real | ValueType::Category => return None,
+            ValueType::Whole => (
+                |x| (x == f64::from(x as f32)) & (x == x as i64 as f64),
+                "whole numbers that a float32 holds exactly",
+            ),
+            ValueType::Boolean => (|x| (x == 0.0) | (x == 1.0), "booleans"),
+        };
+        let values = (0..self.array.volume()).map(|at| self.array.get(at));
+        let count: usize = values.map(|x| usize::from(!fits(x) & !x.is_nan())).sum();
+        (count > 0)
+            .then(|| Note::warning(format!("the model takes {what}, so {count} other values are rounded")))
     }
 
     fn note(&self, format: &InputFormat) -> Option<Note> {
@@ -89,11 +117,21 @@ impl Rows {
                 ))
             }
             Interpretation::ModelInput
-                if !element.is_float() && format.picture().is_some() && format.pixels == Pixels::Unit =>
+                if !element.is_float()
+                    && format.value_type == ValueType::Real
+                    && format.picture().is_some()
+                    && format.pixels == Pixels::Unit =>
             {
                 Some(Note::info(format!(
                     "{element} values are taken as they are, not normalized; save them as uint8 if they are pixels"
                 )))
+            }
+            Interpretation::ModelInput
+                if element == Element::PIXEL && format.value_type == ValueType::Real =>
+            {
+                Some(Note::info(
+                    "uint8 values are taken as they are; if they are pixels, compile with --pixels unit",
+                ))
             }
             Interpretation::ModelLayoutPixels | Interpretation::ModelInput => None,
         }

@@ -66,6 +66,8 @@ pub fn op_cost(program: &Program, node: &Node) -> OpCost {
         | Op::WinogradIn { .. }
         | Op::WinogradOut
         | Op::Tag
+        | Op::Feed { .. }
+        | Op::OneHot
         | Op::Blend(_) => (),
     }
     if let Some(circuit) = circuit::circuit(program, node) {

@@ -1,10 +1,8 @@
 //! The answers of a run.
 
 use super::inputs::Inputs;
-use crate::format::OutputFormat;
 use crate::plan::{Answer, Plan, Revealed};
 use ufo_io::Note;
-use ufo_io::data::{npy_bytes_f32, npy_bytes_i64};
 
 const NAMED_ROWS: usize = 8;
 
@@ -62,6 +60,15 @@ impl Answers {
     }
 
     fn clamping_note(&self, plan: &Plan) -> Option<Note> {
+        if plan.prefix.is_some() {
+            return (self.clamped > 0).then(|| {
+                Note::warning(format!(
+                    "{} values that the client computes from its input were undefined or outside the calibration, \
+                     and were clamped; check for ids beyond their table, logarithms of zero and divisions by zero",
+                    self.clamped
+                ))
+            });
+        }
         let (low, high) = plan.input_range();
         let range = if plan.input.units.is_empty() {
             format!("of {low:.4} to {high:.4}")
@@ -75,20 +82,6 @@ impl Answers {
                 self.clamped
             ))
         })
-    }
-
-    /// For each output, a `.npy` file's contents with a row per input.
-    pub fn to_npy(&self, plan: &Plan) -> Vec<Vec<u8>> {
-        let array = |(index, format): (usize, &OutputFormat)| {
-            let is_label = matches!(self.rows.first(), Some(Answer::Label(_))) && !format.tail.is_index();
-            let dims = [&[self.rows.len()][..], if is_label { &[] } else { &format.dims[..] }].concat();
-            let values: Vec<f32> = self.rows.iter().flat_map(|answer| answer.values(index)).collect();
-            match is_label || format.tail.is_index() {
-                true => npy_bytes_i64(&dims, &Vec::from_iter(values.iter().map(|&x| x as i64))),
-                false => npy_bytes_f32(&dims, &values),
-            }
-        };
-        plan.outputs.iter().enumerate().map(array).collect()
     }
 }
 

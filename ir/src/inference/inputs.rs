@@ -15,6 +15,7 @@ const FAINT: f32 = 1.0 / 64.0;
 #[derive(Debug)]
 pub struct Inputs {
     data: Dataset,
+    allows_missing: bool,
     notes: Vec<Note>,
     listed_notes: Vec<String>,
 }
@@ -22,12 +23,32 @@ pub struct Inputs {
 impl Inputs {
     /// Pixels are normalized and laid out as the plan says; other numbers are taken as they are.
     pub fn read(data: &Data, plan: &Plan) -> Result<Self> {
-        let data = Dataset::read(data, &plan.input)?
-            .with_classes(Some(plan.classes()).filter(|&count| count > 1), &plan.labels);
+        Self::new(Dataset::read(data, &plan.input)?, plan, false)
+    }
+
+    /// As [`Self::read`], but NaN and empty cells go to the model's imputer. Without one they are zero, with a warning.
+    pub fn read_allowing_missing(data: &Data, plan: &Plan) -> Result<Self> {
+        Self::new(Dataset::read_allowing_missing(data, &plan.input)?, plan, true)
+    }
+
+    fn new(data: Dataset, plan: &Plan, allows_missing: bool) -> Result<Self> {
+        let data = data.with_classes(Some(plan.classes()).filter(|&count| count > 1), &plan.labels);
         let mut notes = data.notes().to_vec();
+        if let Some(first) = data.first_missing().filter(|_| !plan.imputes()) {
+            notes.push(Note::warning(format!(
+                "the model has no imputer, so missing values are taken as zero: {first}"
+            )));
+        }
+        if plan.prefix.is_none() {
+            notes.extend(Self::remarks_on_scale(&data, plan)?);
+        }
+        Ok(Self { data, allows_missing, listed_notes: notes.iter().map(Note::listed).collect(), notes })
+    }
+
+    fn remarks_on_scale(data: &Dataset, plan: &Plan) -> Result<Vec<Note>> {
         let first =
             (0..data.len().min(INSPECTED)).map(|index| data.row(index)).collect::<Result<Vec<_>>>()?;
-        let extremes = ufo_io::extremes(&first);
+        let (extremes, mut notes) = (ufo_io::extremes(&first), Vec::new());
         notes.extend(too_faint(extremes, plan));
         notes.extend(plan.input.unnormalized_floats(extremes).filter(|_| !data.is_pixels()));
         if plan.input.pixel_range() == (0.0, 1.0) && !InputFormat::fits_plain_pixels(plan.input_range()) {
@@ -41,12 +62,18 @@ impl Inputs {
                 ));
             }
         }
-        Ok(Self { data, listed_notes: notes.iter().map(Note::listed).collect(), notes })
+        Ok(notes)
     }
 
     /// Each row is flat, and in the model's own layout.
     pub fn of_rows(rows: Vec<Vec<f32>>, plan: &Plan) -> Self {
-        Self { data: Dataset::of_rows(rows, &plan.input), notes: Vec::new(), listed_notes: Vec::new() }
+        let data = Dataset::of_rows(rows, &plan.input);
+        Self { data, allows_missing: false, notes: Vec::new(), listed_notes: Vec::new() }
+    }
+
+    pub(super) fn encode(&self, plan: &Plan, index: usize) -> Result<(Vec<i64>, usize)> {
+        let row = self.row(index)?;
+        if self.allows_missing { plan.encode_allowing_missing(&row) } else { plan.encode(&row) }
     }
 
     /// Decodes a folder's pictures before a server can notice how long that takes, or that one is damaged.

@@ -2,6 +2,7 @@
 
 mod answers;
 mod inputs;
+mod outputs;
 mod tally;
 
 pub use answers::Answers;
@@ -38,7 +39,7 @@ pub fn simulate_into(
     tally.expect(inputs.count());
     let answer = |index| {
         tally.add(0)?;
-        let (levels, clamped) = plan.encode(&inputs.row(index)?)?;
+        let (levels, clamped) = inputs.encode(plan, index)?;
         let revealed = interpreter.run(&levels);
         tally.add(1).map(|()| (revealed, clamped as u64))
     };

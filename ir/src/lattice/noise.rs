@@ -3,7 +3,7 @@
 
 use super::{DEGREE, ERROR_DEVIATION, KeySizes, Merging, Packing, layers, modulus};
 use crate::linear::{Linear, Widths};
-use crate::program::{Node, Program};
+use crate::program::{Node, Op, Program};
 use crate::range::Range;
 use anyhow::{Result, ensure};
 
@@ -21,7 +21,7 @@ pub fn failure(program: &Program) -> f64 {
     let failures = layers(program).map(|(node, linear, lattice)| {
         let operand = program.operand(node);
         let packing = Packing::new(linear.algorithm, (operand.shape, node.shape), lattice.blocks);
-        Noise::new(linear, operand.range, node, &packing).failure(lattice.widths)
+        Noise::new(linear, operand, node, &packing).failure(lattice.widths)
     });
     failures.sum()
 }
@@ -52,15 +52,16 @@ pub struct Noise {
 }
 
 impl Noise {
-    pub fn new(linear: &Linear, operand: Range, node: &Node, packing: &Packing) -> Self {
+    pub fn new(linear: &Linear, operand: &Node, node: &Node, packing: &Packing) -> Self {
         let (low, high) = linear.codebook.extremes();
         let peak = high.max(-low) as f64;
         let mut row = peak * packing.fan_in() as f64;
         // The server proves the result's range for its weights, which bounds every row's L1 norm.
-        // A range that fills a word may have saturated, and proves nothing.
-        if node.range.signed_bits() < i64::BITS {
+        // A range that fills a word may have saturated, and proves nothing. Nor does an embedding's,
+        // which rests on its operand being one-hot, as the mask is not.
+        if node.range.signed_bits() < i64::BITS && operand.op != Op::OneHot {
             let width = |range: Range| range.high.abs_diff(range.low) as f64;
-            row = row.min(width(node.range) / width(operand));
+            row = row.min(width(node.range) / width(operand.range));
         }
         let norm = (peak * row * packing.blocks.rows as f64).sqrt();
         Self { norm, products: packing.products() as f64, ring: node.ring, sums: packing.blocks.sums }

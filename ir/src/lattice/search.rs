@@ -36,7 +36,7 @@ pub fn choose(linear: &Linear, operand: &Node, node: &Node, place: Place) -> Opt
         lattice.keys(node.ring).bytes() as u64 + lattice.offline_bytes(packing, node.ring) + work as u64
     };
     let fit = |packing: &Packing| {
-        let noise = Noise::new(linear, operand.range, node, packing);
+        let noise = Noise::new(linear, operand, node, packing);
         sound_widths(noise, node.ring, noise::allowed(place.layers))
             .min_by_key(|&widths| price(packing, widths))
     };

@@ -92,6 +92,12 @@ pub enum Op {
     Logarithm {
         mantissa: u32,
     },
+    /// Some of the input's elements, from `start` on, with a scale of their own and clamped to a range of their own.
+    Feed {
+        start: usize,
+    },
+    /// A channel for each id from 1 on, which is 1 where the feed holds that id. A dense layer then looks up an embedding.
+    OneHot,
 }
 
 /// What an extension makes room for.
@@ -123,6 +129,8 @@ enum Family {
     Boundary,
     /// Linear, with no message.
     Local,
+    /// On a value that the client holds whole. They keep zero, so the server's share stays zero.
+    Clear,
     /// Sums and products in the ring, which take messages.
     Arithmetic,
     /// A circuit from additive shares to additive shares.
@@ -147,6 +155,7 @@ impl Op {
             | Self::WinogradOut
             | Self::Tag
             | Self::Blend(_) => Family::Local,
+            Self::Feed { .. } | Self::OneHot => Family::Clear,
             Self::Linear(_) | Self::Multiply | Self::Mask => Family::Arithmetic,
             Self::Extend { .. } | Self::Truncate { .. } | Self::TruncateReduce { .. } | Self::Relu => {
                 Family::WordsToWords
@@ -164,14 +173,18 @@ impl Op {
 
     /// Whether each party computes this on its own share, with no message.
     pub fn is_local(&self) -> bool {
-        self.family() == Family::Local
+        matches!(self.family(), Family::Local | Family::Clear)
     }
 
     /// Whether this commutes with reduction to a narrower ring, so that its operands may wrap.
     pub fn is_modular(&self) -> bool {
         match self.family() {
             Family::Local | Family::Arithmetic => true,
-            Family::Boundary | Family::WordsToWords | Family::BitsToWords | Family::ToBits => false,
+            Family::Boundary
+            | Family::Clear
+            | Family::WordsToWords
+            | Family::BitsToWords
+            | Family::ToBits => false,
         }
     }
 
@@ -184,7 +197,9 @@ impl Op {
     pub fn takes_bits(&self) -> bool {
         match self.family() {
             Family::BitsToWords | Family::ToBits => true,
-            Family::Boundary | Family::Local | Family::Arithmetic | Family::WordsToWords => false,
+            Family::Boundary | Family::Local | Family::Clear | Family::Arithmetic | Family::WordsToWords => {
+                false
+            }
         }
     }
 
@@ -224,7 +239,9 @@ impl Op {
             | Self::MaxPool(_)
             | Self::Lookup(_)
             | Self::BreakTies { .. }
-            | Self::Logarithm { .. } => None,
+            | Self::Logarithm { .. }
+            | Self::Feed { .. }
+            | Self::OneHot => None,
         }
     }
 }

@@ -76,6 +76,7 @@ impl Program {
         let Op::Linear(linear) = &node.op else { return node.op.name() };
         let size = linear.algorithm.matrices(self.operand(node).shape, node.shape);
         match (size.rows * size.inner, size.columns) {
+            _ if self.operand(node).op == Op::OneHot => "embedding",
             (1, _) => "scale",
             (_, 1) => "dense",
             _ => node.op.name(),

@@ -26,6 +26,8 @@ impl Op {
             Self::WinogradIn { .. } => "winograd_in",
             Self::WinogradOut => "winograd_out",
             Self::Tag => "tag",
+            Self::Feed { .. } => "feed",
+            Self::OneHot => "one_hot",
             Self::Linear(Linear { algorithm: Algorithm::Direct { .. }, .. }) => "conv",
             Self::Linear(Linear { algorithm: Algorithm::Winograd { .. }, .. }) => "winograd",
             Self::Multiply => "multiply",
@@ -72,6 +74,7 @@ impl Op {
                 ("from", vec![lines.least_slope.into()]),
             ],
             Self::Logarithm { mantissa } => vec![("mantissa", vec![i64::from(*mantissa)])],
+            Self::Feed { start } => vec![sizes("start", &[*start])],
             Self::Offset(offset) => vec![("by", vec![*offset])],
             Self::Bias(secret) | Self::Lookup(secret) | Self::Cap(secret) => {
                 vec![("secret", vec![secret.0.into()])]
@@ -99,6 +102,8 @@ impl Op {
         let mut given = Given(attributes);
         let mut op = match name {
             "input" => Self::Input,
+            "feed" => Self::Feed { start: given.one("start")? },
+            "one_hot" => Self::OneHot,
             "reveal" => Self::Reveal,
             "reveal_label" => Self::RevealLabel { classes: given.one("classes")? },
             "reshape" => Self::Layout(Layout::Reshape),

@@ -29,9 +29,13 @@ pub struct Arguments {
     #[arg(required_unless_present = "connect")]
     pub plan: Option<PathBuf>,
 
-    /// Inputs: .npy, .npz, ONNX tensor .pb, a picture or a folder of pictures [default: one random input]
+    /// Inputs: .npy, .npz, .csv, .tsv, ONNX tensor .pb, a picture or a folder of pictures [default: one random input]
     #[arg(long, value_name = "DATA")]
     pub input: Option<PathBuf>,
+
+    /// Give NaN and empty cells to the model's imputer; without one they are zero, with a warning
+    #[arg(long, requires = "input", conflicts_with = "listen")]
+    pub allow_missing: bool,
 
     /// Be the server, until stopped
     #[arg(long, value_name = "HOST:PORT", value_parser = address)]
@@ -51,7 +55,7 @@ pub struct Arguments {
     #[arg(long, value_name = "FILE")]
     pub weights: Option<PathBuf>,
 
-    /// Write the answers as an array, a row per input; a second output goes to FILE.1.npy, and so on. FILE.png gets a mask
+    /// Write the answers as an array, a row per input; a second output goes to FILE.1.npy, and so on. FILE.png gets a mask, and FILE.csv a table
     #[arg(long, value_name = "FILE.npy")]
     pub output: Option<PathBuf>,
 

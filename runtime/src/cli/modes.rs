@@ -49,8 +49,9 @@ pub fn local(arguments: &Arguments) -> Result<Run> {
     let inputs = inputs(arguments, &plan)?;
     inputs.notes_with_levels().iter().for_each(tell);
     let server = serve::Local::start(plan.clone(), weights, arguments.timeout)?;
-    let (run, _) = query(&server.address, server.client_options.clone(), plan, inputs)
-        .map_err(|error| server.cause(error))?;
+    let mut options = server.client_options.clone();
+    options.allow_missing = arguments.allow_missing;
+    let (run, _) = query(&server.address, options, plan, inputs).map_err(|error| server.cause(error))?;
     Ok(Run { failure: run.failure.map(|error| server.cause(error)), ..run })
 }
 
@@ -74,16 +75,19 @@ pub fn connect(arguments: &Arguments, address: &str) -> Result<Run> {
 
 /// Also makes sure that the answers can be written as asked.
 fn inputs(arguments: &Arguments, plan: &Plan) -> Result<Inputs> {
-    let inputs = arguments
-        .input
-        .as_ref()
-        .map_or_else(|| random_input(plan), |path| Inputs::read(&path.into(), plan))?;
+    let read = if arguments.allow_missing { Inputs::read_allowing_missing } else { Inputs::read };
+    let inputs =
+        arguments.input.as_ref().map_or_else(|| random_input(plan), |path| read(&path.into(), plan))?;
     output::check(arguments, Some((plan, inputs.count())))?;
     Ok(inputs)
 }
 
 fn random_input(plan: &Plan) -> Result<Inputs> {
     let ((low, high), words) = (plan.standard_range(), random::words(plan.input.dims.iter().product())?);
+    // Nothing in the plan says what the client's own part expects, but 1 suits ids, masks and logarithms.
+    if plan.prefix.is_some() {
+        return Ok(Inputs::of_rows(vec![vec![1.0; words.len()]], plan));
+    }
     let mut row =
         Vec::from_iter(words.iter().map(|&word| low + (high - low) * f32::from(word as u8) / 255.0));
     plan.input.units.restore(&mut row);

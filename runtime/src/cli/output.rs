@@ -32,8 +32,11 @@ fn sources(Arguments { plan, input, weights, security, .. }: &Arguments) -> Sour
     Sources::new(named.into_iter().flatten().cloned().chain(beside))
 }
 
-/// A mask for each row, or an array for each output.
+/// A mask for each row, one table, or an array for each output.
 fn paths(path: &Path, plan: &Plan, rows: usize) -> Result<Vec<PathBuf>> {
+    if delimiter(path).is_some() {
+        return Ok(vec![path.to_owned()]);
+    }
     let (count, extension) =
         if Mask::wanted(path, plan)?.is_some() { (rows, "png") } else { (plan.outputs.len(), "npy") };
     let further = (1..count).map(|index| path.with_extension(format!("{index}.{extension}")));
@@ -46,9 +49,21 @@ pub fn files(path: &Path, plan: &Plan, answers: &Answers) -> Result<Vec<(PathBuf
         Some(mask) => {
             answers.rows.iter().map(|answer| mask.picture(&answer.values(0))).collect::<Result<_>>()?
         }
-        None => answers.to_npy(plan),
+        None => match delimiter(path) {
+            Some(delimiter) => vec![answers.to_table(plan, delimiter)?],
+            None => answers.to_npy(plan),
+        },
     };
     Ok(paths(path, plan, answers.rows.len())?.into_iter().zip(contents).collect())
+}
+
+/// If `path` names a table.
+fn delimiter(path: &Path) -> Option<u8> {
+    let extension = path.extension()?;
+    [("csv", b','), ("tsv", b'\t')]
+        .into_iter()
+        .find(|(known, _)| extension.eq_ignore_ascii_case(known))
+        .map(|known| known.1)
 }
 
 /// The first output as a map of classes.
@@ -88,7 +103,7 @@ impl Mask {
         let channels = values.len() / area;
         let (pixel, channel) = if self.channels_last { (channels, 1) } else { (1, area) };
         let class = |at: usize| match (self.tail, channels) {
-            (Tail::ArgMax { .. }, _) => values[at] as usize,
+            (Tail::ArgMax { .. } | Tail::TopK { .. }, _) => values[at] as usize,
             (Tail::Sigmoid, 1) => usize::from(values[at] > 0.5),
             (_, 1) => usize::from(values[at] > 0.0),
             _ => top_class(&Vec::from_iter((0..channels).map(|nth| values[at * pixel + nth * channel]))),

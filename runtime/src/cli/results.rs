@@ -3,7 +3,7 @@
 use super::modes::Run;
 use crate::{Answer, Plan, Stats};
 use std::io::{self, Write};
-use ufo_ir::format::OutputFormat;
+use ufo_ir::format::{OutputFormat, Tail, ranking};
 
 /// Longer runs are summarized; `--output` has every row.
 const PRINTED_ROWS: usize = 20;
@@ -50,11 +50,13 @@ fn describe(plan: &Plan, answer: &Answer) -> String {
         Answer::Outputs(outputs) => &outputs[0],
     };
     let format = &plan.outputs[0];
+    if format.holds_class() && !plan.labels.is_empty() {
+        return name(scores[0] as usize);
+    }
     if !format.holds_scores() {
         return show_values(scores, format);
     }
-    let mut classes: Vec<usize> = (0..scores.len()).collect();
-    classes.sort_by(|&a, &b| scores[b].total_cmp(&scores[a]));
+    let classes = ranking(scores);
     let best =
         classes.iter().take(PRINTED_CLASSES).map(|&class| format!("{} ({:.3})", name(class), scores[class]));
     best.collect::<Vec<_>>().join(", ")
@@ -65,7 +67,10 @@ fn show_values(values: &[f32], format: &OutputFormat) -> String {
         return format!("a tensor of shape {:?} (--output writes it)", format.dims);
     }
     let digits = if format.tail.is_index() { 0 } else { 4 };
-    values.iter().map(|value| format!("{value:.digits$}")).collect::<Vec<_>>().join(", ")
+    let show = |&value: &f32| {
+        if format.tail == Tail::Boolean { (value != 0.0).to_string() } else { format!("{value:.digits$}") }
+    };
+    values.iter().map(show).collect::<Vec<_>>().join(", ")
 }
 
 pub fn print_costs(out: &mut impl Write, stats: &Stats) -> io::Result<()> {

@@ -37,6 +37,8 @@ pub struct ClientOptions {
     pub max_traffic: u64,
     /// The most memory, in bytes, that a downloaded plan may need.
     pub max_memory: u64,
+    /// Whether NaN in an input goes to the model's imputer, or else is zero, instead of being refused.
+    pub allow_missing: bool,
     /// Follows the connection's bytes as they flow, for a progress display on another thread.
     pub meter: Option<Arc<AtomicU64>>,
     /// Whether more than `inferences` may come.
@@ -55,6 +57,7 @@ impl Default for ClientOptions {
             token: None,
             max_traffic: 10_000_000_000,
             max_memory: 4_000_000_000,
+            allow_missing: false,
             meter: None,
             stays: false,
             abort: None,
@@ -112,6 +115,7 @@ pub struct Client {
     /// When the last step ended.
     since: Instant,
     round_trip: Duration,
+    allow_missing: bool,
     clamped: u64,
     out_of_range: Vec<bool>,
     bytes: Phases<u64>,
@@ -154,6 +158,7 @@ impl Client {
             deviation: Deviation::default(),
             since: Instant::now(),
             round_trip,
+            allow_missing: options.allow_missing,
             clamped: 0,
             out_of_range: Vec::new(),
         })
@@ -215,7 +220,8 @@ impl Client {
         for batch in inputs.chunks(self.capacity()) {
             let mut encoded = Vec::new();
             for input in batch {
-                let (levels, clamped) = self.plan.encode(input)?;
+                let encode = if self.allow_missing { Plan::encode_allowing_missing } else { Plan::encode };
+                let (levels, clamped) = encode(&self.plan, input)?;
                 self.clamped += clamped as u64;
                 encoded.push(levels);
             }

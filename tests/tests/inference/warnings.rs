@@ -124,7 +124,7 @@ fn scores_that_are_far_off_are_warned_of_although_every_class_is_right() {
 
 /// The first 100 of the bundled calibration pictures, from 0 to 1.
 fn inputs_of_digits() -> Vec<f32> {
-    let format = ufoc::frontend::onnx::import(bundled("digits.onnx").as_path().into(), None).unwrap().input;
+    let format = ufoc::frontend::onnx::import(&bundled("digits.onnx"), None).unwrap().input;
     let data = Dataset::read(&bundled("digits_calibration.npz").as_path().into(), &format).unwrap();
     (0..100).flat_map(|row| data.row(row).unwrap()).collect()
 }

@@ -42,6 +42,8 @@ pub enum Function {
         exponent: f32,
     },
     Sign,
+    /// 1 above zero, and 0 elsewhere.
+    Step,
     Sigmoid,
     Softplus,
     Softsign,
@@ -154,6 +156,7 @@ impl Function {
             Self::Power { exponent } if exponent.fract() == 0.0 => x.powf(exponent).clamp(-POLE, POLE),
             Self::Power { exponent } => x.max(0.0).powf(exponent).min(POLE),
             Self::Sign => f32::from(i8::from(x > 0.0) - i8::from(x < 0.0)),
+            Self::Step => f32::from(x > 0.0),
             Self::Sigmoid => 1.0 / (1.0 + (-x).exp()),
             // Unlike ln(1 + exp(x)), this cannot overflow.
             Self::Softplus => x.max(0.0) + (-x.abs()).exp().ln_1p(),

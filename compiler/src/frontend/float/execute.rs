@@ -1,6 +1,6 @@
 //! Runs the float graph on one input.
 
-use super::{Conv, Graph, Op};
+use super::{Conv, Graph, Op, rows};
 use ndarray::linalg::{general_mat_mul, general_mat_vec_mul};
 use ndarray::{ArrayView2, ArrayViewMut2};
 use std::borrow::Cow;
@@ -10,18 +10,23 @@ use ufo_ir::geometry::{Shape, Window};
 impl Graph {
     /// Every node's value. `input` holds one inference's elements in the model's own order.
     pub fn run(&self, input: &[f32]) -> Vec<Vec<f32>> {
-        self.run_keeping(input, vec![usize::MAX; self.nodes.len()])
+        self.run_fed(self.fed(input))
+    }
+
+    /// The same from what [`Self::fed`] gave.
+    pub fn run_fed(&self, fed: Vec<f32>) -> Vec<Vec<f32>> {
+        self.run_keeping(fed, vec![usize::MAX; self.nodes.len()])
     }
 
     /// The model's outputs.
     pub fn infer(&self, input: &[f32]) -> Vec<Vec<f32>> {
-        self.answer(&self.run_keeping(input, self.uses()))
+        self.answer(&self.run_keeping(self.fed(input), self.uses()))
     }
 
     /// Each value is dropped after its `uses`.
-    fn run_keeping(&self, input: &[f32], mut uses: Vec<usize>) -> Vec<Vec<f32>> {
+    fn run_keeping(&self, input: Vec<f32>, mut uses: Vec<usize>) -> Vec<Vec<f32>> {
         assert_eq!(input.len(), self.nodes[0].shape.volume(), "the input has the wrong size");
-        let mut values = vec![input.to_vec()];
+        let mut values = vec![input];
         self.input.units.standardize(&mut values[0]);
         for node in &self.nodes[1..] {
             let operands: Vec<_> =
@@ -68,6 +73,11 @@ impl Op {
             Self::AveragePool { window, counted } => average_pool(window, *counted, input, data),
             Self::Layout(layout) => layout.apply(data),
             Self::Blend(blend) => blend.apply(data, |weight| weight),
+            Self::Feed(feed) => data[feed.start..][..shape.volume()].to_vec(),
+            Self::Embedding(table) => rows::embed(table, shape.channels, data),
+            Self::Exclude => rows::exclude(data, inputs[1].1),
+            Self::Exponentials => rows::exponentials(inputs),
+            Self::Largest => rows::largest(input, data, shape.width),
             Self::Concat => inputs.iter().flat_map(|(_, data)| data.iter().copied()).collect(),
         }
     }

@@ -5,10 +5,13 @@
 
 mod curve;
 mod execute;
+mod feed;
+mod rows;
 mod shifted;
 mod structure;
 
 pub use curve::{Curve, Function};
+pub use feed::{ClientPart, Feed, FeedKind};
 use ufo_io::{InputFormat, Pixels};
 use ufo_ir::format::OutputFormat;
 use ufo_ir::geometry::{Blend, Layout, Shape, Window};
@@ -17,6 +20,8 @@ use ufo_ir::geometry::{Blend, Layout, Shape, Window};
 pub struct Graph {
     pub nodes: Vec<Node>,
     pub input: InputFormat,
+    /// If the client computes a part of the model, node 0 holds the results of that, and only feeds read it.
+    pub client: Option<ClientPart>,
     /// The range of pixel values that the input's type and the first operators suggest.
     pub expects: Expects,
     /// Each output's node holds its elements in the model's own order, before its units and tail.
@@ -90,6 +95,18 @@ pub enum Op {
     Blend(Blend<f32>),
     /// The operands' channels, one after another.
     Concat,
+    Feed(Feed),
+    /// A secret table as `[channel][id]`. Its operand is a feed of ids from 1 on, where 0 gives zeros.
+    Embedding(Vec<f32>),
+    /// The first operand where the second, a feed, is 1, and elsewhere less than any value. Only a
+    /// maximum or an output's last step may read it.
+    Exclude,
+    /// A softmax along each row, before its division: `exp(x − maximum)`. A mask brings two more operands,
+    /// both feeds. Where the first is 1, the element is left out of the maximum. Where the second is 1 the
+    /// result is 0, and where it is −1 the result is 1.
+    Exponentials,
+    /// The largest elements of each row, in descending order.
+    Largest,
 }
 
 /// Every affine map with learnt constants: a dense layer has a point window, and a per-channel
@@ -118,7 +135,12 @@ impl Op {
             | Self::AveragePool { .. }
             | Self::Layout(_)
             | Self::Blend(_)
-            | Self::Concat => false,
+            | Self::Concat
+            | Self::Feed(_)
+            | Self::Embedding(_)
+            | Self::Exclude
+            | Self::Exponentials
+            | Self::Largest => false,
         }
     }
 }

@@ -23,6 +23,18 @@ impl Graph {
         consumers
     }
 
+    /// Per node, whether an output depends on it.
+    pub fn live_nodes(&self) -> Vec<bool> {
+        let mut live = vec![false; self.nodes.len()];
+        self.outputs.iter().for_each(|(output, _)| live[*output] = true);
+        for (index, node) in self.nodes.iter().enumerate().rev() {
+            if live[index] {
+                node.inputs.iter().for_each(|&input| live[input] = true);
+            }
+        }
+        live
+    }
+
     /// Per node, how many nodes and outputs read it.
     pub fn uses(&self) -> Vec<usize> {
         let mut uses: Vec<usize> = self.consumers().iter().map(Vec::len).collect();

@@ -1,8 +1,10 @@
 //! Appends nodes to the float graph, leaving out those that earlier nodes make redundant.
 
+use super::client::{Clear, Client, Content};
 use super::constant::{Constant, allocatable_volume, broadcast_dims};
-use super::value::Tensor;
-use crate::frontend::float::{Conv, Curve, Node, Op};
+use super::value::{MixesRows, Tensor};
+use super::view::{View, planes};
+use crate::frontend::float::{Conv, Curve, Feed, FeedKind, Node, Op};
 use anyhow::{Result, ensure};
 use ufo_ir::geometry::{Layout, Shape, Window, checked_volume, greatest_common_divisor};
 
@@ -16,6 +18,9 @@ pub struct Builder {
     pub nodes: Vec<Node>,
     /// The ONNX node that is being lowered.
     pub name: String,
+    pub client: Client,
+    /// Whether node 0 holds what the client computes, and not the input itself.
+    pub has_client: bool,
     consumers: Vec<Vec<usize>>,
     elements: usize,
 }
@@ -23,7 +28,47 @@ pub struct Builder {
 impl Builder {
     pub fn new(name: &str, input: Shape) -> Self {
         let input = Node { name: name.to_owned(), op: Op::Input, inputs: Vec::new(), shape: input };
-        Self { nodes: vec![input], name: name.to_owned(), consumers: vec![Vec::new()], elements: 0 }
+        let (name, client) = (name.to_owned(), Client::new(1));
+        Self { nodes: vec![input], name, client, has_client: false, consumers: vec![Vec::new()], elements: 0 }
+    }
+
+    /// Hands `x` to the network, as real numbers.
+    pub fn feed(&mut self, x: &Clear) -> Result<Tensor> {
+        let kind = match x.content {
+            _ if x.holds_flags() => FeedKind::Flag,
+            Content::Input => FeedKind::Input,
+            _ => FeedKind::Real,
+        };
+        self.feed_as(x, kind)
+    }
+
+    pub fn feed_as(&mut self, x: &Clear, kind: FeedKind) -> Result<Tensor> {
+        ensure!(
+            self.has_client,
+            "it needs the client's help, which --disable prefix and --finetune rule out; leave them out"
+        );
+        let (rows, mut dims) = (self.client.rows, x.dims.clone());
+        let step = if rows == 1 {
+            x.step
+        } else {
+            ensure!(dims.first() == Some(&rows), MixesRows(rows));
+            dims[0] = 1;
+            let first_row = Layout::Select { dims: [1, rows, dims.iter().product()], picks: vec![Some(0)] };
+            self.client.layout(x, first_row, dims.clone())?.step
+        };
+        let shape = planes(&dims, if dims.first() == Some(&1) { 2 } else { 1 }.min(dims.len()));
+        let node = self.push(Op::Feed(Feed { step, start: 0, kind }), vec![0], shape)?;
+        Ok(Tensor { node, view: View::plain(dims), rows })
+    }
+
+    /// Feeds whole numbers within `low..=high`, for a tensor that is shaped and stored like `x`.
+    pub fn feed_like(&mut self, x: &Tensor, wholes: &Clear, [low, high]: [i64; 2]) -> Result<usize> {
+        let wholes = self.client.broadcast(wholes, &x.dims())?;
+        let fed = self.feed_as(&wholes, FeedKind::Whole(ufo_ir::range::Range { low, high }))?;
+        match x.view.storing() {
+            Some(layout) => self.push(Op::Layout(layout), vec![fed.node], self.shape(x.node)),
+            None => self.reshaped(fed.node, self.shape(x.node)),
+        }
     }
 
     /// Counts `elements` towards the limit on the whole model.
@@ -137,7 +182,12 @@ impl Builder {
                 | Op::Curve(_)
                 | Op::AveragePool { .. }
                 | Op::Blend(_)
-                | Op::Concat => return node,
+                | Op::Concat
+                | Op::Feed(_)
+                | Op::Embedding(_)
+                | Op::Exclude
+                | Op::Exponentials
+                | Op::Largest => return node,
             }
         }
     }
@@ -209,6 +259,7 @@ pub fn per_channel(weights: Vec<f32>, bias: Vec<f32>) -> Op {
 fn weight_count(op: &Op) -> usize {
     match op {
         Op::Conv(conv) => conv.weights.len(),
+        Op::Embedding(table) => table.len(),
         Op::Input
         | Op::Add
         | Op::Mul
@@ -220,14 +271,20 @@ fn weight_count(op: &Op) -> usize {
         | Op::AveragePool { .. }
         | Op::Layout(_)
         | Op::Blend(_)
-        | Op::Concat => 0,
+        | Op::Concat
+        | Op::Feed(_)
+        | Op::Exclude
+        | Op::Exponentials
+        | Op::Largest => 0,
     }
 }
 
 /// Whether two ops are the same, among those that lowering tends to repeat.
 fn is_same_step(a: &Op, b: &Op) -> bool {
     match (a, b) {
-        (Op::Relu, Op::Relu) => true,
+        (Op::Relu, Op::Relu) | (Op::Add, Op::Add) => true,
+        (Op::Feed(a), Op::Feed(b)) => a == b,
+        (Op::Curve(a), Op::Curve(b)) => a == b,
         (Op::Layout(a), Op::Layout(b)) => a == b,
         (Op::Clip { low, high }, Op::Clip { low: from, high: to }) => (low, high) == (from, to),
         (Op::Quantize { step, low, high }, Op::Quantize { step: other, low: from, high: to }) => {

@@ -1,6 +1,8 @@
 //! One node's operands and attributes. It records which attributes were read, so none is ignored.
 
+use super::client::Clear;
 use super::constant::Constant;
+use super::masks::Exclusion;
 use super::value::{Tensor, Value};
 use anyhow::{Context, Result, bail, ensure};
 use std::cell::RefCell;
@@ -8,17 +10,42 @@ use std::collections::BTreeSet;
 use tract_onnx::pb::attribute_proto::AttributeType;
 use tract_onnx::pb::{AttributeProto, NodeProto, TensorProto};
 
+/// A tensor of the model, with all that is known of it.
+#[derive(Clone)]
+pub struct Operand {
+    pub value: Value,
+    /// The same, if the client holds it in the clear.
+    pub clear: Option<Clear>,
+    /// For a constant: whether the plan may show it.
+    pub is_public: bool,
+    /// For a variable: whether it is the result of a comparison.
+    pub is_decision: bool,
+    /// A mask that is yet to be applied to the value.
+    pub exclusion: Option<Exclusion>,
+}
+
+impl From<Value> for Operand {
+    fn from(value: Value) -> Self {
+        Self { value, clear: None, is_public: false, is_decision: false, exclusion: None }
+    }
+}
+
 pub struct Call<'a> {
     pub node: &'a NodeProto,
     pub opset: i64,
     /// Whether the model computes nothing more from the result.
     pub is_last: bool,
-    operands: Vec<Option<Value>>,
+    operands: Vec<Option<Operand>>,
     unread: RefCell<BTreeSet<&'a str>>,
 }
 
 impl<'a> Call<'a> {
-    pub fn new(node: &'a NodeProto, opset: i64, is_last: bool, operands: Vec<Option<Value>>) -> Result<Self> {
+    pub fn new(
+        node: &'a NodeProto,
+        opset: i64,
+        is_last: bool,
+        operands: Vec<Option<Operand>>,
+    ) -> Result<Self> {
         let unread: BTreeSet<_> = node.attribute.iter().map(|attribute| attribute.name.as_str()).collect();
         ensure!(unread.len() == node.attribute.len(), "it has two attributes of the same name");
         Ok(Self { node, opset, is_last, operands, unread: RefCell::new(unread) })
@@ -36,8 +63,26 @@ impl<'a> Call<'a> {
         self.unread.borrow_mut().retain(|name| !names.contains(name));
     }
 
-    pub fn optional(&self, index: usize) -> Option<&Value> {
+    pub fn operands(&self) -> &[Option<Operand>] {
+        &self.operands
+    }
+
+    pub fn operand(&self, index: usize) -> Option<&Operand> {
         self.operands.get(index)?.as_ref()
+    }
+
+    /// The same call with another operand.
+    pub fn with(mut self, index: usize, operand: Operand) -> Self {
+        self.operands[index] = Some(operand);
+        self
+    }
+
+    pub fn clear(&self, index: usize) -> Option<&Clear> {
+        self.operand(index)?.clear.as_ref()
+    }
+
+    pub fn optional(&self, index: usize) -> Option<&Value> {
+        self.operand(index).map(|operand| &operand.value)
     }
 
     pub fn value(&self, index: usize) -> Result<&Value> {

@@ -21,6 +21,8 @@ const HALF_FLOAT_TOLERANCE: f32 = 5e-2;
 const JUMP: f32 = 100.0;
 /// A softmax magnifies the rounding of large scores, and a quantizer after it is left out.
 const TAIL_SLACK: f32 = 0.02;
+/// Of a probability that a float can hold.
+const LEAST_LOGARITHM: f32 = -87.0;
 /// At most one in this many values lies by chance so near a tie that rounding error decides it.
 const TIES: usize = 100;
 /// Averages of quantized values fall on ties far more often. They come out this near, in steps.
@@ -30,12 +32,12 @@ const NEAR_TIE: f32 = 1e-3;
 /// an error. The result is a note, if tract cannot run the model.
 pub fn check<'a>(
     model: impl Into<super::origin::Model<'a>>,
-    input_shape: Option<&[usize]>,
+    settings: &super::Settings,
     graph: &Graph,
     input: &[f32],
 ) -> Result<Option<String>> {
     let model = file::read(model.into())?;
-    let lowered = lower(&model, input_shape)?;
+    let lowered = lower(&model, settings)?;
     compare(model, &lowered, graph, input)
 }
 
@@ -141,7 +143,13 @@ fn distance(ours: &[f32], theirs: &[f32]) -> f32 {
 
 /// How many elements differ.
 fn misses(ours: &[f32], theirs: &[f32], tail: Tail, tolerance: f32) -> usize {
-    if tail.is_index() {
+    if let Tail::LogSoftmax { .. } = tail {
+        // How far down a masked score lies means nothing.
+        let [ours, theirs] =
+            [ours, theirs].map(|logs| Vec::from_iter(logs.iter().map(|log| log.max(LEAST_LOGARITHM))));
+        return misses(&ours, &theirs, Tail::Sigmoid, tolerance);
+    }
+    if tail.is_discrete() {
         // Where two scores nearly tie, rounding decides.
         return ours.iter().zip(theirs).filter(|(a, b)| a != b).count().saturating_sub(ours.len() / TIES)
             + ours.len().abs_diff(theirs.len());
@@ -164,7 +172,7 @@ mod tests {
         let input = Vec::from_iter((0..784).map(|at| (at % 11) as f32 / 11.0));
         let outcome = |faulty: Option<usize>| {
             let model = file::read((&path).into()).unwrap();
-            let mut lowered = lower(&model, None).unwrap();
+            let mut lowered = lower(&model, &Default::default()).unwrap();
             let products = (0..lowered.graph.nodes.len()).filter(|&at| lowered.graph.product(at).is_some());
             let (products, mut name) = (Vec::from_iter(products), String::new());
             if let Some(node) = faulty.map(|nth| &mut lowered.graph.nodes[products[nth]])

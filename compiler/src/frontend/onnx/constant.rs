@@ -53,6 +53,23 @@ impl Constant {
         Ok(self.data.iter().map(|&x| x as i64).collect())
     }
 
+    /// Whether the elements count up in steps of one, as positions do.
+    pub fn is_count(&self) -> bool {
+        self.data.iter().zip(0u32..).all(|(&x, place)| x == f64::from(place))
+    }
+
+    /// Whether it shows no more of the model than one number, a mask or a list of positions does.
+    pub fn is_architecture(&self) -> bool {
+        let is_mask =
+            |x: &f64| *x == 0.0 || *x <= -super::client::HUGE && self.element_type.range().is_none();
+        let mut fills = self.data.iter().filter(|x| **x != 0.0);
+        let has_one_fill = fills.next().is_none_or(|first| is_mask(first) && fills.all(|x| x == first));
+        self.element_type == ElementType::BOOL
+            || self.data.iter().all(|x| *x == self.data[0])
+            || self.is_count()
+            || has_one_fill
+    }
+
     /// The only element.
     pub fn item(&self) -> Result<f64> {
         ensure!(self.data.len() == 1, "one value is expected, not a tensor of shape {:?}", self.dims);

@@ -50,7 +50,16 @@ fn first_steps(graph: &Graph, start: usize) -> (f32, f32) {
                 None
             }
             Op::Quantize { .. } => Some((1.0, 0.0)),
-            Op::Input | Op::Conv(_) | Op::Add | Op::Mul | Op::Relu => None,
+            Op::Input
+            | Op::Conv(_)
+            | Op::Add
+            | Op::Mul
+            | Op::Relu
+            | Op::Feed(_)
+            | Op::Embedding(_)
+            | Op::Exclude
+            | Op::Exponentials
+            | Op::Largest => None,
         };
         let Some((scale, offset)) = step.filter(|step| step.0 != 0.0) else { break };
         (at, gain, shift) = (next, gain * scale, shift * scale + offset);

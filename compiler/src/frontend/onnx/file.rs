@@ -1,7 +1,7 @@
 //! Reads a model file, and says what the file is when it is not a model.
 
 use super::external::{self, MAX_BYTES, SMALLER};
-use super::origin;
+use super::{ml, origin};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use prost::{DecodeError, Message};
 use std::fs;
@@ -14,6 +14,8 @@ use ufo_io::shape::MAX_ELEMENTS;
 
 /// The most nodes, and the most initializers; ResNet-50 has under 300 of each.
 const MAX_NODES: usize = 20_000;
+/// For a model that has no standard operator, and may name no opset for them.
+const OPSET_FOR_ML: i64 = 13;
 const OPSETS: RangeInclusive<i64> = 7..=29;
 
 /// As a double, in the graph, and in one copy on the way.
@@ -28,6 +30,7 @@ pub struct Model {
     pub opset: i64,
     /// Names of the functions that the model defines for itself.
     pub functions: Vec<String>,
+    pub vocabulary: ml::Vocabulary,
 }
 
 /// The model's file, and those of its external weights as far as it can be read.
@@ -61,7 +64,9 @@ pub fn read(origin: origin::Model) -> Result<Model> {
     let (model, size) = decode(origin)?;
     let mut graph = model.graph.context("the file holds no graph: it is truncated or not an ONNX model")?;
     let standard = model.opset_import.iter().find(|import| is_standard(&import.domain));
-    let opset = standard.context("the file names no opset: it is probably truncated; copy it again")?.version;
+    let is_only_ml = !graph.node.is_empty() && graph.node.iter().all(|node| node.domain == ml::DOMAIN);
+    let opset = if is_only_ml { Some(OPSET_FOR_ML) } else { standard.map(|import| import.version) };
+    let opset = opset.context("the file names no opset: it is probably truncated; copy it again")?;
     ensure!(
         OPSETS.contains(&opset),
         "opset {opset} is not supported; export with an opset from {} to {}, or use onnx.version_converter",
@@ -78,7 +83,13 @@ pub fn read(origin: origin::Model) -> Result<Model> {
     let elements: u64 = elements.filter(|&count| count <= MAX_ELEMENTS as u64).sum();
     memory::ensure_room("importing its weights", BYTES_PER_WEIGHT * elements, SMALLER)?;
     super::qoperator::expand(&mut graph, opset);
-    Ok(Model { graph, opset, functions: model.functions.into_iter().filter_map(|f| f.name).collect() })
+    let vocabulary = ml::expand(&mut graph, opset);
+    Ok(Model {
+        graph,
+        opset,
+        functions: model.functions.into_iter().filter_map(|f| f.name).collect(),
+        vocabulary,
+    })
 }
 
 pub fn is_standard(domain: &str) -> bool {

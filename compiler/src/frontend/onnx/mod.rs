@@ -6,28 +6,36 @@ mod attribute;
 mod builder;
 mod call;
 mod check;
+mod client;
 mod constant;
 mod convention;
 mod decode;
 mod element;
+mod emit;
 mod external;
 mod file;
 mod for_tract;
 mod lower;
+mod masks;
+mod ml;
 mod ops;
 mod origin;
 mod qoperator;
 mod rearrange;
 mod reference;
 mod schedule;
+mod settings;
 mod signature;
 mod simplify;
+mod spelled;
 mod value;
 mod view;
+mod walk;
 
 pub use check::check;
 pub use origin::Model;
 pub use reference::reference;
+pub use settings::Settings;
 
 pub(crate) use builder::per_channel;
 pub(crate) use convention::depth_for;
@@ -40,18 +48,31 @@ use std::collections::HashMap;
 
 /// `input_shape`, with its batch axis, fixes symbolic dimensions.
 pub fn import<'a>(model: impl Into<Model<'a>>, input_shape: Option<&[usize]>) -> Result<Graph> {
-    let model = model.into();
-    let import = || simplify::simplify(lower::lower(&file::read(model)?, input_shape)?.graph);
+    import_with(model.into(), &input_shape.into())
+}
+
+pub fn import_with(model: Model, settings: &Settings) -> Result<Graph> {
+    let import = || {
+        let graph = simplify::simplify(lower::lower(&file::read(model)?, settings)?.graph)?;
+        if let Some(client) = &graph.client {
+            let remedy = "the client's part of the model is too large; give --disable prefix, or an earlier node to --public-until";
+            client.prefix.check(graph.input.dims.iter().product()).context(remedy)?;
+        }
+        anyhow::Ok(graph)
+    };
     import().with_context(|| format!("cannot import {model}"))
 }
 
 /// The imported model's outputs for each inference. An inference has flat inputs by name, of which the
 /// model may leave some unused.
 pub fn run_imported(model: Model, inferences: &[HashMap<String, Vec<f32>>]) -> Result<Vec<Vec<Vec<f32>>>> {
-    let lower::Lowered { graph, inputs, .. } = lower::lower(&file::read(model)?, None)?;
+    let lower::Lowered { graph, inputs, .. } = lower::lower(&file::read(model)?, &Settings::default())?;
     let run = |given: &HashMap<String, Vec<f32>>| {
         let row = Vec::from_iter(inputs.iter().filter_map(|input| given.get(&input.name)).flatten().copied());
-        ensure!(row.len() == graph.nodes[0].shape.volume(), "the inputs are not those of the model");
+        ensure!(
+            row.len() == graph.input.dims.iter().product::<usize>(),
+            "the inputs are not those of the model"
+        );
         Ok(graph.infer(&row))
     };
     inferences.iter().map(run).collect()

@@ -7,7 +7,7 @@ use super::view::{View, inverse, planes};
 use crate::frontend::float::Op;
 use anyhow::{Result, ensure};
 use std::ops::Range;
-use ufo_ir::geometry::{Layout, Shape};
+use ufo_ir::geometry::{Layout, Shape, greatest_common_divisor};
 
 impl Builder {
     /// `x`, stored in its own order.
@@ -28,6 +28,18 @@ impl Builder {
         let (x, stored) = self.aligned(x)?;
         let wanted = transposed(&x.view.dims, &stored, order);
         self.store(&x, &wanted, View::ordered(x.view.dims.clone(), order))
+    }
+
+    /// `x`, in a node each of whose rows holds the elements along `axes`.
+    pub fn as_rows(&mut self, x: &Tensor, axes: &[usize]) -> Result<Tensor> {
+        x.ensure_rows_apart(!axes.contains(&0))?;
+        let (x, mut order) = self.aligned(x)?;
+        order.retain(|axis| !axes.contains(axis));
+        order.extend(axes);
+        let x = self.arrange(&x, &order)?;
+        let (stored, width) = (self.shape(x.node), axes.iter().map(|&axis| x.view.dims[axis]).product());
+        let channels = greatest_common_divisor(stored.channels, stored.volume() / width);
+        Ok(x.at(self.reshaped(x.node, Shape::new(channels, stored.volume() / width / channels, width))?))
     }
 
     /// Stores the elements in the order in which `wanted` lists them, to be seen through `view`.

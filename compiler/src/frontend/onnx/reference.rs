@@ -20,7 +20,7 @@ pub fn reference(
 ) -> Result<Vec<Vec<Vec<f32>>>> {
     let evaluate = || {
         let model = file::read(path.into())?;
-        let Lowered { inputs: signatures, values, .. } = lower(&model, input_shape)?;
+        let Lowered { inputs: signatures, values, .. } = lower(&model, &input_shape.into())?;
         let model = for_tract(model, &signatures, &values)?;
         run_catching_panics(&model, &signatures, inputs)
     };

@@ -1,5 +1,6 @@
 //! Finds the nodes that the outputs need, orders them, and names all that are not supported.
 
+use super::client;
 use super::file::{Model, is_standard};
 use super::ops::{self, Rule};
 use anyhow::{Result, anyhow, bail, ensure};
@@ -66,15 +67,44 @@ fn producers(graph: &GraphProto) -> Result<HashMap<&str, NodeIndex>> {
     Ok(producers)
 }
 
+/// The results of the nodes that are called `last`, or whose result is, and all tensors that they depend on.
+pub fn ancestors<'a>(nodes: &[&'a NodeProto], last: &[String]) -> Result<HashSet<&'a str>> {
+    let is_called = |node: &NodeProto, wanted: &String| name(node) == wanted || node.output.contains(wanted);
+    if let Some(unknown) = last.iter().find(|wanted| !nodes.iter().any(|node| is_called(node, wanted))) {
+        bail!(
+            "--public-until names {unknown:?}, but no output depends on a node or tensor of that name; look it up in a viewer such as Netron"
+        );
+    }
+    let mut tensors = HashSet::new();
+    for node in nodes.iter().rev() {
+        if last.iter().any(|wanted| is_called(node, wanted))
+            || node.output.iter().any(|output| tensors.contains(&**output))
+        {
+            // A shape shows nothing of its tensor's values.
+            let read = if matches!(&*node.op_type, "Shape" | "Size") { &[][..] } else { &node.input };
+            tensors
+                .extend(read.iter().chain(&node.output).map(String::as_str).filter(|name| !name.is_empty()));
+        }
+    }
+    Ok(tensors)
+}
+
 /// Refuses all unsupported operators at once, so that one round of changes to the model suffices.
-pub fn check_operators(model: &Model, nodes: &[&NodeProto]) -> Result<()> {
+pub fn check_operators(model: &Model, nodes: &[&NodeProto], has_client: bool) -> Result<()> {
     let mut variable: HashSet<_> = model.graph.input.iter().map(|input| &input.name).collect();
     model.graph.initializer.iter().for_each(|initializer| _ = variable.remove(&initializer.name));
+    // Those of them that the client may be able to compute.
+    let mut clear = if has_client { variable.clone() } else { HashSet::new() };
     let mut refused = BTreeMap::<String, Vec<&str>>::new();
     for node in nodes {
         // Of its second input, CastLike reads only the type.
         let read = if node.op_type == "CastLike" { 1 } else { node.input.len() };
         let on_variable = node.input.iter().take(read).any(|input| variable.contains(input));
+        let on_client = client::knows(node)
+            && node.input.iter().take(read).all(|input| clear.contains(input) || !variable.contains(input));
+        if on_client {
+            clear.extend(&node.output);
+        }
         let rule = ops::find(node).map(|operator| operator.rule);
         if on_variable && !matches!(rule, Some(Rule::ShapeOnly(_))) {
             variable.extend(&node.output);
@@ -84,7 +114,9 @@ pub fn check_operators(model: &Model, nodes: &[&NodeProto]) -> Result<()> {
                 " (a local function: expand it with onnx.inliner)"
             }
             None => ops::remedy(&node.op_type),
-            Some(Rule::Fold(_)) if on_variable => " (supported on constants only)",
+            Some(Rule::Fold(_)) if on_variable && !on_client => {
+                " (supported only on constants, and in the client's part of the model)"
+            }
             Some(_) => continue,
         };
         let domain = if is_standard(&node.domain) { String::new() } else { format!("{}.", node.domain) };

@@ -57,7 +57,7 @@ impl Deferred {
     pub fn ensure_no_tail(self) -> Result<()> {
         ensure!(
             self.tail == Tail::None,
-            "it follows the model's last softmax or ArgMax; cut the model there"
+            "it follows the model's last softmax, ArgMax or TopK; cut the model there"
         );
         Ok(())
     }

@@ -92,12 +92,13 @@ impl View {
 
     /// Puts `data`, which is in the tensor's own order, into storage order.
     pub fn store<T: Copy + Default>(&self, data: &[T]) -> Vec<T> {
-        match self.transposition() {
-            Some(Layout::Transpose { dims, perm }) => {
-                Layout::Transpose { dims: permuted(&dims, &perm), perm: inverse(&perm) }.apply(data)
-            }
-            _ => data.to_vec(),
-        }
+        self.storing().map_or_else(|| data.to_vec(), |layout| layout.apply(data))
+    }
+
+    /// The inverse of [`Self::transposition`].
+    pub fn storing(&self) -> Option<Layout> {
+        let Layout::Transpose { dims, perm } = self.transposition()? else { return None };
+        Some(Layout::Transpose { dims: permuted(&dims, &perm), perm: inverse(&perm) })
     }
 
     /// The storage as a node's shape: the first axis after a batch of one holds the channels.

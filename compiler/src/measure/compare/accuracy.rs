@@ -157,7 +157,7 @@ impl<'a> Reference<'a> {
         move |part| {
             let answer = |&row: &usize| {
                 self.progress.advance()?;
-                Ok(plan.decode(&interpreter.run(&plan.encode(&self.data.row(row)?)?.0)))
+                Ok(plan.decode(&interpreter.run(&plan.encode_allowing_missing(&self.data.row(row)?)?.0)))
             };
             self.rows[part].par_iter().map(answer).collect()
         }
@@ -183,7 +183,7 @@ impl<'a> Reference<'a> {
                     .iter()
                     .zip(floats)
                     .zip(&self.formats)
-                    .filter(|(_, format)| !format.tail.is_index());
+                    .filter(|(_, format)| !format.tail.is_discrete());
                 reals
                     .flat_map(|((ours, floats), _)| ours.iter().zip(floats))
                     .for_each(|(&x, &float)| error.add(x, float));
@@ -232,7 +232,10 @@ impl<'a> Reference<'a> {
             100.0 * answers.iter().zip(&self.outputs).map(wrong).sum::<usize>() as f64
                 / (answers.len() * self.outputs[0][at].len()) as f64
         };
-        (0..self.formats.len()).filter(|&at| self.formats[at].tail.is_index()).map(of_output).reduce(f64::max)
+        (0..self.formats.len())
+            .filter(|&at| self.formats[at].tail.is_discrete())
+            .map(of_output)
+            .reduce(f64::max)
     }
 
     /// The output `at` beside the float model's; empty if the plan reveals only a label.
@@ -246,7 +249,7 @@ impl<'a> Reference<'a> {
 
     fn worst_column(&self, answers: &[Answer]) -> Option<f64> {
         let of_output = |at: usize| Some(columns::worst(&self.formats[at], &self.pairs(answers, at))?.value);
-        let reals = (self.scores..self.formats.len()).filter(|&at| !self.formats[at].tail.is_index());
+        let reals = (self.scores..self.formats.len()).filter(|&at| !self.formats[at].tail.is_discrete());
         reals.filter_map(of_output).chain(self.mismatch(answers)).reduce(f64::max)
     }
 

@@ -25,6 +25,8 @@ pub enum Kind {
     Probabilities,
     /// A class for each of many places, such as pixels.
     Mask,
+    /// Booleans, or the indices of the best few.
+    Decisions,
     /// A long vector whose direction matters.
     Embedding,
     /// A short vector, which may hold scores or unrelated quantities.
@@ -40,6 +42,8 @@ impl Kind {
             _ if classifies || format.holds_class() => Self::Classes,
             Tail::Softmax { size, .. } | Tail::LogSoftmax { size, .. } if size == volume => Self::Classes,
             Tail::Softmax { .. } | Tail::LogSoftmax { .. } | Tail::ArgMax { .. } => Self::Mask,
+            Tail::Boolean if volume >= SMALLEST_MASK && format.dims.len() > 1 => Self::Mask,
+            Tail::Boolean | Tail::TopK { .. } => Self::Decisions,
             Tail::Sigmoid if format.holds_scores() || volume < SMALLEST_MASK => Self::Probabilities,
             Tail::Sigmoid if is_decided(floats) => Self::Mask,
             Tail::None if is_long_vector(format) && format.units.is_empty() => {

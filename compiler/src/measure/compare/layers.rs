@@ -37,7 +37,7 @@ pub fn layer_errors(
     let one = |&row: &usize| {
         let input = data.row(row)?;
         let (floats, mut errors) = (graph.run(&input), vec![Deviation::default(); probes.len()]);
-        interpreter.trace(&plan.encode(&input)?.0, |value, integers| {
+        interpreter.trace(&plan.encode_allowing_missing(&input)?.0, |value, integers| {
             let Some(at) = probes.iter().position(|probe| probe.0 == value) else { return };
             let (node, (_, float_node, scales)) = (&plan.program[value], probes[at]);
             for (index, (&x, &float)) in integers.iter().zip(&floats[float_node]).enumerate() {
@@ -90,6 +90,10 @@ fn probes<'a>(graph: &Graph, plan: &Plan, weights: &'a Weights) -> Result<Vec<(V
             node.shape == plan.program[value].shape && scales.len() == node.shape.channels
         })
     };
+    // An earlier release may have imported the model into other nodes.
+    if !plan.former_ids.is_empty() && !probes.values().all(fits) {
+        return Ok(Vec::new());
+    }
     anyhow::ensure!(probes.values().all(fits), "this model is not the one that the plan was compiled from");
     Ok(probes.into_values().collect())
 }

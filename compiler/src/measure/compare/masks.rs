@@ -15,8 +15,10 @@ fn classes(values: &[f32], tail: Tail) -> Vec<u32> {
             let slabs = values.chunks_exact(size * inner);
             slabs.flat_map(|slab| (0..inner).map(move |place| best(slab, place))).collect()
         }
-        Tail::ArgMax { .. } => values.iter().map(|&class| class as u32).collect(),
-        Tail::Sigmoid | Tail::None => values.iter().map(|&share| u32::from(share > 0.5)).collect(),
+        Tail::ArgMax { .. } | Tail::TopK { .. } => values.iter().map(|&class| class as u32).collect(),
+        Tail::Sigmoid | Tail::Boolean | Tail::None => {
+            values.iter().map(|&share| u32::from(share > 0.5)).collect()
+        }
     }
 }
 

@@ -80,7 +80,7 @@ impl OutputAccuracy {
     pub fn new(format: &OutputFormat, kind: Kind, rows: &[Pair]) -> Self {
         use Measure::*;
         let (wanted, precautions): (&[Measure], &[Measure]) = match (kind, format.tail) {
-            (Kind::Classes, Tail::ArgMax { .. }) => (&[Agreement], &[]),
+            (Kind::Classes, Tail::ArgMax { .. }) | (Kind::Decisions, _) => (&[Agreement], &[]),
             (Kind::Classes, Tail::None) if is_long_vector(format) => {
                 (&[Agreement, ExpectedDisagreement, ScoreError], &[])
             }
@@ -117,6 +117,13 @@ impl OutputAccuracy {
 fn measure(measure: Measure, format: &OutputFormat, rows: &[Pair]) -> Option<Figure> {
     let ratio = |of: &dyn Fn(&Pair) -> [f64; 2]| Figure::ratio(&Vec::from_iter(rows.iter().map(of)));
     Some(match measure {
+        Measure::Agreement if format.tail.is_discrete() => {
+            let same: f64 = rows
+                .iter()
+                .map(|row| row.sum(|x, float| f64::from(x == float)) / row.float.len() as f64)
+                .sum();
+            Figure::share(same, rows.len() as f64).percent()
+        }
         Measure::Agreement => {
             let same = rows.iter().filter(|row| format.class(row.plan) == format.class(row.float));
             Figure::share(same.count() as f64, rows.len() as f64).percent()

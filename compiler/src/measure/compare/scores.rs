@@ -14,7 +14,9 @@ fn logit(score: f32, tail: Tail) -> f64 {
     match tail {
         Tail::Softmax { .. } => log(score),
         Tail::Sigmoid => (log(score) - log(1.0 - score)).clamp(-LARGEST_LOGIT, LARGEST_LOGIT),
-        Tail::LogSoftmax { .. } | Tail::ArgMax { .. } | Tail::None => f64::from(score),
+        // How far down a masked score lies means nothing.
+        Tail::LogSoftmax { .. } => log(0.0).max(score.into()),
+        Tail::ArgMax { .. } | Tail::TopK { .. } | Tail::Boolean | Tail::None => f64::from(score),
     }
 }
 

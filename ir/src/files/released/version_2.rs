@@ -19,6 +19,7 @@ frozen! {
     } -> plan::Plan = plan::Plan {
         program: program::Program { nodes },
         input,
+        prefix: None,
         outputs,
         has_range_flag: false,
         labels,
@@ -108,10 +109,12 @@ frozen! {
         resize: Option<u32>,
         units: Units,
         parts: Vec<Part>,
-    } -> ufo_io::InputFormat = ufo_io::InputFormat { dims, channels_last, mean, std, pixels, bgr, resize, units, parts };
+    } -> ufo_io::InputFormat = ufo_io::InputFormat {
+        mean, std, pixels, bgr, resize, units, parts, ..ufo_io::InputFormat::plain(dims, channels_last)
+    };
 
     struct Part { name: String, dims: Vec<usize>, channels_last: bool, pixels: Pixels }
-        -> ufo_io::Part = ufo_io::Part { name, dims, channels_last, pixels };
+        -> ufo_io::Part = ufo_io::Part { name, dims, channels_last, pixels, value_type: ufo_io::ValueType::Real };
 
     enum Pixels -> ufo_io::Pixels {
         Unit => ufo_io::Pixels::Unit,
@@ -123,5 +126,5 @@ frozen! {
     struct Unit { scale: f32, offset: f32 } -> ufo_io::Unit = ufo_io::Unit { scale, offset };
 
     struct OutputFormat { name: String, dims: Vec<usize>, tail: Tail, units: Units }
-        -> format::OutputFormat = format::OutputFormat { name, dims, tail, units };
+        -> format::OutputFormat = format::OutputFormat { name, dims, tail, units, classes: format::Classes::Indices };
 }

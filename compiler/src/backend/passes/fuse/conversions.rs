@@ -33,7 +33,12 @@ pub fn merge_extensions(program: &Program) -> Program {
             let op = &earlier.op;
             let from_operands =
                 op.is_modular() && earlier.operands.iter().all(|operand| widens[operand.index()]);
-            widens.push(from_operands || op.takes_bits() || matches!(op, Op::Input | Op::Extend { .. }));
+            // One-hot rows could, but they are far longer than the embeddings that they look up.
+            widens.push(
+                from_operands
+                    || op.takes_bits()
+                    || matches!(op, Op::Input | Op::Feed { .. } | Op::Extend { .. }),
+            );
         }
         match node.op {
             Op::Extend { purpose: Purpose::Accumulate, .. } if widens[node.operands[0].index()] => {

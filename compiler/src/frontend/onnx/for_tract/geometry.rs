@@ -72,7 +72,8 @@ impl Expansion<'_> {
     }
 
     pub fn resize(&mut self) -> Result<()> {
-        let operands = self.node.input.iter().map(|input| self.values.get(input).cloned()).collect();
+        let operands =
+            self.node.input.iter().map(|input| self.values.get(input).cloned().map(Into::into)).collect();
         let Some(picks) = picks_that_tract_misses(&Call::new(self.node, self.opset, false, operands)?)?
         else {
             self.push_on_floats(self.node.clone(), &[0]);

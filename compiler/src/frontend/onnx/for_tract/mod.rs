@@ -22,6 +22,8 @@ pub fn for_tract(model: Model, inputs: &[Signature], values: &HashMap<String, Va
     let nodes: Vec<_> = schedule(&graph)?.into_iter().cloned().collect();
     graph.node.clear();
     graph.input.retain(|listed| inputs.iter().any(|input| input.name == listed.name));
+    // Classes may have become indices, and maps tensors.
+    graph.output.iter_mut().for_each(|output| output.r#type = None);
     for node in nodes {
         let mut expansion = Expansion { graph: &mut graph, node: &node, opset, values };
         match node.op_type.as_str() {

@@ -74,7 +74,31 @@ pub fn curve(builder: &mut Builder, call: &Call) -> Result<Value> {
     }
 }
 
-fn formula(call: &Call) -> Result<Curve> {
+/// The operators that have a [`formula`].
+pub const CURVES: &[&str] = &[
+    "Abs",
+    "Celu",
+    "Elu",
+    "Erf",
+    "Exp",
+    "Gelu",
+    "HardSigmoid",
+    "HardSwish",
+    "LeakyRelu",
+    "Log",
+    "Mish",
+    "Reciprocal",
+    "Selu",
+    "Sigmoid",
+    "Sign",
+    "Softplus",
+    "Softsign",
+    "Sqrt",
+    "Swish",
+    "Tanh",
+];
+
+pub fn formula(call: &Call) -> Result<Curve> {
     let setting = |name, default: f32| {
         let value = call.float(name)?.unwrap_or(default);
         ensure!(value.is_finite(), "its {name} is infinite");

@@ -8,6 +8,8 @@ use crate::frontend::onnx::element::ElementType;
 use crate::frontend::onnx::value::{Tensor, Value};
 use anyhow::{Result, ensure};
 
+pub const STRAY_MASK: &str = "its constant is infinite; as a mask, that is supported only where a Softmax, a maximum, an \
+    ArgMax or a TopK reads the result and nothing else does, and otherwise export a sound checkpoint";
 const MAX_EXPONENT: f64 = 8.0;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -94,7 +96,7 @@ impl Binary {
 /// `x * scale + shift`. Single numbers may be part of an activation, so they make a curve.
 fn affine(builder: &mut Builder, x: &Tensor, scale: &Constant, shift: &Constant) -> Result<Tensor> {
     let finite = scale.data.iter().chain(shift.data.iter()).all(|&value| (value as f32).is_finite());
-    ensure!(finite, "its constant is infinite; export a sound checkpoint");
+    ensure!(finite, STRAY_MASK);
     if let ([factor], [offset]) = (&scale.data[..], &shift.data[..]) {
         let dims = broadcast_dims(&x.dims(), &broadcast_dims(&scale.dims, &shift.dims)?)?;
         return builder.curve(&x.reshape(&dims)?, Curve::X.affine(*factor as f32, *offset as f32));

@@ -81,7 +81,3 @@ pub fn map(call: &Call, function: fn(f64) -> f64) -> Result<Constant> {
     let x = call.constant(0)?;
     Ok(x.map(x.element_type, function))
 }
-
-pub fn compare(call: &Call, holds: fn(f64, f64) -> bool) -> Result<Constant> {
-    call.constant(0)?.zip(call.constant(1)?, ElementType::BOOL, |a, b| f64::from(holds(a, b)))
-}

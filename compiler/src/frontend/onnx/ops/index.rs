@@ -1,13 +1,14 @@
 //! Operators that take tensors apart and put them together.
 
 use super::arithmetic::Binary;
+use super::embedding;
 use super::reshape::with_dims;
 use crate::frontend::onnx::builder::Builder;
 use crate::frontend::onnx::call::{Call, axes, axis};
 use crate::frontend::onnx::constant::{Constant, allocatable_volume, sizes, volume};
 use crate::frontend::onnx::element::ElementType;
 use crate::frontend::onnx::value::{Deferred, Tensor, Value};
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use ufo_ir::format::Tail;
 
 /// Makes `axis` `length` long; place `at` takes element `pick(at)`, or zero for `None`.
@@ -94,9 +95,23 @@ pub fn split(builder: &mut Builder, call: &Call) -> Result<Vec<Value>> {
 }
 
 pub fn gather(builder: &mut Builder, call: &Call) -> Result<Value> {
-    let (x, indices) = (call.value(0)?, call.constant(1)?);
-    let dims = x.dims();
+    let (x, dims) = (call.value(0)?, call.value(0)?.dims());
     let axis = axis(call.int("axis")?.unwrap_or(0), dims.len())?;
+    if let Some(ids) = call.clear(1) {
+        let ids = builder.client.wrapped(ids, dims[axis])?;
+        return Ok(match x {
+            Value::Constant(table) => embedding::look_up(builder, table, axis, &ids)?.into(),
+            Value::Variable(..) => embedding::pick(builder, x.real()?, axis, &ids)?.into(),
+        });
+    }
+    let Value::Constant(indices) = call.value(1)? else {
+        bail!(match builder.has_client {
+            true =>
+                "its indices depend on weights, but the client must know them; name their node in --public-until",
+            false =>
+                "its indices are the client's, which --disable prefix and --finetune rule out; leave them out",
+        })
+    };
     let (picks, size) = (indices.integers()?, dims[axis] as i64);
     ensure!(
         picks.iter().all(|pick| (-size..size).contains(pick)),

@@ -1,11 +1,12 @@
 //! Matrix products and batch normalization, which become convolutions of a single tap.
 
 use super::arithmetic::Binary;
+use super::embedding;
 use super::reshape::permute;
-
 use crate::frontend::float::{Conv, Op};
 use crate::frontend::onnx::builder::Builder;
 use crate::frontend::onnx::call::Call;
+use crate::frontend::onnx::client::{Clear, Content};
 use crate::frontend::onnx::constant::{Constant, permuted};
 use crate::frontend::onnx::element::ElementType;
 use crate::frontend::onnx::value::{Tensor, Value};
@@ -38,6 +39,14 @@ pub fn gemm(builder: &mut Builder, call: &Call) -> Result<Value> {
 }
 
 pub fn mat_mul(builder: &mut Builder, call: &Call) -> Result<Value> {
+    if let (Some(Clear { content: Content::OneHot(ids), dims, .. }), Value::Constant(table)) =
+        (call.clear(0), call.value(1)?)
+        && table.dims.len() == 2
+        && dims.last() == table.dims.first()
+        && !ids.dims.is_empty()
+    {
+        return Ok(embedding::look_up(builder, table, 0, ids)?.into());
+    }
     let b = flip(builder, call.value(1)?)?;
     row_products(builder, call.value(0)?, &b)
 }

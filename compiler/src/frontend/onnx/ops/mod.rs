@@ -3,6 +3,8 @@
 mod activation;
 mod arithmetic;
 mod convolution;
+mod decision;
+mod embedding;
 mod fold;
 mod grow;
 mod index;
@@ -15,18 +17,23 @@ mod resize;
 mod tail;
 mod window;
 
+pub use activation::{CURVES, formula};
+pub use arithmetic::Binary;
+pub use decision::DECISIONS;
+pub use pool::reduction;
 pub use quantize::as_float;
 pub use resize::picks_that_tract_misses;
-pub use tail::inner_tensors;
+pub use tail::{inner_tensors, softmax_axes};
+pub use window::Axis;
 
 use super::builder::Builder;
 use super::call::Call;
+use super::client;
 use super::constant::Constant;
 use super::file::is_standard;
 use super::value::Value;
 use Rule::{Fold, Lower, Several, ShapeOnly};
 use anyhow::{Context, Result, ensure};
-use arithmetic::Binary;
 use pool::Pool;
 use tract_onnx::pb::NodeProto;
 
@@ -34,7 +41,7 @@ use tract_onnx::pb::NodeProto;
 pub enum Rule {
     Lower(fn(&mut Builder, &Call) -> Result<Value>),
     Several(fn(&mut Builder, &Call) -> Result<Vec<Value>>),
-    /// Works on constants only.
+    /// Works on constants only, or on the client.
     Fold(fn(&Call) -> Result<Constant>),
     /// Reads only its operand's shape.
     ShapeOnly(fn(&Call) -> Result<Constant>),
@@ -110,6 +117,7 @@ const STANDARD: &[Operator] = &[
     op("Log", 1, Lower(tail::log)),
     op("ArgMax", 1, Lower(tail::arg_extreme)),
     op("ArgMin", 1, Lower(tail::arg_extreme)),
+    op("TopK", 2, Several(tail::top_k)),
     op("Identity", 1, Lower(|_, call| call.value(0).cloned())),
     op("Dropout", 3, Lower(reshape::dropout)),
     op("Reshape", 2, Lower(reshape::reshape)),
@@ -138,17 +146,30 @@ const STANDARD: &[Operator] = &[
     op("ConstantOfShape", 1, Fold(fold::constant_of_shape)),
     op("Range", 3, Fold(fold::range)),
     op("ReduceProd", 2, Fold(fold::product)),
-    op("Where", 3, Fold(fold::choose)),
     op("Mod", 2, Fold(fold::modulo)),
     op("Ceil", 1, Fold(|call| fold::map(call, f64::ceil))),
     op("Floor", 1, Fold(|call| fold::map(call, f64::floor))),
     op("Round", 1, Fold(|call| fold::map(call, f64::round_ties_even))),
-    op("Not", 1, Fold(|call| fold::map(call, |x| f64::from(x == 0.0)))),
-    op("And", 2, Fold(|call| fold::compare(call, |a, b| a != 0.0 && b != 0.0))),
-    op("Or", 2, Fold(|call| fold::compare(call, |a, b| a != 0.0 || b != 0.0))),
-    op("Equal", 2, Fold(|call| fold::compare(call, |a, b| a == b))),
-    op("Less", 2, Fold(|call| fold::compare(call, |a, b| a < b))),
-    op("Greater", 2, Fold(|call| fold::compare(call, |a, b| a > b))),
+    op("Sin", 1, Fold(client::fold)),
+    op("Cos", 1, Fold(client::fold)),
+    op("CumSum", 2, Fold(client::fold)),
+    op("Trilu", 2, Fold(client::fold)),
+    op("OneHot", 3, Fold(client::fold)),
+    op("STFT", 4, Fold(client::fold)),
+    op("ReduceMin", 2, Lower(pool::reduce_min)),
+    op("ReduceL1", 2, Lower(normalize::reduce_magnitudes)),
+    op("Where", 3, Lower(decision::choose)),
+    op("IsNaN", 1, Lower(decision::is_undefined)),
+    op("IsInf", 1, Lower(decision::is_undefined)),
+    op("Equal", 2, Lower(decision::equal)),
+    op("Not", 1, Lower(decision::decide)),
+    op("And", 2, Lower(decision::decide)),
+    op("Or", 2, Lower(decision::decide)),
+    op("Xor", 2, Lower(decision::decide)),
+    op("Less", 2, Lower(decision::decide)),
+    op("LessOrEqual", 2, Lower(decision::decide)),
+    op("Greater", 2, Lower(decision::decide)),
+    op("GreaterOrEqual", 2, Lower(decision::decide)),
 ];
 
 const QONNX: &[Operator] =
@@ -178,8 +199,15 @@ pub fn remedy(op_type: &str) -> &'static str {
         | "MatMulInteger"
         | "DynamicQuantizeMatMul"
         | "MatMulIntegerToFloat" => " (dynamic quantization: compile the float model instead)",
-        "NonMaxSuppression" | "TopK" | "NonZero" | "Hardmax" => {
-            " (cut the model before it, and let the client do the rest)"
+        "NonMaxSuppression" | "NonZero" => {
+            " (cut the model before it, and let the client do the rest, which shows it every score)"
+        }
+        "Hardmax" => " (use ArgMax)",
+        trees if trees.starts_with("TreeEnsemble") => {
+            " (decision trees, forests and boosting are not supported: train a linear model or an MLP)"
+        }
+        "SVMClassifier" | "SVMRegressor" => {
+            " (kernel machines are not supported: train a linear model or an MLP)"
         }
         "FusedConv" | "FusedGemm" | "NhwcConv" | "ReorderInput" | "ReorderOutput" => {
             " (onnxruntime's optimizer made it: compile the model from before)"

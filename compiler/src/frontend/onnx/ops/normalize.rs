@@ -3,11 +3,12 @@
 use super::arithmetic::Binary;
 use super::pool::{Pool, over_axes, reduction};
 use crate::frontend::float::Curve::{self, X};
-use crate::frontend::float::Function::{Clip, Exp, Log, Power};
+use crate::frontend::float::Function::{Clip, Exp, Leaky, Log, Power};
 use crate::frontend::float::Op;
 use crate::frontend::onnx::builder::Builder;
 use crate::frontend::onnx::call::{Call, axis};
 use crate::frontend::onnx::constant::{Constant, sizes};
+use crate::frontend::onnx::masks::Exclusion;
 use crate::frontend::onnx::value::{Tensor, Value};
 use anyhow::{Context, Result, ensure};
 
@@ -36,6 +37,10 @@ fn standardize(
     // It can only choose among float types, which are all computed alike.
     call.without_effect(&["stash_type"]);
     let (axes, epsilon) = (Vec::from_iter(first..x.rank()), call.float("epsilon")?.unwrap_or(1e-5));
+    if let Some(clear) = call.clear(0) {
+        let normal = builder.client.standardize(&clear.reshape(&x.dims())?, &axes, centred, epsilon)?;
+        return builder.feed(&normal);
+    }
     let x = if centred { centre(builder, x, &axes, Pool::Mean)? } else { x.clone() };
     rescale(builder, &x, &axes, Pool::Mean, X.affine(1.0, epsilon).then(Power { exponent: -0.5 }))
 }
@@ -77,6 +82,11 @@ pub fn unit_length(builder: &mut Builder, call: &Call) -> Result<Value> {
         "only p = 2 is supported; divide by the ReduceSum of Abs instead"
     );
     let axis = axis(call.int("axis")?.unwrap_or(-1), x.rank())?;
+    if let Some(clear) = call.clear(0) {
+        let normal = builder.client.standardize(clear, &[axis], false, f32::MIN_POSITIVE)?;
+        let unit = builder.client.curve(&X.affine((clear.dims[axis] as f32).sqrt().recip(), 0.0), &normal)?;
+        return Ok(builder.feed(&unit)?.into());
+    }
     Ok(rescale(builder, x, &[axis], Pool::Sum, X.then(Power { exponent: -0.5 }))?.into())
 }
 
@@ -89,16 +99,37 @@ pub fn reduce_squares(builder: &mut Builder, call: &Call) -> Result<Value> {
     Ok(builder.curve(&sum, last)?.into())
 }
 
-/// A softmax that the parties compute. The clips change no value, and keep the tables' ranges small.
-pub fn softmax(builder: &mut Builder, x: &Tensor, axes: &[usize], is_log: bool) -> Result<Tensor> {
+pub fn reduce_magnitudes(builder: &mut Builder, call: &Call) -> Result<Value> {
+    let sizes = builder.curve(call.tensor(0)?, X.then(Leaky { alpha: -1.0 }))?;
+    let (axes, kept) = reduction(call, &sizes.dims())?;
+    Ok(over_axes(builder, &sizes, &axes, Pool::Sum)?.reshape(&kept)?.into())
+}
+
+/// A sum of exponentials is at least one, or zero if all are masked. The clip keeps its table's range small.
+fn of_sum() -> Curve {
+    X.then(Clip { low: 0.5, high: f32::INFINITY })
+}
+
+/// A softmax that the parties compute.
+pub fn softmax(
+    builder: &mut Builder,
+    x: &Tensor,
+    axes: &[usize],
+    exclusion: Option<&Exclusion>,
+) -> Result<Tensor> {
+    let rows = builder.as_rows(x, axes)?;
+    let masks = exclusion.map(|exclusion| exclusion.of_exponentials(builder, &rows, axes)).transpose()?;
+    let operands = [rows.node].into_iter().chain(masks.into_iter().flatten()).collect();
+    let powers = rows.at(builder.push(Op::Exponentials, operands, builder.shape(rows.node))?);
+    let sum = over_axes(builder, &powers, axes, Pool::Sum)?;
+    let reciprocal = builder.curve(&sum, of_sum().then(Power { exponent: -1.0 }))?;
+    builder.join(Op::Mul, &powers, &reciprocal)
+}
+
+pub fn log_softmax(builder: &mut Builder, x: &Tensor, axes: &[usize]) -> Result<Tensor> {
     let below = centre(builder, x, axes, Pool::Max)?;
     let powers = builder.curve(&below, X.then(Clip { low: f32::NEG_INFINITY, high: 0.0 }).then(Exp))?;
-    let (sum, least) =
-        (over_axes(builder, &powers, axes, Pool::Sum)?, X.then(Clip { low: 0.5, high: f32::INFINITY }));
-    let (op, terms, curve) = match is_log {
-        true => (Op::Add, below, least.then(Log).affine(-1.0, 0.0)),
-        false => (Op::Mul, powers, least.then(Power { exponent: -1.0 })),
-    };
-    let common = builder.curve(&sum, curve)?;
-    builder.join(op, &terms, &common)
+    let sum = over_axes(builder, &powers, axes, Pool::Sum)?;
+    let logarithm = builder.curve(&sum, of_sum().then(Log).affine(-1.0, 0.0))?;
+    builder.join(Op::Add, &below, &logarithm)
 }

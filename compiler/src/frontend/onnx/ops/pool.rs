@@ -91,6 +91,13 @@ pub fn reduce(builder: &mut Builder, call: &Call, pool: Pool) -> Result<Value> {
     Ok(over_axes(builder, x, &axes, pool)?.reshape(&kept)?.into())
 }
 
+pub fn reduce_min(builder: &mut Builder, call: &Call) -> Result<Value> {
+    let x = builder.curve(call.tensor(0)?, Curve::X.affine(-1.0, 0.0))?;
+    let (axes, kept) = reduction(call, &x.dims())?;
+    let largest = over_axes(builder, &x, &axes, Pool::Max)?.reshape(&kept)?;
+    Ok(builder.curve(&largest, Curve::X.affine(-1.0, 0.0))?.into())
+}
+
 /// The axes that a `Reduce` operator takes from a tensor of shape `dims`, and its result's shape.
 pub fn reduction(call: &Call, dims: &[usize]) -> Result<(Vec<usize>, Vec<usize>)> {
     let mut axes = axes(&call.list("axes", 1)?.unwrap_or_default(), dims.len())?;

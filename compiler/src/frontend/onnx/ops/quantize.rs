@@ -40,13 +40,18 @@ fn convert(builder: &mut Builder, call: &Call, element_type: ElementType) -> Res
                 .filter(|_| element_type == ElementType::Float || converted.data == constant.data);
             Constant { trained_bits, ..converted }.into()
         }
-        (indices @ Value::Variable(_, Deferred { tail: Tail::ArgMax { size, .. }, .. }), Some([_, high]))
-            if *size as f64 <= high + 1.0 =>
-        {
-            indices.clone()
-        }
+        (flags, Some(_)) if call.operand(0).is_some_and(|operand| operand.is_decision) => flags.clone(),
+        (
+            indices @ Value::Variable(
+                _,
+                Deferred { tail: Tail::ArgMax { size, .. } | Tail::TopK { size, .. }, .. },
+            ),
+            Some([_, high]),
+        ) if *size as f64 <= high + 1.0 => indices.clone(),
         (variable, None) => as_float(builder, variable)?,
-        _ => bail!("it casts a tensor that depends on the input to integers; only float types are supported"),
+        _ => bail!(
+            "it casts a tensor of the network to integers, which only the client can do; keep it a float"
+        ),
     })
 }
 

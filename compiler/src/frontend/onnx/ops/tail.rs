@@ -1,8 +1,9 @@
-//! The steps that may end a model: a softmax, its logarithm, and the index of the largest score.
+//! The steps that may end a model: a softmax, its logarithm, and the indices of the largest scores.
 
 use super::index::select;
 use super::{activation, normalize};
 use crate::frontend::float::{Curve, Function, Op};
+use crate::frontend::onnx::attribute::ONE_AXIS;
 use crate::frontend::onnx::builder::Builder;
 use crate::frontend::onnx::call::{Call, axis};
 use crate::frontend::onnx::constant::around;
@@ -12,6 +13,10 @@ use anyhow::{Result, bail, ensure};
 use std::collections::HashSet;
 use tract_onnx::pb::{NodeProto, ValueInfoProto};
 use ufo_ir::format::Tail;
+use ufo_ir::geometry::Shape;
+
+/// Each of the `k` takes a tournament of its own.
+const MAX_K: usize = 32;
 
 /// The operators that may follow such a step.
 const TRAILING: [&str; 14] = [
@@ -52,20 +57,33 @@ pub fn inner_tensors<'a>(nodes: &[&'a NodeProto], outputs: &'a [ValueInfoProto])
     inner
 }
 
+/// Before opset 13 the axis and all after it are normalized together.
+pub fn softmax_axes(call: &Call, rank: usize) -> Result<Vec<usize>> {
+    let flattens = call.opset < 13 && !call.flag(ONE_AXIS, false)?;
+    let axis = axis(call.int("axis")?.unwrap_or(if flattens { 1 } else { -1 }), rank)?;
+    Ok((axis..if flattens { rank } else { axis + 1 }).collect())
+}
+
 pub fn softmax(builder: &mut Builder, call: &Call) -> Result<Value> {
     let (x, is_log) = (call.tensor(0)?, call.node.op_type == "LogSoftmax");
-    // Before opset 13 the axis and all after it are normalized together.
-    let flattens = call.opset < 13;
-    let axis = axis(call.int("axis")?.unwrap_or(if flattens { 1 } else { -1 }), x.rank())?;
-    x.ensure_rows_apart(axis != 0)?;
-    if !call.is_last {
-        let axes = Vec::from_iter(axis..if flattens { x.rank() } else { axis + 1 });
-        return Ok(normalize::softmax(builder, x, &axes, is_log)?.into());
+    let (axes, exclusion) =
+        (softmax_axes(call, x.rank())?, call.operand(0).and_then(|operand| operand.exclusion.as_ref()));
+    x.ensure_rows_apart(axes[0] != 0)?;
+    if !call.is_last && is_log {
+        ensure!(
+            exclusion.is_none(),
+            "a masked LogSoftmax is supported only as a last step; use Softmax here"
+        );
+        return Ok(normalize::log_softmax(builder, x, &axes)?.into());
     }
-    let [_, size, inner] = around(&x.view.dims, axis);
-    let (size, inner) = if flattens { (size * inner, 1) } else { (size, inner) };
+    if !call.is_last {
+        return Ok(normalize::softmax(builder, x, &axes, exclusion)?.into());
+    }
+    let x = exclusion.map_or(Ok(x.clone()), |exclusion| exclusion.before_last_softmax(builder, x, &axes))?;
+    let (size, inner) =
+        (axes.iter().map(|&axis| x.view.dims[axis]).product(), around(&x.view.dims, axes[axes.len() - 1])[2]);
     let tail = if is_log { Tail::LogSoftmax { size, inner } } else { Tail::Softmax { size, inner } };
-    Ok(Value::Variable(x.clone(), Deferred { tail, encoding: None }))
+    Ok(Value::Variable(x, Deferred { tail, encoding: None }))
 }
 
 pub fn log(builder: &mut Builder, call: &Call) -> Result<Value> {
@@ -113,4 +131,37 @@ pub fn arg_extreme(builder: &mut Builder, call: &Call) -> Result<Value> {
     dims.splice(axis..=axis, call.flag("keepdims", true)?.then_some(1));
     let deferred = Deferred { tail: Tail::ArgMax { size, reversed }, encoding: None };
     Ok(Value::Variable(scores.with(scores.node, View::plain(dims)), deferred))
+}
+
+/// The values, and the indices. As for an `ArgMax`, the indices' node holds the scores.
+pub fn top_k(builder: &mut Builder, call: &Call) -> Result<Vec<Value>> {
+    let (x, mut dims) = (call.tensor(0)?, call.tensor(0)?.view.dims.clone());
+    let axis = axis(call.int("axis")?.unwrap_or(-1), x.rank())?;
+    let count = match call.optional_constant(1)? {
+        Some(count) => count.item()? as usize,
+        None => call.int("k")?.unwrap_or(0) as usize,
+    };
+    ensure!(
+        (1..=dims[axis].min(MAX_K)).contains(&count),
+        "its k is {count}, but must be 1 to {}",
+        dims[axis].min(MAX_K)
+    );
+    ensure!(
+        around(&dims, axis)[2] == 1,
+        "it is supported only along the last axis; transpose the scores first"
+    );
+    // Sorted results are right either way.
+    call.without_effect(&["sorted"]);
+    let sign = Curve::X.affine(if call.flag("largest", true)? { 1.0 } else { -1.0 }, 0.0);
+    let scores = builder.curve(x, sign.clone())?;
+    let scores = builder.plain(&scores)?;
+    let rows = builder.as_rows(&scores, &[axis])?;
+    let largest =
+        builder.push(Op::Largest, vec![rows.node], Shape { width: count, ..builder.shape(rows.node) })?;
+    let deferred = Deferred {
+        tail: Tail::TopK { size: std::mem::replace(&mut dims[axis], count), count },
+        encoding: None,
+    };
+    let values = builder.curve(&x.with(largest, View::plain(dims.clone())), sign)?;
+    Ok(vec![values.into(), Value::Variable(x.with(scores.node, View::plain(dims)), deferred)])
 }

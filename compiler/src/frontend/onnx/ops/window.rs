@@ -57,6 +57,17 @@ impl Axis {
         Ok(axes)
     }
 
+    /// For one or two `axes`.
+    pub fn window(axes: &[Self]) -> Window {
+        let [down, across] = if let [down, across] = *axes { [down, across] } else { [Self::POINT, axes[0]] };
+        Window {
+            kernel: [down.kernel, across.kernel],
+            stride: [down.stride, across.stride],
+            dilation: [down.dilation, across.dilation],
+            pads: [down.pads[0], across.pads[0], down.pads[1], across.pads[1]],
+        }
+    }
+
     pub fn span(self) -> usize {
         (self.kernel - 1) * self.dilation + 1
     }
@@ -88,13 +99,7 @@ pub struct Sliding {
 impl Sliding {
     /// `axes` are one or two.
     pub fn new(builder: &mut Builder, x: &Tensor, axes: &[Axis]) -> Result<Self> {
-        let [down, across] = if let [down, across] = *axes { [down, across] } else { [Axis::POINT, axes[0]] };
-        let window = Window {
-            kernel: [down.kernel, across.kernel],
-            stride: [down.stride, across.stride],
-            dilation: [down.dilation, across.dilation],
-            pads: [down.pads[0], across.pads[0], down.pads[1], across.pads[1]],
-        };
+        let window = Axis::window(axes);
         let (input, operand) = (planes(&x.view.dims, 2), builder.plain(x)?);
         let mut sliding = Self { node: operand.node, input, window, operand, turned: false };
         sliding.turn_towards(builder.shape(sliding.node));

@@ -54,7 +54,12 @@ impl Affine {
             | Op::Quantize { .. }
             | Op::Curve(_)
             | Op::Layout(_)
-            | Op::Concat => false,
+            | Op::Concat
+            | Op::Feed(_)
+            | Op::Embedding(_)
+            | Op::Exclude
+            | Op::Exponentials
+            | Op::Largest => false,
         }
     }
 

@@ -43,6 +43,8 @@ fn extend(node: &Node, chains: &[Chain]) -> Option<Chain> {
     let (curve, needs_table) = match &node.op {
         Op::Relu => (clip(0.0, f32::INFINITY), false),
         Op::Clip { low, high } => (clip(*low, *high), false),
+        // A table of lines would blur a decision, and so show more than its result.
+        Op::Curve(curve) if curve.as_function() == Some(Function::Step) => return None,
         Op::Curve(curve) => (curve.after(&first.curve), curve.as_line().is_none()),
         Op::Add | Op::Mul => {
             let second = Some(&chains[node.inputs[1]]).filter(|second| second.root == first.root)?;
@@ -58,7 +60,12 @@ fn extend(node: &Node, chains: &[Chain]) -> Option<Chain> {
         | Op::AveragePool { .. }
         | Op::Layout(_)
         | Op::Blend(_)
-        | Op::Concat => return None,
+        | Op::Concat
+        | Op::Feed(_)
+        | Op::Embedding(_)
+        | Op::Exclude
+        | Op::Exponentials
+        | Op::Largest => return None,
     };
     Some(Chain { root: first.root, curve, needs_table: needs_table || first.needs_table })
 }

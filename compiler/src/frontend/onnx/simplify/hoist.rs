@@ -13,7 +13,8 @@ pub fn hoist(graph: &mut Graph) {
             chain.push(source);
             source = graph.nodes[source].inputs[0];
         }
-        let is_sum = uses[source] == 1 && matches!(graph.nodes[source].op, Op::Conv(_) | Op::Add);
+        let is_sum =
+            uses[source] == 1 && matches!(graph.nodes[source].op, Op::Conv(_) | Op::Add | Op::Embedding(_));
         if !is_sum && graph.nodes[source].shape.volume() >= graph.nodes[index].shape.volume() {
             continue;
         }

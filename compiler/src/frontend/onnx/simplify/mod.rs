@@ -4,6 +4,8 @@
 
 mod affine;
 mod curves;
+mod embeddings;
+mod features;
 mod hoist;
 mod tidy;
 
@@ -12,11 +14,22 @@ use anyhow::{Result, ensure};
 
 pub fn simplify(mut graph: Graph) -> Result<Graph> {
     // Biases go into their convolutions first, or a curve would take them for its own constants.
-    for pass in [hoist::hoist, affine::fold_backward, curves::collapse, hoist::hoist, affine::fold_forward] {
+    let passes = [
+        hoist::hoist,
+        affine::fold_backward,
+        embeddings::fold,
+        curves::collapse,
+        hoist::hoist,
+        embeddings::fold,
+        affine::fold_forward,
+        features::fold,
+    ];
+    for pass in passes {
         tidy::tidy(&mut graph);
         pass(&mut graph);
     }
     tidy::tidy(&mut graph);
+    graph.pack_feeds();
     ensure_finite(&graph)?;
     Ok(graph)
 }
@@ -25,6 +38,7 @@ fn ensure_finite(graph: &Graph) -> Result<()> {
     for node in &graph.nodes {
         let finite = match &node.op {
             Op::Conv(conv) => conv.weights.iter().chain(&conv.bias).all(|x| x.is_finite()),
+            Op::Embedding(table) => table.iter().all(|x| x.is_finite()),
             Op::Curve(curve) => curve.eval(0.0).is_finite(),
             Op::Input
             | Op::Add
@@ -36,7 +50,11 @@ fn ensure_finite(graph: &Graph) -> Result<()> {
             | Op::AveragePool { .. }
             | Op::Layout(_)
             | Op::Blend(_)
-            | Op::Concat => true,
+            | Op::Concat
+            | Op::Feed(_)
+            | Op::Exclude
+            | Op::Exponentials
+            | Op::Largest => true,
         };
         ensure!(
             finite,

@@ -11,10 +11,15 @@ pub fn tidy(graph: &mut Graph) {
     prune(graph);
 }
 
-/// The input has no shape of its own to keep, so it takes the one in which it is first needed.
+/// The input and its feeds have no shape of their own to keep, so each takes the one in which it is first needed.
 fn reshape_input(graph: &mut Graph) {
     let consumers = graph.consumers();
-    let mut chain = vec![0];
+    let starts = Vec::from_iter(graph.feeds().map(|(node, _)| node).chain([0]));
+    starts.into_iter().for_each(|start| reshape_from(graph, &consumers, start));
+}
+
+fn reshape_from(graph: &mut Graph, consumers: &[Vec<usize>], start: usize) {
+    let mut chain = vec![start];
     while let [only] = consumers[chain[chain.len() - 1]][..] {
         match graph.nodes[only].op {
             ref op if op.is_elementwise() => chain.push(only),
@@ -70,13 +75,7 @@ fn merged(first: &Layout, second: &Layout, volume: usize) -> Option<Layout> {
 }
 
 fn prune(graph: &mut Graph) {
-    let mut live = vec![false; graph.nodes.len()];
-    graph.outputs.iter().for_each(|(output, _)| live[*output] = true);
-    for (index, node) in graph.nodes.iter().enumerate().rev() {
-        if live[index] {
-            node.inputs.iter().for_each(|&input| live[input] = true);
-        }
-    }
+    let live = graph.live_nodes();
     let mut renamed = vec![0; live.len()];
     for (index, mut node) in std::mem::take(&mut graph.nodes).into_iter().enumerate() {
         if live[index] {

@@ -61,7 +61,7 @@ fn with_trial((ring, sums): (u32, usize), code: fn(usize) -> u16, mask: Option<u
             ufo_ir::linear::Kernel::new(linear, (operand.shape, node.shape), (None, ring), &codes)
                 .apply(Threads::ALL, bytemuck::cast_slice(&mask)),
         ),
-        bound: Noise::new(linear, operand.range, node, &product.packing),
+        bound: Noise::new(linear, operand, node, &product.packing),
         product,
         client,
     });
