@@ -1,4 +1,4 @@
-//! Arbitrary bytes as a client's data: arrays, archives of several inputs, and pictures.
+//! Arbitrary bytes as a client's data: arrays, archives of several inputs, tables and pictures.
 
 use crate::in_project;
 use image::ImageFormat::{Bmp, Jpeg, Png, Tiff, WebP};
@@ -7,7 +7,10 @@ use ufo_ir::{Data, Inputs, Plan, Weights};
 
 /// Whatever is read must be rows that the plan takes.
 pub fn check(bytes: &[u8], (plan, _): &(Plan, Weights)) -> bool {
-    let Ok(inputs) = Inputs::read(&Data::Bytes(bytes.into()), plan) else { return false };
+    let read = |data| Inputs::read(&data, plan);
+    let Ok(inputs) = read(Data::Bytes(bytes.into())).or_else(|_| read(Data::Table(bytes.into()))) else {
+        return false;
+    };
     plan.encode(&inputs.row(inputs.count() - 1).unwrap()).unwrap();
     true
 }

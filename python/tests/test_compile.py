@@ -100,8 +100,31 @@ def test_a_data_frame_has_a_column_for_each_feature():
         == ufoc.compile(model, example=rows, calib=(rows, [1] * 90), **WIDTHS).report
     )
     assert np.array_equal(compiled.simulate(frame), compiled.simulate(rows))
-    with pytest.raises(ufoc.Error, match="column 'town'"):
-        compiled.simulate(frame.assign(town="Oslo"))
+    shuffled = frame.assign(town="Oslo")[["c", "town", "b", "a"]]
+    assert np.array_equal(compiled.simulate(shuffled), compiled.simulate(rows))
+    with pytest.raises(ufoc.Error, match='column "b" holds "Oslo"'):
+        compiled.simulate(frame.assign(b="Oslo"))
+    with pytest.raises(ufoc.Error, match="allow_missing="):
+        compiled.simulate(frame.assign(b=None))
+    with pytest.warns(UserWarning, match="zero"):
+        filled = compiled.simulate(frame.assign(b=np.nan), allow_missing=True)
+    assert np.array_equal(filled, compiled.simulate(frame.assign(b=0)))
+
+
+def test_ids_and_a_mask_are_inputs_of_their_own_types():
+    class Bag(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.table, self.head = torch.nn.Embedding(300, 8), torch.nn.Linear(8, 3)
+
+        def forward(self, ids, mask):
+            return self.head((self.table(ids) * mask[..., None]).sum(1) / mask.sum(1, keepdim=True))
+
+    torch.manual_seed(0)
+    model, ids = Bag(), torch.randint(300, (200, 6))
+    data = {"ids": ids, "mask": torch.arange(6) < torch.randint(1, 7, (200, 1))}
+    compiled = ufoc.compile(model, example=data, calib=data)
+    assert np.allclose(compiled.simulate(data), model(**data).detach(), atol=0.05)
 
 
 def test_no_output_replaces_an_input(digits, tmp_path):

@@ -11,7 +11,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use ufo_python_bridge::{Given, PythonNote, Reply, exception, for_python, is_forked, reply, run, wait};
 use ufo_run::cli::{self, Opened};
-use ufo_run::{Answers, Connection, Event, Inputs, Note, Plan, Serving, Tally, Weights};
+use ufo_run::{Answers, Connection, Event, Note, Plan, Serving, Tally, Weights};
 
 const LOG_LINES: usize = 1000;
 
@@ -97,7 +97,10 @@ impl Server {
 }
 
 #[pyclass(frozen)]
-struct Client(Mutex<State>);
+struct Client {
+    state: Mutex<State>,
+    allow_missing: bool,
+}
 
 enum State {
     Open(Arc<Connection>),
@@ -106,7 +109,7 @@ enum State {
 
 impl Client {
     fn connection(&self) -> Result<Arc<Connection>> {
-        match &*lock(&self.0) {
+        match &*lock(&self.state) {
             State::Open(connection) => Ok(Arc::clone(connection)),
             State::Closed(_) => {
                 anyhow::bail!(ufo_run::ErrorKind::Disconnected.says("the client is closed; connect again"))
@@ -135,16 +138,17 @@ impl Client {
                 Some(Files::Path(path)) => Plan::load(&path)?,
                 Some(Files::Bytes(plan, _)) => Plan::from_bytes(&plan)?,
             };
-            Ok(Self(Mutex::new(State::Open(Arc::new(Connection::open(&address, plan, &options, ahead)?)))))
+            let connection = Arc::new(Connection::open(&address, plan, &options, ahead)?);
+            Ok(Self { state: Mutex::new(State::Open(connection)), allow_missing: options.allow_missing })
         })
     }
 
     /// A failure after some answers is returned beside them, and not raised.
     fn infer(&self, data: Given, show: &Bound<PyAny>) -> PyResult<(Reply, Option<PyErr>)> {
-        let (connection, tally) = (self.connection(), Tally::default());
+        let (connection, allow_missing, tally) = (self.connection(), self.allow_missing, Tally::default());
         let (reply, failure) = run(show, &tally.clone(), move || {
             let connection = connection?;
-            let inputs = Inputs::read(&data.into(), connection.plan())?;
+            let inputs = data.inputs(connection.plan(), allow_missing)?;
             let (notes, mut answers) = (inputs.notes_with_levels().to_vec(), Answers::default());
             match connection.infer_into(inputs, &tally, &mut answers) {
                 Err(error) if answers.rows.is_empty() => Err(error),
@@ -167,7 +171,7 @@ impl Client {
     }
 
     fn stats(&self) -> String {
-        let stats = match &*lock(&self.0) {
+        let stats = match &*lock(&self.state) {
             State::Open(connection) => serde_json::to_string(&connection.stats()),
             State::Closed(stats) => serde_json::to_string(stats),
         };
@@ -177,7 +181,7 @@ impl Client {
     /// A call that is still running, on another thread or after Ctrl-C, is made to fail.
     fn close(&self, py: Python) -> PyResult<()> {
         let Ok(connection) = self.connection() else { return Ok(()) };
-        *lock(&self.0) = State::Closed(Box::new(connection.stats()));
+        *lock(&self.state) = State::Closed(Box::new(connection.stats()));
         let connection = match Arc::try_unwrap(connection) {
             Ok(connection) if !is_forked() => connection,
             Ok(_) => return Ok(()),
@@ -187,7 +191,7 @@ impl Client {
             }
         };
         let stats = wait(py, || Ok(connection.close()))?;
-        *lock(&self.0) = State::Closed(Box::new(stats));
+        *lock(&self.state) = State::Closed(Box::new(stats));
         Ok(())
     }
 }

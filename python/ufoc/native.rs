@@ -11,7 +11,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use ufo_python_bridge::{Given, PythonNote, Reply, Watch, for_python, reply, run, wait};
 use ufoc::cli::{self, Call};
-use ufoc::{Data, Inputs, Model, Note, Progress, Tally};
+use ufoc::{Data, Model, Note, Progress, Tally};
 
 #[derive(FromPyObject)]
 enum Source {
@@ -128,10 +128,10 @@ impl Compiled {
         cli::summary(&self.0)
     }
 
-    fn simulate(&self, data: Given, show: &Bound<PyAny>) -> PyResult<Reply> {
+    fn simulate(&self, data: Given, allow_missing: bool, show: &Bound<PyAny>) -> PyResult<Reply> {
         let (compiled, tally) = (Arc::clone(&self.0), Tally::default());
         run(show, &tally.clone(), move || {
-            let (plan, inputs) = (&compiled.plan, Inputs::read(&data.into(), &compiled.plan)?);
+            let (plan, inputs) = (&compiled.plan, data.inputs(&compiled.plan, allow_missing)?);
             Ok(reply(
                 plan,
                 &ufoc::simulate(plan, &compiled.weights, &inputs, &tally)?,

@@ -5,7 +5,7 @@
 //! same step and a far wider range, and an unusual input still gets a right answer.
 
 use super::partition::{Partition, Role};
-use crate::frontend::float::{Graph, Op};
+use crate::frontend::float::{Graph, Node, Op};
 
 /// The high bits that a layer's result gets beyond its width, if its proven range has that many.
 pub const HEADROOM_BITS: u32 = 4;
@@ -28,4 +28,12 @@ pub fn first_cheap_node(graph: &Graph, partition: &Partition) -> usize {
         weights += graph.product(index).map_or(0, |conv| conv.weights.len());
     }
     1
+}
+
+/// The first of the cheap nodes that come after a mask. These get headroom at any widths, since an average of
+/// the few elements that a mask leaves spreads further than calibration may ever have seen.
+pub fn first_cheap_masked_node(graph: &Graph, partition: &Partition) -> usize {
+    let is_masked = |node: &Node| matches!(node.op, Op::Exclude | Op::Exponentials) && node.inputs.len() > 1;
+    let first = graph.nodes.iter().position(is_masked).map_or(graph.nodes.len(), |mask| mask + 1);
+    first.max(first_cheap_node(graph, partition))
 }

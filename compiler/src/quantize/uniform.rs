@@ -1,5 +1,6 @@
 //! Widths without a search.
 
+use super::headroom::{HEADROOM_BITS, first_cheap_masked_node};
 use super::job::Job;
 use super::widths::{EDGE_BITS, Width, algorithms, linear_spec};
 use crate::backend::tune;
@@ -55,7 +56,11 @@ pub fn uniform(job: Job) -> Vec<Width> {
         }
         width
     };
-    graph.nodes.iter().enumerate().map(width).collect()
+    let mut widths = Vec::from_iter(graph.nodes.iter().enumerate().map(width));
+    for width in &mut widths[first_cheap_masked_node(graph, partition)..] {
+        width.headroom = HEADROOM_BITS;
+    }
+    widths
 }
 
 /// An estimate of the accumulator's bits: a typical weight is a quarter of the largest level, and

@@ -214,6 +214,16 @@ impl Node<'_> {
         self.attribute(name, AttributeType::String, AttributeProto { s: text.into(), ..Default::default() })
     }
 
+    pub fn floats(self, name: &str, floats: &[f32]) -> Self {
+        let value = AttributeProto { floats: floats.to_vec(), ..Default::default() };
+        self.attribute(name, AttributeType::Floats, value)
+    }
+
+    pub fn texts(self, name: &str, texts: &[&str]) -> Self {
+        let strings = texts.iter().map(|&text| text.into()).collect();
+        self.attribute(name, AttributeType::Strings, AttributeProto { strings, ..Default::default() })
+    }
+
     pub fn domain(mut self, domain: &str) -> Self {
         self.proto.domain = domain.into();
         self

@@ -8,4 +8,5 @@ mod labels;
 mod mutations;
 mod pictures;
 mod support;
+mod tables;
 mod tiffs;

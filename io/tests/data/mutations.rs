@@ -34,6 +34,7 @@ fn mutated_files_are_refused_or_read_whole() {
         ("x.npz", zip(&[("x.npy", &floats), ("y.npy", &npy_bytes_i64(&[2], &[0, 1]))]), true),
         ("x.png", png(photo.clone()), true),
         ("x.npy", floats, false),
+        ("x.csv", b"a,b,c,d,e,f,g,h,i,j,k,l\n1,2,3,4,5,6,7,8,9,\"1\",1e3,.5\n".to_vec(), false),
         ("x.pb", tensor_proto(&[1, 3, 2, 2], 1, 9, &[0x3f; 48]), false),
         ("x.jpg", encode(photo, ImageFormat::Jpeg), false),
     ];

@@ -46,6 +46,34 @@ fn mutated_plans() {
 }
 
 #[test]
+fn no_part_for_the_client_fails_for_some_values() {
+    let (sample, mut rng) = (parsers::sample_with_prefix(), StdRng::seed_from_u64(0));
+    let [original, ..] = parsers::originals(&sample);
+    let changed = |bytes: &[u8]| {
+        Plan::from_bytes(&parsers::sealed(bytes)).is_ok_and(|plan| plan.prefix != sample.0.prefix)
+    };
+    assert!(parsers::plan(&original, &sample));
+    let mutants = (0..4 * ROUNDS).map(|_| mutate(&original, &BINARY_EDGES, &mut rng));
+    let accepted = mutants.filter(|bytes| changed(bytes) && parsers::plan(bytes, &sample)).count();
+    assert!(accepted > ROUNDS / 100, "only {accepted} were accepted");
+}
+
+#[test]
+fn a_part_for_the_client_that_takes_long_is_refused() {
+    use ufo_ir::prefix::{Operation, Step};
+
+    let mut plan = parsers::sample_with_prefix().0;
+    let steps = &mut plan.prefix.as_mut().unwrap().steps;
+    let (last, side) = (steps.len() - 1, 1200);
+    let square = |operation, operands| Step { operation, operands, length: side * side, is_whole: false };
+    steps.push(square(Operation::Concat, vec![last; side * side / 16]));
+    verify::plan(&plan).unwrap();
+    let product = Operation::Product { rows: side, inner: side, columns: side };
+    plan.prefix.as_mut().unwrap().steps.push(square(product, vec![last + 1; 2]));
+    assert!(format!("{:#}", verify::plan(&plan).unwrap_err()).contains("more memory or time"));
+}
+
+#[test]
 fn no_constants_in_a_plan_make_the_client_fail_for_some_values() {
     let (sample, mut rng, mut verified) = (parsers::sample().0, StdRng::seed_from_u64(0), 0);
     let constants = [1e-45, 5.9e-37, f32::MIN_POSITIVE, 1e-20, 1.0, 1e20, f32::MAX];

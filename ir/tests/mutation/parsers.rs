@@ -6,7 +6,9 @@
 use ufo_io::InputFormat;
 use ufo_ir::cost::Costs;
 use ufo_ir::format::{OutputFormat, Tail};
+use ufo_ir::geometry::{Layout, Shape, Window};
 use ufo_ir::linear::Method;
+use ufo_ir::prefix::{Binary, Operation, Prefix, Step, Unary};
 use ufo_ir::ot::{FerretSet, OtSource};
 use ufo_ir::program::{Node, Op, Program};
 use ufo_ir::{Answer, Network, Plan, Weights, bounds, clear, lattice, verify};
@@ -49,6 +51,7 @@ pub fn sample() -> (Plan, Weights) {
             units: ufo_io::Units { run: 16, columns: vec![ufo_io::Unit { scale: 2.0, offset: 1.0 }; 2] },
             ..InputFormat::plain(vec![2, 4, 4], false)
         },
+        prefix: None,
         former_ids: Vec::new(),
         has_range_flag: false,
         outputs: vec![output(&[8, 2], Tail::Softmax { size: 8, inner: 2 }), output(&[1], Tail::None)],
@@ -57,6 +60,32 @@ pub fn sample() -> (Plan, Weights) {
         network: Network::LAN,
     };
     (plan, weights)
+}
+
+/// The [`sample`], with a part for the client that has every operation.
+pub fn sample_with_prefix() -> (Plan, Weights) {
+    use Operation::{Concat, Constant, Fold, Gather, Input, Product, Unfold, Where};
+
+    let (window, input) = (Window::POINT, Shape { channels: 2, height: 2, width: 2 });
+    let reversed = Layout::Select { dims: [1, 8, 1], picks: (0..8).rev().map(Some).collect() };
+    let steps = [
+        (Input { start: 4 }, vec![], 8),
+        (Constant(vec![2.0]), vec![], 1),
+        (Operation::Unary(Unary::Log), vec![0], 8),
+        (Operation::Binary(Binary::Divide), vec![1, 0], 8),
+        (Where, vec![0, 2, 3], 8),
+        (Fold { join: Binary::Multiply, dims: [2, 4, 1], is_running: true }, vec![4], 8),
+        (Gather { dims: [1, 8, 1] }, vec![5, 0], 8),
+        (Product { rows: 2, inner: 2, columns: 2 }, vec![3, 6], 8),
+        (Operation::Layout(reversed), vec![7], 8),
+        (Unfold { window, input }, vec![0], 8),
+        (Concat, vec![8, 9], 16),
+    ];
+    let steps =
+        steps.map(|(operation, operands, length)| Step { operation, operands, length, is_whole: false });
+    let prefix = Prefix { steps: steps.into(), feeds: vec![10, 2, 3], public_until: Vec::new() };
+    let (plan, weights) = sample();
+    (Plan { prefix: Some(prefix), ..plan }, weights)
 }
 
 /// Valid inputs for [`plan`], [`weights`] and [`text`].
@@ -115,12 +144,12 @@ fn is_runnable(program: &Program, weights: &Weights) -> bool {
 /// A server sees a client fail. So under any plan that verifies, all that the client does with its inputs and
 /// answers must succeed for every value. Whatever else a plan comes to run on the client belongs here.
 pub fn fails_for_no_value(plan: &Plan) {
-    let (input, volume) = (&plan.program.nodes[0], plan.program.nodes[0].shape.volume());
+    let (input, volume) = (&plan.program.nodes[0], plan.input.dims.iter().product());
     let formats = plan.input.parts.iter().map(|part| plan.input.of_part(part)).chain([plan.input.clone()]);
     let pixels =
         formats.flat_map(|format| [0.0, 1.0, 200.0, 255.0, 65535.0].map(|pixel| format.normalize(pixel, 0)));
-    for value in pixels.chain([0.0, 1e-45, -1e-30, 3.0, f32::MIN, f32::MAX]) {
-        let (levels, _) = plan.encode(&vec![value; volume]).unwrap();
+    for value in pixels.chain([0.0, 1e-45, -1e-30, 3.0, f32::MIN, f32::MAX, f32::NAN]) {
+        let (levels, _) = plan.encode_allowing_missing(&vec![value; volume]).unwrap();
         assert!(levels.iter().all(|level| (input.range.low..=input.range.high).contains(level)));
     }
     for levels in [[0, 0], [-1, 1 << 40], [i64::MIN, i64::MAX]] {

@@ -3,7 +3,7 @@
 use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedBytes;
 use std::path::PathBuf;
-use ufo_ir::{Answers, Data, Note, Plan};
+use ufo_ir::{Answers, Data, Inputs, Note, Plan};
 
 /// What `ufo_run._data.encode` returns.
 #[derive(FromPyObject)]
@@ -12,6 +12,18 @@ pub enum Given {
     Path(PathBuf),
     Pictures(Vec<PyBackedBytes>),
     Paths(Vec<PathBuf>),
+    Table {
+        #[pyo3(item)]
+        csv: PyBackedBytes,
+    },
+}
+
+impl Given {
+    /// Reads it as the inputs of `plan`.
+    pub fn inputs(self, plan: &Plan, allow_missing: bool) -> anyhow::Result<Inputs> {
+        let read = if allow_missing { Inputs::read_allowing_missing } else { Inputs::read };
+        read(&self.into(), plan)
+    }
 }
 
 impl From<Given> for Data {
@@ -19,6 +31,7 @@ impl From<Given> for Data {
         match given {
             Given::Bytes(bytes) => Self::Bytes(bytes[..].into()),
             Given::Path(path) => Self::Path(path),
+            Given::Table { csv } => Self::Table(csv[..].into()),
             Given::Paths(paths) => Self::Paths(paths.into()),
             Given::Pictures(files) => Self::Pictures(files.iter().map(|file| file.to_vec()).collect()),
         }

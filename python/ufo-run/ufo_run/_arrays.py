@@ -1,11 +1,11 @@
-"""Data that becomes NumPy arrays: tensors, lists, data frames and iterables of batches."""
+"""Data that becomes NumPy arrays: tensors, lists and iterables of batches."""
 
 from collections.abc import Iterable, Mapping, Sequence, Set
 from typing import Any
 
 from ufo_run._files import is_file
+from ufo_run._frames import features, is_frame, with_labels
 
-LABEL_COLUMN = "label"
 # The limit for an array's file. It also ends an endless iterable.
 MAX_BYTES = 4_000_000_000
 MAX_BATCHES = 5_000_000
@@ -37,46 +37,6 @@ def without_tensors(data: Any) -> Any:
         return data
     data = data.detach().cpu()
     return (data.float() if str(data.dtype) == "torch.bfloat16" else data).numpy()
-
-
-def column_names(data: Any) -> Any:
-    """Those of a table of Arrow, pandas or Polars, and `None` for other data."""
-    return getattr(data, "column_names", None) or getattr(data, "columns", None)
-
-
-def is_frame(data: Any) -> bool:
-    return not isinstance(data, Mapping) and column_names(data) is not None
-
-
-def features(frame: Any) -> Any:
-    """A row for each of the frame's, with its columns in their order, but for the label."""
-    import numpy as np
-
-    columns = {name: column(frame, name) for name in column_names(frame) if name != LABEL_COLUMN}
-    for name, values in columns.items():
-        if values.dtype.kind not in "biuf" or values.ndim != 1:
-            raise TypeError(f"the column {name!r} is not one number a row; encode or drop it")
-    if not columns:
-        raise ValueError("the data frame has no column of features")
-    # Bytes would pass for pixels.
-    matrix = np.column_stack([*columns.values()])
-    return matrix.astype(np.int16) if matrix.dtype == np.uint8 else matrix
-
-
-def column(frame: Any, name: Any) -> Any:
-    import numpy as np
-
-    values = np.asarray(frame[name])
-    # Older pandas gives its nullable numbers as objects.
-    return np.asarray(values.tolist()) if values.dtype == object else values
-
-
-def with_labels(frame: Any) -> Any:
-    """A pair `(x, y)` if the frame has a column of class indices, and `x` otherwise."""
-    labels = column(frame, LABEL_COLUMN) if LABEL_COLUMN in list(column_names(frame)) else None
-    if labels is None or labels.dtype.kind not in "biuf":
-        return features(frame)
-    return features(frame), labels
 
 
 def is_stream(data: Any) -> bool:

@@ -82,6 +82,7 @@ def connect(
     token: str | None = None,
     token_file: Path | None = None,
     prepare: int = 1,
+    allow_missing: bool = False,
     timeout: float | None = None,
     max_traffic: int | str | None = None,
     max_memory: int | str | None = None,

@@ -14,18 +14,23 @@ from typing import Any
 from ufo_run import _arrays
 from ufo_run._calls import Note, tell
 from ufo_run._files import contents, is_file, is_path
+from ufo_run._frames import as_csv, is_frame
 
 # An array or tensor, a dict of them by input name, a pair `(x, y)`, a data frame, an iterable of
 # batches, or one or a list of files.
 Data = Any
 # An array, or a list of them for a model with several outputs.
 Outputs = Any
-Encoded = str | bytes | list[bytes] | list[str]
+Encoded = str | bytes | list[bytes] | list[str] | dict[str, bytes]
 # Each output as a file, the notes, and each row's range flag.
 Reply = tuple[list[bytes], list[Note], list[bool]]
 
 
 def encode(data: Data) -> Encoded:
+    if is_frame(data):
+        return {"csv": as_csv(data)}
+    if isinstance(data, tuple) and len(data) == 2 and is_frame(data[0]):
+        return {"csv": as_csv(data[0], _arrays.without_tensors(data[1]))}
     data = gathered(data)
     if is_file(data):
         return os.fsdecode(data) if is_path(data) else contents(data)
@@ -69,11 +74,9 @@ def decode(reply: Reply, logger: str) -> Outputs:
 
 
 def gathered(data: Data) -> Data:
-    """Turns data frames and iterables into the other kinds of data."""
+    """Turns iterables into the other kinds of data."""
     import numpy as np
 
-    if _arrays.is_frame(data):
-        return _arrays.with_labels(data)
     if _arrays.is_stream(data):
         rest = iter(data)
         first = list(itertools.islice(rest, 1))

@@ -5,7 +5,7 @@ import os
 from collections.abc import Mapping, Sequence, Set
 from typing import Any, Literal
 
-from ufo_run._calls import Path, flags, raising, tell, without
+from ufo_run._calls import Path, flags, plain, raising, spell, tell, without
 from ufo_run._data import Data, encode
 from ufo_run._progress import showing
 from ufoc import _native
@@ -24,7 +24,8 @@ def compile(
     bgr: bool = False,
     resize: int | None = None,
     labels: Path | Sequence[str] | None = None,
-    input_shape: Sequence[int] | None = None,
+    input_shape: Sequence[int] | Mapping[str, Sequence[int]] | None = None,
+    public_until: str | Sequence[str] | None = None,
     input_range: tuple[float, float] | None = None,
     weight_bits: int | None = None,
     act_bits: int | None = None,
@@ -83,6 +84,13 @@ def compile(
         )
         # The flags only say that there is data, for the options that depend on it.
         options["calib"], options["finetune"] = (None if each is None else "-" for each in data)
-        compiled, notes = _native.compile(source, flags(options), data, names, show)
+        words = flags(without(options, "input_shape")) + shape_flags(input_shape)
+        compiled, notes = _native.compile(source, words, data, names, show)
     tell(notes, "ufoc", logging.WARNING)
     return Compiled(compiled, source)
+
+
+def shape_flags(shapes: Sequence[int] | Mapping[str, Sequence[int]] | None) -> list[str]:
+    if isinstance(shapes, Mapping):
+        return [f"--input-shape={name}={spell(plain(shape))}" for name, shape in shapes.items()]
+    return flags({"input_shape": shapes})

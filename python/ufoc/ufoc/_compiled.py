@@ -41,10 +41,12 @@ class Compiled:
             notes = self._compiled.save(os.fsdecode(path))
         tell(notes, "ufoc", logging.WARNING)
 
-    def simulate(self, data: Data, *, progress: bool | None = None) -> Outputs:
+    def simulate(
+        self, data: Data, *, allow_missing: bool = False, progress: bool | None = None
+    ) -> Outputs:
         """What `ufo_run.Client.infer` would return, bit for bit, without cryptography."""
         with raising(Error), showing(progress) as show:
-            reply = self._compiled.simulate(encode_inputs(data), show)
+            reply = self._compiled.simulate(encode_inputs(data), allow_missing, show)
         return decode(reply, "ufoc")
 
     def evaluate(self, data: Data, *, progress: bool | None = None) -> dict[str, Any]:

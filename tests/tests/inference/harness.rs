@@ -15,9 +15,13 @@ pub fn bundled(name: &str) -> PathBuf {
 }
 
 /// Compiles `model`, calibrated on its own random inputs.
-pub fn compile(model: &mut Model, mut options: Options) -> Compiled {
-    let (inputs, file) =
-        (model.random_inputs(300), tempfile::Builder::new().suffix(".npy").tempfile().unwrap());
+pub fn compile(model: &mut Model, options: Options) -> Compiled {
+    let inputs = model.random_inputs(300);
+    compile_on(model, &inputs, options)
+}
+
+pub fn compile_on(model: &Model, inputs: &[Vec<f32>], mut options: Options) -> Compiled {
+    let file = tempfile::Builder::new().suffix(".npy").tempfile().unwrap();
     let dims = model.input_dims[1..].iter().map(|&dim| dim as usize);
     std::fs::write(
         &file,
@@ -90,6 +94,19 @@ pub fn error_on(model: &Model, compiled: &Compiled, inputs: &[Vec<f32>]) -> f32 
         (in_the_clear(&compiled.plan, &compiled.weights, inputs), by_tract(model, inputs));
     let error: f32 = answers.iter().flat_map(flat).zip(&floats).map(|(x, float)| (x - float).powi(2)).sum();
     100.0 * (error / floats.iter().map(|x| x * x).sum::<f32>()).sqrt()
+}
+
+/// At 10 bits and by default, `model` must come within `percent` of tract on `inputs`, and run securely.
+#[track_caller]
+pub fn assert_right(model: &Model, calibration: &[Vec<f32>], inputs: &[Vec<f32>], percent: f32) -> Compiled {
+    let [fixed, _] = [widths(10, 10), Options::default()].map(|options| {
+        let compiled = compile_on(model, calibration, options);
+        let error = error_on(model, &compiled, inputs);
+        assert!(error < percent, "{error}% off for\n{}", compiled.plan.program);
+        securely(&compiled.plan, &compiled.weights, &inputs[..4]);
+        compiled
+    });
+    fixed
 }
 
 /// A scratch folder that holds a copy of the bundled model and its data.

@@ -1,9 +1,12 @@
 //! From ONNX files and IR text to answers: the compiler, the cleartext run and the two parties.
 
+mod client_part;
 mod conventions;
+mod decisions;
 mod harness;
 mod lattice;
 mod layering;
+mod masks;
 mod measures;
 mod modern;
 mod operators;
@@ -21,4 +24,5 @@ mod search;
 mod segmentation;
 #[path = "../../../compiler/tests/support/mod.rs"]
 mod support;
+mod tables;
 mod warnings;

@@ -71,7 +71,7 @@ fn wanted_names(format: &InputFormat) -> Vec<String> {
 }
 
 fn is_header(first: &[String], wanted: &[String], cells: &Cells, notes: &mut Vec<Note>) -> bool {
-    if !wanted.is_empty() && wanted.iter().all(|name| first.contains(name)) {
+    if first[0] == INDEX[1] || !wanted.is_empty() && wanted.iter().all(|name| first.contains(name)) {
         return true;
     }
     let named = Vec::from_iter(first.iter().filter(|name| !INDEX.contains(&name.as_str()) && *name != LABEL));

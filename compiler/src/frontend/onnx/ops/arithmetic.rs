@@ -135,3 +135,30 @@ pub fn pow(builder: &mut Builder, call: &Call) -> Result<Value> {
         (1..power as usize).try_fold(base.clone(), |product, _| builder.join(Op::Mul, &product, &base));
     Ok(product?.into())
 }
+
+/// `ReduceProd`, by which scikit-learn's polynomial features are exported.
+pub fn reduce_product(builder: &mut Builder, call: &Call) -> Result<Value> {
+    /// Each factor adds its rounding error.
+    const MOST_FACTORS: usize = 8;
+
+    if let Value::Constant(_) = call.value(0)? {
+        return Ok(super::fold::product(call)?.into());
+    }
+    let mut x = call.tensor(0)?.clone();
+    let (axes, kept) = super::pool::reduction(call, &x.dims())?;
+    x.ensure_rows_apart(!axes.contains(&0))?;
+    let factors: usize = axes.iter().map(|&axis| x.dims()[axis]).product();
+    ensure!(
+        factors <= MOST_FACTORS,
+        "it multiplies {factors} secret values, and at most {MOST_FACTORS} are supported; add their logarithms"
+    );
+    for axis in axes {
+        let mut product = Value::from(builder.select(&x, axis, vec![Some(0)])?);
+        for place in 1..x.dims()[axis] as u32 {
+            let factor = builder.select(&x, axis, vec![Some(place)])?.into();
+            product = Binary::Mul.apply(builder, &product, &factor)?;
+        }
+        x = product.real()?.clone();
+    }
+    Ok(x.reshape(&kept)?.into())
+}

@@ -145,7 +145,7 @@ const STANDARD: &[Operator] = &[
     op("Constant", 0, Fold(fold::constant)),
     op("ConstantOfShape", 1, Fold(fold::constant_of_shape)),
     op("Range", 3, Fold(fold::range)),
-    op("ReduceProd", 2, Fold(fold::product)),
+    op("ReduceProd", 2, Lower(arithmetic::reduce_product)),
     op("Mod", 2, Fold(fold::modulo)),
     op("Ceil", 1, Fold(|call| fold::map(call, f64::ceil))),
     op("Floor", 1, Fold(|call| fold::map(call, f64::floor))),

@@ -59,7 +59,7 @@ pub fn inner_tensors<'a>(nodes: &[&'a NodeProto], outputs: &'a [ValueInfoProto])
 
 /// Before opset 13 the axis and all after it are normalized together.
 pub fn softmax_axes(call: &Call, rank: usize) -> Result<Vec<usize>> {
-    let flattens = call.opset < 13 && !call.flag(ONE_AXIS, false)?;
+    let flattens = !call.flag(ONE_AXIS, false)? && call.opset < 13;
     let axis = axis(call.int("axis")?.unwrap_or(if flattens { 1 } else { -1 }), rank)?;
     Ok((axis..if flattens { rank } else { axis + 1 }).collect())
 }

@@ -1,0 +1,123 @@
+//! What the client computes in the clear, and embeddings of its ids.
+
+use crate::harness::*;
+use crate::support::{INPUT, Model};
+use tract_onnx::pb::tensor_proto::DataType;
+use ufo_ir::prefix::Operation;
+use ufoc::Plan;
+
+fn public_numbers(plan: &Plan) -> Vec<f32> {
+    let steps = plan.prefix.iter().flat_map(|prefix| &prefix.steps);
+    let constants = steps.filter_map(|step| match &step.operation {
+        Operation::Constant(values) => Some(values),
+        _ => None,
+    });
+    constants.flatten().map(|&x| x as f32).collect()
+}
+
+fn rows(model: &mut Model, count: usize, map: impl Fn(f32) -> f32) -> Vec<Vec<f32>> {
+    model.random_inputs(count).into_iter().map(|row| row.into_iter().map(&map).collect()).collect()
+}
+
+/// The logarithm of the first four columns over the last four.
+fn log_ratios() -> Model {
+    let mut model = Model::new(&[1, 8]);
+    let [above, below] =
+        model.node("Split", &[INPUT]).int("axis", 1).int("num_outputs", 2).add_with_outputs();
+    let ratios = model.op("Div", &[&above, &below]);
+    let logarithms = model.op("Log", &[&ratios]);
+    let scores = model.two_layers(&logarithms, 4, 3);
+    model.output(&scores);
+    model
+}
+
+#[test]
+fn ratios_of_columns_keep_their_precision_over_many_magnitudes() {
+    let mut model = log_ratios();
+    let [calibration, inputs] = [300, 40].map(|count| rows(&mut model, count, |x| (4.0 * x).exp()));
+    assert_right(&model, &calibration, &inputs, 2.0);
+}
+
+#[test]
+fn an_undefined_value_is_a_warning_on_the_client_and_no_failure() {
+    let (mut model, folder) = (log_ratios(), Folder::new());
+    let calibration = rows(&mut model, 100, f32::exp);
+    folder.save_model(&model, &calibration);
+    folder.succeed("ufoc model.onnx -o plan.bin --calib x.npy");
+    folder.save_model(&model, &[vec![0.0, 0.0, -1.0, 1.0, 1.0, 0.0, 1.0, 0.0]]);
+    assert!(folder.remarks("ufo-run plan.bin --input x.npy").contains("warning:"));
+}
+
+#[test]
+fn a_series_is_normalized_by_its_own_mean_and_deviation() {
+    let mut model = Model::new(&[1, 16]);
+    let axes = model.ints(&[1]);
+    let mean = model.op("ReduceMean", &[INPUT, &axes]);
+    let centred = model.op("Sub", &[INPUT, &mean]);
+    let length = model.op("ReduceL2", &[&centred, &axes]);
+    let normalized = model.op("Div", &[&centred, &length]);
+    let scores = model.two_layers(&normalized, 16, 3);
+    model.output(&scores);
+    let (calibration, at_another_level) = (model.random_inputs(300), rows(&mut model, 40, |x| 900.0 + 50.0 * x));
+    assert_right(&model, &calibration, &at_another_level, 2.0);
+}
+
+#[test]
+fn weights_become_public_only_up_to_a_named_node() {
+    let (mut model, folder, weights) = (Model::new(&[1, 2]), Folder::new(), [0.37, -1.21, 0.83, 0.59]);
+    let front = model.with_constant("MatMul", INPUT, &[2, 2], &weights);
+    let front = model.op("Tanh", &[&front]);
+    let scores = model.two_layers(&front, 2, 3);
+    let calibration = model.output(&scores).random_inputs(100);
+    folder.save_model(&model, &calibration);
+    let compiled = |flags: &str| {
+        let summary = folder.succeed(&format!("ufoc model.onnx -o plan.bin --calib x.npy{flags}"));
+        (public_numbers(&Plan::load(&folder.path("plan.bin")).unwrap()), summary)
+    };
+    assert!(compiled("").0.is_empty());
+    let (public, summary) = compiled(" --public-until tanh1");
+    assert!(weights.iter().all(|weight| public.contains(weight)) && summary.contains("constant0"), "{summary}");
+    assert!(folder.fail(1, "ufoc model.onnx -o plan.bin --public-until tanh7").contains("tanh7"));
+}
+
+#[test]
+fn a_vector_that_scales_the_input_stays_secret() {
+    let mut model = Model::new(&[1, 3]);
+    let scaled = model.with_constant("Mul", INPUT, &[3], &[0.37, -1.21, 0.83]);
+    let magnitudes = model.op("Abs", &[&scaled]);
+    let scores = model.two_layers(&magnitudes, 3, 3);
+    model.output(&scores);
+    assert!(!public_numbers(&compile(&mut model, widths(8, 8)).plan).contains(&0.37));
+}
+
+const VOCABULARY: i64 = 5000;
+
+fn embedding() -> Model {
+    let mut model = Model::new(&[1, 6]);
+    model.set_input_type(DataType::Int64);
+    let table = model.uniform(&[VOCABULARY, 8], -1.0..1.0);
+    let vectors = model.op("Gather", &[&table, INPUT]);
+    let scores = model.two_layers(&vectors, 48, 3);
+    model.output(&scores);
+    model
+}
+
+#[test]
+fn an_embedding_serves_ids_that_calibration_never_saw() {
+    let mut model = embedding();
+    let calibration = rows(&mut model, 300, |x| (100.0 * (x + 2.0)).floor());
+    let mut inputs = rows(&mut model, 40, |x| (1000.0 * (x + 3.0)).floor());
+    inputs[0] = vec![0.0, 4999.0, -1.0, -5000.0, 4095.0, 4096.0];
+    assert!(public_numbers(&assert_right(&model, &calibration, &inputs, 3.0).plan).len() < 8);
+}
+
+#[test]
+fn an_id_beyond_the_vocabulary_is_a_warning_on_the_client() {
+    let (mut model, folder) = (embedding(), Folder::new());
+    let calibration = rows(&mut model, 100, |x| (100.0 * (x + 2.0)).floor());
+    folder.save_model(&model, &calibration);
+    folder.succeed("ufoc model.onnx -o plan.bin --calib x.npy");
+    assert!(!folder.remarks("ufo-run plan.bin --clear --input x.npy").contains("warning:"));
+    folder.save_model(&model, &[vec![1.0, 2.0, 3.0, 4.0, 5.0, VOCABULARY as f32]]);
+    assert!(folder.remarks("ufo-run plan.bin --input x.npy").contains("warning:"));
+}
