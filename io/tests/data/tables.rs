@@ -15,7 +15,8 @@ fn values(data: &Dataset) -> Vec<f32> {
 
 #[test]
 fn every_dialect_gives_the_same_rows() {
-    let utf16 = Vec::from_iter("\u{feff}a\tb\r\n1.5\t2\r\n-3\t1\r\n".encode_utf16().flat_map(u16::to_le_bytes));
+    let utf16 =
+        Vec::from_iter("\u{feff}a\tb\r\n1.5\t2\r\n-3\t1\r\n".encode_utf16().flat_map(u16::to_le_bytes));
     let texts = [
         "a,b\n1.5,2\n-3,1\n",
         "1.5,2\n-3,1",

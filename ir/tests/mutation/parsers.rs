@@ -8,8 +8,8 @@ use ufo_ir::cost::Costs;
 use ufo_ir::format::{OutputFormat, Tail};
 use ufo_ir::geometry::{Layout, Shape, Window};
 use ufo_ir::linear::Method;
-use ufo_ir::prefix::{Binary, Operation, Prefix, Step, Unary};
 use ufo_ir::ot::{FerretSet, OtSource};
+use ufo_ir::prefix::{Binary, Operation, Prefix, Step, Unary};
 use ufo_ir::program::{Node, Op, Program};
 use ufo_ir::{Answer, Network, Plan, Weights, bounds, clear, lattice, verify};
 

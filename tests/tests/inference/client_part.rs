@@ -58,7 +58,8 @@ fn a_series_is_normalized_by_its_own_mean_and_deviation() {
     let normalized = model.op("Div", &[&centred, &length]);
     let scores = model.two_layers(&normalized, 16, 3);
     model.output(&scores);
-    let (calibration, at_another_level) = (model.random_inputs(300), rows(&mut model, 40, |x| 900.0 + 50.0 * x));
+    let (calibration, at_another_level) =
+        (model.random_inputs(300), rows(&mut model, 40, |x| 900.0 + 50.0 * x));
     assert_right(&model, &calibration, &at_another_level, 2.0);
 }
 
@@ -76,7 +77,10 @@ fn weights_become_public_only_up_to_a_named_node() {
     };
     assert!(compiled("").0.is_empty());
     let (public, summary) = compiled(" --public-until tanh1");
-    assert!(weights.iter().all(|weight| public.contains(weight)) && summary.contains("constant0"), "{summary}");
+    assert!(
+        weights.iter().all(|weight| public.contains(weight)) && summary.contains("constant0"),
+        "{summary}"
+    );
     assert!(folder.fail(1, "ufoc model.onnx -o plan.bin --public-until tanh7").contains("tanh7"));
 }
 

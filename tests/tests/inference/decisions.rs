@@ -12,7 +12,8 @@ fn revealed(program: &Program) -> usize {
 fn share_equal_to_tract(model: &mut Model) -> (f32, usize) {
     let (compiled, inputs) = (compile(model, widths(12, 12)), model.random_inputs(100));
     securely(&compiled.plan, &compiled.weights, &inputs[..4]);
-    let found = Vec::from_iter(in_the_clear(&compiled.plan, &compiled.weights, &inputs).iter().flat_map(flat));
+    let found =
+        Vec::from_iter(in_the_clear(&compiled.plan, &compiled.weights, &inputs).iter().flat_map(flat));
     let equal = found.iter().zip(by_tract(model, &inputs)).filter(|(found, wanted)| *found == wanted).count();
     (equal as f32 / found.len() as f32, revealed(&compiled.plan.program))
 }
@@ -24,7 +25,10 @@ fn top_k_reveals_only_the_places() {
         let (scores, k) = (model.dense(INPUT, 8, 7), model.ints(&[count]));
         let [_, places] = model.node("TopK", &[&scores, &k]).int("largest", largest).add_with_outputs();
         let (share, revealed) = share_equal_to_tract(model.output(&places));
-        assert!(share > 0.97 && revealed == count as usize, "{share} are right, of {revealed} for k = {count}");
+        assert!(
+            share > 0.97 && revealed == count as usize,
+            "{share} are right, of {revealed} for k = {count}"
+        );
     }
 }
 

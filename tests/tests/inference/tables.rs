@@ -45,7 +45,10 @@ fn a_pipeline_answers_a_table_with_its_class_names_as_text() {
     assert_eq!(text.lines().count(), 4, "{text}");
     for (line, (name, age)) in text.lines().skip(1).zip([("'=old,", 70f32), (young, 30.0), (young, 40.0)]) {
         let old: f32 = line.rsplit(',').next().unwrap().parse().unwrap();
-        assert!(line.starts_with(name) && (old - 1.0 / (1.0 + (5.0 - age / 10.0).exp())).abs() < 0.01, "{line}");
+        assert!(
+            line.starts_with(name) && (old - 1.0 / (1.0 + (5.0 - age / 10.0).exp())).abs() < 0.01,
+            "{line}"
+        );
     }
 }
 
@@ -73,7 +76,8 @@ fn bytes_in_a_short_row_mean_themselves() {
     let total = model.with_constant("MatMul", INPUT, &[2, 1], &[1.0, 2.0]);
     folder.save_model(model.output(&total), &[vec![0.0; 2]]);
     let header = "{'descr': '|u1', 'fortran_order': False, 'shape': (50, 2), }\n";
-    let file = [b"\x93NUMPY\x01\x00", &[header.len() as u8, 0][..], header.as_bytes(), &Vec::from_iter(0..100)];
+    let file =
+        [b"\x93NUMPY\x01\x00", &[header.len() as u8, 0][..], header.as_bytes(), &Vec::from_iter(0..100)];
     std::fs::write(folder.path("x.npy"), file.concat()).unwrap();
     folder.succeed("ufoc model.onnx -o plan.bin --calib x.npy");
     folder.succeed("ufo-run plan.bin --clear --input x.npy --output y.csv");

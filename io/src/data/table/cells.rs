@@ -69,7 +69,7 @@ impl Cells {
             }
             ensure!(
                 record.width() == width,
-                "line {} has {} cells, but the first has {width}; give every line as many",
+                "line {} has {} cells, but the first has {width}; give every line as many, and remove any title",
                 record.line,
                 record.width()
             );

@@ -38,6 +38,10 @@ impl Columns {
         }
         let mut seen = HashSet::new();
         if let Some(twice) = first.iter().find(|name| !seen.insert(*name)) {
+            ensure!(
+                !twice.is_empty(),
+                "its first line leaves columns unnamed; remove any lines above the header"
+            );
             bail!("two columns are called {twice:?}; rename one");
         }
         let label = first.iter().position(|name| name.eq_ignore_ascii_case(LABEL) && !wanted.contains(name));
