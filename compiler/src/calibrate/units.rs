@@ -259,12 +259,17 @@ fn input_gains(graph: &Graph) -> Vec<f32> {
                     operand[feed.start..].iter_mut().zip(&own).for_each(|(gain, own)| *gain += own)
                 }
                 Op::Embedding(_) => (),
+                Op::InnerProducts { .. } | Op::WeightedMean => {
+                    operand.iter_mut().for_each(|gain| *gain += 1.0)
+                }
                 Op::Concat => operand.iter_mut().zip(&own[start..]).for_each(|(gain, own)| *gain += own),
                 // These keep each channel apart, so an element takes the gain of its channel.
                 Op::Input
                 | Op::Exclude
                 | Op::Exponentials
                 | Op::Largest
+                | Op::Normalize { .. }
+                | Op::Shift(_)
                 | Op::Add
                 | Op::Mul
                 | Op::Relu

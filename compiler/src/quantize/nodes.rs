@@ -52,7 +52,12 @@ pub fn quantize(
         op @ (FloatOp::Relu | FloatOp::Clip { .. } | FloatOp::Curve(_) | FloatOp::Quantize { .. }) => {
             lone_activation(context, integers, nodes[index].inputs[0], spec(Activation::of(&[op])))
         }
-        FloatOp::Conv(_) | FloatOp::Add => unreachable!("sums are layers"),
+        FloatOp::Conv(_)
+        | FloatOp::Add
+        | FloatOp::InnerProducts { .. }
+        | FloatOp::WeightedMean
+        | FloatOp::Normalize { .. }
+        | FloatOp::Shift(_) => unreachable!("sums are layers"),
     })
 }
 

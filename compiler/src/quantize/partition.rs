@@ -107,7 +107,11 @@ impl Partition {
                 | Op::Embedding(_)
                 | Op::Exclude
                 | Op::Exponentials
-                | Op::Largest => None,
+                | Op::Largest
+                | Op::InnerProducts { .. }
+                | Op::WeightedMean
+                | Op::Normalize { .. }
+                | Op::Shift(_) => None,
             };
             roles.push(layer.map_or(Role::Alone, Role::Layer));
         }

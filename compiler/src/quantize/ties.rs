@@ -44,7 +44,11 @@ pub fn ties(graph: &Graph) -> Vec<Vec<usize>> {
                 | Op::Conv(_)
                 | Op::Add
                 | Op::Curve(_)
-                | Op::Quantize { .. } => (),
+                | Op::Quantize { .. }
+                | Op::InnerProducts { .. }
+                | Op::WeightedMean
+                | Op::Normalize { .. }
+                | Op::Shift(_) => (),
             }
             start += shape.channels;
         }

@@ -34,7 +34,11 @@ pub fn uniform(job: Job) -> Vec<Width> {
                 | Op::Embedding(_)
                 | Op::Exclude
                 | Op::Exponentials
-                | Op::Largest => act_bits.max(8),
+                | Op::Largest
+                | Op::InnerProducts { .. }
+                | Op::WeightedMean
+                | Op::Normalize { .. }
+                | Op::Shift(_) => act_bits.max(8),
             };
             let operand_bits = if partition.normalizes[index] {
                 (operand_bits + 2).min(12).max(operand_bits)

@@ -54,6 +54,10 @@ pub fn read_bits(graph: &Graph, widths: &[Width]) -> Vec<ReadBits> {
             | Op::Feed(_)
             | Op::Embedding(_)
             | Op::Exponentials
+            | Op::InnerProducts { .. }
+            | Op::WeightedMean
+            | Op::Normalize { .. }
+            | Op::Shift(_)
             | Op::Conv(_)
             | Op::Add
             | Op::Mul

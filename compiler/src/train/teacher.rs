@@ -56,10 +56,17 @@ impl<'a> Teacher<'a> {
                 | Op::Layout(_)
                 | Op::Blend(_)
                 | Op::Exponentials
-                | Op::Largest,
+                | Op::Largest
+                | Op::InnerProducts { .. }
+                | Op::WeightedMean
+                | Op::Normalize { .. }
+                | Op::Shift(_),
                 _,
             ) => interleave(&from_fn(|at| {
-                node.op.apply(&[(operands[0].0, &Vec::from_iter(lane(operands[0].1, at)))], node.shape)
+                let lanes =
+                    Vec::from_iter(operands.iter().map(|operand| Vec::from_iter(lane(operand.1, at))));
+                let shaped = operands.iter().zip(&lanes).map(|(operand, data)| (operand.0, &data[..]));
+                node.op.apply(&Vec::from_iter(shaped), node.shape)
             })),
             // These do not care where an element lies within its channel.
             (

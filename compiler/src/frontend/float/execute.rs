@@ -1,6 +1,6 @@
 //! Runs the float graph on one input.
 
-use super::{Conv, Graph, Op, rows};
+use super::{Conv, Graph, Op, attention, rows};
 use ndarray::linalg::{general_mat_mul, general_mat_vec_mul};
 use ndarray::{ArrayView2, ArrayViewMut2};
 use std::borrow::Cow;
@@ -78,6 +78,10 @@ impl Op {
             Self::Exclude => rows::exclude(data, inputs[1].1),
             Self::Exponentials => rows::exponentials(inputs),
             Self::Largest => rows::largest(input, data, shape.width),
+            Self::InnerProducts { factor } => attention::inner_products(inputs, *factor, shape),
+            Self::WeightedMean => attention::weighted_mean(inputs),
+            Self::Normalize { centred, epsilon } => attention::normalize(input, data, *centred, *epsilon),
+            Self::Shift(constants) => cells.zip(constants).map(|(x, constant)| x + constant).collect(),
             Self::Concat => inputs.iter().flat_map(|(_, data)| data.iter().copied()).collect(),
         }
     }

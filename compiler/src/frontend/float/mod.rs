@@ -3,6 +3,7 @@
 //! Nodes are in execution order, node 0 is the input, and every node reaches an output. Operands
 //! of `Add` and `Mul` have the result's shape: broadcasting is an explicit `Layout`.
 
+mod attention;
 mod curve;
 mod execute;
 mod feed;
@@ -107,6 +108,23 @@ pub enum Op {
     Exponentials,
     /// The largest elements of each row, in descending order.
     Largest,
+    /// A product of two variables. Each channel of the result has a group of both operands' channels. Its
+    /// row `i` and column `j` hold the inner product of the first at position `i` and the second at `j`.
+    InnerProducts {
+        /// A positive number that multiplies them all.
+        factor: f32,
+    },
+    /// Attention's last step: averages of the first operand's positions. The second is an `Exponentials`, with
+    /// a channel for each group of the first's and a row of weights for each position of the result.
+    /// A row of zeros gives zeros.
+    WeightedMean,
+    /// Brings the channels at each position to a mean square of one, and if `centred` to a mean of zero.
+    Normalize {
+        centred: bool,
+        epsilon: f32,
+    },
+    /// Adds a learnt constant to each element, as position embeddings do.
+    Shift(Vec<f32>),
 }
 
 /// Every affine map with learnt constants: a dense layer has a point window, and a per-channel
@@ -140,7 +158,11 @@ impl Op {
             | Self::Embedding(_)
             | Self::Exclude
             | Self::Exponentials
-            | Self::Largest => false,
+            | Self::Largest
+            | Self::InnerProducts { .. }
+            | Self::WeightedMean
+            | Self::Normalize { .. }
+            | Self::Shift(_) => false,
         }
     }
 }

@@ -187,7 +187,11 @@ impl Builder {
                 | Op::Embedding(_)
                 | Op::Exclude
                 | Op::Exponentials
-                | Op::Largest => return node,
+                | Op::Largest
+                | Op::InnerProducts { .. }
+                | Op::WeightedMean
+                | Op::Normalize { .. }
+                | Op::Shift(_) => return node,
             }
         }
     }
@@ -259,7 +263,7 @@ pub fn per_channel(weights: Vec<f32>, bias: Vec<f32>) -> Op {
 fn weight_count(op: &Op) -> usize {
     match op {
         Op::Conv(conv) => conv.weights.len(),
-        Op::Embedding(table) => table.len(),
+        Op::Embedding(table) | Op::Shift(table) => table.len(),
         Op::Input
         | Op::Add
         | Op::Mul
@@ -275,7 +279,10 @@ fn weight_count(op: &Op) -> usize {
         | Op::Feed(_)
         | Op::Exclude
         | Op::Exponentials
-        | Op::Largest => 0,
+        | Op::Largest
+        | Op::InnerProducts { .. }
+        | Op::WeightedMean
+        | Op::Normalize { .. } => 0,
     }
 }
 

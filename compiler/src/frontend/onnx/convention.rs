@@ -59,7 +59,11 @@ fn first_steps(graph: &Graph, start: usize) -> (f32, f32) {
             | Op::Embedding(_)
             | Op::Exclude
             | Op::Exponentials
-            | Op::Largest => None,
+            | Op::Largest
+            | Op::InnerProducts { .. }
+            | Op::WeightedMean
+            | Op::Normalize { .. }
+            | Op::Shift(_) => None,
         };
         let Some((scale, offset)) = step.filter(|step| step.0 != 0.0) else { break };
         (at, gain, shift) = (next, gain * scale, shift * scale + offset);

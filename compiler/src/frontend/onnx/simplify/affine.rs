@@ -59,7 +59,11 @@ impl Affine {
             | Op::Embedding(_)
             | Op::Exclude
             | Op::Exponentials
-            | Op::Largest => false,
+            | Op::Largest
+            | Op::InnerProducts { .. }
+            | Op::WeightedMean
+            | Op::Normalize { .. }
+            | Op::Shift(_) => false,
         }
     }
 

@@ -65,7 +65,11 @@ fn extend(node: &Node, chains: &[Chain]) -> Option<Chain> {
         | Op::Embedding(_)
         | Op::Exclude
         | Op::Exponentials
-        | Op::Largest => return None,
+        | Op::Largest
+        | Op::InnerProducts { .. }
+        | Op::WeightedMean
+        | Op::Normalize { .. }
+        | Op::Shift(_) => return None,
     };
     Some(Chain { root: first.root, curve, needs_table: needs_table || first.needs_table })
 }

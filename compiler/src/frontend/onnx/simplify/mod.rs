@@ -38,7 +38,7 @@ fn ensure_finite(graph: &Graph) -> Result<()> {
     for node in &graph.nodes {
         let finite = match &node.op {
             Op::Conv(conv) => conv.weights.iter().chain(&conv.bias).all(|x| x.is_finite()),
-            Op::Embedding(table) => table.iter().all(|x| x.is_finite()),
+            Op::Embedding(table) | Op::Shift(table) => table.iter().all(|x| x.is_finite()),
             Op::Curve(curve) => curve.eval(0.0).is_finite(),
             Op::Input
             | Op::Add
@@ -54,7 +54,10 @@ fn ensure_finite(graph: &Graph) -> Result<()> {
             | Op::Feed(_)
             | Op::Exclude
             | Op::Exponentials
-            | Op::Largest => true,
+            | Op::Largest
+            | Op::InnerProducts { .. }
+            | Op::WeightedMean
+            | Op::Normalize { .. } => true,
         };
         ensure!(
             finite,
