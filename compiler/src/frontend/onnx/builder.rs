@@ -6,10 +6,11 @@ use super::value::{MixesRows, Tensor};
 use super::view::{View, planes};
 use crate::frontend::float::{Conv, Curve, Feed, FeedKind, Node, Op};
 use anyhow::{Result, ensure};
+use std::collections::HashMap;
 use ufo_ir::geometry::{Layout, Shape, Window, checked_volume, greatest_common_divisor};
 
-/// The most elements of all constants, weights and activations together; ResNet-50 has 80 million.
-const MAX_TOTAL_ELEMENTS: usize = 1 << 29;
+/// The most elements of all constants, weights and activations together; BERT-base at 128 tokens has 300 million.
+const MAX_TOTAL_ELEMENTS: usize = 1 << 31;
 
 /// The most nodes before simplification; one operator may need several.
 const MAX_STEPS: usize = 100_000;
@@ -21,6 +22,8 @@ pub struct Builder {
     pub client: Client,
     /// Whether node 0 holds what the client computes, and not the input itself.
     pub has_client: bool,
+    /// For each node that holds a softmax, the node of its exponentials.
+    pub softmaxes: HashMap<usize, usize>,
     consumers: Vec<Vec<usize>>,
     elements: usize,
 }
@@ -29,7 +32,15 @@ impl Builder {
     pub fn new(name: &str, input: Shape) -> Self {
         let input = Node { name: name.to_owned(), op: Op::Input, inputs: Vec::new(), shape: input };
         let (name, client) = (name.to_owned(), Client::new(1));
-        Self { nodes: vec![input], name, client, has_client: false, consumers: vec![Vec::new()], elements: 0 }
+        Self {
+            nodes: vec![input],
+            name,
+            client,
+            has_client: false,
+            softmaxes: HashMap::new(),
+            consumers: vec![Vec::new()],
+            elements: 0,
+        }
     }
 
     /// Hands `x` to the network, as real numbers.
@@ -211,11 +222,13 @@ impl Builder {
         )
     }
 
-    /// `x * scale + shift`, with broadcasting, as a convolution with one group per channel.
+    /// `x * scale + shift`, with broadcasting, as a convolution with one group per channel. A table
+    /// that is only added, such as position embeddings, is a shift.
     pub fn scale_and_shift(&mut self, x: &Tensor, scale: &Constant, shift: &Constant) -> Result<Tensor> {
         let dims = broadcast_dims(&scale.dims, &shift.dims)?;
         x.ensure_rows_apart(dims.len() < x.rank() || dims.first() == Some(&1))?;
         let x = self.broadcast(x, &broadcast_dims(&x.dims(), &dims)?, None)?;
+        let is_table = shift.dims.iter().filter(|&&size| size > 1).count() > 1 && scale.data[..] == [1.0];
         let spread =
             |constant: &Constant| anyhow::Ok(x.view.store(&constant.broadcast(&x.view.dims)?.floats()));
         let (scale, shift) = (spread(scale)?, spread(shift)?);
@@ -224,6 +237,9 @@ impl Builder {
         let changes = (1..scale.len()).filter(|&at| (scale[at], shift[at]) != (scale[at - 1], shift[at - 1]));
         let run = changes.fold(shape.area(), greatest_common_divisor);
         if run < shape.area() {
+            if is_table {
+                return self.elementwise(Op::Shift(shift), &x);
+            }
             shape = Shape::new(shape.volume() / run, 1, run);
         }
         let [weights, bias] = [scale, shift].map(|values| values.into_iter().step_by(run).collect());
@@ -289,7 +305,7 @@ fn weight_count(op: &Op) -> usize {
 /// Whether two ops are the same, among those that lowering tends to repeat.
 fn is_same_step(a: &Op, b: &Op) -> bool {
     match (a, b) {
-        (Op::Relu, Op::Relu) | (Op::Add, Op::Add) => true,
+        (Op::Relu, Op::Relu) | (Op::Add, Op::Add) | (Op::Exponentials, Op::Exponentials) => true,
         (Op::Feed(a), Op::Feed(b)) => a == b,
         (Op::Curve(a), Op::Curve(b)) => a == b,
         (Op::Layout(a), Op::Layout(b)) => a == b,

@@ -44,6 +44,7 @@ fn first_steps(graph: &Graph, start: usize) -> (f32, f32) {
             Op::Conv(conv) if graph.product(next).is_none() => {
                 Some((median(&conv.weights), median(&conv.bias)))
             }
+            Op::Shift(constants) => Some((1.0, median(constants))),
             // A quantizer's range is a few deviations of normalized values, or all of the stored ones.
             &Op::Quantize { step, high, .. } if step * high as f32 > 4.0 * LARGEST_UNIT_WIDTH => {
                 (gain, shift) = (gain / (step * high as f32), shift / (step * high as f32));
@@ -62,8 +63,7 @@ fn first_steps(graph: &Graph, start: usize) -> (f32, f32) {
             | Op::Largest
             | Op::InnerProducts { .. }
             | Op::WeightedMean
-            | Op::Normalize { .. }
-            | Op::Shift(_) => None,
+            | Op::Normalize { .. } => None,
         };
         let Some((scale, offset)) = step.filter(|step| step.0 != 0.0) else { break };
         (at, gain, shift) = (next, gain * scale, shift * scale + offset);

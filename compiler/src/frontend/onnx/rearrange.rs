@@ -42,6 +42,25 @@ impl Builder {
         Ok(x.at(self.reshaped(x.node, Shape::new(channels, stored.volume() / width / channels, width))?))
     }
 
+    /// `x`, with its axes stored in `order`, in a node whose channels are the first `count` of them.
+    pub fn as_channels(&mut self, x: &Tensor, order: &[usize], count: usize) -> Result<Tensor> {
+        let (arranged, stored) = (self.arrange(x, order)?, permuted(&x.view.dims, order));
+        let channels = stored[..count].iter().product();
+        if arranged.node == x.node && self.shape(x.node).channels == channels {
+            return Ok(arranged);
+        }
+        let plane = Vec::from_iter(stored[count..].iter().copied().filter(|&size| size > 1));
+        Ok(arranged.at(self.reshaped(arranged.node, Shape { channels, ..planes(&plane, 0) })?))
+    }
+
+    /// `x`, in a node that has a channel for each place along `axis`.
+    pub fn along_channels(&mut self, x: &Tensor, axis: usize) -> Result<(Tensor, Vec<usize>)> {
+        x.ensure_rows_apart(axis != 0)?;
+        let (x, order) = self.aligned(x)?;
+        let order = x.view.leading(axis, &order);
+        Ok((self.as_channels(&x, &order, inverse(&order)[axis] + 1)?, order))
+    }
+
     /// Stores the elements in the order in which `wanted` lists them, to be seen through `view`.
     fn store(&mut self, x: &Tensor, wanted: &View, view: View) -> Result<Tensor> {
         let node = match wanted.transposition() {

@@ -31,6 +31,8 @@ const REARRANGEMENTS: &[&str] = &[
     "Split",
     "Slice",
     "Gather",
+    "GatherElements",
+    "GatherND",
     "Pad",
     "Expand",
     "Tile",

@@ -1,16 +1,16 @@
-//! Matrix products and batch normalization, which become convolutions of a single tap.
+//! Matrix products and batch normalization, which with constant weights become convolutions of a single tap.
 
 use super::arithmetic::Binary;
-use super::embedding;
-use super::reshape::permute;
+use super::reshape::{permute, with_dims};
+use super::{embedding, products};
 use crate::frontend::float::{Conv, Op};
 use crate::frontend::onnx::builder::Builder;
 use crate::frontend::onnx::call::Call;
 use crate::frontend::onnx::client::{Clear, Content};
-use crate::frontend::onnx::constant::{Constant, permuted};
+use crate::frontend::onnx::constant::{Constant, broadcast_dims, with_rank};
 use crate::frontend::onnx::element::ElementType;
 use crate::frontend::onnx::value::{Tensor, Value};
-use crate::frontend::onnx::view::{View, inverse, planes};
+use crate::frontend::onnx::view::View;
 use anyhow::{Result, bail, ensure};
 use ufo_ir::geometry::{Shape, Window};
 
@@ -63,20 +63,41 @@ fn flip(builder: &mut Builder, x: &Value) -> Result<Value> {
 /// The product of each row of `a` with each row of `b`.
 fn row_products(builder: &mut Builder, a: &Value, b: &Value) -> Result<Value> {
     match (a, b) {
-        (_, Value::Constant(weights)) => Ok(dense(builder, a.real()?, weights)?.into()),
-        (Value::Constant(weights), _) => {
+        (_, Value::Constant(weights)) if weights.dims.len() <= 2 => {
+            Ok(dense(builder, a.real()?, weights)?.into())
+        }
+        (Value::Constant(weights), _) if weights.dims.len() <= 2 => {
             let product = dense(builder, b.real()?, weights)?.into();
             if weights.dims.len() == 2 && b.dims().len() >= 2 { flip(builder, &product) } else { Ok(product) }
         }
-        _ => bail!("both factors depend on the input, as in attention; one must be constant weights"),
+        _ => batched_row_products(builder, a, b),
     }
+}
+
+fn batched_row_products(builder: &mut Builder, a: &Value, b: &Value) -> Result<Value> {
+    let (left, right) = (a.dims(), b.dims());
+    ensure!(!left.is_empty() && !right.is_empty(), "a factor is a single number; use Mul");
+    let rank = left.len().max(right.len()).max(2);
+    let [mut rows, mut columns] = [&left, &right].map(|dims| with_rank(dims, rank));
+    let mut dims = broadcast_dims(&rows[..rank - 2], &columns[..rank - 2])?;
+    rows.insert(rank - 1, 1);
+    columns.insert(rank - 2, 1);
+    let (a, mut b) = (with_dims(a, &rows)?, with_dims(b, &columns)?);
+    // Keys and values that several heads share are repeated, so that each head keeps its own channels.
+    if let (Value::Variable(..), Value::Variable(shared, _)) = (&a, &b)
+        && products::exponentials(builder, shared, &[rank]).is_none()
+    {
+        b = builder.broadcast(b.real()?, &[&dims, &columns[rank - 2..]].concat(), None)?.into();
+    }
+    dims.extend([left, right].iter().filter_map(|factor| factor.iter().rev().nth(1)));
+    Ok(products::contract(builder, &a, &b, &[rank])?.reshape(&dims)?.into())
 }
 
 /// Multiplies the last axis of `x` with each row of `weights`, which is a matrix or one row.
 fn dense(builder: &mut Builder, x: &Tensor, weights: &Constant) -> Result<Tensor> {
     x.ensure_rows_apart(x.rank() > 1)?;
     let (&[depth] | &[(1..), depth]) = &weights.dims[..] else {
-        bail!("its weights must be a matrix or a vector, but have {} axes or are empty", weights.dims.len());
+        bail!("its weights of shape {:?} are empty or a single number", weights.dims);
     };
     ensure!(
         x.view.dims.last() == Some(&depth),
@@ -94,10 +115,8 @@ fn dense(builder: &mut Builder, x: &Tensor, weights: &Constant) -> Result<Tensor
         }
         (x.node, Shape::new(depth, 1, 1), View::plain(dims))
     } else {
-        let (x, order) = builder.aligned(x)?;
-        let order = x.view.leading(last, &order);
-        let input = planes(&permuted(&x.view.dims, &order), inverse(&order)[last] + 1);
-        (builder.arrange(&x, &order)?.node, input, View::ordered(dims, &order))
+        let (x, order) = builder.along_channels(x, last)?;
+        (x.node, builder.shape(x.node), View::ordered(dims, &order))
     };
     let (bias, trained_bits) = (vec![0.0; channels], weights.trained_bits);
     let conv = Conv { window: Window::POINT, groups: 1, weights: matrix, bias, trained_bits };

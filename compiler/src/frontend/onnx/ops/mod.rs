@@ -6,11 +6,13 @@ mod convolution;
 mod decision;
 mod embedding;
 mod fold;
+mod gather;
 mod grow;
 mod index;
 mod linear;
 mod normalize;
 mod pool;
+mod products;
 mod quantize;
 mod reshape;
 mod resize;
@@ -131,6 +133,8 @@ const STANDARD: &[Operator] = &[
     op("Split", 2, Several(index::split)),
     op("Slice", 5, Lower(index::slice)),
     op("Gather", 2, Lower(index::gather)),
+    op("GatherElements", 2, Lower(gather::elements)),
+    op("GatherND", 2, Lower(gather::slices)),
     op("Pad", 4, Lower(grow::pad)),
     op("Expand", 2, Lower(grow::expand)),
     op("Tile", 2, Lower(grow::tile)),

@@ -41,6 +41,18 @@ fn standardize(
         let normal = builder.client.standardize(&clear.reshape(&x.dims())?, &axes, centred, epsilon)?;
         return builder.feed(&normal);
     }
+    ensure!(epsilon >= 0.0, "its epsilon is negative");
+    let mut long_axes = axes.iter().filter(|&&axis| x.view.dims[axis] > 1);
+    let is_layer = matches!(&*call.node.op_type, "LayerNormalization" | "RMSNormalization");
+    if let (true, Some(&axis), None) = (is_layer, long_axes.next(), long_axes.next()) {
+        x.ensure_rows_apart(first != 0)?;
+        let (x, _) = builder.along_channels(x, axis)?;
+        return Ok(x.at(builder.push(
+            Op::Normalize { centred, epsilon },
+            vec![x.node],
+            builder.shape(x.node),
+        )?));
+    }
     let x = if centred { centre(builder, x, &axes, Pool::Mean)? } else { x.clone() };
     rescale(builder, &x, &axes, Pool::Mean, X.affine(1.0, epsilon).then(Power { exponent: -0.5 }))
 }
@@ -123,7 +135,11 @@ pub fn softmax(
     let powers = rows.at(builder.push(Op::Exponentials, operands, builder.shape(rows.node))?);
     let sum = over_axes(builder, &powers, axes, Pool::Sum)?;
     let reciprocal = builder.curve(&sum, of_sum().then(Power { exponent: -1.0 }))?;
-    builder.join(Op::Mul, &powers, &reciprocal)
+    let shares = builder.join(Op::Mul, &powers, &reciprocal)?;
+    if shares.view.is_stored_like(&powers.view) {
+        builder.softmaxes.insert(shares.node, powers.node);
+    }
+    Ok(shares)
 }
 
 pub fn log_softmax(builder: &mut Builder, x: &Tensor, axes: &[usize]) -> Result<Tensor> {

@@ -39,6 +39,12 @@ impl Affine {
         self.0.iter().all(|&(scale, _)| scale >= 0.0)
     }
 
+    /// The positive number that it multiplies every channel by, if it does nothing else.
+    fn as_factor(&self) -> Option<f32> {
+        let factor = self.0[0].0;
+        (factor > 0.0 && self.0.iter().all(|&pair| pair == (factor, 0.0))).then_some(factor)
+    }
+
     /// Whether it gives the same result before `op` as after it.
     fn commutes_with(&self, op: &Op) -> bool {
         match op {
@@ -136,6 +142,10 @@ pub fn fold_backward(graph: &mut Graph) {
         }
         if let (1, Op::Conv(conv)) = (uses[at], &mut graph.nodes[at].op) {
             affine.apply_after(conv);
+        } else if let (1, Op::InnerProducts { factor }, Some(scale)) =
+            (uses[at], &mut graph.nodes[at].op, affine.as_factor())
+        {
+            *factor *= scale;
         } else if !affine.is_identity() {
             continue;
         }
@@ -143,18 +153,29 @@ pub fn fold_backward(graph: &mut Graph) {
     }
 }
 
-/// Merges each scale and shift into all the convolutions that read its result.
+/// Merges each scale and shift into the products that read its result. It stays for the sums that read
+/// it, as in a residual stream, since they scale their terms anyway. Any other reader keeps it for all.
 pub fn fold_forward(graph: &mut Graph) {
     let consumers = graph.consumers();
     for index in 1..graph.nodes.len() {
         let Some(affine) = Affine::of(&graph.nodes[index]) else { continue };
-        let Some(targets) = targets(graph, &consumers, index, &affine, MAX_DISTANCE) else { continue };
+        let mut readers = consumers[index].clone();
+        readers.retain(|&reader| !matches!(graph.nodes[reader].op, Op::Add));
+        let Some(targets) = targets(graph, &consumers, index, &readers, &affine, MAX_DISTANCE) else {
+            continue;
+        };
         for (target, affine) in targets {
-            if let Op::Conv(conv) = &mut graph.nodes[target].op {
-                affine.apply_before(conv);
+            match &mut graph.nodes[target].op {
+                Op::Conv(conv) => affine.apply_before(conv),
+                Op::InnerProducts { factor } => *factor *= affine.0[0].0,
+                _ => unreachable!("only products are targets"),
             }
         }
-        graph.nodes[index].op = Op::Layout(Layout::Reshape);
+        let operand = graph.nodes[index].inputs[0];
+        for &reader in &readers {
+            let inputs = graph.nodes[reader].inputs.iter_mut();
+            inputs.filter(|input| **input == index).for_each(|input| *input = operand);
+        }
     }
 }
 
@@ -163,12 +184,13 @@ fn is_removed(graph: &Graph, index: usize) -> bool {
     matches!(node.op, Op::Layout(Layout::Reshape)) && graph.nodes[node.inputs[0]].shape == node.shape
 }
 
-/// The convolutions that must take over `affine` for `node` to do without it, each with the map as
-/// it arrives there; `None` if some reader cannot.
+/// The products that must take over `affine` for these `readers` of `node` to do without it, each with the
+/// map as it arrives there; `None` if some reader cannot.
 fn targets(
     graph: &Graph,
     consumers: &[Vec<usize>],
     node: usize,
+    readers: &[usize],
     affine: &Affine,
     distance: usize,
 ) -> Option<Vec<(usize, Affine)>> {
@@ -177,10 +199,12 @@ fn targets(
     }
     let distance = distance.checked_sub(1)?;
     let mut found = Vec::new();
-    for &reader in &consumers[node] {
-        let onwards = |affine: &Affine| targets(graph, consumers, reader, affine, distance);
+    for &reader in readers {
+        let onwards =
+            |affine: &Affine| targets(graph, consumers, reader, &consumers[reader], affine, distance);
         found.extend(match &graph.nodes[reader].op {
             Op::Conv(conv) if affine.fits_before(conv) => vec![(reader, affine.clone())],
+            Op::InnerProducts { .. } if affine.as_factor().is_some() => vec![(reader, affine.clone())],
             Op::Layout(layout) => {
                 onwards(&affine.moved(layout, graph.nodes[node].shape, graph.nodes[reader].shape)?)?
             }

@@ -4,7 +4,7 @@ use crate::frontend::float::{Curve, Function, Graph, Node, Op};
 use crate::frontend::onnx::builder::per_channel;
 
 /// Substitution can double an expression at every node; GELU through Tanh has 18 terms.
-const MAX_TERMS: usize = 128;
+pub const MAX_TERMS: usize = 128;
 
 /// A node's value as a function of an earlier node's.
 #[derive(Clone)]

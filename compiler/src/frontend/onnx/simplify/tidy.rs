@@ -1,9 +1,10 @@
-//! Merges layouts, and drops the nodes that do nothing or that nothing reads.
+//! Orders the nodes, merges layouts, and drops the nodes that do nothing or that nothing reads.
 
 use crate::frontend::float::{Graph, Node, Op};
 use ufo_ir::geometry::Layout;
 
 pub fn tidy(graph: &mut Graph) {
+    sort(graph);
     merge_layouts(graph);
     prune(graph);
     reshape_input(graph);
@@ -76,13 +77,35 @@ fn merged(first: &Layout, second: &Layout, volume: usize) -> Option<Layout> {
 
 fn prune(graph: &mut Graph) {
     let live = graph.live_nodes();
-    let mut renamed = vec![0; live.len()];
-    for (index, mut node) in std::mem::take(&mut graph.nodes).into_iter().enumerate() {
-        if live[index] {
-            renamed[index] = graph.nodes.len();
-            node.inputs.iter_mut().for_each(|input| *input = renamed[*input]);
-            graph.nodes.push(node);
+    keep(graph, &Vec::from_iter((0..live.len()).filter(|&index| live[index])));
+}
+
+/// Moves each node that was appended to just before its first reader.
+fn sort(graph: &mut Graph) {
+    let (mut order, mut is_placed) = (Vec::new(), vec![false; graph.nodes.len()]);
+    let mut pending = Vec::from_iter((0..graph.nodes.len()).rev());
+    while let Some(&node) = pending.last() {
+        if let Some(&operand) = graph.nodes[node].inputs.iter().find(|&&input| !is_placed[input]) {
+            pending.push(operand);
+            continue;
         }
+        pending.pop();
+        if !std::mem::replace(&mut is_placed[node], true) {
+            order.push(node);
+        }
+    }
+    keep(graph, &order);
+}
+
+/// Leaves the nodes in `order`, which has each after its operands.
+fn keep(graph: &mut Graph, order: &[usize]) {
+    let mut nodes = Vec::from_iter(std::mem::take(&mut graph.nodes).into_iter().map(Some));
+    let mut renamed = vec![0; nodes.len()];
+    for &index in order {
+        let mut node = nodes[index].take().expect("each node is listed once");
+        node.inputs.iter_mut().for_each(|input| *input = renamed[*input]);
+        renamed[index] = graph.nodes.len();
+        graph.nodes.push(node);
     }
     graph.outputs.iter_mut().for_each(|(output, _)| *output = renamed[*output]);
 }
