@@ -66,15 +66,13 @@ pub fn derive(program: &Program, node: &Node) -> Option<Range> {
             Range::spanning(reach(i128::min), reach(i128::max))
         }
         Op::Logarithm { mantissa } => range.map(|x| logarithm(x as i64, *mantissa).into()),
-        Op::Multiply if node.operands[0] == node.operands[1] => Range::spanning(0, range.magnitude().pow(2)),
-        Op::Multiply => {
-            let other = program[node.operands[1]].range;
-            let [low, high, other_low, other_high] =
-                [range.low, range.high, other.low, other.high].map(i128::from);
-            Range::spanning(
-                (low * other_high).min(high * other_low),
-                (low * other_low).max(high * other_high),
-            )
+        Op::Multiply if node.is_square() => Range::spanning(0, range.magnitude().pow(2)),
+        Op::Multiply | Op::ScaleBy { .. } => range.times(program[node.operands[1]].range, 1),
+        Op::MatMul(_) => range.times(program[node.operands[1]].range, operand.shape.width),
+        Op::PublicLookup(entries) => Range::holding(entries),
+        Op::SmoothRelu(curve) => {
+            let dips = Range::holding(&curve.dips);
+            Range::spanning(-i128::from(dips.high), i128::from(curve.relu(range.high)) - i128::from(dips.low))
         }
         Op::Truncate { shift, .. } | Op::TruncateReduce { shift } => range.map(|x| x >> shift),
         Op::BreakTies { shift, .. } => {
@@ -152,10 +150,18 @@ impl Proof {
                     weights.codes(linear.weights),
                 )
             }
-            Op::Bias(secret) => of(0)
-                .zip(weights.constants(*secret).iter().map(|&bias| (bias.into(), bias.into())))
-                .map(sum)
-                .collect(),
+            Op::Bias(secret) => {
+                let biases = weights.constants(*secret);
+                let extremes = |biases: &[i64]| {
+                    let widen =
+                        |(low, high): Interval, &bias: &i64| (low.min(bias.into()), high.max(bias.into()));
+                    biases.iter().fold((i128::MAX, i128::MIN), widen)
+                };
+                of(0)
+                    .zip(biases.chunks_exact(biases.len() / node.shape.channels).map(extremes))
+                    .map(sum)
+                    .collect()
+            }
             Op::Add => of(0).zip(of(1)).map(sum).collect(),
             Op::Extend { .. } => of(0).collect(),
             _ => vec![(node.range.low.into(), node.range.high.into()); node.shape.channels],

@@ -4,6 +4,7 @@
 use crate::geometry::{Shape, Window};
 use crate::linear::Kernel;
 use crate::local;
+use crate::matmul::Product;
 use crate::program::{Node, Op, Program, Sharing, Value};
 use crate::range::low_bits;
 use crate::table::logarithm;
@@ -153,10 +154,21 @@ fn apply(
             }
             return data;
         }
-        Op::Bias(secret) => {
+        Op::Bias(secret) if weights.constants(*secret).len() == node.shape.channels => {
             let biases = weights.constants(*secret);
             return each!(|channel, x| x.wrapping_add(biases[channel]));
         }
+        &Op::ScaleBy { run } => {
+            let factors = local::repeated(others[0], run, first.len());
+            first.iter().zip(factors).map(|(x, factor)| x.wrapping_mul(factor)).collect()
+        }
+        Op::MatMul(_) => {
+            let mut sums = vec![0; node.shape.volume()];
+            Product::of(program, node).accumulate(&mut sums, cast_slice(&first), cast_slice(others[0]));
+            cast_vec(sums)
+        }
+        Op::PublicLookup(entries) => return each!(|_, x| entries[x as usize & (entries.len() - 1)]),
+        Op::SmoothRelu(curve) => return each!(|_, x| curve.relu(x) - curve.dip(x)),
         Op::Lookup(_) | Op::Interpolate(_) => {
             let table = node.table(operand).expect("these ops have tables");
             let entries = weights.constants(table.secret);
@@ -188,6 +200,7 @@ fn apply(
         Op::Layout(_)
         | Op::Concat
         | Op::Offset(_)
+        | Op::Bias(_)
         | Op::SumPool { .. }
         | Op::WinogradIn { .. }
         | Op::WinogradOut

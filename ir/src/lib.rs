@@ -28,6 +28,8 @@ pub mod lattice;
 pub mod linear;
 #[doc(hidden)]
 pub mod local;
+#[doc(hidden)]
+pub mod matmul;
 mod network;
 #[doc(hidden)]
 pub mod ot;

@@ -23,7 +23,7 @@ pub fn apply(program: &Program, node: &Node, operands: &[&[u64]], weights: Optio
         Op::Bias(secret) => {
             let mut sums = data.to_vec();
             let biases = weights.map_or(&[][..], |weights| weights.constants(*secret));
-            for (plane, &bias) in sums.chunks_exact_mut(input.area()).zip(biases) {
+            for (plane, &bias) in sums.chunks_exact_mut(data.len() / biases.len().max(1)).zip(biases) {
                 plane.iter_mut().for_each(|word| *word = word.wrapping_add(bias as u64));
             }
             sums
@@ -130,4 +130,15 @@ pub fn pool_taps(window: &Window, input: Shape, data: &[u64]) -> Vec<Vec<u64>> {
         picked
     };
     (0..window.taps()).map(gather).collect()
+}
+
+/// The factors of a `scale_by`, repeated to fill its `volume`.
+pub fn repeated<T: Copy>(factors: &[T], run: usize, volume: usize) -> Vec<T> {
+    let mut all = Vec::with_capacity(volume);
+    for factors in
+        factors.chunks_exact(run).flat_map(|part| std::iter::repeat_n(part, volume / factors.len()))
+    {
+        all.extend_from_slice(factors);
+    }
+    all
 }

@@ -19,6 +19,19 @@ impl Range {
         Self { low: low.clamp(i64::MIN.into(), 0) as i64, high: high.clamp(0, i64::MAX.into()) as i64 }
     }
 
+    /// The least range that holds zero and all `values`.
+    pub fn holding(values: &[i64]) -> Self {
+        values.iter().fold(Self::default(), |range, &x| range.hull(Self { low: x, high: x }))
+    }
+
+    /// Of a sum of `terms` products, each of one integer from this range and one from the `other`.
+    pub fn times(self, other: Self, terms: usize) -> Self {
+        let [low, high, other_low, other_high] = [self.low, self.high, other.low, other.high].map(i128::from);
+        let [least, most] =
+            [(low * other_high).min(high * other_low), (low * other_low).max(high * other_high)];
+        Self::spanning(least.saturating_mul(terms as i128), most.saturating_mul(terms as i128))
+    }
+
     pub fn signed(bits: u32) -> Self {
         Self::spanning(-(1 << (bits - 1)), (1 << (bits - 1)) - 1)
     }

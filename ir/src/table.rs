@@ -1,6 +1,7 @@
-//! Secret tables: plain ones, lines between their entries, and an index that is as fine for small
-//! numbers as for large ones.
+//! Tables: plain ones, lines between their entries, a short one that bends a ReLU, and an index that is
+//! as fine for small numbers as for large ones.
 
+use crate::program::Saturation;
 use crate::range::{MAX_RING, Range, low_bits, sign_extend};
 use crate::weights::ArrayId;
 use anyhow::{Result, ensure};
@@ -44,6 +45,36 @@ impl Segments {
         let widths = [self.height_bits, self.slope_bits].iter().all(|bits| (1..MAX_RING / 2).contains(bits));
         ensure!(widths && self.height_shift <= MAX_FRACTION_BITS, "its entries are too wide, or empty");
         Ok(())
+    }
+}
+
+/// A curve such as GELU: a ReLU, less a public dip that is alike on both sides of zero and soon ends.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SmoothRelu {
+    /// The ReLU's right shift, and the bits that it is clamped to.
+    pub shift: u32,
+    pub bits: u32,
+    /// The low bits of the operand that pick no dip.
+    pub dip_shift: u32,
+    /// By distance from zero; their number is a power of two.
+    pub dips: Vec<i64>,
+}
+
+impl SmoothRelu {
+    pub fn saturation(&self) -> Saturation {
+        Saturation { bits: self.bits, signed: false }
+    }
+
+    pub fn relu(&self, x: i64) -> i64 {
+        (x >> self.shift).clamp(0, (1 << self.bits) - 1)
+    }
+
+    /// A negative number is as far from zero as its complement.
+    pub fn dip(&self, x: i64) -> i64 {
+        self.dips
+            .get(usize::try_from((x ^ x >> 63) >> self.dip_shift).unwrap_or(usize::MAX))
+            .copied()
+            .unwrap_or(0)
     }
 }
 

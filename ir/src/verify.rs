@@ -15,11 +15,12 @@ use crate::format::Tail;
 use crate::geometry::{Shape, Window, checked_volume};
 use crate::lattice;
 use crate::linear::{Algorithm, Codebook, Linear, Method, winograd};
+use crate::matmul::{Product, Triples};
 use crate::plan::Plan;
 use crate::prefix::Prefix;
 use crate::program::{Adder, Node, Op, Program, Scale, Sharing, Value};
 use crate::range::{MAX_RING, Range, index_bits};
-use crate::table::{MAX_FRACTION_BITS, Segments, Table};
+use crate::table::{MAX_FRACTION_BITS, Segments, SmoothRelu, Table};
 use crate::weights::Weights;
 use anyhow::{Context, Result, ensure};
 use ufo_io::{ErrorKind, OrKind};
@@ -28,6 +29,10 @@ use ufo_io::{ErrorKind, OrKind};
 pub const MAX_NODES: usize = 1 << 16;
 /// A lookup sends its whole table for every element.
 const MAX_LOOKUP_BITS: u32 = 12;
+/// A public table is a circuit, with a gate for every other bit of its entries.
+pub const MAX_PUBLIC_INDEX_BITS: u32 = 10;
+const MAX_PUBLIC_ENTRY_BITS: u32 = 20;
+const MAX_MULTIPLICATIONS: u64 = 1 << 31;
 /// A max pool is one circuit over all its taps; larger pools are chains of smaller ones.
 const MAX_POOL_TAPS: usize = 256;
 pub const MAX_DIGIT_BITS: u32 = 8;
@@ -122,6 +127,10 @@ fn work(program: &Program, node: &Node) -> usize {
             return gates + volume / lookup_chunk(bits.min(MAX_LOOKUP_BITS));
         }
         Op::Logarithm { .. } => return 8 * gates,
+        Op::PublicLookup(entries) | Op::SmoothRelu(SmoothRelu { dips: entries, .. }) => {
+            return 8 * gates + entries.len().saturating_mul(MAX_PUBLIC_ENTRY_BITS as usize);
+        }
+        Op::ScaleBy { .. } => return gates,
         // The client encodes each feed apart.
         Op::Feed { .. } => return volume / 16,
         op => return if op.is_modular() { 0 } else { gates },
@@ -134,7 +143,7 @@ fn work(program: &Program, node: &Node) -> usize {
 fn check_node(program: &Program, value: Value, node: &Node) -> Result<()> {
     let arity = match node.op {
         Op::Input => 0..=0,
-        Op::Add | Op::Multiply => 2..=2,
+        Op::Add | Op::Multiply | Op::MatMul(_) | Op::ScaleBy { .. } => 2..=2,
         Op::Concat => 1..=MAX_NODES,
         _ => 1..=1,
     };
@@ -166,14 +175,15 @@ fn check_node(program: &Program, value: Value, node: &Node) -> Result<()> {
         return Ok(());
     }
     check_shape(program, node)?;
-    check_attributes(program.operand(node), node)?;
+    check_attributes(program, node)?;
     if let Some(derived) = bounds::derive(program, node) {
         ensure!(node.range.contains(derived), "it can be anywhere in {derived}, beyond {}", node.range);
     }
-    node.operands.iter().try_for_each(|&operand| check_operand(operand, &program[operand], node))
+    (0..node.operands.len()).try_for_each(|position| check_operand(program, node, position))
 }
 
-fn check_operand(value: Value, operand: &Node, node: &Node) -> Result<()> {
+fn check_operand(program: &Program, node: &Node, position: usize) -> Result<()> {
+    let (value, operand) = (node.operands[position], &program[node.operands[position]]);
     ensure!(!matches!(operand.op, Op::Reveal | Op::RevealLabel { .. }), "it reads the output {value}");
     match (&node.op, &operand.op) {
         (Op::Feed { .. }, source) => ensure!(*source == Op::Input, "it does not read the input"),
@@ -188,7 +198,7 @@ fn check_operand(value: Value, operand: &Node, node: &Node) -> Result<()> {
         _ => (),
     }
     match operand.sharing {
-        Sharing::Xor => ensure!(node.op.takes_bits(), "it cannot read the XOR shares of {value}"),
+        Sharing::Xor => ensure!(node.op.takes_bits_at(position), "it cannot read the XOR shares of {value}"),
         Sharing::Additive => ensure!(node.op != Op::Lift, "it needs XOR shares, which {value} is not"),
     }
     let read = node.bits_read(operand);
@@ -201,7 +211,8 @@ fn check_operand(value: Value, operand: &Node, node: &Node) -> Result<()> {
     Ok(())
 }
 
-fn check_attributes(operand: &Node, node: &Node) -> Result<()> {
+fn check_attributes(program: &Program, node: &Node) -> Result<()> {
+    let operand = program.operand(node);
     if node.op.has_known_msb() || matches!(node.op, Op::Cap(_)) {
         ensure!(
             operand.range.low >= 0,
@@ -256,11 +267,43 @@ fn check_attributes(operand: &Node, node: &Node) -> Result<()> {
                 }
             }
         }
+        Op::MatMul(triples) => {
+            let product = Product::of(program, node);
+            ensure!(product.multiplications() <= MAX_MULTIPLICATIONS, "its matrices are too large");
+            if let Triples::Lattice(layers) = triples {
+                for (lattice, term) in layers.iter().zip(product.cross_terms()) {
+                    ensure!(!lattice.defers, "it cannot defer a carry");
+                    lattice.check(term.algorithm, term.shapes, node.ring)?;
+                }
+            }
+        }
+        Op::ScaleBy { .. } => {
+            let factor = &program[node.operands[1]];
+            let is_bits = factor.sharing == Sharing::Xor && factor.range.low == 0;
+            ensure!(is_bits, "its factor must be XOR shares of a number that is not negative");
+        }
+        Op::PublicLookup(entries) => {
+            check_public_table(entries)?;
+            ensure!(operand.sharing == Sharing::Xor, "its index must be XOR shares");
+            ensure!(entries.len().ilog2() == operand.range.packed_bits(), "its table does not fit its index");
+        }
+        Op::SmoothRelu(curve) => {
+            check_public_table(&curve.dips)?;
+            ensure!((1..MAX_RING).contains(&curve.bits), "it clamps to {} bits", curve.bits);
+            ensure!(curve.shift.max(curve.dip_shift) <= MAX_RING, "it shifts by too many bits");
+        }
         _ => (),
     }
     if node.op.yields_bits() {
         ensure!(node.range.signed_bits() <= MAX_RING, "its range {} is too wide", node.range);
     }
+    Ok(())
+}
+
+fn check_public_table(entries: &[i64]) -> Result<()> {
+    let fits = entries.len().is_power_of_two() && entries.len() <= 1 << MAX_PUBLIC_INDEX_BITS;
+    ensure!(fits, "its table cannot have {} entries", entries.len());
+    ensure!(Range::holding(entries).packed_bits() <= MAX_PUBLIC_ENTRY_BITS, "its entries are too wide");
     Ok(())
 }
 
@@ -306,6 +349,18 @@ fn check_shape(program: &Program, node: &Node) -> Result<()> {
             node.shape
         }
         Op::Linear(linear) => linear_shape(linear.algorithm, input, node.shape.channels)?,
+        Op::MatMul(_) => {
+            let right = program[node.operands[1]].shape;
+            let fits = (right.channels, right.height) == (input.channels, input.width);
+            ensure!(fits, "matrices of {input} and {right} cannot be multiplied");
+            Shape { width: right.width, ..input }
+        }
+        &Op::ScaleBy { run } => {
+            let factors = program[node.operands[1]].shape.volume();
+            let fits = run > 0 && factors.is_multiple_of(run) && input.volume().is_multiple_of(factors);
+            ensure!(fits, "its {factors} factors, in runs of {run}, do not fill it");
+            input
+        }
         Op::Blend(blend) => {
             ensure!(
                 blend.checked_volume(input.volume())? == node.shape.volume(),
@@ -345,7 +400,10 @@ fn check_secrets(operand: &Node, node: &Node, weights: &Weights) -> Result<()> {
             ensure!(used >> linear.codebook.bits() == 0, "a code is outside the codebook");
             return Ok(());
         }
-        Op::Bias(secret) => (secret, channels, Range::signed(MAX_RING)),
+        Op::Bias(secret) => {
+            let given = weights.constants.get(secret.0 as usize).map_or(0, Vec::len);
+            (secret, if given == node.shape.volume() { given } else { channels }, Range::signed(MAX_RING))
+        }
         Op::Cap(secret) => (secret, channels, Range::unsigned(operand.range.packed_bits())),
         Op::Lookup(secret) | Op::Interpolate(Segments { secret, .. }) => {
             let table = node.table(operand).expect("these ops have tables");
@@ -378,6 +436,10 @@ fn check_secrets(operand: &Node, node: &Node, weights: &Weights) -> Result<()> {
         | Op::Blend(_)
         | Op::Feed { .. }
         | Op::OneHot
+        | Op::MatMul(_)
+        | Op::ScaleBy { .. }
+        | Op::PublicLookup(_)
+        | Op::SmoothRelu(_)
         | Op::Logarithm { .. } => return Ok(()),
     };
     let constants = weights.constants.get(secret.0 as usize).context("they are missing")?;

@@ -15,7 +15,13 @@ pub fn plain(quantized: &Program) -> Program {
             staged_winograd(rewriter, &node, linear, pads)
         }
         Op::Requantize { shift, to, .. } => staged_requantization(rewriter, &node, shift, to),
-        Op::Linear(_) | Op::SumPool { .. } | Op::Multiply | Op::Tag | Op::Add | Op::Blend(_) => {
+        Op::Linear(_)
+        | Op::SumPool { .. }
+        | Op::Multiply
+        | Op::MatMul(_)
+        | Op::Tag
+        | Op::Add
+        | Op::Blend(_) => {
             let purpose = if node.op == Op::Add { Purpose::Align } else { Purpose::Accumulate };
             // A square stays one, so that its range does not change.
             let mut extended = HashMap::new();
@@ -23,6 +29,10 @@ pub fn plain(quantized: &Program) -> Program {
                 *extended.entry(operand).or_insert_with(|| extend(rewriter, operand, purpose, &node))
             };
             node.operands = node.operands.iter().map(once).collect();
+            rewriter.push(node)
+        }
+        Op::ScaleBy { .. } => {
+            node.operands[0] = extend(rewriter, node.operands[0], Purpose::Accumulate, &node);
             rewriter.push(node)
         }
         // These need no wider ring than their operands have.
@@ -36,6 +46,8 @@ pub fn plain(quantized: &Program) -> Program {
         | Op::Offset(_)
         | Op::Bias(_)
         | Op::Lookup(_)
+        | Op::PublicLookup(_)
+        | Op::SmoothRelu(_)
         | Op::Cap(_)
         | Op::MaxPool(_)
         | Op::BreakTies { .. }

@@ -32,6 +32,10 @@ pub fn assign(program: &mut Program) -> Result<()> {
             | Op::Tag
             | Op::Linear(_)
             | Op::Multiply
+            | Op::MatMul(_)
+            | Op::ScaleBy { .. }
+            | Op::PublicLookup(_)
+            | Op::SmoothRelu(_)
             | Op::Lookup(_)
             | Op::Extend { .. }
             | Op::TruncateReduce { .. }

@@ -1,8 +1,10 @@
 //! Gradients of the quantized graph, in integer units. Rounding passes them straight through.
 
+use super::products;
 use crate::numeric::linear::{FloatLinear, add_scaled};
 use ufo_ir::geometry::{Blend, Shape, Window};
 use ufo_ir::linear::Linear;
+use ufo_ir::matmul::Product;
 use ufo_ir::program::{Node, Op, Program, Saturation};
 use ufo_ir::range::{Range, index_bits, low_bits};
 
@@ -66,11 +68,29 @@ pub fn of_operands<const N: usize>(
     let plane = operand.shape.area() * N;
     let planes = gradient.chunks_exact_mut(plane).zip(data.chunks_exact(plane));
     match &node.op {
-        Op::Reveal | Op::Bias(_) | Op::Offset(_) | Op::BreakTies { .. } => (),
+        Op::Reveal | Op::Bias(_) | Op::Offset(_) | Op::BreakTies { .. } | Op::Extend { .. } => (),
         Op::Add => return vec![gradient.clone(), gradient],
         Op::Multiply => {
             let times = |other: &[f32]| gradient.iter().zip(other).map(|(slope, x)| slope * x).collect();
             return vec![times(&values[node.operands[1].index()]), times(data)];
+        }
+        &Op::ScaleBy { run } => {
+            return products::scale_by(run * N, [data, &values[node.operands[1].index()]], &gradient);
+        }
+        Op::MatMul(_) => {
+            let operands = [&data[..], &values[node.operands[1].index()]];
+            return products::matmul::<N>(Product::of(program, node), operands, &gradient);
+        }
+        Op::PublicLookup(table) => {
+            gradient
+                .iter_mut()
+                .zip(data)
+                .for_each(|(slope, &x)| *slope *= table_slope(table, operand.range, x as i64));
+        }
+        Op::SmoothRelu(curve) => {
+            let (reach, at) = (2i64 << curve.dip_shift, |x: i64| curve.relu(x) - curve.dip(x));
+            let slope = |x: i64| (at(x + reach) - at(x - reach)) as f32 / (2 * reach) as f32;
+            gradient.iter_mut().zip(data).for_each(|(gradient, &x)| *gradient *= slope(x as i64));
         }
         Op::Concat => {
             let mut rest = gradient.into_iter();
@@ -145,7 +165,6 @@ pub fn of_operands<const N: usize>(
         Op::RevealLabel { .. }
         | Op::WinogradIn { .. }
         | Op::WinogradOut
-        | Op::Extend { .. }
         | Op::Truncate { .. }
         | Op::TruncateReduce { .. }
         | Op::Relu
@@ -243,7 +262,9 @@ mod tests {
         {
             let operands = match op {
                 Op::Input => vec![],
-                Op::Add | Op::Multiply | Op::Concat => vec![Value(0), Value(at - 1)],
+                Op::Add | Op::Multiply | Op::Concat | Op::MatMul(_) | Op::ScaleBy { .. } => {
+                    vec![Value(0), Value(at - 1)]
+                }
                 _ => vec![Value(at - 1)],
             };
             let (range, sharing, scale) = (Range::signed(10), Sharing::Additive, Scale::Public(1.0));
@@ -322,6 +343,18 @@ mod tests {
         ] {
             check(ops, &Weights::default(), 0.0);
         }
+    }
+
+    #[test]
+    fn products_of_two_values_match_finite_differences() {
+        let turned = (Op::Layout(ufo_ir::matmul::transposition(INPUT)), Shape::new(2, 4, 5));
+        check(
+            vec![turned, (Op::MatMul(ufo_ir::matmul::Triples::Ot), Shape::new(2, 5, 5))],
+            &Weights::default(),
+            0.0,
+        );
+        let row = (Op::Layout(Layout::Select { dims: [2, 5, 4], picks: vec![Some(3)] }), Shape::new(2, 1, 4));
+        check(vec![row, (Op::ScaleBy { run: 4 }, INPUT)], &Weights::default(), 0.0);
     }
 
     #[test]

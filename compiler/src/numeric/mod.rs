@@ -2,3 +2,4 @@
 
 pub mod backward;
 pub mod linear;
+mod products;

@@ -1,5 +1,6 @@
 //! What follows an accumulator.
 
+use super::smooth::Smooth;
 use super::widths::ReadBits;
 use crate::frontend::float::{Function, Op};
 use ufo_ir::geometry::Shape;
@@ -15,14 +16,29 @@ pub struct OutputSpec<'a> {
     pub node: usize,
     pub activation: Activation<'a>,
     pub bits: ReadBits,
-    /// Whether all channels must share one scale.
-    pub uniform: bool,
+    pub scales: Scales,
 }
+
+/// What the scales of a result's channels must have in common.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Scales {
+    Free,
+    Equal,
+    /// Each is one unit times a whole number of at most [`LARGEST_MULTIPLE`], as a norm needs them.
+    Multiples,
+}
+
+/// Its square is a weight of 16 bits.
+pub const LARGEST_MULTIPLE: f32 = 255.0;
 
 impl OutputSpec<'_> {
     /// Whether all channels of the accumulator get the same step.
     pub fn has_one_step(self) -> bool {
-        self.uniform || matches!(self.activation, Activation::Exact | Activation::Fixed { .. })
+        self.scales == Scales::Equal
+            || matches!(
+                self.activation,
+                Activation::Exact | Activation::Fixed { .. } | Activation::Smooth(..)
+            )
     }
 }
 
@@ -40,6 +56,8 @@ pub enum Activation<'a> {
     Sign { least: i64 },
     /// Any elementwise op, as a table.
     Table(&'a Op),
+    /// A curve that is a ReLU, but for a dip around zero.
+    Smooth(&'a Op, Smooth),
     /// The model's own quantizer.
     Fixed { step: f32, low: i32, high: i32 },
 }
@@ -67,6 +85,7 @@ impl<'a> Activation<'a> {
         match self {
             Self::Relu { .. } => Saturation { bits, signed: false },
             Self::Table(_) => Saturation { bits: (bits + 2).min(WIDEST_INDEX), signed: true },
+            Self::Smooth(_, smooth) => Saturation { bits: smooth.bits, signed: false },
             Self::Leaky(_) => Saturation { bits: bits + 1, signed: true },
             Self::Fixed { low, high, .. } => {
                 Saturation { bits: (high - low).max(1).ilog2() + 1, signed: false }
@@ -79,7 +98,7 @@ impl<'a> Activation<'a> {
     pub fn is_unbounded(self) -> bool {
         match self {
             Self::Relu { cap } => cap.is_infinite(),
-            Self::Identity | Self::Leaky(_) => true,
+            Self::Identity | Self::Leaky(_) | Self::Smooth(..) => true,
             Self::Exact | Self::Sign { .. } | Self::Table(_) | Self::Fixed { .. } => false,
         }
     }
@@ -89,7 +108,7 @@ impl<'a> Activation<'a> {
     pub fn apply(self, x: f32) -> f32 {
         match self {
             Self::Relu { cap } => x.clamp(0.0, cap),
-            Self::Table(op) => apply(op, x),
+            Self::Table(op) | Self::Smooth(op, _) => apply(op, x),
             Self::Fixed { step, low, high } => x.clamp(low as f32 * step, high as f32 * step),
             Self::Leaky(slope) => x.max(0.0) + slope * x.min(0.0),
             Self::Exact | Self::Identity | Self::Sign { .. } => x,

@@ -1,23 +1,28 @@
 //! Appends integer ops to a program, proves their ranges, and runs them on the calibration inputs.
 
+use super::context::Context;
+use super::decisions::{Decisions, Key};
 use crate::backend::ranking::Sink;
 use rayon::prelude::*;
+use std::any::Any;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use ufo_ir::Weights;
 use ufo_ir::bounds::Proof;
 use ufo_ir::clear::Interpreter;
-use ufo_ir::geometry::Shape;
+use ufo_ir::geometry::{Layout, Shape, Window};
 use ufo_ir::linear::{Algorithm, Codebook, Linear, Method};
-use ufo_ir::program::{Adder, Node, Op, Program, Scale, Sharing, Value};
+use ufo_ir::program::{Adder, Node, Op, Program, Saturation, Scale, Sharing, Value};
 use ufo_ir::range::{MAX_RING, Range};
-use ufo_ir::weights::ChannelScales;
+use ufo_ir::weights::{ArrayId, ChannelScales};
 
 /// How many of a tensor's low bits a reader may drop.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Precision {
     /// It got this many at no cost, beyond the width that was asked of it.
     Spare(u32),
+    /// None: it has more than was asked because its range is wide, and linear readers take them all.
+    Wide,
     /// None: as with a reciprocal, its small values need every bit that it has.
     Full,
     /// None, and its lowest values are those that a mask excludes, which no clamp may raise.
@@ -30,7 +35,7 @@ impl Precision {
     pub fn spare_bits(self) -> u32 {
         match self {
             Self::Spare(bits) => bits,
-            Self::Full | Self::Excluding => 0,
+            Self::Wide | Self::Full | Self::Excluding => 0,
         }
     }
 }
@@ -63,6 +68,7 @@ pub struct Annotation<'a> {
 pub struct Builder {
     pub program: Program,
     pub weights: Weights,
+    pub decisions: Decisions,
     proof: Proof,
     /// The next node's origin, shape and scale.
     template: Option<Node>,
@@ -70,6 +76,18 @@ pub struct Builder {
 }
 
 impl Builder {
+    /// The decision that was made under `key` at a greater length, or else a new one.
+    pub fn decide<T: Any + Clone + Send + Sync>(
+        &mut self,
+        context: Context,
+        key: Key,
+        make: impl FnOnce(&mut Self) -> T,
+    ) -> T {
+        let decision = context.earlier.and_then(|earlier| earlier.get(key)).unwrap_or_else(|| make(self));
+        self.decisions.insert(key, decision.clone());
+        decision
+    }
+
     /// Annotates the nodes that follow.
     pub fn begin(&mut self, Annotation { origin, shape, scales, public, float_node }: Annotation) {
         let scale = if public {
@@ -117,10 +135,41 @@ impl Builder {
         operand: Value,
         algorithm: Algorithm,
         codebook: Codebook,
-        codes: Vec<u16>,
+        weights: ArrayId,
     ) -> Value {
-        let (weights, method) = (self.weights.add_codes(codes), Method::UNTUNED);
-        self.push(Op::Linear(Linear { algorithm, weights, codebook, method }), &[operand])
+        self.push(Op::Linear(Linear { algorithm, weights, codebook, method: Method::UNTUNED }), &[operand])
+    }
+
+    /// A dense layer with these integers as its weights, in as few bits as they need.
+    pub fn push_integers(&mut self, operand: Value, groups: usize, integers: &[i64]) -> Value {
+        let range = Range::holding(integers);
+        let codebook = if range.low < 0 { Codebook::signed } else { Codebook::unsigned }(range.packed_bits());
+        let codes = integers.iter().map(|integer| (integer - i64::from(codebook.offset)) as u16).collect();
+        let weights = self.weights.add_codes(codes);
+        self.push_linear(operand, Algorithm::Direct { window: Window::POINT, groups }, codebook, weights)
+    }
+
+    pub fn push_reshape(&mut self, value: Value, shape: Shape) -> Value {
+        if self.program[value].shape == shape {
+            value
+        } else {
+            self.append(Op::Layout(Layout::Reshape), &[value], shape)
+        }
+    }
+
+    /// `value / 2^shift`, rounded to nearest and clamped. The nodes have the shape of `value`.
+    pub fn push_rounded(&mut self, mut value: Value, shift: u32, to: Saturation) -> Value {
+        let shape = self.program[value].shape;
+        if shift > 0 {
+            value = self.append(Op::Offset(1 << (shift - 1)), &[value], shape);
+        }
+        self.append(Op::Requantize { shift, to, known_msb: false }, &[value], shape)
+    }
+
+    /// The same with no clamp.
+    pub fn push_shortened(&mut self, value: Value, shift: u32) -> Value {
+        let range = self.program[value].range.map(|x| (x + (1 << shift >> 1)) >> shift);
+        self.push_rounded(value, shift, Saturation { bits: range.packed_bits(), signed: range.low < 0 })
     }
 
     /// The input, or one of its feeds.
@@ -200,6 +249,12 @@ impl Sink for Builder {
 impl Tensor {
     pub fn reals(&self, input: usize) -> Vec<f32> {
         self.data[input].iter().map(|&x| x as f32).collect()
+    }
+
+    /// The scale that all channels have, apart from those of zeros.
+    pub fn common_scale(&self) -> Option<f32> {
+        let scale = self.scales.iter().copied().fold(0.0, f32::max);
+        self.scales.iter().all(|&other| other == scale || other == 0.0).then_some(scale)
     }
 
     /// An annotation like this tensor's own, with its scales multiplied by `factor`.

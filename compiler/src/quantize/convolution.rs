@@ -4,15 +4,25 @@ use super::activation::{Activation, OutputSpec};
 use super::builder::{Builder, Tensor};
 use super::codebooks::Rounder;
 use super::context::Context;
+use super::decisions::Key;
+use super::partition::Layer;
 use super::regression::Regression;
 use super::skip::SkipTerm;
+use super::surplus::{Reader, quantile};
 use super::weight_error::{WeightError, best_codebook};
 use crate::frontend::float::Conv;
 use crate::numeric::linear::FloatLinear;
-use crate::options::Pass;
+use crate::options::{Backend, Pass};
 use ufo_ir::geometry::Shape;
 use ufo_ir::linear::{Algorithm, Codebook};
 use ufo_ir::program::Value;
+use ufo_ir::weights::ArrayId;
+
+/// Where all channels must share a step, the codebook gets up to this many more bits, so that the median
+/// channel keeps its own. A lattice layer pays only for the weights that use them.
+pub const MOST_SPREAD_BITS: u32 = 4;
+/// The integer kernels multiply half words.
+const WIDEST_CODEBOOK: u32 = 15;
 
 /// Is shown each convolution once it is rounded.
 pub type Observer<'a> = dyn FnMut(RoundedConvolution) + 'a;
@@ -37,6 +47,7 @@ pub struct Convolution<'a> {
     output: Shape,
     /// The float values of the whole layer's sum, and that sum's other terms.
     sums: &'a [Vec<f32>],
+    shifts: &'a [f32],
     skips: &'a [SkipTerm],
 }
 
@@ -45,12 +56,38 @@ impl<'a> Convolution<'a> {
         context: Context<'a>,
         node: usize,
         input: Tensor,
-        sums: &'a [Vec<f32>],
+        layer: &'a Layer,
         skips: &'a [SkipTerm],
     ) -> Self {
         let conv = context.graph.product(node).expect("the node is a convolution");
         let is_refitted = context.representative && conv.trained_bits.is_none();
-        Self { node, input, is_refitted, conv, output: context.graph.nodes[node].shape, sums, skips }
+        let (output, sums) = (context.graph.nodes[node].shape, &context.floats[layer.sum]);
+        Self { node, input, is_refitted, conv, output, sums, shifts: &layer.shifts, skips }
+    }
+
+    /// With all that this convolution's rounding rests on.
+    pub(super) fn extend(&self, key: Key) -> Key {
+        key.and_floats(&self.conv.weights).and_floats(&self.input.scales)
+    }
+
+    /// Per output channel, its largest weight for one step of the input.
+    pub(super) fn peaks(&self) -> Vec<f32> {
+        let (taps, inputs) = (self.conv.window.taps(), self.input.shape.channels / self.conv.groups);
+        let peak = |(channel, filter): (usize, &[f32])| {
+            let scales = &self.input.scales[channel / (self.output.channels / self.conv.groups) * inputs..];
+            let weights = filter
+                .chunks_exact(taps)
+                .zip(scales)
+                .flat_map(|(taps, scale)| taps.iter().map(move |x| x * scale));
+            weights.fold(0f32, |peak, weight| peak.max(weight.abs()))
+        };
+        self.conv.weights.chunks_exact(inputs * taps).enumerate().map(peak).collect()
+    }
+
+    /// The bits by which the largest channel's weights exceed the median one's.
+    pub(super) fn spread_bits(&self) -> u32 {
+        let peaks = self.peaks();
+        (quantile(peaks.clone(), 1.0) / quantile(peaks, 0.5).max(f32::MIN_POSITIVE)).log2().ceil() as u32
     }
 
     /// The least-squares fit of the weights, in the domain of `algorithm`.
@@ -61,7 +98,9 @@ impl<'a> Convolution<'a> {
             let element = channel * area + at;
             let of_skip =
                 |skip: &SkipTerm| skip.channels[channel].gain * skip.input.data[row][element] as f32;
-            self.sums[row][element] - self.skips.iter().map(of_skip).sum::<f32>()
+            self.sums[row][element]
+                - self.shifts.get(element).unwrap_or(&0.0)
+                - self.skips.iter().map(of_skip).sum::<f32>()
         };
         let linear = FloatLinear { algorithm, input: self.input.shape, output: self.output };
         Regression::new(linear, self.conv, &self.input, self.is_refitted.then_some(&target))
@@ -82,8 +121,12 @@ impl FittedWeights {
     pub fn new(context: Context, convolution: &Convolution, spec: OutputSpec) -> Self {
         let (conv, width) = (convolution.conv, context.widths[convolution.node]);
         let regression = convolution.fit(conv.algorithm(width.winograd));
+        let shares_step = matches!(spec.activation, Activation::Smooth(..))
+            || context.partition.demanding_readers[spec.node] == Some(Reader::InnerProducts);
         let bits = if conv.trained_bits.is_some() && context.options.weight_bits.is_none() {
             bits_for_trained_weights(width.weight_bits, &regression, spec)
+        } else if shares_step && context.options.linear != Backend::Ot {
+            (width.weight_bits + convolution.spread_bits().min(MOST_SPREAD_BITS)).min(WIDEST_CODEBOOK)
         } else {
             width.weight_bits
         };
@@ -93,14 +136,19 @@ impl FittedWeights {
         Self { regression, errors, product_bits: bits + convolution.input.range.level_bits(), rounder }
     }
 
-    /// Rounds the weights at `steps` and adds the linear op. The `biases` take the mean error.
-    pub fn push(&self, builder: &mut Builder, input: Value, steps: &[f32], biases: &mut [f32]) -> Value {
+    /// Rounds the weights at `steps` and stores them. The `biases` take the mean error.
+    pub fn round(
+        &self,
+        builder: &mut Builder,
+        steps: &[f32],
+        biases: &mut [f32],
+    ) -> (Algorithm, Codebook, ArrayId) {
         let Self { regression, rounder, .. } = self;
         let rounded = regression.round(rounder, steps);
         biases.iter_mut().zip(&rounded).for_each(|(bias, rounded)| *bias += rounded.mean_loss);
         let codes = regression
             .arrange(rounded.iter().map(|rounded| rounded.levels.iter().map(|&level| rounder.code(level))));
-        builder.push_linear(input, regression.linear.algorithm, rounder.codebook.clone(), codes)
+        (regression.linear.algorithm, rounder.codebook.clone(), builder.weights.add_codes(codes))
     }
 }
 

@@ -4,14 +4,17 @@ use super::cache::Snapshot;
 use super::calibration::FloatValues;
 use super::context::Context;
 use super::convolution::{Convolution, Observer, RoundedConvolution};
+use super::decisions::{Decisions, Key};
 use super::integer_graph::Quantized;
 use super::job::Job;
 use super::nodes;
 use super::partition::Role;
 use super::regression::Regression;
+use super::uniform::uniform;
 use super::widths::{self, Width};
 use crate::progress::Step;
 use anyhow::Result;
+use ufo_ir::Weights;
 use ufo_ir::program::Value;
 
 /// A convolution's weights before they were rounded, in units of its levels.
@@ -22,7 +25,15 @@ pub struct Latent {
 
 /// The integer network at these `widths`, one for each float node.
 pub fn quantize(job: Job, widths: &[Width]) -> Result<Quantized> {
-    run(job, widths, Step::Quantize, None)
+    run(job, widths, Step::Quantize, None, None)
+}
+
+/// The model that gave `longest`, imported at a shorter length. Its weights are `so_far`, which hold those of
+/// `longest`, and the few arrays that it cannot share.
+pub fn at_length(job: Job, longest: &Quantized, so_far: Weights) -> Result<Quantized> {
+    let width = |(key, usual): (Key, Width)| longest.decisions.get(key).unwrap_or(usual);
+    let widths = Vec::from_iter(Key::of_nodes(job.graph).into_iter().zip(uniform(job)).map(width));
+    run(Job { cache: None, ..job }, &widths, Step::Quantize, None, Some((&longest.decisions, so_far)))
 }
 
 /// As [`quantize`], also with the unrounded weights that training starts from.
@@ -31,7 +42,7 @@ pub fn quantize_with_latents(job: Job, widths: &[Width]) -> Result<(Quantized, V
     let mut keep = |rounded: RoundedConvolution| {
         latents.push(Latent { value: rounded.value, levels: rounded.regression.in_levels(rounded.steps) });
     };
-    let quantized = run(job, widths, Step::Quantize, Some(&mut keep))?;
+    let quantized = run(job, widths, Step::Quantize, Some(&mut keep), None)?;
     Ok((quantized, latents))
 }
 
@@ -42,12 +53,18 @@ pub fn visit_convolutions(
     mut visit: impl FnMut(&Convolution, &Regression),
 ) -> Result<()> {
     let mut show = |rounded: RoundedConvolution| visit(rounded.convolution, rounded.regression);
-    run(job, widths, Step::Profile, Some(&mut show)).map(drop)
+    run(job, widths, Step::Profile, Some(&mut show), None).map(drop)
 }
 
-fn run(job: Job, widths: &[Width], step: Step, observer: Option<&mut Observer>) -> Result<Quantized> {
+fn run(
+    job: Job,
+    widths: &[Width],
+    step: Step,
+    observer: Option<&mut Observer>,
+    longest: Option<(&Decisions, Weights)>,
+) -> Result<Quantized> {
     let (graph, progress) = (job.graph, &job.options.progress);
-    let read_bits = widths::read_bits(graph, widths);
+    let (read_bits, keys) = (widths::read_bits(graph, widths), Key::of_nodes(graph));
     let last_uses = last_uses(job);
 
     // An observer must see every layer, so none may come from an earlier trial.
@@ -59,14 +76,30 @@ fn run(job: Job, widths: &[Width], step: Step, observer: Option<&mut Observer>) 
     };
     let Snapshot { mut floats, mut integers } =
         snapshots.and_then(|snapshots| snapshots.resume(widths, &read_bits)).unwrap_or_default();
-    let float_cache = job.cache.map(|cache| &cache.floats);
+    let earlier = longest.map(|(decisions, weights)| {
+        integers.builder.weights = weights;
+        decisions
+    });
+    let constant = Context {
+        graph,
+        partition: job.partition,
+        options: job.options,
+        keys: &keys,
+        widths,
+        read_bits: &read_bits,
+        floats: &FloatValues::default(),
+        float_cache: job.cache.map(|cache| &cache.floats),
+        earlier,
+        input_range: job.samples.range,
+        representative: job.samples.are_representative(),
+    };
 
     progress.begin(step, graph.nodes.len() - floats.len());
     for index in floats.len()..graph.nodes.len() {
         progress.advance()?;
-        floats.compute_next(graph, job.samples, float_cache)?;
-        let context = context(job, widths, &read_bits, &floats);
-        let tensor = nodes::quantize(context, &mut integers, index, observer);
+        floats.compute_next(graph, job.samples, constant.float_cache)?;
+        integers.builder.decisions.insert(keys[index], widths[index]);
+        let tensor = nodes::quantize(Context { floats: &floats, ..constant }, &mut integers, index, observer);
         integers.record(tensor);
         for done in (0..=index).filter(|&node| last_uses[node] == index) {
             floats.release(done);
@@ -77,28 +110,9 @@ fn run(job: Job, widths: &[Width], step: Step, observer: Option<&mut Observer>) 
         }
     }
     for &(node, _) in &graph.outputs {
-        nodes::reveal(context(job, widths, &read_bits, &floats), &mut integers, node);
+        nodes::reveal(Context { floats: &floats, ..constant }, &mut integers, node);
     }
     integers.finish()
-}
-
-fn context<'a>(
-    job: Job<'a>,
-    widths: &'a [Width],
-    read_bits: &'a [widths::ReadBits],
-    floats: &'a FloatValues,
-) -> Context<'a> {
-    Context {
-        graph: job.graph,
-        partition: job.partition,
-        options: job.options,
-        widths,
-        read_bits,
-        floats,
-        float_cache: job.cache.map(|cache| &cache.floats),
-        input_range: job.samples.range,
-        representative: job.samples.are_representative(),
-    }
 }
 
 /// Per node, the node after which nothing reads it. An absorbed node's reads happen at its layer's end.

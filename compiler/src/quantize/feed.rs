@@ -1,8 +1,9 @@
 //! What the client feeds into the network, and the embeddings that it looks up.
 
-use super::builder::{Annotation, Builder, Tensor};
+use super::builder::{Annotation, Builder, Precision, Tensor};
 use super::context::Context;
 use super::integer_graph::IntegerGraph;
+use super::surplus::Reader;
 use super::ties;
 use super::widths::EDGE_BITS;
 use crate::frontend::float::{Feed, FeedKind};
@@ -17,6 +18,9 @@ const STEEP_INPUT_BITS: u32 = 20;
 const FED_BITS: u32 = 26;
 /// Later inputs reach further than the calibration data did; real ones perhaps far further than synthetic ones.
 const MARGINS: [f32; 2] = [1.25, 2.0];
+
+#[derive(Clone, Copy)]
+struct Extent(f32, f32);
 
 pub fn input(context: Context, builder: &mut Builder) -> Tensor {
     let (graph, node) = (context.graph, &context.graph.nodes[0]);
@@ -34,12 +38,8 @@ pub fn input(context: Context, builder: &mut Builder) -> Tensor {
     });
     let range = Range::spanning(low.into(), high.into());
     builder.begin(Annotation { origin: &node.name, ..public(context, 0, scale) });
-    builder.source(
-        Op::Input,
-        &[],
-        range,
-        levels(context, 0, scale, Range { low: low.into(), high: high.into() }),
-    )
+    let data = levels(context, 0, scale, Range { low: low.into(), high: high.into() });
+    marked(context, 0, builder.source(Op::Input, &[], range, data))
 }
 
 pub fn feed(context: Context, builder: &mut Builder, index: usize, feed: Feed) -> Tensor {
@@ -54,19 +54,33 @@ pub fn feed(context: Context, builder: &mut Builder, index: usize, feed: Feed) -
             let rough = |reach: f32| {
                 if reach > 1e-20 { ((4.0 * (margin * reach).log2()).ceil() / 4.0).exp2() } else { 0.0 }
             };
-            grid(
-                Some((-rough(-low), rough(high))).filter(|(low, high)| low < high).unwrap_or((-1.0, 1.0)),
-                bits(context, index),
-            )
+            let own =
+                Some((-rough(-low), rough(high))).filter(|(low, high)| low < high).unwrap_or((-1.0, 1.0));
+            let Extent(low, high) = builder.decide(context, context.keys[index], |_| Extent(own.0, own.1));
+            // The extent at a greater length serves only if it is about the same.
+            let serves = low <= own.0 && own.1 <= high && high - low <= 4.0 * (own.1 - own.0);
+            grid(if serves { (low, high) } else { own }, bits(context, index))
         }
     };
     builder.begin(public(context, index, scale));
-    builder.source(Op::Feed { start: feed.start }, &[Value(0)], range, levels(context, index, scale, range))
+    let data = levels(context, index, scale, range);
+    marked(context, index, builder.source(Op::Feed { start: feed.start }, &[Value(0)], range, data))
 }
 
-fn bits(Context { graph, read_bits, .. }: Context, index: usize) -> u32 {
-    let is_steep = graph.consumers()[index].iter().any(|&reader| graph.is_steep(reader));
-    if is_steep { STEEP_INPUT_BITS } else { read_bits[index].widest.max(EDGE_BITS) }
+fn bits(context: Context, index: usize) -> u32 {
+    let is_steep = context.graph.consumers()[index].iter().any(|&reader| context.graph.is_steep(reader));
+    if is_steep { STEEP_INPUT_BITS } else { usual_bits(context, index) }
+}
+
+fn usual_bits(context: Context, index: usize) -> u32 {
+    let surplus = context.partition.demanding_readers[index].map_or(0, Reader::surplus_bits);
+    context.read_bits[index].widest.max(EDGE_BITS) + surplus
+}
+
+/// With a surplus, `tensor` is wide.
+fn marked(context: Context, index: usize, tensor: Tensor) -> Tensor {
+    let precision = context.partition.demanding_readers[index].map_or(tensor.precision, |_| Precision::Wide);
+    Tensor { precision, ..tensor }
 }
 
 /// A scale and a range of that many `bits`, which hold zero and, where they can, every whole number.
@@ -90,8 +104,7 @@ fn levels(context: Context, index: usize, scale: f32, range: Range) -> Vec<Vec<i
 
 /// The scales hold the whole `table`, so ids that calibration never saw are as exact as any.
 pub fn embedding(context: Context, integers: &mut IntegerGraph, index: usize, table: &[f32]) -> Tensor {
-    let (node, codebook) =
-        (&context.graph.nodes[index], Codebook::signed(context.read_bits[index].widest.max(EDGE_BITS)));
+    let (node, codebook) = (&context.graph.nodes[index], Codebook::signed(usual_bits(context, index)));
     let (ids, size, top) =
         (integers.tensor(node.inputs[0]), table.len() / node.shape.channels, codebook.extremes().1 as f32);
     let largest = |entries: &[f32]| entries.iter().fold(0f32, |largest, x| largest.max(x.abs()));
@@ -102,7 +115,8 @@ pub fn embedding(context: Context, integers: &mut IntegerGraph, index: usize, ta
         .chunks_exact(size)
         .zip(&scales)
         .flat_map(|(entries, &scale)| entries.iter().map(move |&x| code(x, scale)));
-    let (codes, builder) = (codes.collect(), &mut integers.builder);
+    let (builder, key) = (&mut integers.builder, context.keys[index].and_floats(table).and_floats(&scales));
+    let weights = builder.decide(context, key, |builder| builder.weights.add_codes(codes.collect()));
     builder.begin(Annotation {
         shape: Shape { channels: size, ..ids.shape },
         scales: vec![1.0],
@@ -110,6 +124,6 @@ pub fn embedding(context: Context, integers: &mut IntegerGraph, index: usize, ta
     });
     let rows = builder.push(Op::OneHot, &[ids.value]);
     builder.begin(context.annotation(index, scales));
-    builder.push_linear(rows, Algorithm::Direct { window: Window::POINT, groups: 1 }, codebook, codes);
-    builder.finish(&[&ids])
+    builder.push_linear(rows, Algorithm::Direct { window: Window::POINT, groups: 1 }, codebook, weights);
+    marked(context, index, builder.finish(&[&ids]))
 }

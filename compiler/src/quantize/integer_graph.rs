@@ -2,6 +2,7 @@
 
 use super::builder::{Builder, Tensor};
 use super::calibration::elements;
+use super::decisions::Decisions;
 use crate::backend::rings;
 use anyhow::Result;
 use std::collections::HashMap;
@@ -14,6 +15,15 @@ pub struct Quantized {
     pub program: Program,
     pub weights: Weights,
     pub sites: Vec<LinearSite>,
+    pub operands: Vec<OperandSite>,
+    pub(super) decisions: Decisions,
+}
+
+/// A value that an op without weights reads, and the float node whose width sets its own.
+#[derive(Clone, Copy)]
+pub struct OperandSite {
+    pub value: Value,
+    pub float_node: usize,
 }
 
 /// A linear op, and the float node whose width it has.
@@ -28,6 +38,7 @@ pub struct LinearSite {
 pub struct IntegerGraph {
     pub builder: Builder,
     pub sites: Vec<LinearSite>,
+    pub operands: Vec<OperandSite>,
     /// Narrower copies, by float node and by bits without and with headroom, so that readers at one width share one.
     pub narrowed: HashMap<(usize, [u32; 2]), Tensor>,
     /// Per float node; `None` for one that a layer absorbed, or that was released.
@@ -60,6 +71,12 @@ impl IntegerGraph {
     pub fn finish(self) -> Result<Quantized> {
         let mut program = self.builder.program;
         rings::assign(&mut program)?;
-        Ok(Quantized { program, weights: self.builder.weights, sites: self.sites })
+        Ok(Quantized {
+            program,
+            weights: self.builder.weights,
+            sites: self.sites,
+            operands: self.operands,
+            decisions: self.builder.decisions,
+        })
     }
 }

@@ -10,6 +10,13 @@ use ufo_ir::range::Range;
 /// Up to this many spare bits cost less in a wider ring than a requantization would.
 const MOST_SPARE: u32 = 9;
 
+/// A wide value keeps this many more bits than a reader asks for, if that cannot take it whole.
+const KEPT_OF_WIDE: u32 = 3;
+
+/// A right shift that calibration chose.
+#[derive(Clone, Copy)]
+struct Shift(u32);
+
 /// The float node `source` in `bits` bits and its headroom, shifted and clamped if it is wider.
 pub fn read(context: Context, integers: &mut IntegerGraph, source: usize, bits: u32) -> Tensor {
     read_within(context, integers, source, bits, u32::MAX)
@@ -27,6 +34,7 @@ pub fn read_within(
     // A product has the headroom of both its factors.
     let is_product = matches!(context.graph.nodes[source].op, FloatOp::Mul);
     let headroom = context.widths[source].headroom << u32::from(is_product);
+    let bits = bits + if tensor.precision == Precision::Wide { KEPT_OF_WIDE } else { 0 };
     let (bits, total) = (bits.min(most), most.min(bits + headroom));
     if fits(&integers.builder, &tensor, total) {
         return Tensor { precision: Precision::AS_ASKED, ..tensor };
@@ -36,12 +44,15 @@ pub fn read_within(
     }
     // Spare bits come from smooth activations, which hardly use their negative half, so the sign gets a bit of its own.
     let signed = tensor.range.low < 0;
-    let to = Saturation { bits: bits + u32::from(signed && tensor.precision != Precision::AS_ASKED), signed };
+    let has_sign_bit = signed && ![Precision::AS_ASKED, Precision::Wide].contains(&tensor.precision);
+    let to = Saturation { bits: bits + u32::from(has_sign_bit), signed };
     let builder = &mut integers.builder;
     if tensor.precision == Precision::Full {
         push_calibrated_shift(context, builder, tensor.value, source, &tensor.scales, to.bits);
     } else {
-        let shift = best_shift(&tensor, to, headroom, context.representative);
+        let key = context.keys[source].and((bits, total)).and_scales(&tensor.scales);
+        let best = |_: &mut _| Shift(best_shift(&tensor, to, headroom, context.representative));
+        let Shift(shift) = builder.decide(context, key, best);
         let proven = tensor.range.packed_bits().saturating_sub(shift);
         let to = Saturation { bits: proven.clamp(to.bits, to.bits + total - bits), ..to };
         push_shift(context, builder, tensor.value, source, &tensor.scales, shift, to);
@@ -62,12 +73,10 @@ pub fn read_for_maximum(context: Context, integers: &mut IntegerGraph, index: us
 /// As [`read`], for a linear reader, which can take spare bits along.
 pub fn read_with_spare(context: Context, integers: &mut IntegerGraph, source: usize, bits: u32) -> Tensor {
     let tensor = integers.tensor(source);
-    if let Precision::Spare(spare @ ..=MOST_SPARE) = tensor.precision
-        && fits(&integers.builder, &tensor, bits + spare)
-    {
-        tensor
-    } else {
-        read(context, integers, source, bits)
+    match tensor.precision {
+        Precision::Spare(spare @ ..=MOST_SPARE) if fits(&integers.builder, &tensor, bits + spare) => tensor,
+        Precision::Wide => tensor,
+        _ => read(context, integers, source, bits),
     }
 }
 
@@ -89,17 +98,33 @@ pub fn push_calibrated_shift(
     scales: &[f32],
     bits: u32,
 ) {
-    let planes =
-        context.floats[node].iter().flat_map(|row| row.chunks_exact(row.len() / scales.len()).zip(scales));
-    let steps = planes
-        .filter(|plane| *plane.1 > 0.0)
-        .flat_map(|(plane, scale)| plane.iter().map(move |x| x.abs() / scale));
-    let (reach, to) =
-        (steps.fold(1.0, f32::max), Saturation { bits, signed: builder.program[value].range.low < 0 });
-    let margin = if context.representative { 1.25 } else { 2.5 };
-    let shift = (margin * reach / to.range().high as f32).log2().ceil() as u32;
+    let to = Saturation { bits, signed: builder.program[value].range.low < 0 };
+    let shift = calibrated_shift(context, builder, node, scales, to);
     let lossless = builder.program[value].range.packed_bits().saturating_sub(bits);
     push_shift(context, builder, value, node, scales, shift.min(lossless), to);
+}
+
+/// The least shift that brings the float `node` from `scales` into `to`, with a margin.
+pub fn calibrated_shift(
+    context: Context,
+    builder: &mut Builder,
+    node: usize,
+    scales: &[f32],
+    to: Saturation,
+) -> u32 {
+    let margin = if context.representative { 1.25 } else { 2.5 };
+    let least = |_: &mut _| {
+        Shift((margin * reach(context, node, scales) / to.range().high as f32).log2().ceil() as u32)
+    };
+    builder.decide(context, context.keys[node].and(to.bits).and_scales(scales), least).0
+}
+
+/// The largest magnitude of the float `node`, in steps of these `scales`.
+pub fn reach(context: Context, node: usize, scales: &[f32]) -> f32 {
+    let planes =
+        context.floats[node].iter().flat_map(|row| row.chunks_exact(row.len() / scales.len()).zip(scales));
+    let peak = |(plane, scale): (&[f32], &f32)| plane.iter().fold(0f32, |peak, x| peak.max(x.abs())) / scale;
+    planes.filter(|plane| *plane.1 > 0.0).map(peak).fold(1.0, f32::max)
 }
 
 /// Requantizes `value`, the float `node` at `scales`.
@@ -119,7 +144,13 @@ pub fn push_shift(
     if shift > 0
         && matches!(
             source.op,
-            Op::SumPool { .. } | Op::Multiply | Op::Blend(_) | Op::Add | Op::Interpolate(_)
+            Op::SumPool { .. }
+                | Op::Multiply
+                | Op::MatMul(_)
+                | Op::ScaleBy { .. }
+                | Op::Blend(_)
+                | Op::Add
+                | Op::Interpolate(_)
         )
     {
         builder.begin(Annotation { public, float_node: None, ..context.annotation(node, times(1.0)) });

@@ -1,12 +1,14 @@
 //! Sends each node of the float graph to the code that quantizes its kind.
 
-use super::activation::{Activation, OutputSpec, WIDEST_INDEX};
-use super::builder::Tensor;
+use super::activation::{Activation, OutputSpec, Scales, WIDEST_INDEX};
+use super::builder::{Precision, Tensor};
 use super::context::Context;
 use super::convolution::Observer;
 use super::integer_graph::IntegerGraph;
-use super::partition::Role;
-use super::{feed, layer, narrow, nonlinear, ops, selection, softmax, steep};
+use super::partition::{Layer, Role};
+use super::surplus::{self, Reader, WIDEST_STREAM};
+use super::widths::ReadBits;
+use super::{attention, feed, layer, narrow, nonlinear, norm, ops, selection, softmax, steep};
 use crate::frontend::float::Op as FloatOp;
 use ufo_ir::program::{Op, Saturation};
 use ufo_ir::range::Range;
@@ -19,8 +21,12 @@ pub fn quantize(
     observer: &mut Observer,
 ) -> Option<Tensor> {
     let nodes = &context.graph.nodes;
-    let spec =
-        |activation| OutputSpec { node: index, activation, bits: context.read_bits[index], uniform: false };
+    let spec = |activation| OutputSpec {
+        node: index,
+        activation,
+        bits: context.read_bits[index],
+        scales: Scales::Free,
+    };
     match &context.partition.roles[index] {
         Role::Absorbed => return None,
         Role::Layer(parts) => {
@@ -29,7 +35,7 @@ pub fn quantize(
             } else {
                 Activation::of(&Vec::from_iter(parts.activations.iter().map(|&at| &nodes[at].op)))
             };
-            return Some(layer::quantize(context, integers, parts, spec(activation), observer));
+            return Some(layer_with_surplus(context, integers, parts, spec(activation), observer));
         }
         Role::Alone => (),
     }
@@ -40,6 +46,11 @@ pub fn quantize(
         FloatOp::Exclude => selection::exclude(context, integers, index),
         FloatOp::Largest => selection::largest(context, integers, index),
         FloatOp::Exponentials => softmax::exponentials(context, integers, index),
+        FloatOp::InnerProducts { factor } => attention::inner_products(context, integers, index, *factor),
+        FloatOp::WeightedMean => attention::weighted_mean(context, integers, index),
+        FloatOp::Normalize { centred, epsilon } => {
+            norm::quantize(context, integers, index, *centred, *epsilon)
+        }
         FloatOp::Mul => ops::multiply(context, integers, index),
         FloatOp::MaxPool(window) => ops::max_pool(context, integers, index, window),
         FloatOp::AveragePool { window, counted } => {
@@ -52,13 +63,32 @@ pub fn quantize(
         op @ (FloatOp::Relu | FloatOp::Clip { .. } | FloatOp::Curve(_) | FloatOp::Quantize { .. }) => {
             lone_activation(context, integers, nodes[index].inputs[0], spec(Activation::of(&[op])))
         }
-        FloatOp::Conv(_)
-        | FloatOp::Add
-        | FloatOp::InnerProducts { .. }
-        | FloatOp::WeightedMean
-        | FloatOp::Normalize { .. }
-        | FloatOp::Shift(_) => unreachable!("sums are layers"),
+        FloatOp::Conv(_) | FloatOp::Add | FloatOp::Shift(_) => unreachable!("sums are layers"),
     })
+}
+
+/// How many more bits a layer's result got than its readers' width.
+#[derive(Clone, Copy)]
+struct Surplus(u32);
+
+fn layer_with_surplus(
+    context: Context,
+    integers: &mut IntegerGraph,
+    layer: &Layer,
+    spec: OutputSpec,
+    observer: &mut Observer,
+) -> Tensor {
+    let Some(reader) =
+        context.partition.demanding_readers[spec.node].filter(|_| spec.activation.is_unbounded())
+    else {
+        return layer::quantize(context, integers, layer, spec, observer);
+    };
+    let measure = |_: &mut _| Surplus(surplus::bits(context, spec.node));
+    let bits = (spec.bits.widest + integers.builder.decide(context, context.keys[spec.node], measure).0)
+        .min(WIDEST_STREAM);
+    let scales = if let Reader::Norm(_) = reader { Scales::Multiples } else { Scales::Free };
+    let spec = OutputSpec { bits: ReadBits { narrowest: bits, widest: bits }, scales, ..spec };
+    Tensor { precision: Precision::Wide, ..layer::quantize(context, integers, layer, spec, observer) }
 }
 
 /// Opens the float `node` to the client, at one public scale.
@@ -82,7 +112,7 @@ fn lone_activation(context: Context, integers: &mut IntegerGraph, source: usize,
             narrow::read(context, integers, source, spec.bits.widest + 1)
         }
         Activation::Sign { .. } => given,
-        Activation::Table(_) | Activation::Exact | Activation::Identity => {
+        Activation::Table(_) | Activation::Smooth(..) | Activation::Exact | Activation::Identity => {
             narrow::read_within(context, integers, source, WIDEST_INDEX - 1, WIDEST_INDEX - 1)
         }
     };

@@ -31,6 +31,11 @@ pub fn push_activation(
 ) -> Precision {
     let Operand { value: sum, float_node: source, shift, to, scales, centres } = operand;
     let (sharing, float_node) = match spec.activation {
+        Activation::Smooth(_, smooth) => {
+            builder.begin(context.annotation(spec.node, scales));
+            builder.push(Op::SmoothRelu(smooth.op(spec.activation, shift, to.bits)), &[sum]);
+            return Precision::Wide;
+        }
         Activation::Table(_) | Activation::Sign { .. } => (Sharing::Xor, None),
         Activation::Leaky(_) => (Sharing::Additive, None),
         Activation::Exact | Activation::Identity | Activation::Relu { .. } | Activation::Fixed { .. } => {
@@ -52,6 +57,7 @@ pub fn push_activation(
         | Activation::Identity
         | Activation::Leaky(_)
         | Activation::Sign { .. }
+        | Activation::Smooth(..)
         | Activation::Table(_) => Vec::new(),
     };
     if caps.iter().any(|&cap| cap < range.high) {
@@ -77,22 +83,21 @@ pub fn push_activation(
             Precision::AS_ASKED
         }
         Activation::Table(_) => {
-            let curves = SampledCurves::new(
-                spec,
-                range,
-                (&scales, &centres),
-                &context.floats[source],
-                &context.partition.ties[spec.node],
-                context.representative,
-            );
-            let fitted = curves.fit(context.graph.nodes[spec.node].shape.volume());
+            let key = context.keys[spec.node].and((range.low, range.high, spec.bits.widest));
+            let fitted = builder.decide(context, key.and_floats(&scales).and_floats(&centres), |_| {
+                let (floats, ties) = (&context.floats[source], &context.partition.ties[spec.node]);
+                SampledCurves::new(spec, range, (&scales, &centres), floats, ties, context.representative)
+                    .fit(context.graph.nodes[spec.node].shape.volume())
+            });
             let spare = fitted.range.level_bits().saturating_sub(spec.bits.widest);
             push_table(builder, value, context.annotation(spec.node, Vec::new()), fitted);
             Precision::Spare(spare)
         }
-        Activation::Exact | Activation::Identity | Activation::Relu { .. } | Activation::Fixed { .. } => {
-            Precision::AS_ASKED
-        }
+        Activation::Exact
+        | Activation::Identity
+        | Activation::Relu { .. }
+        | Activation::Fixed { .. }
+        | Activation::Smooth(..) => Precision::AS_ASKED,
     }
 }
 

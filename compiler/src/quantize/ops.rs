@@ -1,5 +1,6 @@
 //! Quantizes the ops that have no weights.
 
+use super::activation::Scales;
 use super::builder::{Annotation, Builder, Precision, Tensor};
 use super::context::Context;
 use super::integer_graph::IntegerGraph;
@@ -74,8 +75,12 @@ pub fn average_pool(
     // Calibration keeps its values in 32 bits.
     let room = 30u32
         .saturating_sub(factors.gain(&window, context.graph.nodes[node.inputs[0]].shape).max(1).ilog2() + 1);
-    let bits =
-        if is_average(context.graph, node.inputs[0]) { room } else { context.widths[index].operand_bits };
+    let is_wide = integers.tensor(node.inputs[0]).precision == Precision::Wide;
+    let bits = if is_wide || is_average(context.graph, node.inputs[0]) {
+        room
+    } else {
+        context.widths[index].operand_bits
+    };
     let input = narrow::read_within(context, integers, node.inputs[0], bits.max(2), room.max(2));
     let annotation = input.rescaled(&node.name, (factors.divisor as f32).recip(), Some(index));
     integers.builder.begin(Annotation { shape: node.shape, ..annotation });
@@ -130,10 +135,13 @@ pub fn blend(context: Context, integers: &mut IntegerGraph, index: usize, blend:
         ..input.rescaled(&node.name, (-(bits as f32)).exp2(), Some(index))
     });
     integers.builder.push(Op::Blend(Blend { dims: blend.dims, taps: taps.collect() }), &[input.value]);
-    Tensor {
-        precision: Precision::Spare(input.precision.spare_bits() + bits),
-        ..integers.builder.finish(&[&input])
-    }
+    let spare = input.precision.spare_bits() + bits;
+    let precision = if input.precision == Precision::Wide && bits == 0 {
+        Precision::Wide
+    } else {
+        Precision::Spare(spare)
+    };
+    Tensor { precision, ..integers.builder.finish(&[&input]) }
 }
 
 /// Each part keeps its own scales, so their ranges may lie far apart.
@@ -160,7 +168,11 @@ pub fn concat(context: Context, integers: &mut IntegerGraph, index: usize) -> Te
     integers.builder.begin(context.annotation(index, scales));
     integers.builder.push(Op::Concat, &parts.iter().map(|part| part.value).collect::<Vec<_>>());
     Tensor {
-        precision: Precision::Spare(spare),
+        precision: if parts.iter().any(|part| part.precision == Precision::Wide) {
+            Precision::Wide
+        } else {
+            Precision::Spare(spare)
+        },
         ..integers.builder.finish(&parts.iter().collect::<Vec<_>>())
     }
 }
@@ -181,7 +193,7 @@ pub fn layout(context: Context, integers: &mut IntegerGraph, index: usize, layou
     };
     let scales = moved_scales(layout, &input, node.shape).unwrap_or_else(|| {
         // Channels that could not be tied are mixed.
-        input = layer::at_one_scale(context, integers, source, context.read_bits[index].widest);
+        input = layer::at_scales(context, integers, source, context.read_bits[index].widest, Scales::Equal);
         vec![input.scales[0]; node.shape.channels]
     });
     let scales = if input.public { vec![input.scales[0]; node.shape.channels] } else { scales };

@@ -3,6 +3,7 @@
 //! A layer is one accumulator: at most one convolution, any number of terms that are scaled per
 //! channel (skip connections), a bias, and the activation that follows.
 
+use super::surplus::{Reader, demanding_readers};
 use super::ties::ties;
 use crate::frontend::float::{Conv, Graph, Op};
 
@@ -17,6 +18,8 @@ pub struct Partition {
     pub is_statistic: Vec<bool>,
     /// Per float node: whether it helps to normalize, which magnifies the rounding of small inputs.
     pub normalizes: Vec<bool>,
+    /// Per float node: what needs it in more bits than usual.
+    pub demanding_readers: Vec<Option<Reader>>,
     edges: Vec<bool>,
 }
 
@@ -40,6 +43,8 @@ pub struct Layer {
     pub activations: Vec<usize>,
     /// The float biases, added up.
     pub bias: Vec<f32>,
+    /// The same for those that differ by position, if there are any.
+    pub shifts: Vec<f32>,
 }
 
 #[derive(Clone)]
@@ -76,6 +81,11 @@ impl Partition {
             let layer = match &node.op {
                 Op::Conv(conv) => Some(convolution(graph, index, conv)),
                 Op::Add => Some(addition(graph, index, &mut absorb)),
+                Op::Shift(shifts) => {
+                    let mut layer = addition(graph, index, &mut absorb);
+                    add_shifts(&mut layer, shifts);
+                    Some(layer)
+                }
                 // A mean of squares is too wide for calibration's 32 bits, so the curve computes it too.
                 Op::Curve(curve) if curve.is_steep() => {
                     if uses[node.inputs[0]] == 1
@@ -107,11 +117,10 @@ impl Partition {
                 | Op::Embedding(_)
                 | Op::Exclude
                 | Op::Exponentials
-                | Op::Largest
                 | Op::InnerProducts { .. }
                 | Op::WeightedMean
                 | Op::Normalize { .. }
-                | Op::Shift(_) => None,
+                | Op::Largest => None,
             };
             roles.push(layer.map_or(Role::Alone, Role::Layer));
         }
@@ -129,6 +138,7 @@ impl Partition {
                 passes && consumers[index].iter().all(|&user| is_statistic[user] || graph.is_steep(user));
         }
         Self {
+            demanding_readers: demanding_readers(graph, &roles),
             roles,
             is_final,
             ties: ties(graph),
@@ -174,8 +184,14 @@ fn addition(graph: &Graph, index: usize, absorb: &mut Absorb) -> Layer {
         sum.convolution = sum.convolution.or(term.convolution);
         sum.skips.extend(term.skips);
         sum.bias.iter_mut().zip(term.bias).for_each(|(sum, bias)| *sum += bias);
+        add_shifts(&mut sum, &term.shifts);
     }
     sum
+}
+
+fn add_shifts(layer: &mut Layer, shifts: &[f32]) {
+    layer.shifts.resize(layer.shifts.len().max(shifts.len()), 0.0);
+    layer.shifts.iter_mut().zip(shifts).for_each(|(sum, shift)| *sum += shift);
 }
 
 /// The steps before each steep curve, back to and including one addition and the pools that feed it.

@@ -3,10 +3,7 @@
 use super::builder::{Builder, Tensor};
 use super::steps::{LARGEST_MULTIPLIER, SkipChannel};
 use rayon::prelude::*;
-use ufo_ir::geometry::Window;
-use ufo_ir::linear::{Algorithm, Codebook};
 use ufo_ir::program::Value;
-use ufo_ir::range::Range;
 
 /// One skip connection, as a term of a layer's sum.
 pub struct SkipTerm {
@@ -31,18 +28,7 @@ impl SkipTerm {
             multiplier as i64
         };
         let multipliers: Vec<i64> = self.channels.iter().zip(steps).zip(biases).map(multiplier).collect();
-        let range = multipliers
-            .iter()
-            .fold(Range::default(), |range, &x| range.hull(Range::spanning(x.into(), x.into())));
-        let codebook = if range.low < 0 { Codebook::signed } else { Codebook::unsigned }(range.packed_bits());
-        let codes =
-            multipliers.iter().map(|multiplier| (multiplier - i64::from(codebook.offset)) as u16).collect();
-        builder.push_linear(
-            self.input.value,
-            Algorithm::Direct { window: Window::POINT, groups: steps.len() },
-            codebook,
-            codes,
-        )
+        builder.push_integers(self.input.value, steps.len(), &multipliers)
     }
 }
 

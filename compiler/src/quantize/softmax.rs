@@ -1,36 +1,44 @@
 //! A softmax's exponentials. Only a score's distance from its row's maximum matters, and only up to where
-//! the result rounds to zero. So one short table serves every model, and no calibration sets its range.
+//! the result rounds to zero. So one short public table serves every model, and no calibration sets its range.
 
+use super::activation::Scales;
 use super::builder::{Precision, Tensor};
 use super::context::Context;
 use super::integer_graph::IntegerGraph;
-use super::table::{FittedTable, encode};
-use super::{layer, narrow, nonlinear};
+use super::{layer, narrow};
 use crate::backend::ranking;
 use std::f64::consts::LN_2;
 use ufo_ir::program::{Op, Saturation, Sharing};
 use ufo_ir::range::Range;
 use ufo_ir::table::Table;
+use ufo_ir::verify::MAX_PUBLIC_INDEX_BITS;
 
-/// Distances are told apart to `2^(COARSER_BITS − bits)`, for a result of `bits` bits: an eighth at 8 bits.
-const COARSER_BITS: i32 = 5;
-/// A longer table is made of lines.
-const LONGEST_PLAIN_BITS: u32 = 6;
-const LINE_BITS: u32 = 5;
-/// The table reaches this much further than the result needs, so that its last line is flat at zero.
+/// The table reaches this much further than the result needs, so that its last entry is zero.
 const REACH_MARGIN: f64 = 1.04;
+
+/// The bits to which scores are clamped, as a signed number.
+#[derive(Clone, Copy)]
+struct ScoreBits(u32);
+
+/// The distance at which a result of `bits` bits is zero.
+fn reach(bits: u32) -> f64 {
+    REACH_MARGIN * f64::from(bits + 1) * LN_2
+}
+
+/// The least shift after which scores at this `scale` need no longer table than suits a result of `bits` bits.
+fn shift_for(scale: f64, bits: u32) -> u32 {
+    let finest = reach(bits) / f64::from((bits - 1).min(MAX_PUBLIC_INDEX_BITS)).exp2();
+    (finest / scale).log2().ceil().max(0.0) as u32
+}
 
 pub fn exponentials(context: Context, integers: &mut IntegerGraph, index: usize) -> Tensor {
     let (node, bits) = (&context.graph.nodes[index], context.read_bits[index].widest.max(8));
-    let mut scores = narrow::read(context, integers, node.inputs[0], context.widths[index].operand_bits);
-    let scale = scores.scales.iter().copied().fold(0.0, f32::max);
-    if scores.scales.iter().any(|&other| other != scale && other != 0.0) {
-        scores = layer::at_one_scale(context, integers, node.inputs[0], context.widths[index].operand_bits);
-    }
+    let scores = scores(context, integers, index, bits);
     let scale = f64::from(scores.scales.iter().copied().fold(1e-6, f32::max));
-    let shift = (f64::from(COARSER_BITS - bits as i32) - scale.log2()).ceil().max(0.0) as u32;
+    let shift = shift_for(scale, bits);
     let step = scale * f64::from(shift).exp2();
-    let index_bits = (REACH_MARGIN * f64::from(bits + 1) * LN_2 / step).log2().ceil().max(1.0) as u32;
+    let index_bits =
+        ((reach(bits) / step + 1.0).log2().ceil() as u32).clamp(1, MAX_PUBLIC_INDEX_BITS.min(bits - 1));
 
     let (masks, builder) =
         (Vec::from_iter(node.inputs[1..].iter().map(|&mask| integers.tensor(mask))), &mut integers.builder);
@@ -54,38 +62,32 @@ pub fn exponentials(context: Context, integers: &mut IntegerGraph, index: usize)
         node.sharing = Sharing::Xor
     });
 
-    let table = table(builder.program[place].range, step, bits, node.shape.channels);
-    let spare = table.range.level_bits() - bits;
-    nonlinear::push_table(builder, place, context.annotation(index, Vec::new()), table);
-    Tensor {
-        precision: Precision::Spare(spare),
-        ..builder.finish(&Vec::from_iter(masks.iter().chain([&scores])))
-    }
+    let top = Range::unsigned(bits).high as f64;
+    let entry = |index: i64| (top * (-step * index as f64).exp()).round() as i64;
+    let entries = Table::indices(builder.program[place].range).map(entry).collect();
+    builder.begin(context.annotation(index, vec![top.recip() as f32; node.shape.channels]));
+    builder.push(Op::PublicLookup(entries), &[place]);
+    builder.finish(&Vec::from_iter(masks.iter().chain([&scores])))
 }
 
-/// `exp(−step · index)` in `bits` bits, and exactly zero where that rounds to zero.
-fn table(indices: Range, step: f64, bits: u32, channels: usize) -> FittedTable {
-    let run_bits =
-        if indices.packed_bits() > LONGEST_PLAIN_BITS { indices.packed_bits() - LINE_BITS } else { 0 };
-    let range = Range::unsigned(bits + run_bits);
-    let (scales, at) = (vec![(range.high as f32).recip(); channels], |index: i64| {
-        range.high as f64 * (-step * index as f64).exp()
-    });
-    if run_bits == 0 {
-        let entries = Vec::from_iter(Table::indices(indices).map(|index| at(index).round() as i64));
-        return FittedTable { lines: None, entries: entries.repeat(channels), scales, range };
-    }
-    let half = 1 << (run_bits - 1);
-    let line = |row: i64| {
-        let [first, middle, last] = [0, half, 2 * half - 1].map(|along| at((row << run_bits) + along));
-        let slope = (last - first) / (2 * half - 1) as f64;
-        if first < half as f64 {
-            (0.0, 0.0)
-        } else {
-            ((first + slope * half as f64 + 2.0 * middle) / 3.0, slope)
+/// The operand at one scale. A product's low bits are dropped before any maximum is taken.
+fn scores(context: Context, integers: &mut IntegerGraph, index: usize, bits: u32) -> Tensor {
+    let (source, width) = (context.graph.nodes[index].inputs[0], context.widths[index].operand_bits);
+    let given = integers.tensor(source);
+    match (given.common_scale(), given.precision) {
+        (None, _) => layer::at_scales(context, integers, source, width, Scales::Equal),
+        (Some(scale), Precision::Full) => {
+            let (builder, shift) = (&mut integers.builder, shift_for(f64::from(scale.max(1e-20)), bits));
+            let reach = || context.wide_margin() * narrow::reach(context, source, &given.scales);
+            let measure =
+                |_: &mut _| ScoreBits((reach().log2().ceil() as u32).saturating_sub(shift).max(bits) + 1);
+            let ScoreBits(bits) =
+                builder.decide(context, context.keys[index].and_scales(&given.scales), measure);
+            let to = Saturation { bits: bits + context.widths[source].headroom, signed: true };
+            narrow::push_shift(context, builder, given.value, source, &given.scales, shift, to);
+            builder.finish(&[&given])
         }
-    };
-    let (lines, entries) =
-        encode(&Vec::from_iter((0..1 << LINE_BITS).map(line)), range, run_bits, run_bits - 1);
-    FittedTable { lines: Some(lines), entries: entries.repeat(channels), scales, range }
+        (Some(_), Precision::Wide) => given,
+        (Some(_), _) => narrow::read(context, integers, source, width),
+    }
 }

@@ -1,7 +1,7 @@
 //! Roots, reciprocals and logarithms. Their table has eight segments an octave, so they are as exact
 //! for the least operand as for the greatest that the proof allows.
 
-use super::builder::{Annotation, Precision, Tensor};
+use super::builder::{Annotation, Builder, Precision, Tensor};
 use super::context::Context;
 use super::integer_graph::IntegerGraph;
 use super::partition::Role;
@@ -32,15 +32,8 @@ pub fn quantize(context: Context, integers: &mut IntegerGraph, index: usize, cur
 
     let (indices, run_bits) = (builder.program[logarithm].range, mantissa_bits - OCTAVE_BITS);
     let rows = Table::indices(indices.map(|x| x >> run_bits));
-    let at = |step: f32, index: i64| f64::from(curve.eval(antilogarithm(index, mantissa_bits) as f32 * step));
-    let line = |step: f32, row: i64| {
-        let (row, half) = (row.clamp(indices.low >> run_bits, indices.high >> run_bits), 1 << (run_bits - 1));
-        let [first, middle, last] = [0, half, 2 * half - 1].map(|along| at(step, (row << run_bits) + along));
-        let slope = (last - first) / (2 * half - 1) as f64;
-        ((first + slope * half as f64 + middle) / 2.0, slope)
-    };
-    let channels: Vec<Vec<Segment>> =
-        steps.iter().map(|&step| rows.clone().map(|row| line(step, row)).collect()).collect();
+    let of_step = |&step: &f32| segments(indices, mantissa_bits, |x| curve.eval(x as f32 * step).into());
+    let channels: Vec<Vec<Segment>> = steps.iter().map(of_step).collect();
 
     let area = context.graph.nodes[index].shape.area();
     let extent = |(channel, &step): (usize, &f32)| {
@@ -84,6 +77,44 @@ pub fn quantize(context: Context, integers: &mut IntegerGraph, index: usize, cur
     );
     narrow::push_shift(context, builder, result, index, &fine, run_bits, to);
     Tensor { precision: Precision::Full, ..builder.finish(&[&input]) }
+}
+
+/// `function` of `operand`, which has one channel and no sign, as a factor for `scale_by`: XOR shares of `bits`
+/// bits. The float node `index` says how finely the operand is read.
+pub fn push_factor(
+    context: Context,
+    builder: &mut Builder,
+    index: usize,
+    (operand, bits): (Value, u32),
+    function: impl Fn(f64) -> f64,
+) -> Value {
+    let (shape, mantissa) = (builder.program[operand].shape, context.widths[index].operand_bits.max(8) + 1);
+    builder.begin(context.helper(index, shape));
+    let logarithm =
+        builder.push_with(Op::Logarithm { mantissa }, &[operand], |node| node.sharing = Sharing::Xor);
+    let (run_bits, top) = (mantissa - OCTAVE_BITS, Range::unsigned(bits).high as f64);
+    let fine = |x: f64| function(x).min(top) * f64::from(run_bits).exp2();
+    let range = Range::unsigned(bits + run_bits);
+    let (lines, entries) =
+        encode(&segments(builder.program[logarithm].range, mantissa, fine), range, run_bits, run_bits);
+    let table = FittedTable { lines: Some(lines), entries, scales: vec![1.0], range };
+    let result = nonlinear::push_table(builder, logarithm, context.helper(index, shape), table);
+    let factor = builder.push_rounded(result, run_bits, Saturation { bits, signed: false });
+    builder.program[factor].sharing = Sharing::Xor;
+    builder.program[factor].ring = builder.program[factor].exact_bits();
+    factor
+}
+
+/// The lines of `function`, for a logarithm with these `indices`.
+fn segments(indices: Range, mantissa_bits: u32, function: impl Fn(f64) -> f64) -> Vec<Segment> {
+    let (run_bits, at) = (mantissa_bits - OCTAVE_BITS, |index| function(antilogarithm(index, mantissa_bits)));
+    let line = |row: i64| {
+        let (row, half) = (row.clamp(indices.low >> run_bits, indices.high >> run_bits), 1 << (run_bits - 1));
+        let [first, middle, last] = [0, half, 2 * half - 1].map(|along| at((row << run_bits) + along));
+        let slope = (last - first) / (2 * half - 1) as f64;
+        ((first + slope * half as f64 + middle) / 2.0, slope)
+    };
+    Table::indices(indices.map(|x| x >> run_bits)).map(line).collect()
 }
 
 /// The curve's operand at its whole width, with its scales, and the tensor that it is made from.

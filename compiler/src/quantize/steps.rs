@@ -3,8 +3,10 @@
 //! A channel's step is the resolution of its weights, and `2^shift` steps are the resolution of its
 //! activation. So one number serves both, and is put where the two errors together are least.
 
-use super::activation::Activation;
+use super::activation::{Activation, LARGEST_MULTIPLE};
 use super::histogram::Histogram;
+use super::smooth::Smooth;
+use super::surplus::quantile;
 use super::weight_error::WeightError;
 use rayon::prelude::*;
 use std::ops::RangeInclusive;
@@ -46,12 +48,24 @@ pub struct StepProblem<'a> {
     pub extra_bits: u32,
     /// Whether the calibration inputs show the real ranges; if not, wide margins are kept.
     pub representative: bool,
+    /// If no channel may be clamped: the magnitude that even a quiet one is taken to reach.
+    pub least_magnitude: Option<f32>,
 }
 
 pub struct Steps {
     pub shift: u32,
     pub steps: Vec<f32>,
     error: f32,
+}
+
+impl Steps {
+    /// Raises each step to a whole multiple of one unit. The median one loses a tenth of a bit on average.
+    pub fn into_multiples(self) -> Self {
+        let [median, largest] = [0.5, 1.0].map(|share| quantile(self.steps.clone(), share));
+        let unit = (median / 8.0).max(largest / LARGEST_MULTIPLE);
+        let raised = |step: &f32| (step / unit - 1e-3).ceil().max(1.0) * unit;
+        Self { steps: self.steps.iter().map(raised).collect(), ..self }
+    }
 }
 
 impl StepProblem<'_> {
@@ -66,7 +80,7 @@ impl StepProblem<'_> {
         let step = if least > 0.0 { ((4.0 * least.log2()).ceil() / 4.0).exp2() } else { 1.0 };
         let (step, shift) = match self.activation {
             Activation::Exact => (step, 0),
-            Activation::Fixed { step: scale, .. } => {
+            Activation::Fixed { step: scale, .. } | Activation::Smooth(_, Smooth { step: scale, .. }) => {
                 // The slack lets weights that the model put on this very grid stay on it.
                 let shift = (scale / least.max(scale / 2e6) * 1.000_1).log2().floor().max(0.0);
                 (scale / shift.exp2(), shift as u32)
@@ -152,7 +166,9 @@ impl StepProblem<'_> {
     /// The least range that a channel must keep when its calibration cannot be trusted.
     fn margin(&self, values: &Histogram) -> f32 {
         match self.activation {
-            _ if self.representative => 0.0,
+            _ if self.representative => {
+                self.least_magnitude.map_or(0.0, |least| 1.25 * values.magnitude().max(least))
+            }
             Activation::Relu { cap } => (1.5 * values.high.max(0.0) + 4.0 * values.deviation).min(cap),
             _ => 1.5 * values.magnitude() + 2.0 * values.deviation,
         }

@@ -23,6 +23,7 @@ const EXPLOSIVE_GROWTH: f32 = 4.5;
 /// its entries' bits would go to values that never occur. The second is for synthetic inputs.
 const EXPLOSIVE_MARGINS: [f32; 2] = [3.0, 16.0];
 
+#[derive(Clone)]
 pub struct FittedTable {
     pub lines: Option<Segments>,
     pub entries: Vec<i64>,

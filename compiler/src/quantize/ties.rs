@@ -26,11 +26,14 @@ pub fn ties(graph: &Graph) -> Vec<Vec<usize>> {
                     }
                 }
                 Op::Concat => (0..shape.channels).for_each(|at| copy(at, start + at)),
-                // One table serves all of a softmax.
-                Op::Exponentials => (0..shape.channels).for_each(|at| copy(at, 0)),
+                // One table serves all of a softmax, and an inner product adds up its channels.
+                Op::Exponentials | Op::InnerProducts { .. } => (0..shape.channels).for_each(|at| copy(at, 0)),
+                Op::WeightedMean if input != node.inputs[0] => (),
                 Op::Mul
                 | Op::Exclude
                 | Op::Largest
+                | Op::WeightedMean
+                | Op::Normalize { .. }
                 | Op::Relu
                 | Op::Clip { .. }
                 | Op::MaxPool(_)
@@ -43,12 +46,9 @@ pub fn ties(graph: &Graph) -> Vec<Vec<usize>> {
                 | Op::Embedding(_)
                 | Op::Conv(_)
                 | Op::Add
+                | Op::Shift(_)
                 | Op::Curve(_)
-                | Op::Quantize { .. }
-                | Op::InnerProducts { .. }
-                | Op::WeightedMean
-                | Op::Normalize { .. }
-                | Op::Shift(_) => (),
+                | Op::Quantize { .. } => (),
             }
             start += shape.channels;
         }

@@ -18,7 +18,7 @@ pub fn uniform(job: Job) -> Vec<Width> {
         let Some(conv) = graph.product(index) else {
             let operand_bits = match node.op {
                 Op::Conv(_) => options.residual_bits.unwrap_or(act_bits.max(8)),
-                Op::Add => options.skip_bits(act_bits),
+                Op::Add | Op::Shift(_) => options.skip_bits(act_bits),
                 Op::Input
                 | Op::Mul
                 | Op::Relu
@@ -37,8 +37,7 @@ pub fn uniform(job: Job) -> Vec<Width> {
                 | Op::Largest
                 | Op::InnerProducts { .. }
                 | Op::WeightedMean
-                | Op::Normalize { .. }
-                | Op::Shift(_) => act_bits.max(8),
+                | Op::Normalize { .. } => act_bits.max(8),
             };
             let operand_bits = if partition.normalizes[index] {
                 (operand_bits + 2).min(12).max(operand_bits)

@@ -51,6 +51,7 @@ fn clamped_levels(program: &Program, node: &Node) -> Vec<i64> {
     let (shift, to) = match node.op {
         Op::Requantize { shift, to, .. } => (shift, to.range()),
         Op::Clamp { to, .. } => (0, to.range()),
+        Op::SmoothRelu(ref curve) => (curve.shift, curve.saturation().range()),
         Op::MaxPool(_) => {
             return clamped_levels(program, program.operand(node))
                 .into_iter()

@@ -1,7 +1,7 @@
 //! Each layer's candidate bit widths, and the best combination for a number of bytes.
 
 use super::knapsack::{self, Item};
-use super::layer_options::{LayerOption, LayerOptions, convolution, skip};
+use super::layer_options::{LayerOption, LayerOptions, convolution, skip, without_weights};
 use super::sensitivity;
 use super::table_price::TablePrice;
 use crate::frontend::float::{Graph, Op};
@@ -81,6 +81,12 @@ impl Candidates {
         readers.dedup();
         readers.retain(|node| followers.iter().all(|pair| pair.0 != *node));
         layers.extend(readers.into_iter().map(|node| skip(job, node, &at(node, true).collect::<Vec<_>>())));
+        let operands = Vec::from_iter(reference.operands.iter().zip(&gradients[reference.sites.len()..]));
+        for operands in operands.chunk_by(|a, b| a.0.float_node == b.0.float_node) {
+            let (node, gradients) =
+                (operands[0].0.float_node, Vec::from_iter(operands.iter().map(|pair| pair.1)));
+            layers.push(without_weights(job, node, fine[node], &gradients));
+        }
         layers.sort_by_key(|layer| layer.float_node);
         for layer in &mut layers {
             let sites = reference.sites.iter().filter(|site| site.float_node == layer.float_node);

@@ -5,7 +5,7 @@ use super::sensitivity::Gradients;
 use crate::backend::tune::{self, Tuning};
 use crate::quantize::Job;
 use crate::quantize::widths::{self, EDGE_BITS, WIDEST, Width};
-use crate::quantize::{Convolution, Regression};
+use crate::quantize::{Convolution, Precision, Regression};
 use serde::Serialize;
 use std::collections::HashMap;
 use ufo_ir::geometry::Shape;
@@ -20,7 +20,10 @@ const SHARED_STEP_PENALTY: f64 = 1.5;
 const SKIP_RING: u32 = 16;
 const TYPICAL_RING: u32 = 20;
 
-/// The options of one convolution or one skip connection.
+/// Roughly what a norm or attention sends for one more bit in one element that it reads.
+const BYTES_PER_OPERAND_BIT: f64 = 9.0;
+
+/// The options of one convolution, skip connection, norm or product of attention.
 #[derive(Clone, Debug, Serialize)]
 pub struct LayerOptions {
     /// The ONNX node.
@@ -39,7 +42,7 @@ pub struct LayerOptions {
 
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct LayerOption {
-    /// Absent for a skip connection.
+    /// Only a convolution has them.
     pub weight_bits: Option<u32>,
     pub input_bits: u32,
     pub winograd: bool,
@@ -96,13 +99,18 @@ pub fn convolution(
     let trained = job.graph.product(node).and_then(|conv| conv.trained_bits);
     let weight_widths =
         candidate_widths(job.options.weight_bits.or(trained.map(|_| fine.weight_bits)), least);
+    let is_wide = input.precision == Precision::Wide;
+    let surplus = if is_wide { input.range.level_bits().saturating_sub(fine.operand_bits) } else { 0 };
     let operand_loss = |bits| {
         let readers = [gradients].into_iter().chain(skips.iter().copied());
         (
             bits,
             SHARED_STEP_PENALTY
                 * readers
-                    .map(|reader| reader.operand_loss(bits, job.samples.are_representative()))
+                    .map(|reader| match surplus {
+                        0 => reader.operand_loss(bits, job.samples.are_representative()),
+                        _ => reader.finer_loss(bits as i32 - fine.operand_bits as i32),
+                    })
                     .sum::<f64>(),
         )
     };
@@ -128,7 +136,8 @@ pub fn convolution(
             .flat_map(|weights| operand_losses.iter().map(move |operand| (weights, operand)))
         {
             // The ring is the estimate rounded up, which is half a bit more on average.
-            let ring = (norm_bits + f64::from(input_bits) + 0.5).clamp(2.0, f64::from(MAX_RING - 1));
+            let ring =
+                (norm_bits + f64::from(input_bits + surplus) + 0.5).clamp(2.0, f64::from(MAX_RING - 1));
             let (below, above) = (price(weight_bits, ring as u32), price(weight_bits, ring as u32 + 1));
             let key = (input_bits, ring.round() as u32);
             let lifted = if input.public {
@@ -167,6 +176,28 @@ pub fn skip(job: Job, node: usize, terms: &[&Gradients]) -> LayerOptions {
     layer_options(job, node, candidate_widths(fixed, 2).into_iter().map(option).collect())
 }
 
+/// For a norm or one of attention's products, whose `operands` were measured at the width `fine`.
+pub fn without_weights(job: Job, node: usize, fine: Width, operands: &[&Gradients]) -> LayerOptions {
+    let elements: usize =
+        job.graph.nodes[node].inputs.iter().map(|&input| job.graph.nodes[input].shape.volume()).sum();
+    let option = |input_bits: u32| LayerOption {
+        weight_bits: None,
+        input_bits,
+        winograd: false,
+        loss: operands
+            .iter()
+            .map(|operand| operand.finer_loss(input_bits as i32 - fine.operand_bits as i32))
+            .sum(),
+        bytes: BYTES_PER_OPERAND_BIT * elements as f64 * f64::from(input_bits),
+        trace: 0.0,
+    };
+    layer_options(
+        job,
+        node,
+        candidate_widths(job.options.act_bits, EDGE_BITS).into_iter().map(option).collect(),
+    )
+}
+
 fn layer_options(job: Job, node: usize, mut options: Vec<LayerOption>) -> LayerOptions {
     // A sensitivity of zero is never believed, so this keeps the layer wide.
     if options.iter().any(|option| !option.loss.is_finite()) {
@@ -199,7 +230,7 @@ impl std::fmt::Display for LayerOption {
             Some(bits) => {
                 write!(f, "W{bits}A{} {}", self.input_bits, if self.winograd { "winograd" } else { "direct" })
             }
-            None => write!(f, "skip of {} bits", self.input_bits),
+            None => write!(f, "{} bits", self.input_bits),
         }
     }
 }

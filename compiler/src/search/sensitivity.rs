@@ -27,16 +27,17 @@ const BINS: usize = 256;
 /// Only the places near a mask's edge matter. Its scores are softened by this, so that more of them count.
 const MASK_TEMPERATURE: f32 = 2.0;
 
-/// What the backward passes found at one linear op.
+/// What the backward passes found at one linear op, or at one operand of another.
 pub struct Gradients {
     /// Per input, with respect to the op's result in real units; kept for convolutions only.
     pub outputs: Vec<Vec<f32>>,
     /// Per channel of the operand and bin of its magnitude: squared gradients per unit of its whole range.
     operand: Vec<[f32; BINS]>,
     signed: bool,
+    bits: u32,
 }
 
-/// Per site of `reference`, its gradients.
+/// The gradients at each of the `reference`'s sites, and then at each of its operands.
 pub fn gradients(job: Job, reference: &Quantized) -> Result<Vec<Gradients>> {
     let (program, weights) = (&reference.program, &reference.weights);
     let kept: usize = reference.sites.iter().map(|site| program[site.value].shape.volume()).sum();
@@ -55,13 +56,13 @@ pub fn gradients(job: Job, reference: &Quantized) -> Result<Vec<Gradients>> {
         };
         let seeds: Vec<Vec<f32>> = program.outputs().zip(&revealed).enumerate().map(seed).collect();
         let gradients = backward::gradients(program, weights, &values, &seeds);
-        Some(
-            reference
-                .sites
-                .iter()
-                .map(|site| at_site(reference, site, &values, &gradients))
-                .collect::<Vec<_>>(),
-        )
+        let of_sites = reference.sites.iter().map(|site| at_site(reference, site, &values, &gradients));
+        let of_operands = reference.operands.iter().map(|site| {
+            Gradients::new(&program[site.value], &values[site.value.index()], |_| {
+                (&gradients[site.value.index()], 1.0)
+            })
+        });
+        Some(Vec::from_iter(of_sites.chain(of_operands)))
     };
     // Summed in order, so that the result does not depend on the threads.
     let batches = inputs.chunks(8).enumerate().flat_map(|(batch, inputs)| {
@@ -139,30 +140,48 @@ fn at_site(
     gradients: &[Vec<f32>],
 ) -> Gradients {
     let node = &reference.program[site.value];
-    let (operand, result) = (reference.program.operand(node), &gradients[site.value.index()]);
-    let top = operand.range.magnitude().max(1) as f32;
-    let mut bins = vec![[0.0; BINS]; operand.shape.channels];
-    let planes = values[node.operands[0].index()].chunks_exact(operand.shape.area());
-    for (channel, (bins, plane)) in bins.iter_mut().zip(planes).enumerate() {
-        // A skip's operand has other readers, so its own part of the gradient is taken from its result.
-        let (gradient, gain) = match &node.op {
-            Op::Linear(linear) if site.is_skip => {
-                (result, linear.codebook.level(reference.weights.codes(linear.weights)[channel]) as f32)
-            }
-            _ => (&gradients[node.operands[0].index()], 1.0),
-        };
-        for (&x, gradient) in plane.iter().zip(&gradient[channel * plane.len()..]).filter(|pair| *pair.0 != 0)
-        {
-            bins[((x.abs() as f32 / top * BINS as f32) as usize).min(BINS - 1)] +=
-                (gradient * gain * top).powi(2);
+    let (operand, result) = (node.operands[0].index(), &gradients[site.value.index()][..]);
+    // A skip's operand has other readers, so its own part of the gradient is taken from its result.
+    let of_channel = |channel: usize| match &node.op {
+        Op::Linear(linear) if site.is_skip => {
+            (result, linear.codebook.level(reference.weights.codes(linear.weights)[channel]) as f32)
         }
-    }
+        _ => (&gradients[operand][..], 1.0),
+    };
     let real = |(at, gradient): (usize, &f32)| gradient / scale(reference, node, at / node.shape.area());
     let outputs = Vec::from_iter((!site.is_skip).then(|| result.iter().enumerate().map(real).collect()));
-    Gradients { outputs, operand: bins, signed: operand.range.low < 0 }
+    Gradients { outputs, ..Gradients::new(reference.program.operand(node), &values[operand], of_channel) }
 }
 
 impl Gradients {
+    /// For each channel, `gradient` gives that of the whole `operand` and a factor for it.
+    fn new<'a>(operand: &Node, values: &[i64], gradient: impl Fn(usize) -> (&'a [f32], f32)) -> Self {
+        let top = operand.range.magnitude().max(1) as f32;
+        let mut bins = vec![[0.0; BINS]; operand.shape.channels];
+        for (channel, (bins, plane)) in
+            bins.iter_mut().zip(values.chunks_exact(operand.shape.area())).enumerate()
+        {
+            let (gradient, gain) = gradient(channel);
+            for (&x, gradient) in
+                plane.iter().zip(&gradient[channel * plane.len()..]).filter(|pair| *pair.0 != 0)
+            {
+                bins[((x.abs() as f32 / top * BINS as f32) as usize).min(BINS - 1)] +=
+                    (gradient * gain * top).powi(2);
+            }
+        }
+        Self {
+            outputs: Vec::new(),
+            operand: bins,
+            signed: operand.range.low < 0,
+            bits: operand.range.level_bits(),
+        }
+    }
+
+    /// The loss of an operand that is never clipped, with this many `more_bits` than it had.
+    pub fn finer_loss(&self, more_bits: i32) -> f64 {
+        self.operand_loss(self.bits.saturating_add_signed(more_bits).max(2), false)
+    }
+
     /// The loss of reading the operand in `bits` bits, each channel clipped where that is best.
     pub fn operand_loss(&self, bits: u32, may_clip: bool) -> f64 {
         let levels = f64::from(bits - u32::from(self.signed)).exp2() - 1.0;

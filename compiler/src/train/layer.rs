@@ -51,7 +51,10 @@ impl Layer {
             }
         };
         let biased = start.program.iter().filter_map(|(value, node)| match node.op {
-            Op::Bias(secret) => Some(layer(value, secret)),
+            // A second bias holds constants for each position, which are not trained.
+            Op::Bias(secret) if !matches!(start.program.operand(node).op, Op::Bias(_)) => {
+                Some(layer(value, secret))
+            }
             _ => None,
         });
         biased.collect()

@@ -7,6 +7,7 @@
 mod digit_product;
 mod digit_trees;
 mod lattice;
+pub mod matmul;
 
 use crate::protocol::{Link, Offline};
 use crate::random::Domain;

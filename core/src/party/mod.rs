@@ -7,6 +7,7 @@ mod step;
 
 use crate::channel::{Channel, Stream};
 use crate::linear::Backend;
+use crate::linear::matmul::TripleMaker;
 use crate::nonce::ClientNonce;
 use crate::ot::{BaseOts, Ots};
 use crate::protocol::Offline;
@@ -30,8 +31,8 @@ pub struct Party {
     domain: Domain,
     /// OTs that the client sends, then those that the server sends.
     ots: [Option<Ots>; 2],
-    /// Per node, for linear ones.
-    backends: Vec<Option<Backend>>,
+    /// Per node.
+    backends: Vec<Kept>,
     /// Per node, for those that have one.
     circuits: Vec<Option<Arc<Circuit>>>,
     /// The randomness of inferences that wait for their inputs.
@@ -39,6 +40,13 @@ pub struct Party {
     prepared: u64,
     node_bytes: Vec<Phases<u64>>,
     online_rounds: u64,
+}
+
+/// What a node keeps for the whole connection.
+enum Kept {
+    Nothing,
+    Linear(Backend),
+    MatMul(TripleMaker),
 }
 
 /// What each stream of a connection has carried, in both directions.
@@ -99,16 +107,20 @@ impl Party {
             node_bytes: vec![Phases::default(); program.nodes.len()],
             online_rounds: 0,
         };
-        let start = async |offline: &mut Offline<'_>, step: &Step<'_>| match step.layer() {
-            Some(layer) => Backend::new(offline, layer).await.map(Some),
-            None => Ok(None),
-        };
+        let start =
+            async |offline: &mut Offline<'_>, step: &Step<'_>| match (step.layer(), step.lattice_triples()) {
+                (Some(layer), _) => Backend::new(offline, layer).await.map(Kept::Linear),
+                (_, Some((product, layers))) => {
+                    TripleMaker::new(offline, product, step.node.ring, layers).await.map(Kept::MatMul)
+                }
+                (None, None) => Ok(Kept::Nothing),
+            };
         let mut backends = party.each_step(channel, model, Phase::SetUp, start).await?;
         let align = async |offline: &mut Offline<'_>, step: &Step<'_>| match (
             &mut backends[step.value.index()],
             step.layer(),
         ) {
-            (Some(backend), Some(layer)) => backend.align(offline, layer).await,
+            (Kept::Linear(backend), Some(layer)) => backend.align(offline, layer).await,
             _ => Ok(()),
         };
         party.each_step(channel, model, Phase::SetUp, align).await?;

@@ -4,9 +4,9 @@
 //! same few trips whatever the depth of the network, and a lattice layer sees the whole batch at once.
 
 use super::step::{Material, Step};
-use super::{Model, Party, Phase};
+use super::{Kept, Model, Party, Phase};
 use crate::channel::Channel;
-use crate::linear::{Backend, Pending};
+use crate::linear::Pending;
 use crate::protocol::Offline;
 use crate::random::{self, Domain};
 use anyhow::Result;
@@ -17,7 +17,7 @@ use ufo_ir::role::Role;
 /// The offline phases under way.
 struct Batch<'a> {
     model: Model<'a>,
-    backends: &'a [Option<Backend>],
+    backends: &'a [Kept],
     /// The inferences' numbers within the connection.
     numbers: Range<u64>,
     /// Per inference and node.
@@ -29,7 +29,7 @@ pub async fn run(
     party: &mut Party,
     channel: &mut Channel,
     model: Model<'_>,
-    backends: &[Option<Backend>],
+    backends: &[Kept],
     count: usize,
 ) -> Result<Vec<Vec<Material>>> {
     let materials = (0..count).map(|_| party.circuits.iter().cloned().map(Material::new).collect()).collect();
@@ -68,8 +68,13 @@ impl Batch<'_> {
         Ok(())
     }
 
-    /// The client's masks, and the part of a linear layer that flows from the client.
+    /// The client's masks, and the part of a linear layer or a `matmul` that flows from the client.
     async fn start_product(&mut self, offline: &mut Offline<'_>, step: &Step<'_>) -> Result<Option<Pending>> {
+        if let Kept::MatMul(maker) = &self.backends[step.value.index()] {
+            for (domain, materials) in self.domains(offline.domain).into_iter().zip(&mut self.materials) {
+                materials[step.value.index()].triple = Some(maker.start(offline, domain).await?);
+            }
+        }
         let Some(keeper) = step.masked_by() else { return Ok(None) };
         let domains = self.domains(offline.domain);
         let mut masks: Vec<_> =
@@ -80,7 +85,7 @@ impl Batch<'_> {
             }
         }
         match (&self.backends[step.value.index()], step.layer()) {
-            (Some(backend), Some(layer)) => {
+            (Kept::Linear(backend), Some(layer)) => {
                 backend.start(offline, layer, &domains, &mut masks).await.map(Some)
             }
             _ => Ok(None),
@@ -95,7 +100,14 @@ impl Batch<'_> {
         pending: Option<Pending>,
     ) -> Result<()> {
         let index = step.value.index();
-        if let (Some(backend), Some(layer), Some(pending)) = (&self.backends[index], step.layer(), pending) {
+        if let Kept::MatMul(maker) = &self.backends[index] {
+            for triple in self.materials.iter_mut().filter_map(|materials| materials[index].triple.as_mut()) {
+                maker.finish(offline, triple).await?;
+            }
+        }
+        if let (Kept::Linear(backend), Some(layer), Some(pending)) =
+            (&self.backends[index], step.layer(), pending)
+        {
             let shares = backend.finish(offline, layer, pending).await?;
             for (materials, shares) in self.materials.iter_mut().zip(shares) {
                 (materials[index].product, materials[index].fraction) = shares;

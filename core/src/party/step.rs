@@ -1,13 +1,15 @@
 //! One node, as the protocols that compute it.
 
 use super::Model;
+use crate::linear::matmul::{self, Triple};
 use crate::linear::{self, Layer};
 use crate::protocol::{Link, Offline, circuit, lookup, multiply};
 use anyhow::{Context, Result, ensure};
 use std::fmt;
 use std::sync::Arc;
 use ufo_ir::circuit::Circuit;
-use ufo_ir::linear::Kernel;
+use ufo_ir::linear::{Kernel, Lattice};
+use ufo_ir::matmul::{Product, Triples};
 use ufo_ir::program::{Node, Op, Program, Value};
 use ufo_ir::range::{low_bits, sign_extend};
 use ufo_ir::role::Role;
@@ -36,6 +38,7 @@ pub struct Material {
     pub fraction: Vec<u8>,
     lookup: Option<lookup::Prepared>,
     multiply: Option<multiply::Prepared>,
+    pub triple: Option<Triple>,
 }
 
 impl Material {
@@ -55,6 +58,7 @@ enum Protocol {
     Linear,
     Lookup,
     Multiply,
+    MatMul(Triples),
 }
 
 impl fmt::Display for Step<'_> {
@@ -83,6 +87,9 @@ impl<'a> Step<'a> {
             | Op::MaxPool(_)
             | Op::Lift
             | Op::BreakTies { .. }
+            | Op::ScaleBy { .. }
+            | Op::PublicLookup(_)
+            | Op::SmoothRelu(_)
             | Op::Logarithm { .. } => Protocol::None,
             Op::Layout(_)
             | Op::Concat
@@ -101,12 +108,23 @@ impl<'a> Step<'a> {
             Op::Linear(_) => Protocol::Linear,
             Op::Lookup(_) | Op::Interpolate(_) => Protocol::Lookup,
             Op::Multiply => Protocol::Multiply,
+            Op::MatMul(triples) => Protocol::MatMul(triples),
         }
     }
 
     pub fn layer(&self) -> Option<Layer<'a>> {
         let Op::Linear(linear) = &self.node.op else { return None };
         Some(Layer::new(linear, (self.operand().shape, self.node.shape), self.node.ring, self.weights))
+    }
+
+    /// For a `matmul` whose triples come from lattice layers.
+    pub fn lattice_triples(&self) -> Option<(Product, [Lattice; 2])> {
+        let Op::MatMul(Triples::Lattice(layers)) = self.node.op else { return None };
+        Some((self.product(), layers))
+    }
+
+    fn product(&self) -> Product {
+        Product::of(self.program, self.node)
     }
 
     /// The node that keeps the mask of this one's operand, if it is masked.
@@ -123,12 +141,19 @@ impl<'a> Step<'a> {
         let count = self.node.shape.volume();
         match (self.protocol(), sender) {
             (Protocol::Multiply, Role::Client) => {
-                material.multiply = Some(multiply::prepare(offline, count, self.node.ring).await?)
+                let terms = if self.node.is_square() { count } else { 2 * count };
+                material.multiply = Some(multiply::prepare(offline, terms, self.node.ring).await?)
+            }
+            (Protocol::MatMul(Triples::Ot), Role::Client) => {
+                let terms = (2 * self.product().multiplications()).try_into()?;
+                material.multiply = Some(multiply::prepare(offline, terms, self.node.ring).await?)
             }
             (Protocol::Lookup, Role::Server) => {
                 material.lookup = Some(lookup::prepare(offline, self.lookup_size()).await?)
             }
-            (Protocol::Multiply, Role::Server) | (Protocol::Lookup, Role::Client) => (),
+            (Protocol::Multiply, Role::Server)
+            | (Protocol::Lookup, Role::Client)
+            | (Protocol::MatMul(_), _) => (),
             (Protocol::None | Protocol::Local | Protocol::Reveal | Protocol::Mask | Protocol::Linear, _) => {}
         }
         match &mut material.circuit {
@@ -145,7 +170,7 @@ impl<'a> Step<'a> {
         let (node, share) = (self.node, operands[0]);
         let expected = self.operand().shape.volume();
         ensure!(share.len() == expected, "its operand has {} elements instead of {expected}", share.len());
-        let Material { circuit, mask, product, fraction, lookup, multiply } = material;
+        let Material { circuit, mask, product, fraction, lookup, multiply, triple } = material;
         let own = match self.protocol() {
             Protocol::None => None,
             Protocol::Local => Some(local::apply(self.program, node, operands, self.weights)),
@@ -166,6 +191,18 @@ impl<'a> Step<'a> {
             Protocol::Multiply => {
                 Some(multiply.context(UNPREPARED)?.run(link, share, operands[1], node.ring).await)
             }
+            Protocol::MatMul(Triples::Ot) => {
+                let prepared = multiply.context(UNPREPARED)?;
+                Some(
+                    matmul::by_elements(prepared, link, self.product(), [share, operands[1]], node.ring)
+                        .await,
+                )
+            }
+            Protocol::MatMul(Triples::Lattice(_)) => {
+                let (triple, circuit) = triple.zip(circuit).context(UNPREPARED)?;
+                let parts = triple.run(link, self.product(), [share, operands[1]], node.ring).await;
+                return circuit.run(link, &parts.each_ref().map(Vec::as_slice)).await;
+            }
         };
         let Some(circuit) = circuit else { return own.context(UNPREPARED) };
         let second: Vec<u64> = match &node.op {
@@ -177,6 +214,7 @@ impl<'a> Step<'a> {
                 let per_element = |&cap: &i64| std::iter::repeat_n(cap as u64, node.shape.area());
                 self.constants(*secret).iter().flat_map(per_element).collect()
             }
+            &Op::ScaleBy { run } => local::repeated(operands[1], run, share.len()),
             Op::Interpolate(_) => self.extended(share).map(|x| x as u64).collect(),
             _ => fraction.into_iter().map(u64::from).collect(),
         };

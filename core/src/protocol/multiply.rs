@@ -9,14 +9,14 @@ use crate::random;
 use anyhow::Result;
 
 /// Two cross terms per element: the server's `x` times the client's `y`, then the other way round.
+/// For a square they are the same, and one serves.
 pub struct Prepared {
     masks: Vec<u64>,
     /// This party's share of the product of the two parties' masks.
     shares: Vec<u64>,
 }
 
-pub async fn prepare(offline: &mut Offline<'_>, count: usize, ring: u32) -> Result<Prepared> {
-    let terms = 2 * count;
+pub async fn prepare(offline: &mut Offline<'_>, terms: usize, ring: u32) -> Result<Prepared> {
     let mut masks = if offline.role == Role::Client { random::words(terms)? } else { vec![0; terms] };
     let mut shares = vec![0u64; terms];
     for bit in 0..ring {
@@ -45,7 +45,9 @@ pub async fn prepare(offline: &mut Offline<'_>, count: usize, ring: u32) -> Resu
 
 impl Prepared {
     pub async fn run(self, link: &Link<'_>, x: &[u64], y: &[u64], ring: u32) -> Vec<u64> {
-        let factors = if link.role == Role::Server { [x, y].concat() } else { [y, x].concat() };
+        let mut factors = if link.role == Role::Server { [x, y].concat() } else { [y, x].concat() };
+        factors.truncate(self.masks.len());
+        let second = factors.len() - x.len();
         let masked: Vec<u64> =
             factors.iter().zip(&self.masks).map(|(factor, mask)| factor.wrapping_sub(*mask)).collect();
         let theirs = link.exchange_words(&masked, masked.len(), ring).await;
@@ -53,7 +55,7 @@ impl Prepared {
         let mine = if link.role == Role::Server { &factors } else { &self.masks };
         let cross = |at: usize| mine[at].wrapping_mul(theirs[at]).wrapping_add(self.shares[at]);
         (0..x.len())
-            .map(|at| x[at].wrapping_mul(y[at]).wrapping_add(cross(at)).wrapping_add(cross(x.len() + at)))
+            .map(|at| x[at].wrapping_mul(y[at]).wrapping_add(cross(at)).wrapping_add(cross(second + at)))
             .collect()
     }
 }

@@ -11,6 +11,7 @@ mod functions;
 mod recipes;
 mod requantize;
 mod schedule;
+mod table;
 #[cfg(test)]
 mod tests;
 mod words;

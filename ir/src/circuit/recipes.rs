@@ -4,13 +4,16 @@ use super::Circuit;
 use super::adder::{Sum, exceeds};
 use super::bits::Bit;
 use super::builder::Builder;
-use super::functions;
 use super::requantize::Operand;
 use super::words::Word;
+use super::{functions, table};
 use crate::lattice;
 use crate::linear::{Lattice, Linear, Method};
+use crate::matmul::Triples;
 use crate::program::{Node, Op, Program, Saturation, Sharing};
+use crate::range::Range;
 use crate::role::Role::{self, Client, Server};
+use crate::table::SmoothRelu;
 
 /// The circuit that `node` evaluates on every element, if it has one.
 pub fn circuit(program: &Program, node: &Node) -> Option<Circuit> {
@@ -36,7 +39,13 @@ pub fn circuit(program: &Program, node: &Node) -> Option<Circuit> {
         Op::Logarithm { mantissa } => recipe.logarithm(mantissa as usize),
         Op::Lift => recipe.lift(operand),
         Op::Linear(Linear { method: Method::Lattice(Lattice { defers: false, .. }), .. }) => {
-            recipe.add_carry()
+            recipe.add_carries(1)
+        }
+        Op::MatMul(Triples::Lattice(layers)) => recipe.add_carries(layers.len()),
+        Op::ScaleBy { .. } => recipe.scale_by(program[node.operands[1]].ring),
+        Op::PublicLookup(ref entries) => recipe.public_lookup(entries),
+        Op::SmoothRelu(ref curve) => {
+            recipe.smooth_relu(curve, lattice::deferred_carry(program, node).is_some())
         }
         _ => return None,
     };
@@ -96,11 +105,54 @@ impl Recipe<'_> {
         self.builder.number(&bits, source.range.low < 0, self.node.ring, self.node.adder.is_direct())
     }
 
-    /// Operand 0 is the layer's product, and operand 1 the bit below it.
-    fn add_carry(&mut self) -> Word {
-        let (product, below) = (self.builder.input(0), self.builder.input(1));
-        let carry = self.builder.product(Server, below, below, self.node.ring);
-        self.builder.add_times(product, carry, 1)
+    /// Operand 0 is the sum of `count` lattice products, and each further one the bit below one of them.
+    fn add_carries(&mut self, count: usize) -> Word {
+        (1..=count).fold(self.builder.input(0), |sum, operand| {
+            let below = self.builder.input(operand);
+            let carry = self.builder.product(Server, below, below, self.node.ring);
+            self.builder.add_times(sum, carry, 1)
+        })
+    }
+
+    /// Operand 1 is the factor, of that many `bits`.
+    fn scale_by(&mut self, bits: u32) -> Word {
+        let (builder, ring) = (&mut self.builder, self.node.ring);
+        let word = builder.input(0);
+        (0..ring).zip(builder.shared_bits(1, bits)).fold(Word::default(), |sum, (position, bit)| {
+            let term = builder.multiplex(bit, word, ring - position);
+            builder.add_times(sum, term, 1 << position)
+        })
+    }
+
+    fn public_lookup(&mut self, entries: &[i64]) -> Word {
+        let index = self.builder.shared_bits(0, self.operand.ring);
+        let entry = table::look_up(&mut self.builder, self.node.adder, &index, entries);
+        self.give(entry, Range::holding(entries).low < 0)
+    }
+
+    /// Both parts ask the same adder for their bits, and the builder makes no gate twice.
+    fn smooth_relu(&mut self, curve: &SmoothRelu, has_fraction: bool) -> Word {
+        let (ring, adder, to) = (self.node.ring, self.node.adder, curve.saturation());
+        let relu = Node { range: to.range(), ..self.node.clone() };
+        let mut part =
+            Recipe { builder: std::mem::take(&mut self.builder), node: &relu, operand: self.operand };
+        let relu = part.requantize(curve.shift, to, false, has_fraction);
+        self.builder = part.builder;
+
+        let Operand { mut sum, fraction, .. } = self.read(0, false, has_fraction);
+        let (builder, last) = (&mut self.builder, sum.len() - 1);
+        let low = fraction + curve.dip_shift as usize;
+        let (top, sign) = (low + curve.dips.len().ilog2() as usize, sum.bit(builder, last, &[low]));
+        let of_magnitude = |at: usize| {
+            let bit = sum.bit(builder, at.min(last), &[low]);
+            builder.xor(bit, sign)
+        };
+        let index = Vec::from_iter((low..top).map(of_magnitude));
+        let is_near = sum.is_flat_from(builder, top, true, &[low]);
+        let dip = table::look_up(builder, adder, &index, &curve.dips);
+        let dip = Vec::from_iter(dip.into_iter().map(|bit| builder.and(is_near, bit)));
+        let dip = builder.number(&dip, Range::holding(&curve.dips).low < 0, ring, adder.is_direct());
+        builder.add_times(relu, dip, -1)
     }
 
     /// The shares are read as unsigned numbers. Their sum, less a wrap at that width, is the value;

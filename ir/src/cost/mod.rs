@@ -14,6 +14,7 @@ pub use trips::{Flow, Trips};
 
 use crate::lattice::Packing;
 use crate::linear::Method;
+use crate::matmul::{Product, Triples};
 use crate::ot::{Demand, OtSource};
 use crate::plan::Plan;
 use crate::program::{Node, Op, Program};
@@ -28,6 +29,9 @@ pub const ACK_INTERVAL: u64 = 1 << 16;
 pub const HANDSHAKE_BYTES: [usize; 2] = [128, 96];
 /// The client's nonce, to which its greeting only commits.
 const NONCE_BYTES: u64 = 32;
+
+/// The memory behind each coefficient of a lattice layer's queries.
+const QUERY_WORDS: u64 = 5;
 
 /// One figure for each phase.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -166,16 +170,23 @@ fn unfolded(program: &Program, node: &Node) -> u64 {
             match linear.method {
                 // It also holds them without padding, masked and packed, and a row of shares per digit bit.
                 Method::Ot { digit_bits } => 4 * operand + u64::from(digit_bits + 2) * size.columns as u64,
-                // It also holds every coefficient of its queries, in up to three forms.
+                // It also holds every coefficient of its queries, in two words and up to three forms.
                 Method::Lattice(lattice) => {
                     let packing = Packing::new(
                         linear.algorithm,
                         (program.operand(node).shape, node.shape),
                         lattice.blocks,
                     );
-                    operand + 3 * lattice.query_coefficients(&packing).0
+                    operand + QUERY_WORDS * lattice.query_coefficients(&packing).0
                 }
             }
+        }
+        Op::MatMul(Triples::Ot) => 8 * Product::of(program, node).multiplications(),
+        Op::MatMul(Triples::Lattice(layers)) => {
+            let terms = layers.iter().zip(Product::of(program, node).cross_terms());
+            terms
+                .map(|(lattice, term)| QUERY_WORDS * lattice.query_coefficients(&term.packing(*lattice)).0)
+                .sum()
         }
         Op::MaxPool(window) => window.taps() as u64 * node.shape.volume() as u64,
         _ => 0,

@@ -3,7 +3,8 @@
 use super::{Digits, Flow, Phases, time};
 use crate::circuit::{self, Circuit};
 use crate::lattice::Packing;
-use crate::linear::{Linear, Method};
+use crate::linear::{Lattice, Linear, Method};
+use crate::matmul::{Product, Triples};
 use crate::ot::LANES;
 use crate::program::{Node, Op, Program};
 use crate::range::packed_bytes;
@@ -39,7 +40,8 @@ pub fn op_cost(program: &Program, node: &Node) -> OpCost {
         Op::Reveal | Op::RevealLabel { .. } => cost.exchange(FROM_SERVER, packed_bytes(count, node.ring)),
         Op::Mask => cost.mask(count, node.ring),
         Op::Linear(linear) => cost.linear(linear, program.operand(node), node),
-        Op::Multiply => cost.multiply(count, node.ring),
+        Op::Multiply => cost.multiply(if node.is_square() { count } else { 2 * count }, node.ring),
+        Op::MatMul(triples) => cost.matmul(*triples, Product::of(program, node), node.ring),
         Op::Lookup(_) | Op::Interpolate(_) => {
             let table = node.table(program.operand(node)).expect("these ops have tables");
             cost.lookup(count, table.index_bits(), table.entry_bits);
@@ -55,6 +57,9 @@ pub fn op_cost(program: &Program, node: &Node) -> OpCost {
         | Op::MaxPool(_)
         | Op::BreakTies { .. }
         | Op::Logarithm { .. }
+        | Op::ScaleBy { .. }
+        | Op::PublicLookup(_)
+        | Op::SmoothRelu(_)
         | Op::Lift => (),
         Op::Input
         | Op::Layout(_)
@@ -113,12 +118,34 @@ impl OpCost {
         self.work.online += gates.map(gate).sum::<f64>() * lanes(count) as f64;
     }
 
-    fn multiply(&mut self, count: u64, ring: u32) {
-        self.ots[0] += u64::from(ring) * lanes(2 * count);
-        self.bytes.offline += (0..ring).map(|bit| packed_bytes(2 * count, ring - bit)).sum::<u64>();
-        self.exchange(BOTH_WAYS, 2 * packed_bytes(2 * count, ring));
-        self.held_bytes += 32 * count;
-        self.work.offline += time::PAD * 2.0 * f64::from(ring) * count as f64;
+    /// That many cross `terms`, each one party's share times the other's.
+    fn multiply(&mut self, terms: u64, ring: u32) {
+        self.ots[0] += u64::from(ring) * lanes(terms);
+        self.bytes.offline += (0..ring).map(|bit| packed_bytes(terms, ring - bit)).sum::<u64>();
+        self.exchange(BOTH_WAYS, 2 * packed_bytes(terms, ring));
+        self.held_bytes += 16 * terms;
+        self.work.offline += time::PAD * f64::from(ring) * terms as f64;
+    }
+
+    fn matmul(&mut self, triples: Triples, product: Product, ring: u32) {
+        let Triples::Lattice(layers) = triples else {
+            return self.multiply(2 * product.multiplications(), ring);
+        };
+        for (lattice, term) in layers.into_iter().zip(product.cross_terms()) {
+            self.lattice(lattice, &term.packing(lattice), ring);
+        }
+        let factors = (product.left().volume() + product.right().volume()) as u64;
+        self.exchange(BOTH_WAYS, 2 * packed_bytes(factors, ring));
+        self.held_bytes += 8 * (factors + product.multiplications() / product.inner as u64);
+    }
+
+    fn lattice(&mut self, lattice: Lattice, packing: &Packing, ring: u32) {
+        let keys = lattice.keys(ring);
+        self.bytes.setup += keys.bytes() as u64;
+        self.kept_bytes += keys.memory_bytes() as u64;
+        self.bytes.offline += lattice.offline_bytes(packing, ring);
+        self.held_bytes += packing.products() as u64 + lattice.all_reply_bytes(packing, ring);
+        self.work = self.work + time::lattice_work(packing, lattice.widths);
     }
 
     fn lookup(&mut self, count: u64, index_bits: u32, entry_bits: u32) {
@@ -147,11 +174,7 @@ impl OpCost {
             }
             Method::Lattice(lattice) => {
                 let packing = Packing::new(linear.algorithm, (operand.shape, node.shape), lattice.blocks);
-                let keys = lattice.keys(node.ring);
-                (self.bytes.setup, self.kept_bytes) = (keys.bytes() as u64, keys.memory_bytes() as u64);
-                self.bytes.offline = lattice.offline_bytes(&packing, node.ring);
-                self.held_bytes += node.shape.volume() as u64 + lattice.all_reply_bytes(&packing, node.ring);
-                self.work = self.work + time::lattice_work(&packing, lattice.widths);
+                self.lattice(lattice, &packing, node.ring);
             }
         }
         if operand.op != Op::Mask {

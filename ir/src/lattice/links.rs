@@ -43,7 +43,11 @@ pub fn deferred_carry(program: &Program, node: &Node) -> Option<Value> {
 
 /// The first layer behind `node` that defers, or that is `assumed` to.
 fn deferred_by(program: &Program, node: &Node, assumed: &dyn Fn(Value) -> bool) -> Option<Value> {
-    let mut terms = if matches!(node.op, Op::Requantize { .. }) { node.operands.clone() } else { Vec::new() };
+    let mut terms = if matches!(node.op, Op::Requantize { .. } | Op::SmoothRelu(_)) {
+        node.operands.clone()
+    } else {
+        Vec::new()
+    };
     for _ in 0..MAX_DISTANCE {
         let expanded =
             |&term: &Value| if is_sum(&program[term]) { program[term].operands.clone() } else { vec![term] };

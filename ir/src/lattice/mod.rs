@@ -12,13 +12,13 @@ pub use keys::{KeySizes, Merging};
 pub use links::{Place, deferred_carry};
 pub use noise::{Noise, failure};
 pub use packing::Packing;
-pub use search::choose;
+pub use search::{choose, choose_for_triples};
 pub use work::SHARED_COLUMNS;
 pub(crate) use work::{key_work, offline_work};
 
 use crate::geometry::Shape;
-use crate::linear::{Algorithm, Lattice, Linear, Method, Widths};
-use crate::program::{Node, Op, Program};
+use crate::linear::{Algorithm, Lattice, Widths};
+use crate::program::Program;
 use crate::range::{packed_bytes, packed_len};
 use anyhow::{Result, ensure};
 
@@ -41,7 +41,9 @@ const _: () = assert!(DEGREE == 4096 && modulus(1) < 1 << 53 && modulus(PRIMES.l
 const MAX_RING: u32 = 36;
 /// Beyond this the merge keys would need more bits than the modulus has.
 const MAX_MERGED_RING: u32 = 33;
-const MAX_QUERY_BITS: u32 = 62;
+/// Of a query's coefficients, and of the part below their plaintext, which travels as a word.
+const MAX_QUERY_BITS: u32 = 96;
+const MAX_LOW_BITS: u32 = 62;
 const MAX_REPLY_BITS: u32 = 14;
 
 pub const fn modulus(primes: usize) -> u128 {
@@ -96,17 +98,7 @@ impl Lattice {
 
 /// A query has fewer bits than the modulus.
 fn most_query_bits(ring: u32, primes: u32) -> u32 {
-    (primes * PRIME_BITS - 1).min(MAX_QUERY_BITS).saturating_sub(ring)
-}
-
-/// The nodes that use this back end.
-fn layers(program: &Program) -> impl Iterator<Item = (&Node, &Linear, Lattice)> {
-    program.nodes.iter().filter_map(|node| match &node.op {
-        Op::Linear(linear @ Linear { method: Method::Lattice(lattice), .. }) => {
-            Some((node, linear, *lattice))
-        }
-        _ => None,
-    })
+    (primes * PRIME_BITS - 1).min(MAX_QUERY_BITS).saturating_sub(ring).min(MAX_LOW_BITS)
 }
 
 /// Checks what concerns several layers, for a program whose nodes are verified.

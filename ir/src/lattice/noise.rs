@@ -1,8 +1,9 @@
 //! The noise budget, from public data alone. Noise is measured in plaintext steps, by its
 //! sub-Gaussian deviation. Deviations are added, so no two kinds need be independent.
 
-use super::{DEGREE, ERROR_DEVIATION, KeySizes, Merging, Packing, layers, modulus};
-use crate::linear::{Linear, Widths};
+use super::{DEGREE, ERROR_DEVIATION, KeySizes, Merging, Packing, modulus};
+use crate::linear::{Lattice, Linear, Method, Widths};
+use crate::matmul::{CrossTerm, Product, Triples};
 use crate::program::{Node, Op, Program};
 use crate::range::Range;
 use anyhow::{Result, ensure};
@@ -18,12 +19,21 @@ const UNIFORM: f64 = 0.288_675_135;
 
 /// The probability that some share of one inference is wrong.
 pub fn failure(program: &Program) -> f64 {
-    let failures = layers(program).map(|(node, linear, lattice)| {
-        let operand = program.operand(node);
-        let packing = Packing::new(linear.algorithm, (operand.shape, node.shape), lattice.blocks);
-        Noise::new(linear, operand, node, &packing).failure(lattice.widths)
-    });
-    failures.sum()
+    let of_node = |node: &Node| match &node.op {
+        Op::Linear(linear @ Linear { method: Method::Lattice(lattice), .. }) => {
+            let operand = program.operand(node);
+            let packing = Packing::new(linear.algorithm, (operand.shape, node.shape), lattice.blocks);
+            Noise::new(linear, operand, node, &packing).failure(lattice.widths)
+        }
+        Op::MatMul(Triples::Lattice(layers)) => {
+            let of_term = |(lattice, term): (&Lattice, CrossTerm)| {
+                CrossTerm::noise(&term.packing(*lattice), node.ring).failure(lattice.widths)
+            };
+            layers.iter().zip(Product::of(program, node).cross_terms()).map(of_term).sum()
+        }
+        _ => 0.0,
+    };
+    program.nodes.iter().map(of_node).sum()
 }
 
 /// An equal part of what an inference may risk, less a little for the rounding of their sum.
@@ -63,8 +73,13 @@ impl Noise {
             let width = |range: Range| range.high.abs_diff(range.low) as f64;
             row = row.min(width(node.range) / width(operand.range));
         }
+        Self::bounded(peak, row, node.ring, packing)
+    }
+
+    /// For weights of at most `peak`, whose rows have an L1 norm of at most `row`.
+    pub fn bounded(peak: f64, row: f64, ring: u32, packing: &Packing) -> Self {
         let norm = (peak * row * packing.blocks.rows as f64).sqrt();
-        Self { norm, products: packing.products() as f64, ring: node.ring, sums: packing.blocks.sums }
+        Self { norm, products: packing.products() as f64, ring, sums: packing.blocks.sums }
     }
 
     /// What the queries bring, through the weights.

@@ -6,6 +6,7 @@ use super::{
 };
 use crate::geometry::Shape;
 use crate::linear::{Algorithm, Blocks, Lattice, Linear, Widths};
+use crate::matmul::CrossTerm;
 use crate::network::NANOSECONDS_PER_BYTE;
 use crate::program::Node;
 
@@ -21,7 +22,24 @@ const LEAST_REPLY_BITS: u32 = 9;
 /// The best parameters for `linear` as the op of `node` on a fresh connection, if any keep it within its
 /// part of the risk.
 pub fn choose(linear: &Linear, operand: &Node, node: &Node, place: Place) -> Option<Lattice> {
-    if node.ring > MAX_RING || !matches!(linear.algorithm, Algorithm::Direct { .. }) {
+    let noise = |packing: &Packing| Noise::new(linear, operand, node, packing);
+    cheapest(linear.algorithm, (operand.shape, node.shape), node.ring, place, noise)
+}
+
+/// The same for a cross term of a `matmul`, as one of that many `layers`.
+pub fn choose_for_triples(term: CrossTerm, ring: u32, layers: usize) -> Option<Lattice> {
+    let place = Place { layers, derives: true, defers: false };
+    cheapest(term.algorithm, term.shapes, ring, place, |packing| CrossTerm::noise(packing, ring))
+}
+
+fn cheapest(
+    algorithm: Algorithm,
+    shapes: (Shape, Shape),
+    ring: u32,
+    place: Place,
+    noise: impl Fn(&Packing) -> Noise,
+) -> Option<Lattice> {
+    if ring > MAX_RING || !matches!(algorithm, Algorithm::Direct { .. }) {
         return None;
     }
     let lattice = |packing: &Packing, widths| Lattice {
@@ -33,15 +51,14 @@ pub fn choose(linear: &Linear, operand: &Node, node: &Node, place: Place) -> Opt
     let price = |packing: &Packing, widths: Widths| {
         let work = (key_work(packing, widths) + offline_work(packing, widths)) / NANOSECONDS_PER_BYTE;
         let lattice = lattice(packing, widths);
-        lattice.keys(node.ring).bytes() as u64 + lattice.offline_bytes(packing, node.ring) + work as u64
+        lattice.keys(ring).bytes() as u64 + lattice.offline_bytes(packing, ring) + work as u64
     };
     let fit = |packing: &Packing| {
-        let noise = Noise::new(linear, operand, node, packing);
-        sound_widths(noise, node.ring, noise::allowed(place.layers))
+        sound_widths(noise(packing), ring, noise::allowed(place.layers))
             .min_by_key(|&widths| price(packing, widths))
     };
-    let merged = if node.ring <= MAX_MERGED_RING { MOST_SUMS } else { 1 };
-    let mut packings = packings(linear.algorithm, (operand.shape, node.shape), merged);
+    let merged = if ring <= MAX_MERGED_RING { MOST_SUMS } else { 1 };
+    let mut packings = packings(algorithm, shapes, merged);
     let common = fit(packings.iter().min_by_key(|packing| (packing.blocks.rows, packing.blocks.sums))?)?;
     packings.sort_by_cached_key(|packing| price(packing, common));
     let finalists = packings.iter().filter_map(|packing| Some((packing, fit(packing)?))).take(FINALISTS);
@@ -55,8 +72,9 @@ fn sound_widths(noise: Noise, ring: u32, allowed: f64) -> impl Iterator<Item = W
     let others =
         (1..=2).flat_map(|primes| (LEAST_REPLY_BITS..=MAX_REPLY_BITS).map(move |reply| (primes, reply)));
     others.filter_map(move |(primes, reply)| {
-        let widths = (1..=most_query_bits(ring, primes)).rev().map(|query| Widths { query, reply, primes });
-        widths.take_while(|&widths| noise.failure(widths) <= allowed).last()
+        let widths = (1..=most_query_bits(ring, primes)).map(|query| Widths { query, reply, primes });
+        let widths = Vec::from_iter(widths);
+        widths.get(widths.partition_point(|&widths| noise.failure(widths) > allowed)).copied()
     })
 }
 

@@ -127,13 +127,18 @@ impl Node {
         Some(Table { secret, dropped, rows: operand.range.map(|x| x >> dropped.min(MAX_RING)), entry_bits })
     }
 
+    /// Whether this multiplies a value by itself.
+    pub fn is_square(&self) -> bool {
+        self.op == Op::Multiply && self.operands[0] == self.operands[1]
+    }
+
     /// How many low bits of `operand` this node reads.
     pub fn bits_read(&self, operand: &Node) -> u32 {
         match self.op {
             Op::RevealLabel { .. } => self.ring,
             Op::TruncateReduce { shift } => self.ring + shift,
             Op::Relu => self.ring.max(operand.exact_bits()),
-            _ if self.op.is_modular() => self.ring,
+            _ if self.op.is_modular() && operand.sharing == Sharing::Additive => self.ring,
             _ => operand.exact_bits(),
         }
     }

@@ -2,8 +2,9 @@
 
 use crate::geometry::{Blend, Layout, Window};
 use crate::linear::Linear;
+use crate::matmul::Triples;
 use crate::range::Range;
-use crate::table::Segments;
+use crate::table::{Segments, SmoothRelu};
 use crate::weights::ArrayId;
 use serde::{Deserialize, Serialize};
 
@@ -23,7 +24,7 @@ pub enum Op {
     Add,
     /// Adds a public constant.
     Offset(i64),
-    /// Adds a secret constant per channel.
+    /// Adds a secret constant per channel, or per element.
     Bias(ArrayId),
     /// An average pool, times the divisor of [`crate::local::PoolFactors`].
     SumPool {
@@ -98,6 +99,16 @@ pub enum Op {
     },
     /// A channel for each id from 1 on, which is 1 where the feed holds that id. A dense layer then looks up an embedding.
     OneHot,
+    /// In each channel, the product of two shared matrices.
+    MatMul(Triples),
+    /// Multiplies by a smaller operand of XOR shares, which is not negative. Each run of `run` factors serves
+    /// as many runs of elements in turn as it takes to fill the shape.
+    ScaleBy {
+        run: usize,
+    },
+    /// A public table, in the order of [`crate::table::Table::indices`].
+    PublicLookup(Vec<i64>),
+    SmoothRelu(SmoothRelu),
 }
 
 /// What an extension makes room for.
@@ -107,6 +118,8 @@ pub enum Purpose {
     Accumulate,
     /// The addition of two branches.
     Align,
+    /// Later sums, where the ops before it cost too much in their ring. No pass removes it.
+    Widen,
 }
 
 /// The integers of one width, as the target of a clamp.
@@ -156,16 +169,21 @@ impl Op {
             | Self::Tag
             | Self::Blend(_) => Family::Local,
             Self::Feed { .. } | Self::OneHot => Family::Clear,
-            Self::Linear(_) | Self::Multiply | Self::Mask => Family::Arithmetic,
-            Self::Extend { .. } | Self::Truncate { .. } | Self::TruncateReduce { .. } | Self::Relu => {
-                Family::WordsToWords
+            Self::Linear(_) | Self::Multiply | Self::Mask | Self::MatMul(_) | Self::ScaleBy { .. } => {
+                Family::Arithmetic
             }
+            Self::Extend { .. }
+            | Self::Truncate { .. }
+            | Self::TruncateReduce { .. }
+            | Self::Relu
+            | Self::SmoothRelu(_) => Family::WordsToWords,
             Self::Lift | Self::Interpolate(_) => Family::BitsToWords,
             Self::Clamp { .. }
             | Self::Requantize { .. }
             | Self::Cap(_)
             | Self::MaxPool(_)
             | Self::Lookup(_)
+            | Self::PublicLookup(_)
             | Self::BreakTies { .. }
             | Self::Logarithm { .. } => Family::ToBits,
         }
@@ -201,6 +219,11 @@ impl Op {
                 false
             }
         }
+    }
+
+    /// Whether its operand at `position` may be XOR-shared.
+    pub fn takes_bits_at(&self, position: usize) -> bool {
+        self.takes_bits() || position == 1 && matches!(self, Self::ScaleBy { .. })
     }
 
     /// Whether this relies on its operand's top bit being zero.
@@ -241,7 +264,11 @@ impl Op {
             | Self::BreakTies { .. }
             | Self::Logarithm { .. }
             | Self::Feed { .. }
-            | Self::OneHot => None,
+            | Self::OneHot
+            | Self::MatMul(_)
+            | Self::ScaleBy { .. }
+            | Self::PublicLookup(_)
+            | Self::SmoothRelu(_) => None,
         }
     }
 }

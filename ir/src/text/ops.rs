@@ -2,8 +2,9 @@
 
 use crate::geometry::{Blend, Layout, Window};
 use crate::linear::{Algorithm, Blocks, Codebook, Lattice, Linear, Method, Widths};
+use crate::matmul::Triples;
 use crate::program::{Op, Purpose, Saturation};
-use crate::table::Segments;
+use crate::table::{Segments, SmoothRelu};
 use crate::weights::ArrayId;
 use anyhow::{Context, Result, bail, ensure};
 
@@ -46,6 +47,10 @@ impl Op {
             Self::Blend(_) => "blend",
             Self::Interpolate(_) => "interpolate",
             Self::Logarithm { .. } => "logarithm",
+            Self::MatMul(_) => "matmul",
+            Self::ScaleBy { .. } => "scale_by",
+            Self::PublicLookup(_) => "public_lookup",
+            Self::SmoothRelu(_) => "smooth_relu",
         }
     }
 
@@ -86,6 +91,18 @@ impl Op {
             Self::WinogradIn { pads } => unless("pads", pads, 0).into_iter().collect(),
             Self::Linear(linear) => linear_attributes(linear),
             Self::Extend { purpose: Purpose::Align, .. } => vec![("align", Vec::new())],
+            Self::Extend { purpose: Purpose::Widen, .. } => vec![("widen", Vec::new())],
+            Self::MatMul(Triples::Lattice(layers)) => {
+                layers.iter().flat_map(|&lattice| method_attributes(Method::Lattice(lattice))).collect()
+            }
+            Self::ScaleBy { run } => vec![sizes("run", &[*run])],
+            Self::PublicLookup(entries) => vec![("entries", entries.clone())],
+            Self::SmoothRelu(curve) => vec![
+                shifted(&curve.shift),
+                saturated(&curve.saturation()),
+                ("dip_shift", vec![curve.dip_shift.into()]),
+                ("dips", curve.dips.clone()),
+            ],
             Self::Truncate { shift, .. } | Self::TruncateReduce { shift } => vec![shifted(shift)],
             Self::BreakTies { shift, odd } => {
                 [shifted(shift)].into_iter().chain(odd.then(|| ("odd", Vec::new()))).collect()
@@ -127,10 +144,25 @@ impl Op {
             "multiply" => Self::Multiply,
             "lookup" => Self::Lookup(given.secret()?),
             "extend" => {
-                let purpose =
-                    if given.take("align").is_some() { Purpose::Align } else { Purpose::Accumulate };
-                Self::Extend { purpose, known_msb: false }
+                let mut named = [("align", Purpose::Align), ("widen", Purpose::Widen)].into_iter();
+                let purpose = named.find(|(key, _)| given.take(key).is_some());
+                Self::Extend {
+                    purpose: purpose.map_or(Purpose::Accumulate, |named| named.1),
+                    known_msb: false,
+                }
             }
+            "matmul" if given.has("lattice") => {
+                Self::MatMul(Triples::Lattice([given.lattice()?, given.lattice()?]))
+            }
+            "matmul" => Self::MatMul(Triples::Ot),
+            "scale_by" => Self::ScaleBy { run: given.one("run")? },
+            "public_lookup" => Self::PublicLookup(given.list("entries")?),
+            "smooth_relu" => Self::SmoothRelu(SmoothRelu {
+                shift: given.one("shift")?,
+                bits: given.one("unsigned")?,
+                dip_shift: given.one("dip_shift")?,
+                dips: given.list("dips")?,
+            }),
             "truncate" => Self::Truncate { shift: given.one("shift")?, known_msb: false },
             "truncate_reduce" => Self::TruncateReduce { shift: given.one("shift")? },
             "relu" => Self::Relu,
@@ -301,23 +333,26 @@ impl Given<'_> {
     }
 
     fn method(&mut self) -> Result<Method> {
-        if !self.has("lattice") {
-            return Ok(Method::Ot { digit_bits: self.one("digit")? });
+        if self.has("lattice") {
+            return self.lattice().map(Method::Lattice);
         }
+        Ok(Method::Ot { digit_bits: self.one("digit")? })
+    }
+
+    /// Where there are two, the second one's attributes start at its `lattice=`.
+    fn lattice(&mut self) -> Result<Lattice> {
+        let mut starts = (0..self.0.len()).filter(|&at| self.0[at].0 == "lattice");
+        let later = self.0.split_off(starts.nth(1).unwrap_or(self.0.len()));
         let ([query, reply, primes], [planes, rows, sums, bundle]) =
             (self.exactly("lattice")?, self.exactly("block")?);
-        Ok(Method::Lattice(Lattice {
-            blocks: Blocks {
-                unfolded: self.take("unfolded").is_some(),
-                tile: self.exactly("tile")?,
-                planes,
-                rows,
-                sums,
-                bundle,
-            },
+        let (unfolded, tile) = (self.take("unfolded").is_some(), self.exactly("tile")?);
+        let lattice = Lattice {
+            blocks: Blocks { unfolded, tile, planes, rows, sums, bundle },
             widths: Widths { query, reply, primes },
             derives: self.take("derives").is_some(),
             defers: self.take("defers").is_some(),
-        }))
+        };
+        self.0.extend(later);
+        Ok(lattice)
     }
 }

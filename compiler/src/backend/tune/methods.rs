@@ -1,10 +1,11 @@
-//! The ways in which one linear op can be computed.
+//! The ways in which one linear op, or one product of matrices, can be computed.
 
 use super::price::Tuning;
 use super::{Price, best, price};
 use crate::options::Backend;
 use ufo_ir::lattice::{self, Place};
 use ufo_ir::linear::{Linear, Method};
+use ufo_ir::matmul::{Product, Triples};
 use ufo_ir::program::{Node, Op, Program};
 use ufo_ir::verify::MAX_DIGIT_BITS;
 
@@ -27,6 +28,22 @@ pub fn method(program: &Program, node: &Node, place: Place, tuning: Tuning) -> O
         Backend::Lattice => rivals.min_by(|a, b| a.1.bytes.total_cmp(&b.1.bytes)),
         _ => tuning.cheapest(rivals),
     }
+}
+
+/// The triples for the `matmul` `node`, in a program with that many lattice `layers` at most.
+pub fn triples(program: &Program, node: &Node, layers: usize, tuning: Tuning) -> Triples {
+    if tuning.linear == Backend::Ot {
+        return Triples::Ot;
+    }
+    let [first, second] = Product::of(program, node)
+        .cross_terms()
+        .map(|term| lattice::choose_for_triples(term, node.ring, layers));
+    let by_lattice = first.zip(second).map(|layers| Triples::Lattice(layers.into()));
+    let priced =
+        |triples| (triples, price(program, &Node { op: Op::MatMul(triples), ..node.clone() }, tuning));
+    tuning
+        .cheapest([Triples::Ot].into_iter().chain(by_lattice).map(priced))
+        .map_or(Triples::Ot, |best| best.0)
 }
 
 #[cfg(test)]

@@ -30,15 +30,23 @@ pub fn adders(program: &mut Program, first: usize, tuning: Tuning) {
 
 /// In order, since a layer can defer its carry only if no earlier one has taken the place.
 fn choose_methods(program: &mut Program, users: &[Vec<Value>], tuning: Tuning) {
-    let linear: Vec<Value> =
-        program.iter().filter(|(_, node)| matches!(node.op, Op::Linear(_))).map(|(value, _)| value).collect();
-    for &value in &linear {
-        let place = Place::of(program, users, linear.len(), value);
-        if let Some((method, _)) = methods::method(program, &program[value], place, tuning)
-            && let Op::Linear(linear) = &mut program[value].op
-        {
-            linear.method = method;
+    let products = |node: &Node| match node.op {
+        Op::Linear(_) => 1,
+        Op::MatMul(_) => 2,
+        _ => 0,
+    };
+    let layers = program.nodes.iter().map(products).sum();
+    for value in (0..program.nodes.len() as u32).map(Value) {
+        let (node, mut op) = (&program[value], program[value].op.clone());
+        match &mut op {
+            Op::Linear(linear) => {
+                let chosen = methods::method(program, node, Place::of(program, users, layers, value), tuning);
+                linear.method = chosen.map_or(linear.method, |(method, _)| method);
+            }
+            Op::MatMul(triples) => *triples = methods::triples(program, node, layers, tuning),
+            _ => continue,
         }
+        program[value].op = op;
     }
 }
 

@@ -11,6 +11,7 @@ mod rows;
 mod shifted;
 mod structure;
 
+pub use attention::moments;
 pub use curve::{Curve, Function};
 pub use feed::{ClientPart, Feed, FeedKind};
 use ufo_io::{InputFormat, Pixels};

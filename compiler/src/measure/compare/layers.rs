@@ -79,7 +79,11 @@ fn probes<'a>(graph: &Graph, plan: &Plan, weights: &'a Weights) -> Result<Vec<(V
         let activation = node.op.yields_bits()
             || matches!(
                 node.op,
-                Op::Relu | Op::Interpolate(_) | Op::Truncate { .. } | Op::TruncateReduce { .. }
+                Op::Relu
+                    | Op::SmoothRelu(_)
+                    | Op::Interpolate(_)
+                    | Op::Truncate { .. }
+                    | Op::TruncateReduce { .. }
             );
         if activation || probes.contains_key(&table) && matches!(node.op, Op::Offset(_)) {
             probes.insert(table, (value, float_node, scales));

@@ -22,48 +22,49 @@ impl LatticeProduct<'_> {
         mask: &mut [u64],
     ) -> Result<()> {
         let (words, low_bits) = (self.encrypt(keys, domain, mask)?, self.lattice.widths.query);
-        let tops =
-            words.iter().zip(self.whole()).filter(|(_, whole)| *whole).map(|(word, _)| word >> low_bits);
-        offline.send_words(&words, low_bits).await?;
-        offline.send_words(&tops.collect::<Vec<_>>(), self.layer.ring).await
+        let tops = words
+            .iter()
+            .zip(self.whole())
+            .filter(|(_, whole)| *whole)
+            .map(|(word, _)| (word >> low_bits) as u64);
+        offline.send_words(&Vec::from_iter(words.iter().map(|&word| word as u64)), low_bits).await?;
+        offline.send_words(&tops.collect::<Vec<_>>(), self.ring).await
     }
 
     /// The coefficients of all queries. A derived mask is minus the top bits of the encryption of
     /// zero that owns it, which are as random as any.
-    pub(super) fn encrypt(&self, keys: &ClientKeys, domain: Domain, mask: &mut [u64]) -> Result<Vec<u64>> {
+    pub(super) fn encrypt(&self, keys: &ClientKeys, domain: Domain, mask: &mut [u64]) -> Result<Vec<u128>> {
         let (packing, stream, low_bits) = (&self.packing, query_stream(domain), self.lattice.widths.query);
         let rounding = Rounding::new(self.primes(), self.query_bits());
         let zero = |index| {
-            let words = keys.secret.encrypt_zero(
-                &Spectrum::uniform(self.primes(), &stream, index),
-                rounding,
-                packing.query_length(),
-            )?;
-            Ok(words.into_iter().map(|word| word as u64).collect())
+            let a = Spectrum::uniform(self.primes(), &stream, index);
+            keys.secret.encrypt_zero(&a, rounding, packing.query_length())
         };
-        let zeros: Result<Vec<Vec<u64>>> =
+        let zeros: Result<Vec<Vec<u128>>> =
             self.threads.map(packing.patches() * packing.queries(), zero).into_iter().collect();
         let mut words = zeros?.concat();
         if self.lattice.derives {
             // Other layers may read the mask in a wider ring, so its higher bits stay random.
-            let ring = (1 << self.layer.ring) - 1;
+            let ring = (1 << self.ring) - 1;
             self.for_each_input(|at, index, owned| {
                 if owned {
-                    mask[index] = mask[index] & !ring | (words[at] >> low_bits).wrapping_neg() & ring;
+                    mask[index] =
+                        mask[index] & !ring | ((words[at] >> low_bits) as u64).wrapping_neg() & ring;
                 }
             });
         }
-        let spread =
-            || self.layer.linear.algorithm.spread::<Wrapping<u64>>(self.layer.input, cast_slice(mask));
+        let spread = || self.algorithm.spread::<Wrapping<u64>>(self.input, cast_slice(mask));
         let unfolded = packing.blocks.unfolded.then(spread);
         let operand: &[u64] = unfolded.as_deref().map_or(mask, cast_slice);
-        self.for_each_input(|at, index, _| words[at] = words[at].wrapping_add(operand[index] << low_bits));
+        self.for_each_input(|at, index, _| {
+            words[at] = words[at].wrapping_add(u128::from(operand[index]) << low_bits)
+        });
         Ok(words)
     }
 
     /// Receives one inference's replies.
     pub async fn decrypt(&self, offline: &mut Offline<'_>, keys: &ClientKeys) -> Result<Shares> {
-        let (replies, size) = (self.packing.replies(), self.lattice.reply_bytes(self.layer.ring));
+        let (replies, size) = (self.packing.replies(), self.lattice.reply_bytes(self.ring));
         let (all, batch, mut shares) =
             (self.packing.patches() * replies, 8 * self.threads.count(), self.blank_shares());
         for first in (0..all).step_by(batch) {

@@ -22,26 +22,50 @@ pub use keys::Keys;
 use super::{Layer, Shares};
 use crate::kernel::Cipher;
 use crate::random::Domain;
+use ufo_ir::geometry::Shape;
 use ufo_ir::lattice::Packing;
-use ufo_ir::linear::Lattice;
+use ufo_ir::linear::{Algorithm, Codebook, Lattice};
+use ufo_ir::matmul::CrossTerm;
 use ufo_ir::threads::Threads;
 
 /// One layer.
 pub struct LatticeProduct<'a> {
-    layer: Layer<'a>,
+    algorithm: Algorithm,
+    input: Shape,
+    ring: u32,
+    levels: Levels<'a>,
     lattice: Lattice,
     packing: Packing,
     threads: Threads,
 }
 
+/// What the server multiplies by. The client's are empty.
+#[derive(Clone, Copy)]
+enum Levels<'a> {
+    Codes(&'a Codebook, &'a [u16]),
+    /// Read as signed numbers of the ring.
+    Words(&'a [u64]),
+}
+
 impl<'a> LatticeProduct<'a> {
     pub fn new(layer: Layer<'a>, lattice: Lattice, threads: Threads) -> Self {
-        Self {
-            layer,
-            lattice,
-            threads,
-            packing: Packing::new(layer.linear.algorithm, (layer.input, layer.output), lattice.blocks),
-        }
+        let Layer { linear, input, output, ring, codes } = layer;
+        let (algorithm, levels) =
+            (linear.algorithm, Levels::Codes(&linear.codebook, codes.unwrap_or_default()));
+        let packing = Packing::new(algorithm, (input, output), lattice.blocks);
+        Self { algorithm, input, ring, levels, lattice, packing, threads }
+    }
+
+    /// With the server's random `words` in place of weights.
+    pub fn of_words(
+        term: CrossTerm,
+        ring: u32,
+        words: &'a [u64],
+        lattice: Lattice,
+        threads: Threads,
+    ) -> Self {
+        let (levels, packing) = (Levels::Words(words), term.packing(lattice));
+        Self { algorithm: term.algorithm, input: term.shapes.0, ring, levels, lattice, packing, threads }
     }
 
     fn primes(&self) -> usize {
@@ -50,11 +74,11 @@ impl<'a> LatticeProduct<'a> {
 
     /// Bits per coefficient of a query, with its plaintext's.
     fn query_bits(&self) -> u32 {
-        self.layer.ring + self.lattice.widths.query
+        self.ring + self.lattice.widths.query
     }
 
     fn reply_bits(&self) -> u32 {
-        self.layer.ring + self.lattice.widths.reply
+        self.ring + self.lattice.widths.reply
     }
 
     /// Calls `visit(coefficient, index, is_owned)` for each element of the operand in the queries,
@@ -85,7 +109,7 @@ impl<'a> LatticeProduct<'a> {
     /// Keeps, of each product's 64-bit fraction of the modulus, the ring's bits and the one below.
     fn keep(&self, (shares, below): &mut Shares, fractions: impl IntoIterator<Item = (usize, u64)>) {
         for (index, fraction) in fractions {
-            let doubled = fraction >> (63 - self.layer.ring);
+            let doubled = fraction >> (63 - self.ring);
             (shares[index], below[index]) = (doubled >> 1, doubled as u8 & 1);
         }
     }

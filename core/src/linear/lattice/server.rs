@@ -4,11 +4,13 @@ use super::keys::ServerKeys;
 use super::merge::Merger;
 use super::ring::{Polynomial, Spectrum};
 use super::scheme::{Ciphertext, Rounding};
-use super::{LatticeProduct, Shares, query_stream};
+use super::{LatticeProduct, Levels, Shares, query_stream};
 use crate::protocol::{Offline, pack_words};
 use crate::random::Domain;
 use anyhow::Result;
 use ufo_ir::lattice::SHARED_COLUMNS;
+use ufo_ir::linear::Codebook;
+use ufo_ir::range::sign_extend;
 
 /// The most queries that one task holds transformed, unless a single tile has more.
 const HELD_QUERIES: usize = 512;
@@ -30,7 +32,7 @@ impl LatticeProduct<'_> {
         keys: &ServerKeys,
         domains: &[Domain],
     ) -> Result<(Vec<Shares>, Vec<Vec<u8>>)> {
-        let (packing, whole, size) = (&self.packing, self.whole(), self.lattice.reply_bytes(self.layer.ring));
+        let (packing, whole, size) = (&self.packing, self.whole(), self.lattice.reply_bytes(self.ring));
         let mut words = Vec::new();
         for _ in domains {
             words.push(self.receive(offline, &whole).await?);
@@ -66,7 +68,7 @@ impl LatticeProduct<'_> {
                             .copy_from_slice(&message);
                         // With three quarters of a step, the two roundings down end at the product or half a step above.
                         let raised =
-                            |(index, b): (usize, u64)| (index, b.wrapping_add(3 << (62 - self.layer.ring)));
+                            |(index, b): (usize, u64)| (index, b.wrapping_add(3 << (62 - self.ring)));
                         self.keep(&mut shares[inference], b.into_iter().map(raised));
                     }
                 }
@@ -75,24 +77,25 @@ impl LatticeProduct<'_> {
         Ok((shares, messages))
     }
 
-    async fn receive(&self, offline: &mut Offline<'_>, whole: &[bool]) -> Result<Vec<u64>> {
+    async fn receive(&self, offline: &mut Offline<'_>, whole: &[bool]) -> Result<Vec<u128>> {
         let ((_, sent), low_bits) =
             (self.lattice.query_coefficients(&self.packing), self.lattice.widths.query);
-        let mut words = offline.receive_words(whole.len(), low_bits).await?;
+        let mut words =
+            Vec::from_iter(offline.receive_words(whole.len(), low_bits).await?.into_iter().map(u128::from));
         let places = words.iter_mut().zip(whole).filter(|(_, whole)| **whole);
         places
-            .zip(offline.receive_words(sent.try_into()?, self.layer.ring).await?)
-            .for_each(|((word, _), top)| *word |= top << low_bits);
+            .zip(offline.receive_words(sent.try_into()?, self.ring).await?)
+            .for_each(|((word, _), top)| *word |= u128::from(top) << low_bits);
         Ok(words)
     }
 
-    pub(super) fn column(&self, domain: Domain, patch: usize, words: &[u64]) -> Result<Column> {
+    pub(super) fn column(&self, domain: Domain, patch: usize, words: &[u128]) -> Result<Column> {
         let (count, length, stream) =
             (self.packing.queries(), self.packing.query_length(), query_stream(domain));
         let rounding = Rounding::new(self.primes(), self.query_bits());
         let read = |query: usize| {
             let index = patch * count + query;
-            let b = rounding.lengthen(words[index * length..][..length].iter().map(|&word| word.into()))?;
+            let b = rounding.lengthen(words[index * length..][..length].iter().copied())?;
             Ok(Ciphertext { a: Spectrum::uniform(self.primes(), &stream, index), b: b.transform() })
         };
         Ok(Column { patch, queries: self.threads.map(count, read).into_iter().collect::<Result<_>>()? })
@@ -127,19 +130,28 @@ impl LatticeProduct<'_> {
     /// One sum of each column. Weights are transformed as they are needed: keeping them would take
     /// 32 kB for every query and sum.
     pub(super) fn multiply(&self, columns: &[Column], sum: usize) -> Vec<Ciphertext> {
-        let (codebook, codes) = (&self.layer.linear.codebook, self.layer.codes.unwrap_or_default());
-        let is_plain =
-            codebook.importances.iter().enumerate().all(|(bit, &importance)| importance == 1 << bit);
-        let level = |code: u16| {
-            if is_plain { i64::from(code) + i64::from(codebook.offset) } else { codebook.level(code) }
-        };
+        match self.levels {
+            Levels::Words(words) => {
+                self.multiply_by(columns, sum, |index| sign_extend(words[index], self.ring))
+            }
+            Levels::Codes(codebook, codes)
+                if codebook.importances == Codebook::unsigned(codebook.bits()).importances =>
+            {
+                self.multiply_by(columns, sum, |index| i64::from(codes[index]) + i64::from(codebook.offset))
+            }
+            Levels::Codes(codebook, codes) => {
+                self.multiply_by(columns, sum, |index| codebook.level(codes[index]))
+            }
+        }
+    }
+
+    fn multiply_by(&self, columns: &[Column], sum: usize, level: impl Fn(usize) -> i64) -> Vec<Ciphertext> {
         let mut products: Vec<_> = columns.iter().map(|_| Ciphertext::zero(self.primes())).collect();
         for query in 0..self.packing.queries() {
             let (mut weights, group) =
                 (Polynomial::zero(self.primes()), columns[0].patch / self.packing.tiles());
-            self.packing.for_each_weight(group, (query, sum), |at, sign, index| {
-                weights.set(at, sign * level(codes[index]))
-            });
+            self.packing
+                .for_each_weight(group, (query, sum), |at, sign, index| weights.set(at, sign * level(index)));
             let weights = weights.transform();
             products
                 .iter_mut()

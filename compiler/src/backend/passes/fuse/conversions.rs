@@ -37,7 +37,7 @@ pub fn merge_extensions(program: &Program) -> Program {
             widens.push(
                 from_operands
                     || op.takes_bits()
-                    || matches!(op, Op::Input | Op::Feed { .. } | Op::Extend { .. }),
+                    || matches!(op, Op::Input | Op::Feed { .. } | Op::Extend { .. } | Op::SmoothRelu(_)),
             );
         }
         match node.op {

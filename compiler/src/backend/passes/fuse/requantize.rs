@@ -52,14 +52,11 @@ fn compose(
 pub fn pass_bits_on(program: &Program) -> Program {
     let mut lifts = HashMap::new();
     rewrite(program, |rewriter, mut node| {
-        if !node.op.takes_bits() {
-            for operand in &mut node.operands {
-                if rewriter.program[*operand].sharing == Sharing::Xor {
-                    let template = Node { sharing: Sharing::Additive, ..rewriter.program[*operand].clone() };
-                    *operand = *lifts
-                        .entry(*operand)
-                        .or_insert_with(|| rewriter.unary(Op::Lift, *operand, &template));
-                }
+        for (position, operand) in node.operands.iter_mut().enumerate() {
+            if rewriter.program[*operand].sharing == Sharing::Xor && !node.op.takes_bits_at(position) {
+                let template = Node { sharing: Sharing::Additive, ..rewriter.program[*operand].clone() };
+                *operand =
+                    *lifts.entry(*operand).or_insert_with(|| rewriter.unary(Op::Lift, *operand, &template));
             }
         }
         if node.op.yields_bits() && rewriter.users().any(Op::takes_bits) {

@@ -9,7 +9,7 @@ use crate::random::{self, Domain};
 use ufo_ir::lattice::{self, DEGREE, ERROR_DEVIATION, Noise, PRIMES, Place, modulus};
 use ufo_ir::linear::{Blocks, Lattice};
 use ufo_ir::program::{Op, Program};
-use ufo_ir::range::{Range, low_bits};
+use ufo_ir::range::Range;
 use ufo_ir::threads::Threads;
 
 const LOWEST: u16 = 0;
@@ -52,7 +52,7 @@ fn with_trial((ring, sums): (u32, usize), code: fn(usize) -> u16, mask: Option<u
     let (client, message) = ClientKeys::fresh(domain, sizes).unwrap();
     let mut mask = vec![mask.unwrap_or(0); operand.shape.volume()];
     let words = product.encrypt(&client, domain, &mut mask).unwrap();
-    let words: Vec<u64> = words.into_iter().map(|word| low_bits(word, product.query_bits())).collect();
+    let words: Vec<u128> = words.into_iter().map(|word| word % (1 << product.query_bits())).collect();
     assert_eq!(product.lattice.derives, words.iter().all(|word| word >> widths.query == 0));
     check(&Trial {
         columns: [product.column(domain, 0, &words).unwrap()],
@@ -79,7 +79,7 @@ fn at_the_extremes(check: impl Fn(&Trial)) {
 impl Trial<'_> {
     /// What is left of a fraction without its product, in steps.
     fn noise(&self, index: usize, fraction: u64) -> f64 {
-        let shift = 64 - self.product.layer.ring;
+        let shift = 64 - self.product.ring;
         fraction.wrapping_sub(self.expected[index] << shift) as i64 as f64 / f64::from(shift).exp2()
     }
 

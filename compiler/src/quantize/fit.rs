@@ -1,0 +1,162 @@
+//! All that calibration decides about one layer: its activation's method, its steps and its weights.
+
+use super::activation::{Activation, OutputSpec, Scales};
+use super::builder::Builder;
+use super::context::Context;
+use super::convolution::{Convolution, FittedWeights, MOST_SPREAD_BITS, Observer, RoundedConvolution};
+use super::histogram::Histogram;
+use super::partition::Layer;
+use super::skip::SkipTerm;
+use super::smooth::Smooth;
+use super::steps::{Channel, StepProblem, Steps};
+use super::surplus::quantile;
+use crate::options::Backend;
+use ufo_ir::linear::{Algorithm, Codebook};
+use ufo_ir::program::Value;
+use ufo_ir::weights::ArrayId;
+
+/// A layer whose operands are quantized.
+#[derive(Clone, Copy)]
+pub struct Terms<'a> {
+    pub layer: &'a Layer,
+    pub convolution: Option<&'a Convolution<'a>>,
+    pub skips: &'a [SkipTerm],
+}
+
+#[derive(Clone)]
+pub struct Fit {
+    /// In place of a table.
+    smooth: Option<Smooth>,
+    pub shift: u32,
+    /// These three have an entry per channel. A centre is the value at an integer of zero.
+    pub steps: Vec<f32>,
+    pub centres: Vec<f32>,
+    pub biases: Vec<f32>,
+    pub weights: Option<(Algorithm, Codebook, ArrayId)>,
+}
+
+impl Fit {
+    /// The layer's linear op must be the next that the `builder` gets.
+    pub fn decide(
+        context: Context,
+        builder: &mut Builder,
+        terms: Terms,
+        spec: OutputSpec,
+        observer: &mut Observer,
+    ) -> Self {
+        let key = context.keys[spec.node].and((
+            spec.bits.widest,
+            spec.scales,
+            std::mem::discriminant(&spec.activation),
+        ));
+        let key = terms
+            .convolution
+            .map_or(key, |convolution| convolution.extend(key))
+            .and_floats(&terms.layer.bias);
+        let gains =
+            Vec::from_iter(terms.skips.iter().flat_map(|skip| &skip.channels).map(|channel| channel.gain));
+        builder.decide(context, key.and_floats(&gains), |builder| {
+            Self::new(context, builder, terms, spec, observer)
+        })
+    }
+
+    fn new(
+        context: Context,
+        builder: &mut Builder,
+        terms: Terms,
+        spec: OutputSpec,
+        observer: &mut Observer,
+    ) -> Self {
+        let smooth = smooth(context, terms, spec);
+        let spec = with_method(spec, smooth);
+        let fitted = terms.convolution.map(|convolution| FittedWeights::new(context, convolution, spec));
+        let (Steps { shift, steps, .. }, centres) = choose_steps(context, terms, spec, fitted.as_ref());
+        let mut biases = terms.layer.bias.clone();
+        let weights = terms.convolution.zip(fitted).map(|(convolution, fitted)| {
+            if convolution.is_refitted {
+                biases.clone_from(&fitted.regression.mean_residuals);
+            }
+            let value = Value(builder.program.nodes.len() as u32);
+            observer(RoundedConvolution {
+                convolution,
+                regression: &fitted.regression,
+                steps: &steps,
+                value,
+            });
+            fitted.round(builder, &steps, &mut biases)
+        });
+        Self { smooth, shift, steps, centres, biases, weights }
+    }
+
+    /// `spec` with the method that was chosen for its activation.
+    pub fn refine<'a>(&self, spec: OutputSpec<'a>) -> OutputSpec<'a> {
+        with_method(spec, self.smooth)
+    }
+}
+
+fn with_method(spec: OutputSpec, smooth: Option<Smooth>) -> OutputSpec {
+    match (spec.activation, smooth) {
+        (Activation::Table(op), Some(smooth)) => {
+            OutputSpec { activation: Activation::Smooth(op, smooth), ..spec }
+        }
+        _ => spec,
+    }
+}
+
+/// Only if the weights can live with one step, and with one that is no coarser than the result's.
+fn smooth(context: Context, terms: Terms, spec: OutputSpec) -> Option<Smooth> {
+    let convolution = terms.convolution.filter(|_| matches!(spec.activation, Activation::Table(_)))?;
+    let width = context.widths[convolution.node];
+    if context.options.linear == Backend::Ot || convolution.spread_bits() > MOST_SPREAD_BITS {
+        return None;
+    }
+    let of_weights = quantile(convolution.peaks(), 0.5) / (1 << (width.weight_bits - 1)) as f32;
+    let gains = terms.skips.iter().flat_map(|skip| &skip.channels).map(|channel| channel.gain.abs() / 4096.0);
+    let coarsest = gains.fold(of_weights, f32::max);
+    Smooth::new(context, spec.activation, terms.layer.sum, spec.bits.widest)
+        .filter(|smooth| 4.0 * coarsest <= smooth.step)
+}
+
+/// Also gives each channel's value at an integer of zero.
+fn choose_steps(
+    context: Context,
+    Terms { layer, skips, .. }: Terms,
+    spec: OutputSpec,
+    weights: Option<&FittedWeights>,
+) -> (Steps, Vec<f32>) {
+    let shape = context.graph.nodes[layer.sum].shape;
+    let measure = || Histogram::of_channels(&context.floats[layer.sum], shape, spec.activation);
+    let histograms = match context.float_cache.zip(layer.convolution) {
+        Some((cache, node)) => cache.histograms(node, measure),
+        None => measure(),
+    };
+    let channel = |(at, values): (usize, Histogram)| Channel {
+        weights: weights.map(|weights| weights.errors[at].clone()).unwrap_or_default(),
+        skips: skips.iter().map(|skip| skip.channels[at]).collect(),
+        values,
+    };
+    let channels: Vec<Channel> = histograms.into_iter().enumerate().map(channel).collect();
+    // A table gives its result new scales, so its index need not follow the result's ties.
+    let untied = Vec::from_iter(0..shape.channels);
+    let is_table = matches!(spec.activation, Activation::Table(_) | Activation::Sign { .. });
+    let problem = StepProblem {
+        channels: &channels,
+        ties: if is_table { &untied } else { &context.partition.ties[spec.node] },
+        activation: spec.activation,
+        to: spec.activation.saturation(spec.bits.widest),
+        has_weights: weights.is_some(),
+        extra_bits: weights.map_or(0, |weights| weights.product_bits.saturating_sub(16)),
+        representative: context.representative,
+        least_magnitude: context.partition.demanding_readers[spec.node]
+            .filter(|_| spec.activation.is_unbounded())
+            .map(|_| quantile(channels.iter().map(|channel| channel.values.magnitude()).collect(), 0.5)),
+    };
+    let steps = if spec.has_one_step() { problem.uniform() } else { problem.per_channel() };
+    let steps =
+        if spec.scales == Scales::Multiples && !spec.has_one_step() { steps.into_multiples() } else { steps };
+    let centre = |(channel, step): (&Channel, &f32)| {
+        channel.values.centre(problem.to, step * (steps.shift as f32).exp2())
+    };
+    let centres = channels.iter().zip(&steps.steps).map(centre).collect();
+    (steps, centres)
+}

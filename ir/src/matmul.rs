@@ -1,0 +1,98 @@
+//! A product of two shared matrices: its sizes, and the lattice layers that make its random triples.
+
+use crate::geometry::{Layout, Shape, Window};
+use crate::lattice::{Noise, Packing};
+use crate::linear::{Algorithm, Lattice};
+use crate::program::{Node, Program};
+use multiversion::multiversion;
+use serde::{Deserialize, Serialize};
+
+/// Where the random products come from that a `matmul` spends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Triples {
+    /// One for each multiplication, as `multiply` makes them.
+    Ot,
+    /// A lattice layer for each of [`Product::cross_terms`].
+    Lattice([Lattice; 2]),
+}
+
+/// `groups` products of a `rows × inner` matrix and an `inner × columns` one.
+#[derive(Clone, Copy, Debug)]
+pub struct Product {
+    pub groups: usize,
+    pub rows: usize,
+    pub inner: usize,
+    pub columns: usize,
+}
+
+/// A random matrix of the server's times one of the client's, as a dense layer with the first as its weights.
+#[derive(Clone, Copy)]
+pub struct CrossTerm {
+    pub algorithm: Algorithm,
+    /// Of the client's matrix, and of the result.
+    pub shapes: (Shape, Shape),
+}
+
+impl Product {
+    /// For a `matmul` node.
+    pub fn of(program: &Program, node: &Node) -> Self {
+        let Shape { channels: groups, height: rows, width: columns } = node.shape;
+        Self { groups, rows, inner: program.operand(node).shape.width, columns }
+    }
+
+    pub fn left(self) -> Shape {
+        Shape::new(self.groups, self.rows, self.inner)
+    }
+
+    pub fn right(self) -> Shape {
+        Shape::new(self.groups, self.inner, self.columns)
+    }
+
+    pub fn multiplications(self) -> u64 {
+        (self.left().volume() as u64).saturating_mul(self.columns as u64)
+    }
+
+    /// The server's left factor times the client's right one; then, transposed, the other two.
+    pub fn cross_terms(self) -> [CrossTerm; 2] {
+        let Self { groups, rows, inner, columns } = self;
+        [(rows, columns), (columns, rows)].map(|(rows, columns)| CrossTerm {
+            algorithm: Algorithm::Direct { window: Window::POINT, groups },
+            shapes: (Shape::new(groups * inner, 1, columns), Shape::new(groups * rows, 1, columns)),
+        })
+    }
+
+    /// Adds `left · right` to `sums`, modulo `2^64`.
+    pub fn accumulate(self, sums: &mut [u64], left: &[u64], right: &[u64]) {
+        let groups =
+            sums.chunks_exact_mut(self.rows * self.columns).zip(left.chunks_exact(self.rows * self.inner));
+        for ((sums, left), right) in groups.zip(right.chunks_exact(self.inner * self.columns)) {
+            for (sums, factors) in sums.chunks_exact_mut(self.columns).zip(left.chunks_exact(self.inner)) {
+                add_rows(sums, factors, right);
+            }
+        }
+    }
+}
+
+#[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
+fn add_rows(sums: &mut [u64], factors: &[u64], rows: &[u64]) {
+    for (&factor, row) in factors.iter().zip(rows.chunks_exact(sums.len())) {
+        sums.iter_mut().zip(row).for_each(|(sum, x)| *sum = sum.wrapping_add(factor.wrapping_mul(*x)));
+    }
+}
+
+impl CrossTerm {
+    pub fn packing(self, lattice: Lattice) -> Packing {
+        Packing::new(self.algorithm, self.shapes, lattice.blocks)
+    }
+
+    /// The server's matrix may hold any signed numbers of the ring.
+    pub fn noise(packing: &Packing, ring: u32) -> Noise {
+        let peak = f64::from(ring - 1).exp2();
+        Noise::bounded(peak, peak * packing.fan_in() as f64, ring, packing)
+    }
+}
+
+/// Swaps the rows and the columns in each channel of `shape`.
+pub fn transposition(shape: Shape) -> Layout {
+    Layout::Transpose { dims: vec![shape.channels, shape.height, shape.width], perm: vec![0, 2, 1] }
+}
