@@ -26,6 +26,7 @@ mod quantize;
 mod range_flag;
 mod report;
 mod search;
+mod tokens;
 mod train;
 
 #[doc(inline)]
@@ -38,5 +39,5 @@ pub use progress::{Progress, Status};
 pub use report::Report;
 
 pub use ufo_ir::{
-    Answers, Data, ErrorKind, Inputs, Level, Network, Note, Phases, Plan, Tally, Weights, simulate,
+    Answers, Data, ErrorKind, Inputs, Length, Level, Network, Note, Phases, Plan, Tally, Weights, simulate,
 };

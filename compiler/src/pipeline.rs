@@ -16,8 +16,9 @@ use crate::quantize::{self, Job, Mode, Quantized};
 use crate::range_flag;
 use crate::report::Report;
 use crate::search;
+use crate::tokens::{self, Tokens};
 use crate::train::{self, TrainingData};
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use std::path::Path;
 use ufo_io::sources::Sources;
 use ufo_io::{ErrorKind, InputFormat, Note, OrKind, data};
@@ -28,6 +29,7 @@ use ufo_ir::{Data, Plan, Weights};
 
 /// Held-out inputs behind the accuracy that is reported.
 const REPORTED_INPUTS: usize = 1000;
+const REPORTED_AT_SHORTER_LENGTHS: usize = 200;
 
 /// A plan with its weights, and what the compiler found on the way.
 #[non_exhaustive]
@@ -61,7 +63,8 @@ impl Compiled {
 pub fn sources(model: Model, options: &Options) -> Sources {
     let options = options.completed();
     let data = [&options.calib_data, &options.training.finetune_data].into_iter().flatten();
-    Sources::new(data.flat_map(Data::paths).chain(&options.labels).chain(&onnx::files(model)))
+    let (tokenizer, model) = (tokens::tokenizer_file(&options), onnx::files(model));
+    Sources::new(data.flat_map(Data::paths).chain(&options.labels).chain(&tokenizer).chain(&model))
 }
 
 /// Compiles the ONNX file at `model`.
@@ -75,12 +78,17 @@ pub fn compile_model(model: Model, options: &Options) -> Result<Compiled> {
     let (mut options, mut notes) = (options.completed(), Vec::new());
     options.progress.expect(&[Step::Import, Step::Quantize, Step::Assemble, Step::Float, Step::Judge]);
     options.progress.begin(Step::Import, 1);
-    let settings = import_settings(&options);
-    let mut graph = onnx::import_with(model, &settings).or_kind(ErrorKind::Model)?;
-    graph.input = frontend::pixels::format(&graph, &options).or_kind(ErrorKind::Input)?;
-    options.progress.check()?;
-    graph.clamp_before_pooling();
-    graph.expose_scores();
+    let mut settings = import_settings(&options);
+    let tokens = Tokens::of(model, &settings, &options)?;
+    let mut graph = match &tokens {
+        Some(tokens) => {
+            settings = tokens.settings(settings);
+            let mut graph = import(model, &settings, &options).with_context(|| tokens.import_context())?;
+            tokens.describe(&mut graph, (model, &settings), &mut notes).or_kind(ErrorKind::Input)?;
+            graph
+        }
+        None => import(model, &settings, &options)?,
+    };
     if graph.label.is_some() {
         options.reveal = Reveal::Label;
     }
@@ -94,11 +102,9 @@ pub fn compile_model(model: Model, options: &Options) -> Result<Compiled> {
         ))
     );
     let mut labels = class_names(&graph, options).or_kind(ErrorKind::Input)?;
+    tokens::name_classes(&mut graph.outputs[0].1, &labels);
     let mut samples = Samples::draw(&mut graph, options, &labels, &mut notes).or_kind(ErrorKind::Input)?;
-    if !options.no_import_check {
-        let unchecked = onnx::check(model, &settings, &graph, &samples.calibration[0]);
-        notes.extend(unchecked.or_kind(ErrorKind::Model)?.map(Note::info));
-    }
+    notes.extend(check_import((model, &settings), &graph, &samples, options)?);
     notes.extend(pixels::remark(&graph, &samples, options));
     let data = samples.data.as_ref().map(|(data, _)| data);
     if let Some(data) = data.filter(|_| labels.is_empty() && graph.classes().is_some()) {
@@ -122,7 +128,8 @@ pub fn compile_model(model: Model, options: &Options) -> Result<Compiled> {
         cache: None,
     };
 
-    options.progress.expect(&steps(job));
+    let shorter = tokens.as_ref().map_or(&[][..], Tokens::shorter_lengths);
+    options.progress.expect(&steps(job, shorter.len()));
     let training_data = TrainingData::open(job, &mut notes).or_kind(ErrorKind::Input)?;
 
     let heed = |notes: &[Note]| if options.strict { remarks::forbid_warnings(notes) } else { Ok(()) };
@@ -138,32 +145,112 @@ pub fn compile_model(model: Model, options: &Options) -> Result<Compiled> {
         )?,
         None => choice.quantized.map_or_else(|| quantize::quantize(job, &choice.widths), Ok)?,
     };
-    options.progress.begin(Step::Assemble, 1);
-    let mut stages = assemble::stages(job.target(), &quantized.program, &quantized.weights)?;
-    let flagged = range_flag::add(job, &stages[stages.len() - 1].plan, &quantized.weights, &mut notes)?;
-    stages.extend(flagged.map(|plan| Stage { name: "flag".into(), plan }));
-
-    let plan = stages[stages.len() - 1].plan.clone();
+    let stages = assemble_with_flag(job, &quantized, &mut notes)?;
+    let mut plan = stages[stages.len() - 1].plan.clone();
     let unseen = training_data.as_ref().map_or(usize::MAX, TrainingData::untouched_rows);
     let accuracy = held_out_accuracy(job, &plan, &quantized.weights, choice.judged, unseen)?;
     notes.extend(remarks(job, &plan, &quantized, accuracy.as_ref())?);
     heed(&notes)?;
 
-    let report = Report::new(
+    let mut report = Report::new(
         model.path().unwrap_or(Path::new("model")),
         &stages,
         accuracy,
         (choice.layers, choice.trials),
-        notes,
     );
+    let mut weights = None;
+    for &length in shorter.iter().rev() {
+        let so_far = weights.take().unwrap_or_else(|| quantized.weights.clone());
+        let source = (model, &tokens::at_length(&settings, length));
+        let done = at_shorter_length(source, length, (job, &quantized, choice.judged), so_far)
+            .with_context(|| format!("at {length} tokens"))?;
+        let is_new = |note: &Note| !notes.contains(note);
+        let own = Vec::from_iter(done.notes.into_iter().filter(is_new));
+        notes.extend(own.into_iter().map(|note| note.about(&format!("at {length} tokens"))));
+        heed(&notes)?;
+        report.add_length(&done.plan, done.accuracy);
+        plan.add_length(length, done.plan);
+        weights = Some(done.weights);
+    }
+    report.set_notes(notes);
     Ok(Compiled {
         plan,
-        weights: quantized.weights,
+        weights: weights.unwrap_or(quantized.weights),
         report,
         quantized: quantized.program,
         stages,
         sources: sources(model, options),
     })
+}
+
+/// The plan at one of its shorter lengths.
+struct Shorter {
+    plan: Plan,
+    /// Those of all lengths so far.
+    weights: Weights,
+    accuracy: Option<Accuracy>,
+    notes: Vec<Note>,
+}
+
+/// Repeats the decisions that `job` led to at the longest length, where a search `judged` by some inputs.
+fn at_shorter_length(
+    source @ (model, settings): (Model, &onnx::Settings),
+    length: usize,
+    (job, longest, judged): (Job, &Quantized, usize),
+    weights: Weights,
+) -> Result<Shorter> {
+    let options = job.options;
+    options.progress.begin(Step::Import, 1);
+    let mut graph = import(model, settings, options)?;
+    graph.input.tokens.clone_from(&job.graph.input.tokens);
+    ensure!(
+        graph.input == job.graph.input.at_length(length) && graph.outputs.len() == job.graph.outputs.len(),
+        ErrorKind::Model.says("the model has other inputs or outputs than at its longest length")
+    );
+    tokens::describe_outputs(&mut graph, job.graph.outputs.iter().map(|(_, format)| format));
+    let mut samples = job.samples.at_length(&graph, options)?;
+    let mut notes = Vec::from_iter(check_import(source, &graph, &samples, options)?);
+    let graph = units::standardize_like(graph, &mut samples, job.graph)?;
+    let job = Job { graph: &graph, partition: &Partition::new(&graph), samples: &samples, ..job };
+
+    let quantized = quantize::at_length(job, longest, weights)?;
+    let plan = assemble_with_flag(job, &quantized, &mut notes)?.pop().expect("there is a stage").plan;
+    let accuracy = held_out_accuracy(job, &plan, &quantized.weights, judged, REPORTED_AT_SHORTER_LENGTHS)?;
+    notes.extend(remarks(job, &plan, &quantized, accuracy.as_ref())?.into_iter().filter(Note::is_warning));
+    Ok(Shorter { plan, weights: quantized.weights, accuracy, notes })
+}
+
+fn import(model: Model, settings: &onnx::Settings, options: &Options) -> Result<Graph> {
+    let mut graph = onnx::import_with(model, settings).or_kind(ErrorKind::Model)?;
+    graph.input = frontend::pixels::format(&graph, options).or_kind(ErrorKind::Input)?;
+    options.progress.check()?;
+    graph.clamp_before_pooling();
+    graph.expose_scores();
+    Ok(graph)
+}
+
+/// Compares the graph with tract's run of the model. The note says why that could not be done.
+fn check_import(
+    (model, settings): (Model, &onnx::Settings),
+    graph: &Graph,
+    samples: &Samples,
+    options: &Options,
+) -> Result<Option<Note>> {
+    if options.no_import_check {
+        return Ok(None);
+    }
+    Ok(onnx::check(model, settings, graph, &samples.calibration[0])
+        .or_kind(ErrorKind::Model)?
+        .map(Note::info))
+}
+
+/// The last stage is the finished plan.
+fn assemble_with_flag(job: Job, quantized: &Quantized, notes: &mut Vec<Note>) -> Result<Vec<Stage>> {
+    job.options.progress.begin(Step::Assemble, 1);
+    let mut stages = assemble::stages(job.target(), &quantized.program, &quantized.weights)?;
+    let flagged = range_flag::add(job, &stages[stages.len() - 1].plan, &quantized.weights, notes)?;
+    stages.extend(flagged.map(|plan| Stage { name: "flag".into(), plan }));
+    Ok(stages)
 }
 
 fn import_settings(options: &Options) -> onnx::Settings {
@@ -198,8 +285,8 @@ fn publication(client: &ClientPart, input: &InputFormat) -> Note {
 }
 
 /// The steps that are likely to follow the import.
-fn steps(job: Job) -> Vec<Step> {
-    use Step::{Assemble, Data, Epoch, Float, Judge, Profile, Quantize, Sensitivity};
+fn steps(job: Job, shorter_lengths: usize) -> Vec<Step> {
+    use Step::{Assemble, Data, Epoch, Float, Import, Judge, Profile, Quantize, Sensitivity};
     let (profiling, training) = (vec![Quantize, Sensitivity, Profile], &job.options.training);
     let search = match job.mode {
         Mode::Fixed => Vec::from_iter(training.finetune_data.is_none().then_some(Quantize)),
@@ -215,7 +302,7 @@ fn steps(job: Job) -> Vec<Step> {
         }
         None => vec![Assemble, Float, Judge],
     };
-    [search, last].concat()
+    [search, last, [Import, Quantize, Assemble, Float, Judge].repeat(shorter_lengths)].concat()
 }
 
 fn remarks(
@@ -261,6 +348,8 @@ fn class_names(graph: &Graph, options: &Options) -> Result<Vec<String>> {
     let (node, format) = &graph.outputs[0];
     let classes = if let Tail::ArgMax { size, .. } | Tail::TopK { size, .. } = format.tail {
         size
+    } else if format.is_per_token {
+        format.of_token().dims.iter().product()
     } else {
         graph.nodes[*node].shape.volume()
     };

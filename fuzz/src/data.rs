@@ -1,4 +1,4 @@
-//! Arbitrary bytes as a client's data: arrays, archives of several inputs, tables and pictures.
+//! Arbitrary bytes as a client's data: arrays, archives of several inputs, tables, texts and pictures.
 
 use crate::in_project;
 use image::ImageFormat::{Bmp, Jpeg, Png, Tiff, WebP};
@@ -24,5 +24,6 @@ pub fn originals() -> Vec<Vec<u8>> {
     });
     let arrays = ["inputs.npy", "parts.npz"]
         .map(|name| std::fs::read(in_project("tests/fixtures/v2").join(name)).unwrap());
-    pictures.into_iter().chain(arrays).collect()
+    let texts = b"text,label\n\"a fine, \"\"dull\"\" film\",1\n".to_vec();
+    pictures.into_iter().chain(arrays).chain([texts]).collect()
 }

@@ -9,10 +9,11 @@ use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 use ufo_ir::{Plan, Weights, files};
 
-/// The model with every op, and then those of [`fixtures`].
+/// The model with every op, those of [`fixtures`], and one that takes text.
 pub static SAMPLES: LazyLock<Vec<(Plan, Weights)>> = LazyLock::new(|| {
     let loaded = fixtures().into_iter().map(|path| files::load_pair(&path, None).unwrap());
-    [parsers::sample()].into_iter().chain(loaded).collect()
+    let text = parsers::sample_with_tokenizer(parsers::TOKENIZERS[0]).map(|plan| (plan, Weights::default()));
+    [parsers::sample()].into_iter().chain(loaded).chain(text).collect()
 });
 
 /// The plans of every format version.

@@ -1,6 +1,7 @@
 //! How pixels become a model's input: which picture it is, its layout and its normalization.
 
 use crate::shape::{checked_volume, show_dims};
+use crate::tokens::TokenFormat;
 use crate::units::Units;
 use crate::{Note, float};
 use anyhow::{Context, Result, ensure};
@@ -34,6 +35,8 @@ pub struct InputFormat {
     pub columns: Vec<String>,
     /// The inputs of a model that has several. They lie one after another, and `dims` is their total.
     pub parts: Vec<Part>,
+    /// Set if the inputs describe a sequence of tokens.
+    pub tokens: Option<TokenFormat>,
 }
 
 /// The most inputs of one model.
@@ -116,7 +119,19 @@ impl InputFormat {
             categories: Vec::new(),
             columns: Vec::new(),
             parts: Vec::new(),
+            tokens: None,
         }
+    }
+
+    /// How many tokens the model takes, if it takes any.
+    pub fn length(&self) -> Option<usize> {
+        self.dims.first()?.checked_div(self.tokens.as_ref()?.fields.len())
+    }
+
+    /// For a model that takes tokens, its format for that many.
+    pub fn at_length(&self, length: usize) -> Self {
+        let parts = self.parts.iter().map(|part| Part { dims: vec![length], ..part.clone() }).collect();
+        Self { dims: vec![length * self.parts.len().max(1)], parts, ..self.clone() }
     }
 
     /// The format of one of several inputs. The options for pictures apply to those that are one.
@@ -166,6 +181,9 @@ impl InputFormat {
     pub fn check(&self) -> Result<()> {
         let named = [0, self.dims.iter().product()].contains(&self.columns.len());
         ensure!(named, "the input's columns do not fit its shape");
+        if let Some(tokens) = &self.tokens {
+            self.check_tokens(tokens)?;
+        }
         if !self.parts.is_empty() {
             return self.check_parts();
         }
@@ -185,6 +203,18 @@ impl InputFormat {
             );
         }
         self.check_normalization()
+    }
+
+    fn check_tokens(&self, tokens: &TokenFormat) -> Result<()> {
+        let length = self.length().unwrap_or(0);
+        tokens.check(length)?;
+        ensure!(
+            tokens.fields.len() == self.parts.len().max(1)
+                && *self == self.at_length(length)
+                && self.units.is_empty(),
+            "the inputs do not have one element for each token"
+        );
+        Ok(())
     }
 
     fn check_parts(&self) -> Result<()> {
@@ -321,7 +351,7 @@ impl InputFormat {
     /// The picture, and whether its channels are the innermost axis.
     #[doc(hidden)]
     pub fn picture_layout(&self) -> Option<(Picture, bool)> {
-        (self.parts.is_empty() && self.pixels != Pixels::None).then_some(())?;
+        (self.parts.is_empty() && self.tokens.is_none() && self.pixels != Pixels::None).then_some(())?;
         if let Some(length) = self.flat_length() {
             let square = |channels: usize| {
                 let side = (length / channels).isqrt();

@@ -24,6 +24,7 @@ pub mod size;
 pub mod sources;
 pub mod stderr;
 pub mod text;
+pub mod tokens;
 mod units;
 
 pub use error::{ErrorKind, Failure, OrKind};

@@ -34,6 +34,12 @@ impl Note {
         Self { level: Level::Warning, text: text.into() }
     }
 
+    /// The same remark, for one `subject` among several.
+    #[doc(hidden)]
+    pub fn about(self, subject: &str) -> Self {
+        Self { text: format!("{subject}: {}", self.text), ..self }
+    }
+
     pub fn is_warning(&self) -> bool {
         self.level == Level::Warning
     }

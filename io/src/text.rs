@@ -1,6 +1,6 @@
 //! Text from users, in the encodings that editors and shells write.
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 
 /// Without a byte-order mark, UTF-16 shows by the zero byte of its first character.
 pub fn decode(bytes: &[u8]) -> Result<String> {
@@ -17,6 +17,14 @@ pub fn decode(bytes: &[u8]) -> Result<String> {
             )
         }),
     }
+}
+
+/// As [`decode`], with one kind of line end, and none at the end.
+pub fn decode_lines(bytes: &[u8]) -> Result<String> {
+    // Converting line ends twice leaves two carriage returns, and DOS tools end a file with Ctrl-Z.
+    let text = decode(bytes)?.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n");
+    ensure!(!text.contains('\0'), "it holds zero bytes, so it is no text; save it as CSV in UTF-8");
+    Ok(text.trim_start_matches('\u{feff}').trim_end_matches(['\n', '\x1a']).into())
 }
 
 fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String> {

@@ -13,6 +13,8 @@ pub struct OutputFormat {
     pub units: Units,
     /// What the model gives in place of an index.
     pub classes: Classes,
+    /// Whether its first axis runs over the input's tokens.
+    pub is_per_token: bool,
 }
 
 /// The labels of a classifier's classes, by index.
@@ -45,7 +47,14 @@ impl Classes {
 
 impl OutputFormat {
     pub fn new(name: &str, dims: Vec<usize>, tail: Tail) -> Self {
-        Self { name: name.into(), dims, tail, units: Units::default(), classes: Classes::Indices }
+        Self {
+            name: name.into(),
+            dims,
+            tail,
+            units: Units::default(),
+            classes: Classes::Indices,
+            is_per_token: false,
+        }
     }
 
     /// From what the network computes to what the model gives.
@@ -65,6 +74,35 @@ impl OutputFormat {
         }
     }
 
+    /// What a per-token output holds for one token. Any other output is as it is.
+    pub fn of_token(&self) -> Self {
+        if !self.is_per_token {
+            return self.clone();
+        }
+        let dims = self.dims[1..].to_vec();
+        let tail = match self.tail {
+            // One that runs across the tokens.
+            Tail::Softmax { size, inner } | Tail::LogSoftmax { size, inner }
+                if size * inner > dims.iter().product() =>
+            {
+                Tail::None
+            }
+            tail => tail,
+        };
+        Self { dims, tail, is_per_token: false, ..self.clone() }
+    }
+
+    /// Sets a per-token output to zero where a position is not `real`.
+    pub fn clear_padding(&self, values: &mut [f32], real: &[bool]) {
+        let width = values.len().checked_div(real.len()).filter(|&width| width > 0 && self.is_per_token);
+        for (values, &is_real) in width.map(|width| values.chunks_mut(width)).into_iter().flatten().zip(real)
+        {
+            // The text's length is a secret, so no branch depends on it.
+            let kept = u32::from(is_real).wrapping_neg();
+            values.iter_mut().for_each(|x| *x = f32::from_bits(x.to_bits() & kept));
+        }
+    }
+
     /// Whether this is the one index of a class.
     pub fn holds_class(&self) -> bool {
         self.tail.is_index() && self.dims.iter().all(|&dim| dim == 1)
@@ -77,7 +115,9 @@ impl OutputFormat {
 
     /// Whether this is one score per class.
     pub fn holds_scores(&self) -> bool {
-        !self.tail.is_discrete() && self.dims.iter().filter(|&&dim| dim > 1).count() == 1
+        !self.tail.is_discrete()
+            && !self.is_per_token
+            && self.dims.iter().filter(|&&dim| dim > 1).count() == 1
     }
 }
 

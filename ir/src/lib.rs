@@ -24,6 +24,7 @@ pub mod geometry;
 mod inference;
 #[doc(hidden)]
 pub mod lattice;
+mod lengths;
 #[doc(hidden)]
 pub mod linear;
 #[doc(hidden)]
@@ -44,6 +45,8 @@ pub mod range;
 #[doc(hidden)]
 pub mod role;
 #[doc(hidden)]
+pub mod shorter;
+#[doc(hidden)]
 pub mod table;
 mod text;
 #[doc(hidden)]
@@ -57,6 +60,7 @@ pub mod weights;
 pub use cost::Phases;
 #[cfg(feature = "files")]
 pub use inference::{Answers, Inputs, Tally, simulate, simulate_into};
+pub use lengths::Length;
 pub use network::{NANOSECONDS_PER_BYTE, Network};
 #[doc(inline)]
 pub use plan::{Answer, Plan};

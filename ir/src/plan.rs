@@ -5,6 +5,7 @@ use crate::network::Network;
 use crate::ot::OtSource;
 use crate::prefix::Prefix;
 use crate::program::{Node, Op, Program, Scale, Value};
+use crate::shorter::{self, Shorter};
 use serde::{Deserialize, Serialize};
 use ufo_io::{ErrorKind, InputFormat, float};
 
@@ -30,6 +31,10 @@ pub struct Plan {
     pub ot: [OtSource; 2],
     /// The link that the protocols were tuned for.
     pub network: Network,
+    /// For a model that takes tokens, the plan at its other lengths, from the shortest on.
+    #[doc(hidden)]
+    #[serde(deserialize_with = "shorter::few")]
+    pub shorter: Vec<Shorter>,
     /// The identities that the plan had in older formats, by which weights of those formats name it.
     #[doc(hidden)]
     pub former_ids: Vec<PlanId>,
@@ -179,6 +184,14 @@ impl Plan {
         }
         Answer::Outputs(outputs)
     }
+
+    /// Sets per-token outputs to zero where a position is not `real`, since the model's values there mean nothing.
+    #[doc(hidden)]
+    pub fn clear_padding(&self, answer: &mut Answer, real: &[bool]) {
+        if let Answer::Outputs(outputs) = answer {
+            self.outputs.iter().zip(outputs).for_each(|(format, values)| format.clear_padding(values, real));
+        }
+    }
 }
 
 impl Program {
@@ -226,6 +239,7 @@ impl From<Program> for Plan {
             labels: Vec::new(),
             ot: [OtSource::SoftSpoken; 2],
             network: Network::LAN,
+            shorter: Vec::new(),
             former_ids: Vec::new(),
         }
     }

@@ -20,6 +20,7 @@ use crate::plan::Plan;
 use crate::prefix::Prefix;
 use crate::program::{Adder, Node, Op, Program, Scale, Sharing, Value};
 use crate::range::{MAX_RING, Range, index_bits};
+use crate::shorter::MAX_LENGTHS;
 use crate::table::{MAX_FRACTION_BITS, Segments, SmoothRelu, Table};
 use crate::weights::Weights;
 use anyhow::{Context, Result, ensure};
@@ -54,6 +55,20 @@ pub fn program(program: &Program) -> Result<()> {
 }
 
 pub fn plan(plan: &Plan) -> Result<()> {
+    at_one_length(plan)?;
+    let lengths = plan.lengths();
+    ensure!(
+        plan.shorter.len() < lengths.len().clamp(1, MAX_LENGTHS) && lengths.is_sorted_by(|a, b| a < b),
+        "the lengths are not few and in ascending order"
+    );
+    for (shorter, length) in plan.at_each_length().take(plan.shorter.len()).zip(lengths) {
+        ensure!(shorter.outputs.len() == plan.outputs.len(), "the outputs differ between lengths");
+        at_one_length(&shorter).with_context(|| format!("at {length} tokens"))?;
+    }
+    Ok(())
+}
+
+fn at_one_length(plan: &Plan) -> Result<()> {
     program(&plan.program)?;
     let input = &plan.program.nodes[0];
     let row_length = checked_volume(&plan.input.dims)?;
@@ -76,6 +91,8 @@ pub fn plan(plan: &Plan) -> Result<()> {
     for (value, format) in plan.program.outputs().zip(&plan.outputs) {
         let volume = plan.program[value].shape.volume();
         ensure!(checked_volume(&format.dims)? == volume, "the shapes of output {value} disagree");
+        let has_tokens = plan.input.length().is_some_and(|length| format.dims.first() == Some(&length));
+        ensure!(has_tokens || !format.is_per_token, "output {value} has no row for each token");
         format.units.check(volume).with_context(|| format!("output {value} is invalid"))?;
         match (&plan.program[value].op, format.tail) {
             (&Op::RevealLabel { classes }, Tail::ArgMax { size, .. } | Tail::TopK { size, .. })
@@ -98,8 +115,13 @@ pub fn plan(plan: &Plan) -> Result<()> {
 /// For a pair that a caller hands over, which need not have come from one compilation.
 pub fn plan_and_weights(given_plan: &Plan, given_weights: &Weights) -> Result<()> {
     plan(given_plan).or_kind(ErrorKind::Model)?;
-    weights(&given_plan.program, given_weights)
+    weights_at_each_length(given_plan, given_weights)
         .context(ErrorKind::Mismatch.says("use the plan and the weights that one compilation gave"))
+}
+
+/// As [`weights`], for all programs of a verified plan.
+pub fn weights_at_each_length(plan: &Plan, given: &Weights) -> Result<()> {
+    plan.at_each_length().try_for_each(|plan| weights(&plan.program, given))
 }
 
 /// Proves, for a verified program, that with these weights nothing overflows.

@@ -23,5 +23,5 @@ pub use session::{
     Client, ClientOptions, Connection, Event, LayerStats, Peer, Server, ServerOptions, Serving, Stats, Token,
 };
 pub use ufo_ir::{
-    Answer, Answers, Data, ErrorKind, Inputs, Level, Note, Phases, Plan, Tally, Weights, simulate,
+    Answer, Answers, Data, ErrorKind, Inputs, Length, Level, Note, Phases, Plan, Tally, Weights, simulate,
 };

@@ -96,6 +96,7 @@ fn tuned(target: Target, program: Program) -> Result<Plan> {
         labels,
         ot: [OtSource::SoftSpoken; 2],
         network,
+        shorter: Vec::new(),
         former_ids: Vec::new(),
     };
     for &time_slack in target.time_slacks {

@@ -53,8 +53,7 @@ impl Samples {
         };
         let data = open(given, graph, labels, notes)?;
         graph.input.columns = data.column_names().to_vec();
-        let mut rows: Vec<usize> = (0..data.len()).collect();
-        rows.shuffle(rng);
+        let mut rows = shuffled(&data, rng);
         let held_out = rows.split_off(if data.len() < SCARCE {
             data.len().min(most)
         } else {
@@ -75,6 +74,18 @@ impl Samples {
         })
     }
 
+    /// The same inputs for `graph`, which is the model at another length.
+    pub fn at_length(&self, graph: &Graph, options: &Options) -> Result<Self> {
+        let (rng, count) = (&mut StdRng::seed_from_u64(options.seed), self.calibration.len());
+        let Some((data, held_out)) = &self.data else {
+            return Ok(Self::synthetic(graph, options, count, rng, &mut Vec::new()));
+        };
+        let data = data.at_length(&graph.input)?;
+        let calibration =
+            shuffled(&data, rng)[..count].iter().map(|&row| data.row(row)).collect::<Result<_>>()?;
+        Ok(Self { calibration, range: self.range, data: Some((data, held_out.clone())), unseen: Vec::new() })
+    }
+
     fn synthetic(
         graph: &Graph,
         options: &Options,
@@ -89,7 +100,9 @@ impl Samples {
             || graph.expects == Expects::UnitRange && graph.input.picture().is_some();
         let known =
             options.input_range.or(are_pixels.then(|| graph.input.pixel_range())).or(quantizer_range(graph));
-        if known.is_none() && graph.input.inputs().iter().any(|(_, part)| part.value_type == ValueType::Real)
+        if known.is_none()
+            && graph.input.tokens.is_none()
+            && graph.input.inputs().iter().any(|(_, part)| part.value_type == ValueType::Real)
         {
             notes.push(Note::info(
                 "inputs are taken to lie within -4 to 4; if not, give --input-range or --mean and --std",
@@ -118,12 +131,26 @@ impl Samples {
     }
 }
 
+fn shuffled(data: &Dataset, rng: &mut StdRng) -> Vec<usize> {
+    let mut rows = Vec::from_iter(0..data.len());
+    rows.shuffle(rng);
+    rows
+}
+
 pub fn open(given: &Data, graph: &Graph, labels: &[String], notes: &mut Vec<Note>) -> Result<Dataset> {
     let data = Dataset::read_allowing_missing(given, &graph.input)?.with_classes(graph.classes(), labels);
     if !graph.client.as_ref().is_some_and(|client| client.prefix.imputes()) {
         data.refuse_missing(given, "fix or remove that row, since the model has no imputer")?;
     }
     notes.extend_from_slice(data.notes());
+    if let Some(length) = data.length() {
+        let cut = data.needed_lengths().filter(|&needed| needed > length).count();
+        let note = Note::info(format!(
+            "{cut} of {} inputs are longer than {length} tokens, and are cut",
+            data.len()
+        ));
+        notes.extend((cut > 0).then_some(note));
+    }
     if let Some((classes, labels)) = graph.classes().zip(data.labels())
         && let Some(beyond) = labels.iter().find(|&&label| label >= classes)
     {

@@ -5,6 +5,7 @@ use crate::frontend::float::{FeedKind, Graph};
 use rand::RngExt;
 use rand::rngs::StdRng;
 use std::ops::Range;
+use ufo_io::tokens::{Field, Sequence, TokenFormat};
 use ufo_io::{Part, ValueType};
 
 /// Of normalized pictures, and of those that are only divided by 255.
@@ -13,6 +14,10 @@ pub const USUAL_RANGES: [(f32, f32); 2] = [(-2.2, 2.6), (0.0, 1.0)];
 /// `count` inputs within `range`. If that is unknown, they have the usual ranges by turns.
 pub fn inputs(graph: &Graph, range: Option<(f32, f32)>, count: usize, rng: &mut StdRng) -> Vec<Vec<f32>> {
     let wholes = if graph.client.is_some() { whole_inputs(graph) } else { Vec::new() };
+    if let Some((tokens, length)) = graph.input.tokens.as_ref().zip(graph.input.length()) {
+        let ids = wholes.iter().map(|(_, bound)| *bound).max().unwrap_or(2);
+        return (0..count).map(|_| random_tokens(tokens, length, ids, rng)).collect();
+    }
     let input = |index: usize| {
         let (low, high) = range.unwrap_or(USUAL_RANGES[usize::from(index % 4 == 3)]);
         let (size, channels_last) = layout(graph);
@@ -28,6 +33,24 @@ pub fn inputs(graph: &Graph, range: Option<(f32, f32)>, count: usize, rng: &mut 
         picture
     };
     (0..count).map(input).collect()
+}
+
+/// Up to `length` tokens with random ids below `ids`, and then padding.
+fn random_tokens(tokens: &TokenFormat, length: usize, ids: usize, rng: &mut StdRng) -> Vec<f32> {
+    let count = rng.random_range(1..=length);
+    let mut first = Vec::from_iter((0..count).map(|_| rng.random_range(0..ids as u32)));
+    if tokens.tokenizer.is_some() {
+        let second = rng.random_bool(0.25).then(|| first.split_off(count / 2));
+        return tokens.row(&Sequence::Text { first, second, is_partial: false }, length);
+    }
+    let element = |field: &Field, at: usize| match field {
+        Field::Id => first[at] as f32,
+        Field::Mask => 1.0,
+        Field::Type => 0.0,
+        Field::Position => at as f32,
+    };
+    let arrays = tokens.fields.iter().flat_map(|field| (0..count).map(move |at| element(field, at)));
+    tokens.row(&Sequence::Arrays(arrays.collect()), length)
 }
 
 /// Each input of whole numbers, with the bound below which they are drawn: for ids their table's size, and else 2.

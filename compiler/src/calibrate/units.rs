@@ -40,11 +40,19 @@ pub fn standardize(
         return Ok(graph);
     }
     let is_observed = samples.data.as_ref().is_some_and(|(data, _)| !data.is_pixels() && data.len() > 1);
-    let graph =
-        if is_observed && options.input_range.is_none() { with_input_units(graph, samples)? } else { graph };
+    // All lengths share their weights, so nothing that a length changes may have units.
+    let length = graph.input.length();
+    let graph = if is_observed && options.input_range.is_none() && length.is_none() {
+        with_input_units(graph, samples)?
+    } else {
+        graph
+    };
     let scores = usize::from(task == Task::Classes);
     let wanted = |at: usize| {
-        at >= scores && options.reveal == Reveal::Output && graph.outputs[at].1.tail == Tail::None
+        let format = graph.outputs[at].1.of_token();
+        let is_steady = length.is_none_or(|length| !format.dims.contains(&length));
+        let are_scores = at < scores || graph.outputs[at].1.is_per_token && format.classes.len() > 0;
+        is_steady && !are_scores && options.reveal == Reveal::Output && graph.outputs[at].1.tail == Tail::None
     };
     let observe = |row: &Vec<f32>| {
         let values = graph.run_fed(row.clone());
@@ -71,6 +79,16 @@ pub fn standardize(
         samples.range = (-1.0, 1.0);
     }
     Ok(graph)
+}
+
+/// As [`standardize`], with the units that the same model has at its `longest` length.
+pub fn standardize_like(graph: Graph, samples: &mut Samples, longest: &Graph) -> Result<Graph> {
+    samples.calibration.par_iter_mut().for_each(|row| *row = graph.fed(row));
+    let outputs = graph.outputs.iter().zip(&longest.outputs).map(|((_, ours), (_, theirs))| {
+        Units::of_elements(&Vec::from_iter((0..ours.dims.iter().product()).map(|at| theirs.units.at(at))))
+    });
+    let outputs = Vec::from_iter(outputs);
+    units::on_outputs(graph, &outputs)
 }
 
 #[derive(Clone, Copy)]

@@ -12,6 +12,7 @@ Examples:
   ufoc model.onnx -o plan.bin --calib train.npz              a cheaper plan, within 0.5 points
   ufoc model.onnx -o plan.bin --calib photos/ --mean .485,.456,.406 --std .229,.224,.225
   ufoc model.onnx -o plan.bin --calib train.npz --budget 10MB
+  ufoc bert.onnx -o plan.bin --calib texts.csv --tokenizer tokenizer.json --lengths 32,128
   ufoc inspect plan.bin
   ufoc eval plan.bin --model model.onnx --data test.npz";
 
@@ -75,6 +76,9 @@ pub enum Command {
     Inspect {
         /// The plan that ufoc wrote
         plan: PathBuf,
+        /// For a plan that takes tokens, the length to show [default: the longest]
+        #[arg(long, value_name = "N")]
+        length: Option<usize>,
     },
     /// Compare a plan with the float model, overall and layer by layer
     #[command(after_help = "Example:\n  ufoc eval plan.bin --model model.onnx --data test.npz")]
@@ -90,6 +94,9 @@ pub enum Command {
         /// The plan's weights [default: beside it, ending in .weights]
         #[arg(long, value_name = "FILE")]
         weights: Option<PathBuf>,
+        /// For a plan that takes tokens, the length to run at [default: the longest]
+        #[arg(long, value_name = "N")]
+        length: Option<usize>,
         /// Fail on any warning
         #[arg(long)]
         strict: bool,

@@ -37,16 +37,17 @@ fn run(arguments: Arguments) -> Result<String> {
         return Ok(String::from_utf8(script)?);
     }
     match &arguments.command {
-        Some(Command::Inspect { plan }) => {
-            let plan = Plan::load(plan)?;
+        Some(Command::Inspect { plan, length }) => {
+            let plan = at_length(Plan::load(plan)?, *length)?;
             Ok(format!(
                 "{:#}\n{}",
                 plan.program,
-                tables::commented(&(tables::layers(&plan) + &tables::costs(&plan)))
+                tables::commented(&(tables::layers(&plan) + &tables::at_each_length(&plan, tables::costs)))
             ))
         }
-        Some(Command::Eval { plan: path, model, data, weights, strict }) => {
+        Some(Command::Eval { plan: path, model, data, weights, length, strict }) => {
             let (plan, weights) = files::load_pair(path, weights.as_deref())?;
+            let plan = at_length(plan, *length)?;
             let evaluation = display::showing(|progress| {
                 crate::evaluate_with(&plan, &weights, model.into(), &data.into(), &progress)
             })?;
@@ -58,6 +59,10 @@ fn run(arguments: Arguments) -> Result<String> {
         }
         None => compile(&arguments, arguments.model.as_deref().context("a model is needed")?),
     }
+}
+
+fn at_length(plan: Plan, length: Option<usize>) -> Result<Plan> {
+    if let Some(length) = length { plan.at_length(length) } else { Ok(plan) }
 }
 
 fn compile(arguments: &Arguments, model: &Path) -> Result<String> {

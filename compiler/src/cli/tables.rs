@@ -27,8 +27,21 @@ pub fn commented(text: &str) -> String {
 
 /// A plan's layers, costs and accuracy.
 pub fn summary(Compiled { plan, report, .. }: &Compiled) -> String {
-    let measured = report.accuracy.as_ref().map(|measured| accuracy(measured, "held-out inputs"));
-    layers(plan) + &costs(plan) + &measured.unwrap_or_default()
+    let measured = |plan: &Plan| {
+        let at_length = report.lengths.iter().find(|at| Some(at.length) == plan.input.length());
+        let measured = at_length.map_or(&report.accuracy, |at| &at.accuracy);
+        measured.as_ref().map_or(String::new(), |measured| accuracy(measured, "held-out inputs"))
+    };
+    layers(plan) + &at_each_length(plan, |plan| costs(plan) + &measured(plan))
+}
+
+/// The `text` of a plan; for one that takes tokens, at each length from the longest on.
+pub fn at_each_length(plan: &Plan, text: impl Fn(&Plan) -> String) -> String {
+    let heading =
+        |plan: &Plan| plan.input.length().map_or(String::new(), |length| format!("at {length} tokens:\n"));
+    let mut texts = Vec::from_iter(plan.at_each_length().map(|plan| heading(&plan) + &text(&plan)));
+    texts.reverse();
+    texts.join("\n")
 }
 
 /// The linear layers with their widths and bytes, and then all else that a first inference sends.

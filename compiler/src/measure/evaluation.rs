@@ -8,6 +8,7 @@ use crate::measure::remarks;
 use crate::options::Reveal;
 use crate::progress::{Progress, Step};
 use crate::quantize::DEFAULT_TOLERANCE;
+use crate::tokens;
 use anyhow::{Result, ensure};
 use std::path::Path;
 use ufo_io::{ErrorKind, Note, OrKind};
@@ -54,6 +55,7 @@ pub fn evaluate_with(
     progress.begin(Step::Import, 1);
     let mut graph = import_as_planned(model, plan).or_kind(ErrorKind::Model)?;
     graph.expose_scores();
+    tokens::describe_outputs(&mut graph, plan.outputs.iter());
     let (node, first) = &graph.outputs[0];
     let same = graph.input.dims == plan.input.dims
         && graph.nodes[0].shape.volume() == plan.program.nodes[0].shape.volume()
@@ -104,6 +106,11 @@ fn import_as_planned(model: onnx::Model, plan: &Plan) -> Result<Graph> {
         public_until: plan.prefix.iter().flat_map(|prefix| prefix.public_until.clone()).collect(),
         ..Default::default()
     };
+    if let Some(length) = plan.input.length()
+        && onnx::has_open_shape(model, &settings)?
+    {
+        return onnx::import_with(model, &tokens::at_length(&settings, length));
+    }
     let with_batch = |batch: &[usize]| {
         let shape = |dims: &[usize]| [batch, dims].concat();
         let named_shapes =

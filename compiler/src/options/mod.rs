@@ -57,6 +57,15 @@ pub struct Options {
     /// Takes the place of `labels`.
     #[arg(skip)]
     pub label_names: Vec<String>,
+    /// The plan carries this public tokenizer, and takes text
+    #[arg(long, value_name = "tokenizer.json", help_heading = "Data")]
+    pub tokenizer: Option<PathBuf>,
+    /// What such a file would hold. Takes the place of `tokenizer`.
+    #[arg(skip)]
+    pub tokenizer_json: Option<String>,
+    /// The padded lengths that the plan can run at, for a model with a free length [default with --tokenizer: 32,128]
+    #[arg(long, value_name = "32,128", value_delimiter = ',', help_heading = "Data")]
+    pub lengths: Vec<usize>,
     /// Fixes the symbolic dimensions of each input that has any.
     #[arg(skip)]
     pub input_shape: Option<Vec<usize>>,

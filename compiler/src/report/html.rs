@@ -17,8 +17,9 @@ pub fn page(report: &Report) -> String {
          <meta http-equiv=Content-Security-Policy content=\"default-src 'none'; style-src 'unsafe-inline'\">\
          <title>UFO plan for {model}</title><style>{STYLE}</style><main><h1>UFO plan for {model}</h1>\
          <p class=aside>This report is the model owner's. It holds no weights, but its sensitivities and \
-         accuracies come from the model and its data. Clients need only the plan.</p>{}{}{}{}{}</main></html>\n",
+         accuracies come from the model and its data. Clients need only the plan.</p>{}{}{}{}{}{}</main></html>\n",
         summary(report),
+        lengths(report),
         trials(report),
         passes(report),
         layers(&report.layers),
@@ -96,6 +97,25 @@ fn summary(report: &Report) -> String {
         cards.iter().map(|(figure, caption)| format!("<div><b>{figure}</b>{caption}</div>")).collect();
     let notes: String = report.notes.iter().map(|note| format!("<li>{}", text(note))).collect();
     format!("<div class=cards>{cards}</div><ul class=aside>{notes}</ul>")
+}
+
+fn lengths(report: &Report) -> String {
+    if report.lengths.is_empty() {
+        return String::new();
+    }
+    let most = report.lengths.iter().map(|at| at.predicted_bytes.total()).max().unwrap_or(0);
+    let rows = report.lengths.iter().map(|at| {
+        let figures = at.accuracy.iter().flat_map(Accuracy::figures);
+        let figures = Vec::from_iter(figures.map(|(name, figure)| format!("{} {figure}", text(&name))));
+        let cells = vec![at.length.to_string(), figures.join("<br>"), at.online_rounds.to_string()];
+        [cells, phase_cells(at.predicted_bytes, most)].concat()
+    });
+    let headings =
+        ["#tokens", "on held-out inputs", "#rounds", "#set-up MB", "#offline MB", "#online MB", ""];
+    format!(
+        "<h2>Lengths</h2><p class=aside>The rest of this page is about the longest.</p>{}",
+        table(&headings, rows)
+    )
 }
 
 /// A trial's loss and the ends of its whisker, if it has that kind of loss.

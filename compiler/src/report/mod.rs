@@ -30,10 +30,23 @@ pub struct Report {
     /// Remarks for the user; a warning starts with `warning:`.
     pub notes: Vec<String>,
     notes_with_levels: Vec<Note>,
+    /// For a plan that takes tokens, from the shortest on. The fields above are of the longest.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(crate) lengths: Vec<AtLength>,
     layers: Vec<Layer>,
     passes: Vec<Step>,
     choices: Vec<LayerOptions>,
     trials: Vec<Trial>,
+}
+
+/// One of a plan's lengths.
+#[derive(Clone, Debug, Serialize)]
+pub(crate) struct AtLength {
+    pub length: usize,
+    predicted_bytes: Phases<u64>,
+    predicted_seconds: Phases<f64>,
+    online_rounds: u64,
+    pub accuracy: Option<Accuracy>,
 }
 
 /// An op that sends messages.
@@ -67,7 +80,6 @@ impl Report {
         stages: &[Stage],
         accuracy: Option<Accuracy>,
         (choices, trials): (Vec<LayerOptions>, Vec<Trial>),
-        notes: Vec<Note>,
     ) -> Self {
         let plan = &stages[stages.len() - 1].plan;
         let costs = Costs::of(plan);
@@ -75,20 +87,37 @@ impl Report {
             let costs = Costs::of(&stage.plan);
             Step { name: stage.name.clone(), bytes: costs.bytes(1), online_rounds: costs.online_rounds }
         };
-        Self {
+        let mut report = Self {
             model: model.file_name().unwrap_or_default().to_string_lossy().into_owned(),
             predicted_bytes: costs.bytes(1),
             predicted_seconds: costs.seconds(plan.network),
             online_rounds: costs.online_rounds,
             network: plan.network,
-            accuracy,
-            notes: notes.iter().map(Note::listed).collect(),
-            notes_with_levels: notes,
+            accuracy: accuracy.clone(),
+            notes: Vec::new(),
+            notes_with_levels: Vec::new(),
+            lengths: Vec::new(),
             layers: layers(plan, &costs),
             passes: stages.iter().map(step).collect(),
             choices,
             trials,
-        }
+        };
+        report.add_length(plan, accuracy);
+        report
+    }
+
+    /// For a `plan` that takes tokens, and fewer than any so far.
+    pub(crate) fn add_length(&mut self, plan: &Plan, accuracy: Option<Accuracy>) {
+        let Some(length) = plan.input.length() else { return };
+        let costs = Costs::of(plan);
+        let (predicted_bytes, predicted_seconds) = (costs.bytes(1), costs.seconds(plan.network));
+        let online_rounds = costs.online_rounds;
+        self.lengths
+            .insert(0, AtLength { length, predicted_bytes, predicted_seconds, online_rounds, accuracy });
+    }
+
+    pub(crate) fn set_notes(&mut self, notes: Vec<Note>) {
+        (self.notes, self.notes_with_levels) = (notes.iter().map(Note::listed).collect(), notes);
     }
 
     /// The same remarks as `notes`, each with its level.

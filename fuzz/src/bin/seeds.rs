@@ -23,6 +23,7 @@ fn main() -> io::Result<()> {
         let file = fs::read(path)?;
         add("plan", pick, &file[..file.len() - blake3::OUT_LEN]);
     }
+    seeds.extend(parsers::TOKENIZERS.map(|json| ("tokenizer", format!("{json}\0a fine ab").into())));
     for (number, (target, bytes)) in seeds.iter().enumerate() {
         fs::create_dir_all(format!("corpus/{target}"))?;
         fs::write(format!("corpus/{target}/seed-{number}"), bytes)?;

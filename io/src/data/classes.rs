@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Classes {
     pub labels: Option<Vec<usize>>,
     pub note: Option<String>,

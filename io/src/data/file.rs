@@ -14,6 +14,9 @@ const SAVE_ARRAY: &str = "save the inputs with numpy.savez(file, x=inputs, y=lab
 pub const PICTURES: &str = "PNG, JPEG, TIFF, BMP or WebP";
 pub const PICTURE_EXTENSIONS: &[&str] = &["png", "jpg", "jpeg", "jpe", "jfif", "tif", "tiff", "bmp", "webp"];
 pub const TABLE_EXTENSIONS: &[&str] = &["csv", "tsv"];
+pub const GIVE_TEXT: &str = "the model takes tokens; give a .txt file with a text a line, a .csv or .tsv with a column `text`, or arrays of ids";
+pub const NO_TOKENIZER: &str =
+    "the plan has no tokenizer, so it takes no text; give arrays, or compile with --tokenizer";
 const UNPACK: &str = "unpack it first";
 const CONVERT: &str = "convert it to PNG or JPEG";
 
@@ -39,10 +42,12 @@ pub enum FileKind {
     TensorProto,
     Picture,
     Table,
+    /// A text a line.
+    Lines,
 }
 
 /// A data file's kind and content. It is read once from start to end, so it may be a pipe.
-pub fn read(path: &Path) -> Result<(FileKind, Vec<u8>)> {
+pub fn read(path: &Path, identify: fn(&[u8], &Path) -> Result<FileKind>) -> Result<(FileKind, Vec<u8>)> {
     let mut file = File::open(path)?;
     let mut bytes = Vec::new();
     file.by_ref().take(HEAD_BYTES).read_to_end(&mut bytes)?;
@@ -109,6 +114,7 @@ pub fn identify(head: &[u8], path: &Path) -> Result<FileKind> {
     if has_extension(path, &["pb"]) {
         return Ok(FileKind::TensorProto);
     }
+    ensure!(!has_extension(path, &["txt"]), NO_TOKENIZER);
     ensure!(
         !has_extension(path, PICTURE_EXTENSIONS),
         "it is damaged, or no {PICTURES} picture; replace or remove it"
@@ -118,4 +124,20 @@ pub fn identify(head: &[u8], path: &Path) -> Result<FileKind> {
          if it is not damaged, {SAVE_ARRAY}",
         head[..head.len().min(16)].escape_ascii()
     )
+}
+
+/// As [`identify`], for a model that takes tokens. A text has no signature, and may start as any.
+pub fn identify_for_tokens(head: &[u8], path: &Path) -> Result<FileKind> {
+    let is_text = match head {
+        [] | [0x80..=0xbf | 0x1f, ..] | [b'P', b'K', ..=8, ..] | [0xff, 0xd8, ..] => false,
+        _ => !is_lfs_pointer(head),
+    };
+    if is_text && (path.extension().is_none() || has_extension(path, &["txt", "text"])) {
+        return Ok(FileKind::Lines);
+    }
+    let is_known = has_extension(path, &["npy", "npz", "csv", "tsv", "xlsx", "ods"]);
+    ensure!(!is_text || is_known, GIVE_TEXT);
+    let kind = identify(head, path)?;
+    ensure!(matches!(kind, FileKind::Npy | FileKind::Npz | FileKind::Table), GIVE_TEXT);
+    Ok(kind)
 }

@@ -107,7 +107,7 @@ impl Folder {
 
     fn with_bytes<T>(&self, name: &Path, action: impl Fn(&[u8]) -> Result<T>) -> Result<T> {
         let path = self.root.as_ref().map_or_else(|| name.into(), |root| root.join(name));
-        let outcome = file::read(&path).and_then(|(kind, bytes)| {
+        let outcome = file::read(&path, file::identify).and_then(|(kind, bytes)| {
             ensure!(kind == FileKind::Picture, "it is not a {PICTURES} picture; rename or remove it");
             action(&bytes)
         });

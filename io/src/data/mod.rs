@@ -1,18 +1,21 @@
-//! Users' data: arrays, tables, pictures, folders of pictures and label files, as docs/reference/data.md lists them.
+//! Users' data: arrays, tables, texts, pictures, folders of pictures and label files, as docs/reference/data.md lists them.
 
 mod array;
 mod classes;
 mod file;
 mod folder;
 mod labels;
+mod lengths;
 mod mask;
 mod npy;
 mod npz;
 mod origin;
 mod picture;
 mod rows;
+mod sequences;
 mod table;
 mod tensor_proto;
+mod texts;
 
 pub use file::is_lfs_pointer;
 pub(crate) use file::is_picture_file;
@@ -51,6 +54,7 @@ enum Source {
     /// One for each of several inputs.
     Parts(Vec<Rows>),
     Table(table::Table),
+    Sequences(sequences::Sequences),
     /// Decoded pictures, each height × width × channels.
     Pictures(Vec<Vec<f32>>),
     Folder(Folder),
@@ -86,7 +90,7 @@ impl Dataset {
             Source::Joined(files) => files.iter().find_map(|(_, file)| {
                 Some(format!("in {}: {}", file.path.as_ref()?.display(), file.first_missing()?))
             }),
-            Source::Pictures(_) | Source::Folder(_) | Source::Values(_) => None,
+            Source::Sequences(_) | Source::Pictures(_) | Source::Folder(_) | Source::Values(_) => None,
         }
     }
 
@@ -114,7 +118,10 @@ impl Dataset {
     pub fn with_classes(mut self, count: Option<usize>, names: &[String]) -> Self {
         let classes = match &self.source {
             Source::Folder(folder) => folder.classes(count, names),
-            Source::Table(table::Table { labels: Some(cells), .. }) => Classes::of_cells(cells, names),
+            Source::Table(table::Table { labels: Some(cells), .. })
+            | Source::Sequences(sequences::Sequences { labels: Some(cells), .. }) => {
+                Classes::of_cells(cells, names)
+            }
             _ => return self,
         };
         self.notes.retain(|note| Some(&note.text) != self.classes.note.as_ref());
@@ -128,6 +135,7 @@ impl Dataset {
         match &self.source {
             Source::Array(rows) => rows.count,
             Source::Parts(parts) | Source::Table(table::Table { inputs: parts, .. }) => parts[0].count,
+            Source::Sequences(sequences) => sequences.rows.len(),
             Source::Folder(folder) => folder.files.len(),
             Source::Joined(files) => files.iter().map(|(_, file)| file.len()).sum(),
             Source::Pictures(rows) | Source::Values(rows) => rows.len(),
@@ -160,15 +168,27 @@ impl Dataset {
                 table.inputs.iter().flat_map(|rows| rows.row(index, &self.format)).collect()
             }
             Source::Values(rows) => rows[index].clone(),
-            Source::Joined(files) => {
-                let (first, file) = &files[files.partition_point(|(first, _)| *first <= index) - 1];
-                file.row(index - first)?
+            Source::Sequences(sequences) => {
+                let (tokens, length) =
+                    self.format.tokens.as_ref().zip(self.length()).context(file::NO_TOKENIZER)?;
+                tokens.row(&sequences.rows[index], length)
+            }
+            Source::Joined(_) => {
+                let (file, index) = self.locate(index);
+                file.row(index)?
             }
             Source::Pictures(pictures) => self.format.input_from_pixels(&pictures[index]),
             Source::Folder(folder) => {
                 self.format.input_from_pixels(&folder.pixels(index).or_kind(ErrorKind::Input)?)
             }
         })
+    }
+
+    /// The one file that holds a row, and the row's index in it.
+    fn locate(&self, index: usize) -> (&Self, usize) {
+        let Source::Joined(files) = &self.source else { return (self, index) };
+        let (first, file) = &files[files.partition_point(|(first, _)| *first <= index) - 1];
+        (file, index - first)
     }
 
     /// Each row's class. The data decides them: they may exceed the model's number of classes.
@@ -187,6 +207,7 @@ impl Dataset {
             Source::Array(_)
             | Source::Parts(_)
             | Source::Table(_)
+            | Source::Sequences(_)
             | Source::Joined(_)
             | Source::Values(_) => None,
             Source::Pictures(_) => self.path.as_deref().and_then(Path::file_name).map(Path::new),
@@ -201,7 +222,7 @@ impl Dataset {
             Source::Array(rows) => rows.is_pixels(),
             Source::Pictures(_) | Source::Folder(_) => true,
             Source::Joined(files) => files.iter().all(|(_, file)| file.is_pixels()),
-            Source::Parts(_) | Source::Table(_) | Source::Values(_) => false,
+            Source::Parts(_) | Source::Table(_) | Source::Sequences(_) | Source::Values(_) => false,
         }
     }
 
@@ -229,16 +250,21 @@ impl fmt::Debug for Dataset {
 }
 
 fn open(data: &Data, format: &InputFormat, notes: &mut Vec<Note>) -> Result<(Source, Classes)> {
+    if let Some(tokens) = format.tokens.as_ref().filter(|_| !matches!(data, Data::Paths(_))) {
+        let (sequences, classes) = sequences::read(data, (format, tokens), notes)?;
+        return Ok((Source::Sequences(sequences), classes));
+    }
     match data {
         Data::Path(path) if path.is_dir() => open_folder(path, format, notes),
         Data::Path(path) => {
-            let (kind, bytes) = file::read(path)?;
+            let (kind, bytes) = file::read(path, file::identify)?;
             open_bytes(kind, &bytes, format, notes)
         }
         Data::Bytes(bytes) => open_bytes(file::identify(bytes, Path::new(""))?, bytes, format, notes),
-        Data::Table(text) => open_bytes(FileKind::Table, text.as_bytes(), format, notes),
+        Data::Table(bytes) => open_bytes(FileKind::Table, bytes, format, notes),
         Data::Pictures(files) => open_pictures(files, format, notes),
         Data::Paths(paths) => open_list(paths, format, notes),
+        Data::Texts(_) | Data::TextPairs(_) => bail!(file::NO_TOKENIZER),
     }
 }
 
@@ -247,7 +273,8 @@ fn open_list(paths: &[PathBuf], format: &InputFormat, notes: &mut Vec<Note>) -> 
     if let Some(folder) = paths.iter().find(|path| path.is_dir()) {
         bail!("it lists the folder {}; list files, or give one folder alone", folder.display());
     }
-    if !paths.iter().any(|path| file::has_extension(path, &["npy", "npz", "pb", "csv", "tsv"])) {
+    let has_rows = |path: &PathBuf| file::has_extension(path, &["npy", "npz", "pb", "csv", "tsv"]);
+    if format.tokens.is_none() && !paths.iter().any(has_rows) {
         ensure!(format.parts.is_empty(), npz::advice(&format.parts));
         let folder = Folder::of_files(paths.to_vec(), format.fitting(notes)?, notes)?;
         return Ok((Source::Folder(folder), Classes::default()));
@@ -321,6 +348,7 @@ fn open_bytes(
 ) -> Result<(Source, Classes)> {
     let (x, y): (Array, Option<Array>) = match kind {
         FileKind::Table => return open_table(bytes, format, notes),
+        FileKind::Lines => bail!(file::NO_TOKENIZER),
         FileKind::Npz if !format.parts.is_empty() => return open_parts(bytes, format, notes),
         _ if !format.parts.is_empty() => bail!(npz::advice(&format.parts)),
         FileKind::Npy => (npy::read(bytes)?, None),

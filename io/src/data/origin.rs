@@ -17,7 +17,11 @@ pub enum Data {
     /// Files whose rows follow one another.
     Paths(Arc<[PathBuf]>),
     /// What a `.csv` or `.tsv` file would hold.
-    Table(Arc<str>),
+    Table(Arc<[u8]>),
+    /// For a plan with a tokenizer, a text for each inference.
+    Texts(Arc<[String]>),
+    /// The same with two texts for each, such as a question and a passage.
+    TextPairs(Arc<[(String, String)]>),
 }
 
 impl Data {
@@ -27,7 +31,7 @@ impl Data {
         match self {
             Self::Path(path) => std::slice::from_ref(path),
             Self::Paths(paths) => paths,
-            Self::Bytes(_) | Self::Pictures(_) | Self::Table(_) => &[],
+            Self::Bytes(_) | Self::Pictures(_) | Self::Table(_) | Self::Texts(_) | Self::TextPairs(_) => &[],
         }
     }
 
@@ -40,6 +44,8 @@ impl Data {
             (Self::Pictures(a), Self::Pictures(b)) => a == b,
             (Self::Paths(a), Self::Paths(b)) => a == b,
             (Self::Table(a), Self::Table(b)) => a == b,
+            (Self::Texts(a), Self::Texts(b)) => a == b,
+            (Self::TextPairs(a), Self::TextPairs(b)) => a == b,
             _ => false,
         }
     }
@@ -56,6 +62,7 @@ impl fmt::Display for Data {
         match self {
             Self::Path(path) => path.display().fmt(f),
             Self::Bytes(_) | Self::Pictures(_) | Self::Paths(_) | Self::Table(_) => f.write_str("the data"),
+            Self::Texts(_) | Self::TextPairs(_) => f.write_str("the text"),
         }
     }
 }

@@ -9,4 +9,5 @@ mod mutations;
 mod pictures;
 mod support;
 mod tables;
+mod texts;
 mod tiffs;

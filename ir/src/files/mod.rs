@@ -83,7 +83,7 @@ impl Weights {
     /// Reads weights, and proves that under `plan` they cannot overflow.
     pub fn from_bytes(bytes: &[u8], plan: &Plan) -> Result<Self> {
         let weights = Self::unproven(bytes, plan)?;
-        verify::weights(&plan.program, &weights).or_kind(ErrorKind::Model).map(|()| weights)
+        verify::weights_at_each_length(plan, &weights).or_kind(ErrorKind::Model).map(|()| weights)
     }
 
     fn unproven(bytes: &[u8], plan: &Plan) -> Result<Self> {

@@ -15,6 +15,8 @@ pub struct Answers {
     pub clamped: u64,
     /// For each input, whether the plan's range flag says that it lies far outside the calibration.
     pub out_of_range: Vec<bool>,
+    /// The number of tokens that the inputs were padded to, if the plan takes tokens.
+    pub length: Option<usize>,
 }
 
 impl Answers {
@@ -25,6 +27,13 @@ impl Answers {
         self.out_of_range.extend(revealed.iter().map(|revealed| plan.is_flagged(revealed)));
         self.rows.extend(revealed.into_iter().map(|revealed| plan.decode(&revealed)));
         self.clamped += clamped;
+        self.length = plan.input.length();
+    }
+
+    /// Sets per-token outputs to zero on padding. `real` is what [`Inputs::real_tokens`] gives.
+    #[doc(hidden)]
+    pub fn clear_padding(&mut self, plan: &Plan, real: &[Vec<bool>]) {
+        self.rows.iter_mut().zip(real).for_each(|(answer, real)| plan.clear_padding(answer, real));
     }
 
     /// What to tell the user first, if inputs were clamped or flagged.

@@ -1,7 +1,9 @@
 //! The inputs of a run.
 
+use crate::lengths::Length;
 use crate::plan::Plan;
 use anyhow::Result;
+use std::borrow::Cow;
 use std::ops::Range;
 use ufo_io::InputFormat;
 use ufo_io::Note;
@@ -31,6 +33,21 @@ impl Inputs {
         Self::new(Dataset::read_allowing_missing(data, &plan.input)?, plan, true)
     }
 
+    /// For a plan that takes tokens: pads or cuts the inputs to `length` instead of the plan's longest.
+    pub fn with_length(self, plan: &Plan, length: Length) -> Result<Self> {
+        let plan = plan.for_length(length, self.data.needed_lengths().max().unwrap_or(0))?;
+        if plan.input.length() == self.data.length() {
+            return Ok(self);
+        }
+        Self::new(self.data.at_length(&plan.input)?, &plan, self.allows_missing)
+    }
+
+    /// The `plan` that they were read for, at their length.
+    #[doc(hidden)]
+    pub fn plan<'a>(&self, plan: &'a Plan) -> Result<Cow<'a, Plan>> {
+        plan.for_length(self.data.length().map_or(Length::Longest, Length::Tokens), 0)
+    }
+
     fn new(data: Dataset, plan: &Plan, allows_missing: bool) -> Result<Self> {
         let data = data.with_classes(Some(plan.classes()).filter(|&count| count > 1), &plan.labels);
         let mut notes = data.notes().to_vec();
@@ -39,7 +56,8 @@ impl Inputs {
                 "the model has no imputer, so missing values are taken as zero: {first}"
             )));
         }
-        if plan.prefix.is_none() {
+        notes.extend(remarks_on_length(&data));
+        if plan.prefix.is_none() && plan.input.tokens.is_none() {
             notes.extend(Self::remarks_on_scale(&data, plan)?);
         }
         Ok(Self { data, allows_missing, listed_notes: notes.iter().map(Note::listed).collect(), notes })
@@ -96,6 +114,18 @@ impl Inputs {
         (indices.start..indices.end.min(self.count())).map(|index| self.row(index)).collect()
     }
 
+    /// For each row, which positions hold a token and not padding. None for a plan without tokens.
+    #[doc(hidden)]
+    pub fn real_tokens(&self) -> Vec<Vec<bool>> {
+        let count = if self.data.length().is_some() { self.count() } else { 0 };
+        (0..count).map(|index| self.data.real_tokens(index)).collect()
+    }
+
+    /// The tokens of a row's text, each with its place in a per-token output. Special tokens are left out.
+    pub fn tokens(&self, index: usize) -> Vec<(usize, String)> {
+        self.data.spelled_tokens(index)
+    }
+
     /// A row's file name, or its number.
     pub fn name(&self, index: usize) -> String {
         self.data.name(index)
@@ -115,6 +145,25 @@ impl Inputs {
     pub fn notes_with_levels(&self) -> &[Note] {
         &self.notes
     }
+}
+
+fn remarks_on_length(data: &Dataset) -> Vec<Note> {
+    let Some(length) = data.length() else { return Vec::new() };
+    let mut cut = data.needed_lengths().enumerate().filter(|&(_, needed)| needed > length);
+    let cut = cut.next().map(|(first, _)| {
+        let others = match cut.count() {
+            0 => String::new(),
+            count => format!(" and {count} more"),
+        };
+        format!(
+            "row {first}{others}: longer than {length} tokens, so the end is cut; shorten or split the text, or \
+             run at a greater length"
+        )
+    });
+    let padded = data.is_padded_blindly().then(|| {
+        format!("the ids are padded with zeros to {length} tokens, and the model has no mask; pad them as in training")
+    });
+    cut.into_iter().chain(padded).map(Note::warning).collect()
 }
 
 /// Whether all values are bytes divided by 255, and more than a mask's two. They are secret, so it never stops early.

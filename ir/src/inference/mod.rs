@@ -35,6 +35,7 @@ pub fn simulate_into(
     answers: &mut Answers,
 ) -> Result<()> {
     verify::plan_and_weights(plan, weights)?;
+    let plan = &*inputs.plan(plan)?;
     let interpreter = Interpreter::new(&plan.program, weights);
     tally.expect(inputs.count());
     let answer = |index| {
@@ -43,13 +44,15 @@ pub fn simulate_into(
         let revealed = interpreter.run(&levels);
         tally.add(1).map(|()| (revealed, clamped as u64))
     };
-    for first in (0..inputs.count()).step_by(CHUNK) {
+    let outcome = (0..inputs.count()).step_by(CHUNK).try_for_each(|first| {
         let outcomes: Vec<Result<_>> =
             (first..inputs.count().min(first + CHUNK)).into_par_iter().map(answer).collect();
         for outcome in outcomes {
             let (revealed, clamped) = outcome?;
             answers.decode(plan, vec![revealed], clamped);
         }
-    }
-    Ok(())
+        Ok(())
+    });
+    answers.clear_padding(plan, &inputs.real_tokens());
+    outcome
 }

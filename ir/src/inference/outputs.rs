@@ -1,7 +1,7 @@
 //! Answers as files, each output in the type that the model gives it.
 
 use super::Answers;
-use crate::format::{Classes, Tail};
+use crate::format::{Classes, OutputFormat, Tail};
 use crate::plan::{Answer, Plan};
 use anyhow::Result;
 use ufo_io::data::{Cell, npy_bytes_bool, npy_bytes_f32, npy_bytes_i64, npy_bytes_text, table_bytes};
@@ -15,8 +15,8 @@ enum Typed {
 }
 
 impl Typed {
-    fn of(rows: &[Answer], plan: &Plan, output: usize) -> Self {
-        let (format, values) = (&plan.outputs[output], rows.iter().flat_map(|answer| answer.values(output)));
+    fn of(rows: &[Answer], formats: &[OutputFormat], output: usize) -> Self {
+        let (format, values) = (&formats[output], rows.iter().flat_map(|answer| answer.values(output)));
         let is_index = format.tail.is_index() || matches!(rows.first(), Some(Answer::Label(_)));
         match &format.classes {
             _ if format.tail == Tail::Boolean => Self::Booleans(values.map(|x| x != 0.0).collect()),
@@ -47,11 +47,12 @@ impl Typed {
 impl Answers {
     /// For each output, a `.npy` file's contents with a row per input.
     pub fn to_npy(&self, plan: &Plan) -> Vec<Vec<u8>> {
+        let formats = plan.outputs_at(self.length);
         let array = |output: usize| {
-            let format = &plan.outputs[output];
+            let format = &formats[output];
             let is_label = matches!(self.rows.first(), Some(Answer::Label(_))) && !format.tail.is_index();
             let dims = [&[self.rows.len()][..], if is_label { &[] } else { &format.dims[..] }].concat();
-            match Typed::of(&self.rows, plan, output) {
+            match Typed::of(&self.rows, formats, output) {
                 Typed::Reals(values) => npy_bytes_f32(&dims, &values),
                 Typed::Wholes(values) => npy_bytes_i64(&dims, &values),
                 Typed::Booleans(values) => npy_bytes_bool(&dims, &values),
@@ -64,7 +65,8 @@ impl Answers {
     /// A table with a line per input and a column per element of each output.
     #[doc(hidden)]
     pub fn to_table(&self, plan: &Plan, delimiter: u8) -> Result<Vec<u8>> {
-        let header = plan.outputs.iter().flat_map(|format| {
+        let formats = plan.outputs_at(self.length);
+        let header = formats.iter().flat_map(|format| {
             let volume: usize = format.dims.iter().product();
             (0..volume).map(move |at| match plan.labels.get(at).filter(|_| plan.labels.len() == volume) {
                 _ if volume == 1 => Cell::Text(format.name.clone()),
@@ -73,7 +75,7 @@ impl Answers {
             })
         });
         let line = |row: &[Answer]| {
-            (0..plan.outputs.len()).flat_map(|output| Typed::of(row, plan, output).cells()).collect()
+            (0..plan.outputs.len()).flat_map(|output| Typed::of(row, formats, output).cells()).collect()
         };
         table_bytes(delimiter, [header.collect()].into_iter().chain(self.rows.chunks(1).map(line)))
     }

@@ -59,6 +59,38 @@ fn no_part_for_the_client_fails_for_some_values() {
 }
 
 #[test]
+fn no_tokenizer_in_a_plan_fails_for_some_texts() {
+    let rng = &mut StdRng::seed_from_u64(0);
+    for json in parsers::TOKENIZERS {
+        let sample = (parsers::sample_with_tokenizer(json).unwrap(), Weights::default());
+        let [original, ..] = parsers::originals(&sample);
+        assert!(parsers::plan(&original, &sample) && parsers::tokenizer(json.as_bytes()));
+        let plans =
+            (0..ROUNDS).filter(|_| parsers::plan(&mutate(&original, &BINARY_EDGES, rng), &sample)).count();
+        let files =
+            (0..ROUNDS).filter(|_| parsers::tokenizer(&mutate(json.as_bytes(), &TEXT_EDGES, rng))).count();
+        assert!(plans.min(files) > ROUNDS / 100, "only {plans} plans and {files} files were accepted");
+    }
+}
+
+#[test]
+fn every_length_is_verified() {
+    let sample = parsers::sample_with_tokenizer(parsers::TOKENIZERS[0]).unwrap();
+    let faults: [fn(&mut Plan); 5] = [
+        |plan| plan.shorter[0].nodes[1].ring = 1,
+        |plan| plan.shorter[0].length = 5,
+        |plan| plan.shorter[0].length = usize::MAX,
+        |plan| plan.shorter = vec![plan.shorter[0].clone(); 9],
+        |plan| plan.input.tokens = None,
+    ];
+    for fault in faults {
+        let mut plan = sample.clone();
+        fault(&mut plan);
+        assert!(verify::plan(&plan).is_err() && Plan::from_bytes(&plan.to_bytes()).is_err());
+    }
+}
+
+#[test]
 fn a_part_for_the_client_that_takes_long_is_refused() {
     use ufo_ir::prefix::{Operation, Step};
 

@@ -4,6 +4,7 @@
 //! decoder, the verifier and all that relies on them. Each check says whether its input was accepted.
 
 use ufo_io::InputFormat;
+use ufo_io::tokens::{Field, Imported, TokenFormat};
 use ufo_ir::cost::Costs;
 use ufo_ir::format::{OutputFormat, Tail};
 use ufo_ir::geometry::{Layout, Shape, Window};
@@ -11,10 +12,17 @@ use ufo_ir::linear::Method;
 use ufo_ir::ot::{FerretSet, OtSource};
 use ufo_ir::prefix::{Binary, Operation, Prefix, Step, Unary};
 use ufo_ir::program::{Node, Op, Program};
-use ufo_ir::{Answer, Network, Plan, Weights, bounds, clear, lattice, verify};
+use ufo_ir::{Answer, Data, Inputs, Network, Plan, Weights, bounds, clear, lattice, verify};
 
 /// Larger programs are priced and printed, but not run.
 const RUNNABLE_BYTES: u64 = 1 << 20;
+
+/// One of each family.
+pub const TOKENIZERS: [&str; 3] = [
+    include_str!("../../../tests/tokenizers/wordpiece.json"),
+    include_str!("../../../tests/tokenizers/bpe.json"),
+    include_str!("../../../tests/tokenizers/unigram.json"),
+];
 
 /// A small model that has every op.
 pub fn sample() -> (Plan, Weights) {
@@ -52,6 +60,7 @@ pub fn sample() -> (Plan, Weights) {
             ..InputFormat::plain(vec![2, 4, 4], false)
         },
         prefix: None,
+        shorter: Vec::new(),
         former_ids: Vec::new(),
         has_range_flag: false,
         outputs: vec![output(&[8, 2], Tail::Softmax { size: 8, inner: 2 }), output(&[1], Tail::None)],
@@ -86,6 +95,34 @@ pub fn sample_with_prefix() -> (Plan, Weights) {
     let prefix = Prefix { steps: steps.into(), feeds: vec![10, 2, 3], public_until: Vec::new() };
     let (plan, weights) = sample();
     (Plan { prefix: Some(prefix), ..plan }, weights)
+}
+
+/// A plan that reveals the ids which this `tokenizer.json` gives, at two lengths.
+pub fn sample_with_tokenizer(json: &str) -> Option<Plan> {
+    let Imported { tokenizer, pad_id, first_position, .. } = Imported::from_json(json).ok()?;
+    let tokens = TokenFormat { fields: vec![Field::Id], pad_id, first_position, tokenizer: Some(tokenizer) };
+    let at_length = |length: usize| {
+        let facts = format!("1x1x{length} [0,15] ring=5 scale=1");
+        let program: Program = format!("%0 = input : {facts}\n%1 = reveal %0 : {facts}").parse().unwrap();
+        let mut plan = Plan::from(program);
+        (plan.input.tokens, plan.outputs[0].is_per_token) = (Some(tokens.clone()), true);
+        plan
+    };
+    let mut plan = at_length(12);
+    plan.add_length(6, at_length(6));
+    Some(plan)
+}
+
+/// The bytes are a `tokenizer.json`, and after a zero byte one more text to try it on.
+pub fn tokenizer(bytes: &[u8]) -> bool {
+    let whole = String::from_utf8_lossy(bytes);
+    let (json, text) = whole.split_once('\0').unwrap_or((&whole, ""));
+    let Some(plan) = sample_with_tokenizer(json).filter(|plan| verify::plan(plan).is_ok()) else {
+        return false;
+    };
+    fails_for_no_value(&plan);
+    fails_for_no_text(&plan, &[text]);
+    true
 }
 
 /// Valid inputs for [`plan`], [`weights`] and [`text`].
@@ -144,6 +181,34 @@ fn is_runnable(program: &Program, weights: &Weights) -> bool {
 /// A server sees a client fail. So under any plan that verifies, all that the client does with its inputs and
 /// answers must succeed for every value. Whatever else a plan comes to run on the client belongs here.
 pub fn fails_for_no_value(plan: &Plan) {
+    plan.at_each_length().for_each(|plan| fails_for_no_number(&plan));
+    let long = "ab ".repeat(30);
+    fails_for_no_text(
+        plan,
+        &["", "a fine film, ab!", " \t\0\u{301}É中\u{fdfa}🎬", "[SEP] <mask><s>  x", &long],
+    );
+}
+
+/// A plan may refuse all texts, but not some.
+fn fails_for_no_text(plan: &Plan, texts: &[&str]) {
+    let read = |data| Inputs::read(&data, plan);
+    if read(Data::Texts(["a".into()].into())).is_err() {
+        return assert!(texts.iter().all(|&text| read(Data::Texts([text.into()].into())).is_err()));
+    }
+    let singles = Data::Texts(texts.iter().map(|&text| text.into()).collect());
+    let pairs = Data::TextPairs(texts.iter().map(|&text| (text.into(), text.into())).collect());
+    for (data, length) in plan.lengths().into_iter().flat_map(|length| [(&singles, length), (&pairs, length)])
+    {
+        let inputs = read(data.clone()).unwrap().with_length(plan, ufo_ir::Length::Tokens(length)).unwrap();
+        let plan = inputs.plan(plan).unwrap();
+        for (index, real) in inputs.real_tokens().iter().enumerate() {
+            plan.encode(&inputs.row(index).unwrap()).unwrap();
+            assert!(real.len() == length && inputs.tokens(index).iter().all(|(position, _)| real[*position]));
+        }
+    }
+}
+
+fn fails_for_no_number(plan: &Plan) {
     let (input, volume) = (&plan.program.nodes[0], plan.input.dims.iter().product());
     let formats = plan.input.parts.iter().map(|part| plan.input.of_part(part)).chain([plan.input.clone()]);
     let pixels =

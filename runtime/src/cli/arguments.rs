@@ -1,6 +1,6 @@
 //! The command line.
 
-use crate::Fingerprint;
+use crate::{Data, Fingerprint, Length};
 use clap::error::{ContextKind, ContextValue, ErrorKind};
 use clap::{ArgGroup, Args, Parser, value_parser};
 use clap_complete::Shell;
@@ -14,6 +14,7 @@ use ufo_io::size::parse_bytes;
 const EXAMPLES: &str = "\
 Examples:
   ufo-run plan.bin --input cat.png                      both parties, over loopback
+  ufo-run plan.bin --text \"a fine film\"                 the same, for a plan with a tokenizer
   ufo-run plan.bin --listen 127.0.0.1:7000              the server
   ufo-run --connect 127.0.0.1:7000 --input cat.png      the client, with the server's plan
   ufo-run plan.bin --listen 0.0.0.0:7000                a server with TLS; prints its fingerprint
@@ -24,14 +25,33 @@ Examples:
 #[derive(Parser)]
 #[command(name = "ufo-run", version, after_help = EXAMPLES, max_term_width = 100)]
 #[command(group = ArgGroup::new("remote").args(["listen", "connect"]))]
+#[command(group = ArgGroup::new("data").args(["input", "text"]))]
 pub struct Arguments {
     /// The plan that ufoc wrote; a client without one takes the server's
     #[arg(required_unless_present = "connect")]
     pub plan: Option<PathBuf>,
 
-    /// Inputs: .npy, .npz, .csv, .tsv, ONNX tensor .pb, a picture or a folder of pictures [default: one random input]
+    /// Inputs: .npy, .npz, .csv, .tsv, .txt, ONNX tensor .pb, a picture or a folder of pictures [default: one random input]
     #[arg(long, value_name = "DATA")]
     pub input: Option<PathBuf>,
+
+    /// One text as the input, for a plan with a tokenizer
+    #[arg(long, allow_hyphen_values = true)]
+    pub text: Option<String>,
+
+    /// The second text of a pair
+    #[arg(
+        long,
+        value_name = "TEXT",
+        requires = "text",
+        conflicts_with = "input",
+        allow_hyphen_values = true
+    )]
+    pub text_pair: Option<String>,
+
+    /// Pad texts to this many tokens, which the server sees; shortest takes the least that fits [default: the plan's longest]
+    #[arg(long, value_name = "N|shortest", conflicts_with = "listen")]
+    pub length: Option<Length>,
 
     /// Give NaN and empty cells to the model's imputer; without one they are zero, with a warning
     #[arg(long, requires = "input", conflicts_with = "listen")]
@@ -39,12 +59,12 @@ pub struct Arguments {
 
     /// Be the server, until stopped
     #[arg(long, value_name = "HOST:PORT", value_parser = address)]
-    #[arg(conflicts_with_all = ["connect", "clear", "input", "output", "stats"])]
+    #[arg(conflicts_with_all = ["connect", "clear", "input", "text", "output", "stats"])]
     pub listen: Option<String>,
 
     /// Be the client
     #[arg(long, value_name = "HOST:PORT", value_parser = address)]
-    #[arg(requires = "input", conflicts_with_all = ["clear", "weights"])]
+    #[arg(requires = "data", conflicts_with_all = ["clear", "weights"])]
     pub connect: Option<String>,
 
     /// Compute without cryptography; the output is the same, bit for bit
@@ -90,14 +110,26 @@ impl Arguments {
             let tip = match (error.kind(), word.as_str()) {
                 (
                     ErrorKind::UnknownArgument,
-                    "--mean" | "--std" | "--labels" | "--pixels" | "--bgr" | "--resize",
+                    "--mean" | "--std" | "--labels" | "--pixels" | "--bgr" | "--resize" | "--tokenizer"
+                    | "--lengths",
                 ) => "it is an option of ufoc, and the plan keeps it",
-                (ErrorKind::UnknownArgument, word) if !word.starts_with('-') => "inputs follow --input",
+                (ErrorKind::UnknownArgument, word) if !word.starts_with('-') => {
+                    "inputs follow --input, and a text in quotation marks follows --text"
+                }
                 _ => error.exit(),
             };
             error.insert(ContextKind::Suggested, ContextValue::StyledStrs(vec![tip.into()]));
             error.exit()
         })
+    }
+
+    /// `None` asks for a random input.
+    pub fn data(&self) -> Option<Data> {
+        match (self.text.clone(), self.text_pair.clone()) {
+            (Some(first), Some(second)) => Some(Data::TextPairs([(first, second)].into())),
+            (Some(text), None) => Some(Data::Texts([text].into())),
+            (None, _) => self.input.as_ref().map(Data::from),
+        }
     }
 
     /// From `flags` alone, beside `fixed` ones that the caller stands for.

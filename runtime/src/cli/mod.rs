@@ -53,12 +53,14 @@ fn run(arguments: &Arguments) -> Result<()> {
         None => modes::local(arguments)?,
     };
     // A random input is unlike any calibration, and its answer matters to no one.
-    if arguments.input.is_some() {
+    if arguments.data().is_some() {
         run.answers.notes_by_input(&run.plan, &run.inputs).into_iter().for_each(tell);
     }
     write_files(arguments, &run)?;
     let out = &mut std::io::stdout().lock();
-    let printed = results::print_answers(out, &run, arguments.input.is_none())
+    let lone_name =
+        arguments.input.is_none().then(|| if arguments.text.is_some() { "text" } else { "random input" });
+    let printed = results::print_answers(out, &run, lone_name)
         .and_then(|()| run.stats.iter().try_for_each(|stats| results::print_costs(out, stats)));
     finish_printing(printed)?;
     let kept = format!("only the first {} inputs were answered", run.answers.rows.len());

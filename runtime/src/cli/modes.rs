@@ -3,17 +3,22 @@
 use super::arguments::Arguments;
 use super::progress::{self, Unit};
 use super::{options, output, serve};
-use crate::{Answers, Client, ClientOptions, Inputs, Note, Plan, Stats, Tally};
+use crate::{Answers, Client, ClientOptions, Inputs, Length, Note, Plan, Stats, Tally};
 use anyhow::{Error, Result};
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
 use ufo_core::random;
 use ufo_io::stderr::tell;
 use ufo_ir::cost::Costs;
 use ufo_ir::{files, simulate_into};
 
+/// Far more than any tokenizer that a plan may have takes for a few sentences.
+const LEAST_READING_TIME: Duration = Duration::from_millis(250);
+
 pub struct Run {
+    /// At the length of the inputs.
     pub plan: Plan,
     pub inputs: Inputs,
     pub answers: Answers,
@@ -34,7 +39,7 @@ impl Run {
 
 pub fn clear(arguments: &Arguments) -> Result<Run> {
     let (plan, weights) = files::load_pair(options::plan_path(arguments)?, arguments.weights.as_deref())?;
-    let (inputs, tally) = (inputs(arguments, &plan)?, Tally::default());
+    let ((plan, inputs), tally) = (inputs(arguments, &plan)?, Tally::default());
     inputs.notes_with_levels().iter().for_each(tell);
     let (done, total) = (|| tally.done() as u64, || inputs.count() as u64);
     let mut answers = Answers::default();
@@ -46,7 +51,7 @@ pub fn clear(arguments: &Arguments) -> Result<Run> {
 
 pub fn local(arguments: &Arguments) -> Result<Run> {
     let (plan, weights) = serve::load(arguments)?;
-    let inputs = inputs(arguments, &plan)?;
+    let (plan, inputs) = inputs(arguments, &plan)?;
     inputs.notes_with_levels().iter().for_each(tell);
     let server = serve::Local::start(plan.clone(), weights, arguments.timeout)?;
     let mut options = server.client_options.clone();
@@ -63,7 +68,15 @@ pub fn connect(arguments: &Arguments, address: &str) -> Result<Run> {
         Some(path) => Plan::load(path)?,
         None => progress::showing(|| 0, || 1, Unit::Bytes, || Client::fetch_plan(address, &options))?,
     };
-    let inputs = inputs(arguments, &plan)?;
+    let (plan, inputs) = match plan.input.tokens.as_ref().and_then(|tokens| tokens.tokenizer.as_ref()) {
+        // The server sees how long it takes from the download to the next connection.
+        Some(tokenizer) if arguments.plan.is_none() => {
+            tokenizer.load()?;
+            in_coarse_time(|| inputs(arguments, &plan))?
+        }
+        _ => inputs(arguments, &plan)?,
+    };
+    options.length = Length::Longest;
     // Some depend on the inputs' values, so the server must not be able to time their printing.
     let notes = inputs.notes_with_levels().to_vec();
     let outcome = query(address, options, plan, inputs);
@@ -73,13 +86,25 @@ pub fn connect(arguments: &Arguments, address: &str) -> Result<Run> {
     Ok(run)
 }
 
-/// Also makes sure that the answers can be written as asked.
-fn inputs(arguments: &Arguments, plan: &Plan) -> Result<Inputs> {
+/// Ends only after [`LEAST_READING_TIME`], or twice or four times that, and so on.
+fn in_coarse_time<R>(work: impl FnOnce() -> R) -> R {
+    let (start, result) = (Instant::now(), work());
+    let steps = start.elapsed().div_duration_f64(LEAST_READING_TIME).ceil() as u32;
+    std::thread::sleep((LEAST_READING_TIME * steps.next_power_of_two()).saturating_sub(start.elapsed()));
+    result
+}
+
+/// With the plan at their length. Also makes sure that the answers can be written as asked.
+fn inputs(arguments: &Arguments, plan: &Plan) -> Result<(Plan, Inputs)> {
     let read = if arguments.allow_missing { Inputs::read_allowing_missing } else { Inputs::read };
-    let inputs =
-        arguments.input.as_ref().map_or_else(|| random_input(plan), |path| read(&path.into(), plan))?;
-    output::check(arguments, Some((plan, inputs.count())))?;
-    Ok(inputs)
+    let length = arguments.length.unwrap_or_default();
+    let inputs = match arguments.data() {
+        Some(data) => read(&data, plan)?.with_length(plan, length)?,
+        None => random_input(&*plan.for_length(length, 0)?)?,
+    };
+    let plan = inputs.plan(plan)?.into_owned();
+    output::check(arguments, Some((&plan, inputs.count())))?;
+    Ok((plan, inputs))
 }
 
 fn random_input(plan: &Plan) -> Result<Inputs> {
@@ -120,6 +145,7 @@ fn query(
     drop(client);
     let mut answers = Answers::default();
     answers.decode(&plan, rows, clamped);
+    answers.clear_padding(&plan, &inputs.real_tokens());
     let run = Run::new(plan, inputs, answers, outcome.and(readable))?;
     Ok((Run { stats, ..run }, advice))
 }

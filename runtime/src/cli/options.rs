@@ -53,7 +53,7 @@ pub fn client(arguments: &Arguments, server: &str, secrets: Vec<String>) -> Resu
     if arguments.plan.is_some() && limits.max_memory.is_some() {
         bail!(WrongCall("a client's --max-memory is for a downloaded plan; leave it or the plan out".into()));
     }
-    options.allow_missing = arguments.allow_missing;
+    (options.allow_missing, options.length) = (arguments.allow_missing, arguments.length.unwrap_or_default());
     options.max_traffic = limits.max_traffic.unwrap_or(options.max_traffic);
     options.max_memory = limits.max_memory.unwrap_or(options.max_memory);
     (options.tls, options.plain_tcp, options.pauses) = (client_tls(security)?, security.plain_tcp, false);

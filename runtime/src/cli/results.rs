@@ -9,12 +9,17 @@ use ufo_ir::format::{OutputFormat, Tail, ranking};
 const PRINTED_ROWS: usize = 20;
 const PRINTED_CLASSES: usize = 3;
 const PRINTED_VALUES: usize = 8;
+/// A longer vector for a text is taken for its embedding.
+const MOST_UNNAMED_CLASSES: usize = 32;
 
-pub fn print_answers(out: &mut impl Write, run: &Run, is_random: bool) -> io::Result<()> {
+/// `lone_name` is for an input that comes from no file.
+pub fn print_answers(out: &mut impl Write, run: &Run, lone_name: Option<&str>) -> io::Result<()> {
     let (plan, inputs, answers) = (&run.plan, &run.inputs, &run.answers.rows);
     for (index, answer) in answers.iter().enumerate().take(PRINTED_ROWS) {
-        let name = if is_random { "random input".into() } else { inputs.name(index) };
-        writeln!(out, "{name}: {}", describe(plan, answer))?;
+        let name = lone_name.map_or_else(|| inputs.name(index), String::from);
+        let described =
+            label_tokens(plan, answer, &inputs.tokens(index)).unwrap_or_else(|| describe(plan, answer));
+        writeln!(out, "{name}: {described}")?;
         if let Answer::Outputs(outputs) = answer {
             // A vector in units of its own is seldom one of class scores.
             let described = usize::from(plan.outputs[0].units.is_empty() || !plan.outputs[0].holds_scores());
@@ -40,11 +45,29 @@ pub fn print_answers(out: &mut impl Write, run: &Run, is_random: bool) -> io::Re
     writeln!(out, "top-1: {:.2}% ({right} of {})", 100.0 * right as f64 / answers.len() as f64, answers.len())
 }
 
-fn describe(plan: &Plan, answer: &Answer) -> String {
-    // A plan may come from the other party, so its text must not steer the terminal.
-    let name = |class: usize| {
-        plan.labels.get(class).map_or(format!("class {class}"), |name| name.replace(char::is_control, " "))
+/// A plan may come from the other party, so its text must not steer the terminal.
+fn printable(text: &str) -> String {
+    text.replace(char::is_control, " ")
+}
+
+fn class_name(plan: &Plan, class: usize) -> String {
+    plan.labels.get(class).map_or(format!("class {class}"), |name| printable(name))
+}
+
+/// Each of `tokens` with its class, if the plan names one for each.
+fn label_tokens(plan: &Plan, answer: &Answer, tokens: &[(usize, String)]) -> Option<String> {
+    let (first, format, values) = (&plan.outputs[0], plan.outputs[0].of_token(), answer.values(0));
+    let is_labelled = first.is_per_token && !plan.labels.is_empty() && !tokens.is_empty();
+    (is_labelled && (format.holds_scores() || format.holds_class())).then_some(())?;
+    let rows = Vec::from_iter(values.chunks(format.dims.iter().product()));
+    let labelled = |(position, token): &(usize, String)| {
+        Some(format!("{}/{}", printable(token), class_name(plan, format.class(rows.get(*position)?))))
     };
+    Some(tokens.iter().map(labelled).collect::<Option<Vec<_>>>()?.join(" "))
+}
+
+fn describe(plan: &Plan, answer: &Answer) -> String {
+    let name = |class| class_name(plan, class);
     let scores = match answer {
         Answer::Label(class) => return name(*class),
         Answer::Outputs(outputs) => &outputs[0],
@@ -53,7 +76,11 @@ fn describe(plan: &Plan, answer: &Answer) -> String {
     if format.holds_class() && !plan.labels.is_empty() {
         return name(scores[0] as usize);
     }
-    if !format.holds_scores() {
+    let is_embedding = plan.input.tokens.is_some()
+        && plan.labels.is_empty()
+        && format.tail == Tail::None
+        && scores.len() > MOST_UNNAMED_CLASSES;
+    if !format.holds_scores() || is_embedding {
         return show_values(scores, format);
     }
     let classes = ranking(scores);
@@ -75,6 +102,7 @@ fn show_values(values: &[f32], format: &OutputFormat) -> String {
 
 pub fn print_costs(out: &mut impl Write, stats: &Stats) -> io::Result<()> {
     let (bytes, seconds) = (stats.bytes, stats.seconds);
+    let length = stats.length.map_or(String::new(), |length| format!(" at {length} tokens"));
     writeln!(out, "{:<10}{:>10}{:>10}", "", "MB", "seconds")?;
     for (phase, bytes, seconds) in [
         ("set-up", bytes.setup, seconds.setup),
@@ -86,7 +114,7 @@ pub fn print_costs(out: &mut impl Write, stats: &Stats) -> io::Result<()> {
     }
     writeln!(
         out,
-        "{:.3} MB predicted; {} online rounds",
+        "{:.3} MB predicted{length}; {} online rounds",
         stats.predicted_bytes.total() as f64 / 1e6,
         stats.online_rounds
     )

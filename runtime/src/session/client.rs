@@ -14,10 +14,11 @@ use std::time::{Duration, Instant};
 use ufo_core::Channel;
 use ufo_core::endpoint::handshake::{self, Request};
 use ufo_core::endpoint::{ClientEnd, Refusal};
+use ufo_io::tokens::Sequence;
 use ufo_io::{ErrorKind, OrKind};
 use ufo_ir::cost::Costs;
 use ufo_ir::plan::Revealed;
-use ufo_ir::{Answer, Phases, Plan};
+use ufo_ir::{Answer, Length, Phases, Plan};
 
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -39,6 +40,9 @@ pub struct ClientOptions {
     pub max_memory: u64,
     /// Whether NaN in an input goes to the model's imputer, or else is zero, instead of being refused.
     pub allow_missing: bool,
+    /// For a plan that takes tokens, the length to connect at. A number also rules out the plan's greater
+    /// lengths, which `max_traffic` and `max_memory` then do not concern.
+    pub length: Length,
     /// Follows the connection's bytes as they flow, for a progress display on another thread.
     pub meter: Option<Arc<AtomicU64>>,
     /// Whether more than `inferences` may come.
@@ -58,6 +62,7 @@ impl Default for ClientOptions {
             max_traffic: 10_000_000_000,
             max_memory: 4_000_000_000,
             allow_missing: false,
+            length: Length::Longest,
             meter: None,
             stays: false,
             abort: None,
@@ -87,15 +92,21 @@ impl ClientOptions {
         }
     }
 
+    /// `plan` without the lengths that these options rule out.
+    pub(crate) fn restrict(&self, plan: Plan) -> Result<Plan> {
+        if let Length::Tokens(length) = self.length { plan.at_length(length) } else { Ok(plan) }
+    }
+
     fn check_costs(&self, plan: &Plan) -> Result<()> {
         let costs = Costs::of(plan);
+        let at = plan.input.length().map_or(String::new(), |length| format!(" at {length} tokens"));
         for (needed, what, limit, option) in [
             (costs.bytes(1).total(), "traffic for one inference", self.max_traffic, "--max-traffic"),
             (costs.memory_bytes(capacity(&costs) as u64), "memory", self.max_memory, "--max-memory"),
         ] {
             ensure!(
                 needed <= limit,
-                "the server's plan needs {:.3} MB of {what}, above the limit of {} MB; raise {option} to accept it",
+                "the server's plan needs {:.3} MB of {what}{at}, above the limit of {} MB; raise {option} to accept it",
                 needed as f64 / 1e6,
                 limit as f64 / 1e6
             );
@@ -128,7 +139,9 @@ impl Client {
         let (mut channel, _) = open(address, options)?;
         let plan = block_on(handshake::download(&mut channel, options.request(0)))
             .with_context(|| greeting(address))?;
-        options.check_costs(&plan).or_kind(ErrorKind::Model).map(|()| plan)
+        let plan = options.restrict(plan)?;
+        plan.at_each_length().try_for_each(|plan| options.check_costs(&plan)).or_kind(ErrorKind::Model)?;
+        Ok(plan)
     }
 
     /// Connects to `HOST:PORT` and runs set-up. It retries until the timeout if no server is there yet.
@@ -139,6 +152,7 @@ impl Client {
                 .says(format!("a connection takes 1 to {MAX_INFERENCES} inputs, not {}", options.inferences))
         );
         ufo_ir::verify::plan(&plan).or_kind(ErrorKind::Model)?;
+        let plan = plan.for_length(options.length, 0)?.into_owned();
         let (costs, id) = (Costs::of(&plan), plan.id());
         let (mut channel, start) = open(address, options)?;
         channel.meter = options.meter.clone();
@@ -164,6 +178,7 @@ impl Client {
         })
     }
 
+    /// At the length of this connection.
     pub fn plan(&self) -> &Plan {
         &self.plan
     }
@@ -206,7 +221,17 @@ impl Client {
         self.out_of_range.clear();
         let revealed = self.reveal(inputs)?;
         self.out_of_range.extend(revealed.iter().map(|integers| self.plan.is_flagged(integers)));
-        Ok(revealed.iter().map(|integers| self.plan.decode(integers)).collect())
+        let answer = |(integers, input): (&Revealed, &Vec<f32>)| {
+            let mut answer = self.plan.decode(integers);
+            if let Some((tokens, length)) = self.plan.input.tokens.as_ref().zip(self.plan.input.length()) {
+                self.plan.clear_padding(
+                    &mut answer,
+                    &tokens.real_tokens(&Sequence::Arrays(input.clone()), length),
+                );
+            }
+            answer
+        };
+        Ok(revealed.iter().zip(inputs).map(answer).collect())
     }
 
     /// For each input of the last call, whether the plan's range flag says that it lies far outside the calibration.

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use ufo_core::endpoint::Refusal;
 use ufo_io::{ErrorKind, Failure};
 use ufo_ir::plan::Revealed;
-use ufo_ir::{Answers, Inputs, Plan, Tally};
+use ufo_ir::{Answers, Inputs, Length, Plan, Tally};
 
 /// An offline phase occupies the connection, so while some are in stock the next waits for a burst of calls to end.
 const QUIET: Duration = Duration::from_millis(100);
@@ -34,6 +34,7 @@ pub struct Connection {
 
 struct Job {
     inputs: Inputs,
+    length: Option<usize>,
     tally: Tally,
     reply: Sender<(Finished, Result<()>)>,
 }
@@ -62,7 +63,7 @@ impl Connection {
     /// Connects to `HOST:PORT` and runs set-up. It then keeps `ahead` inferences prepared, or as many as
     /// [`Client::capacity`] allows; each counts as a query, used or not. `options.inferences` is ignored.
     pub fn open(address: &str, plan: Plan, options: &ClientOptions, ahead: usize) -> Result<Self> {
-        let abort = Abort::default();
+        let (plan, abort) = (options.restrict(plan)?, Abort::default());
         let options = ClientOptions {
             inferences: 1,
             pauses: true,
@@ -98,6 +99,7 @@ impl Connection {
     }
 
     /// Answers every input. After a failure the next call may succeed, unless the server has deviated.
+    /// Inputs of another length than the last take a new connection, and what was prepared is lost.
     pub fn infer(&self, inputs: Inputs, tally: &Tally) -> Result<Answers> {
         let mut answers = Answers::default();
         self.infer_into(inputs, tally, &mut answers).map(|()| answers)
@@ -109,9 +111,14 @@ impl Connection {
         inputs.decode_ahead(|_| self.abort.check().and_then(|()| tally.add(0)))?;
         let (reply, replies) = mpsc::channel();
         tally.expect(inputs.count());
-        self.jobs.send(Job { inputs, tally: tally.clone(), reply }).ok().context(GONE)?;
+        let (plan, real_tokens) = (inputs.plan(&self.plan)?, inputs.real_tokens());
+        self.jobs
+            .send(Job { inputs, length: plan.input.length(), tally: tally.clone(), reply })
+            .ok()
+            .context(GONE)?;
         let (Finished { revealed, clamped }, outcome) = replies.recv().context(GONE)?;
-        answers.decode(&self.plan, revealed, clamped);
+        answers.decode(&plan, revealed, clamped);
+        answers.clear_padding(&plan, &real_tokens);
         outcome
     }
 
@@ -169,6 +176,7 @@ impl Worker {
             pause = match jobs.recv_timeout(wait) {
                 Ok(job) => {
                     let mut answers = Finished::default();
+                    self.change_length(job.length);
                     let outcome = self.answer(&job.inputs, &job.tally, &mut answers);
                     job.reply.send((answers, outcome)).ok();
                     QUIET
@@ -181,6 +189,13 @@ impl Worker {
                 }
                 Err(RecvTimeoutError::Disconnected) => return,
             };
+        }
+    }
+
+    fn change_length(&mut self, length: Option<usize>) {
+        self.options.length = length.map_or(Length::Longest, Length::Tokens);
+        if self.client.as_ref().is_some_and(|client| client.plan().input.length() != length) {
+            self.hang_up();
         }
     }
 

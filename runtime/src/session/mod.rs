@@ -9,6 +9,7 @@ mod deviation;
 mod follow;
 mod host;
 mod listen;
+mod served;
 mod server;
 mod slots;
 mod stats;

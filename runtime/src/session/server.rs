@@ -2,7 +2,8 @@
 
 use super::admission::{Account, Admission, Slot};
 use super::follow::Follower;
-use super::host::{RESOURCES, block_on, capacity};
+use super::host::{RESOURCES, block_on};
+use super::served::Served;
 use super::slots::Slots;
 use super::{DEFAULT_TIMEOUT, MAX_INFERENCES, Peer, Token};
 use crate::net::{Credential, ServerTls, Socket, address, is_closed};
@@ -14,10 +15,8 @@ use ufo_core::endpoint::handshake::{self, Greeting, Request, Terms};
 use ufo_core::endpoint::{Refusal, ServerEnd};
 use ufo_core::{Channel, Model};
 use ufo_io::{ErrorKind, OrKind};
-use ufo_ir::cost::Costs;
 use ufo_ir::files::PlanId;
-use ufo_ir::linear::Kernel;
-use ufo_ir::{Plan, Weights, clear, verify};
+use ufo_ir::{Plan, Weights, verify};
 
 /// For TLS and the greeting together. They take two round trips and a few KB.
 const HANDSHAKE_DEADLINE: Duration = Duration::from_secs(5);
@@ -83,15 +82,17 @@ impl ServerOptions {
 
 /// A model that can be served. Connections share nothing but it and the limits on clients.
 pub struct Server {
-    plan: Plan,
-    plan_id: PlanId,
+    /// The plan at each of its lengths, and last the whole plan.
+    lengths: Vec<Served>,
     weights: Weights,
-    kernels: Vec<Option<Kernel>>,
-    capacity: usize,
+    /// At the length that needs most, since any client may ask for it.
     connection_bytes: u64,
     pub(super) admission: Admission,
     pub(super) options: ServerOptions,
 }
+
+/// The length that a client asked for, and its place.
+type Admitted<'a> = (&'a Served, Slot<'a>);
 
 /// How a connection ended well.
 pub(super) enum Outcome {
@@ -105,29 +106,13 @@ impl Server {
     /// Proves that the weights cannot overflow the plan's rings.
     pub fn new(plan: Plan, weights: Weights, options: ServerOptions) -> Result<Self> {
         verify::plan_and_weights(&plan, &weights)?;
-        let kernels = plan
-            .program
-            .nodes
-            .iter()
-            .map(|node| clear::kernel(&plan.program, node, &weights, true))
-            .collect();
-        let costs = Costs::of(&plan);
-        let capacity = capacity(&costs);
-        let connection_bytes = costs.memory_bytes(capacity as u64);
+        let lengths = Served::all(&plan, &weights);
+        let connection_bytes = lengths.iter().map(|served| served.connection_bytes).fold(0, u64::max);
         let slots =
             Slots::new(connection_bytes, options.max_clients, options.max_per_client, options.max_memory)
                 .or_kind(ErrorKind::Model)?;
         let admission = Admission::new(slots, options.max_queries);
-        Ok(Self {
-            plan_id: plan.id(),
-            capacity,
-            connection_bytes,
-            plan,
-            weights,
-            kernels,
-            admission,
-            options,
-        })
+        Ok(Self { lengths, weights, connection_bytes, admission, options })
     }
 
     /// What to tell the operator, if memory allows fewer connections than `max_clients`.
@@ -158,19 +143,20 @@ impl Server {
         let welcome = self.welcome(&mut channel, first_byte == TLS_HANDSHAKE, peer);
         let (greeting, request, slot) =
             welcome.inspect_err(|_| channel.transport.linger()).context("in the handshake")?;
-        let Some(mut slot) = slot else {
-            return block_on(handshake::upload(&mut channel, &self.plan))
+        let Some((served, mut slot)) = slot else {
+            return block_on(handshake::upload(&mut channel, &self.lengths[self.lengths.len() - 1].plan))
                 .map(|()| Outcome::Plan)
                 .context("in sending the plan");
         };
         let patience = if request.pauses { self.options.idle_timeout } else { self.options.timeout };
         let (queries, stays) = (slot.allowance(), request.stays);
         let inputs = if stays { queries.min(self.max_inputs()) } else { request.inferences };
-        let terms = Terms { patience, inputs, queries, stays, capacity: self.capacity };
+        let terms = Terms { patience, inputs, queries, stays, capacity: served.capacity };
         let agreement = block_on(greeting.accept(&mut channel, terms)).context("in the handshake")?;
         // Set-up may already send messages that are made from the weights.
         slot.charge(1)?;
-        let end = block_on(ServerEnd::set_up(&mut channel, self.model(), agreement, RESOURCES))?;
+        let model = Model { plan: &served.plan, weights: Some(&self.weights), kernels: &served.kernels };
+        let end = block_on(ServerEnd::set_up(&mut channel, model, agreement, RESOURCES))?;
         Follower { channel: &mut channel, end, slot, timeout: self.options.timeout, stop }
             .run()
             .map(Outcome::Inferences)
@@ -182,7 +168,7 @@ impl Server {
         channel: &mut Channel<Socket>,
         speaks_tls: bool,
         peer: &mut Peer,
-    ) -> Result<(Greeting, Request, Option<Slot<'_>>)> {
+    ) -> Result<(Greeting, Request, Option<Admitted<'_>>)> {
         if let Some(tls) = self.options.tls.as_ref().filter(|_| speaks_tls) {
             channel.transport.encrypt(tls.connection()?)?;
         }
@@ -226,22 +212,17 @@ impl Server {
         plan: Option<PlanId>,
         inferences: u64,
         account: Account,
-    ) -> Result<Option<Slot<'_>>, Refusal> {
-        let limit = self.max_inputs();
-        match plan {
-            None => Ok(None),
-            Some(plan) if plan != self.plan_id => Err(Refusal::Plan),
-            Some(_) if !(1..=limit).contains(&inferences) => Err(Refusal::Inputs { limit }),
-            Some(_) => self.admission.admit(account, inferences).map(Some),
+    ) -> Result<Option<Admitted<'_>>, Refusal> {
+        let (Some(plan), limit) = (plan, self.max_inputs()) else { return Ok(None) };
+        let served = self.lengths.iter().find(|served| served.id == plan).ok_or(Refusal::Plan)?;
+        if !(1..=limit).contains(&inferences) {
+            return Err(Refusal::Inputs { limit });
         }
+        self.admission.admit(account, inferences).map(|slot| Some((served, slot)))
     }
 
     fn max_inputs(&self) -> u64 {
         self.options.max_inputs.min(MAX_INFERENCES)
-    }
-
-    fn model(&self) -> Model<'_> {
-        Model { plan: &self.plan, weights: Some(&self.weights), kernels: &self.kernels }
     }
 }
 

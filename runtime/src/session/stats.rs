@@ -10,6 +10,9 @@ use ufo_ir::{Phases, Plan};
 #[non_exhaustive]
 pub struct Stats {
     pub inferences: u64,
+    /// The number of tokens that the last inputs were padded to, if the plan takes tokens.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub length: Option<usize>,
     pub bytes: Phases<u64>,
     pub predicted_bytes: Phases<u64>,
     pub seconds: Phases<f64>,
@@ -32,6 +35,9 @@ pub struct LayerStats {
     pub op: &'static str,
     /// The ONNX node.
     pub node: String,
+    /// The length whose program it belongs to, if the plan takes tokens.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub length: Option<usize>,
     pub bytes: Phases<u64>,
     pub predicted_bytes: Phases<u64>,
 }
@@ -52,6 +58,7 @@ impl Stats {
                     value: value.to_string(),
                     op: node.op.name(),
                     node: node.origin.clone(),
+                    length: plan.input.length(),
                     bytes: traffic.nodes[value.index()],
                     predicted_bytes: Phases {
                         setup,
@@ -63,6 +70,7 @@ impl Stats {
         );
         Self {
             inferences,
+            length: plan.input.length(),
             bytes,
             predicted_bytes: Phases { online: costs.bytes(inferences).online, ..prepared },
             seconds,
@@ -74,7 +82,7 @@ impl Stats {
         }
     }
 
-    /// With those of an earlier connection under the same plan.
+    /// With those of an earlier connection under the same plan, at any of its lengths.
     pub(super) fn after(mut self, earlier: &Self) -> Self {
         self.inferences += earlier.inferences;
         self.bytes = self.bytes + earlier.bytes;
@@ -82,10 +90,13 @@ impl Stats {
         self.seconds = self.seconds + earlier.seconds;
         self.online_rounds += earlier.online_rounds;
         self.ot_bytes += earlier.ot_bytes;
-        for (layer, earlier) in self.layers.iter_mut().zip(&earlier.layers) {
+        let (same, others): (Vec<_>, Vec<_>) =
+            earlier.layers.iter().partition(|layer| layer.length == self.length);
+        for (layer, earlier) in self.layers.iter_mut().zip(same) {
             layer.bytes = layer.bytes + earlier.bytes;
             layer.predicted_bytes = layer.predicted_bytes + earlier.predicted_bytes;
         }
+        self.layers.extend(others.into_iter().cloned());
         self
     }
 }

@@ -25,4 +25,5 @@ mod segmentation;
 #[path = "../../../compiler/tests/support/mod.rs"]
 mod support;
 mod tables;
+mod text;
 mod warnings;

@@ -63,6 +63,12 @@ pub fn import_with(model: Model, settings: &Settings) -> Result<Graph> {
     import().with_context(|| format!("cannot import {model}"))
 }
 
+/// Whether `settings` leave the shape of some input open.
+pub fn has_open_shape(model: Model, settings: &Settings) -> Result<bool> {
+    let file = file::read(model).with_context(|| format!("cannot import {model}"))?;
+    Ok(signature::Signature::all(&file, settings).is_err())
+}
+
 /// The imported model's outputs for each inference. An inference has flat inputs by name, of which the
 /// model may leave some unused.
 pub fn run_imported(model: Model, inferences: &[HashMap<String, Vec<f32>>]) -> Result<Vec<Vec<Vec<f32>>>> {

@@ -20,7 +20,11 @@ pub struct Reference<'a> {
     rows: &'a [usize],
     /// Per row, each output, tail included.
     outputs: Vec<Vec<Vec<f32>>>,
+    /// A per-token output is judged token by token, so its format here is that of one.
     formats: Vec<OutputFormat>,
+    are_per_token: Vec<bool>,
+    /// Per row, the positions that hold a token and not padding.
+    tokens: Vec<Vec<usize>>,
     kinds: Vec<Kind>,
     /// How many of the first outputs are class scores.
     scores: usize,
@@ -123,23 +127,51 @@ impl<'a> Reference<'a> {
             Ok(graph.infer(&data.row(row)?))
         };
         let outputs: Vec<Vec<Vec<f32>>> = rows.par_iter().map(outputs).collect::<Result<_>>()?;
-        let formats = Vec::from_iter(graph.outputs.iter().map(|(_, format)| format.clone()));
-        let kind = |(at, format): (usize, &OutputFormat)| {
-            let floats = Vec::from_iter(outputs.iter().map(|outputs| &outputs[at][..]));
-            Kind::of(format, at == 0 && task == Task::Classes, &floats)
+        let positions = |&row: &usize| {
+            let real = data.real_tokens(row);
+            // Even an empty text has something to compare.
+            let is_empty = !real.contains(&true);
+            (0..real.len()).filter(|&at| real[at] || is_empty && at == 0).collect()
         };
-        let kinds = formats.iter().enumerate().map(kind).collect();
         let labels = data.labels().filter(|_| Task::has_classes(graph, data));
-        Ok(Self {
+        let mut reference = Self {
             data,
             rows,
             outputs,
-            formats,
-            kinds,
+            formats: graph.outputs.iter().map(|(_, format)| format.of_token()).collect(),
+            are_per_token: graph.outputs.iter().map(|(_, format)| format.is_per_token).collect(),
+            tokens: rows.iter().map(positions).collect(),
+            kinds: Vec::new(),
             scores: usize::from(task.judges_scores(graph)),
             labels: labels.map(|labels| rows.iter().map(|&row| labels[row]).collect()),
             progress: progress.clone(),
-        })
+        };
+        let kind = |(at, format): (usize, &OutputFormat)| {
+            let floats = reference.floats(at, rows.len());
+            match reference.are_per_token[at] {
+                true => Kind::of_tokens(format, &floats),
+                false => Kind::of(format, at == 0 && task == Task::Classes, &floats),
+            }
+        };
+        reference.kinds = reference.formats.iter().enumerate().map(kind).collect();
+        if reference.are_per_token[0] && matches!(reference.kinds[0], Kind::Classes | Kind::Embedding) {
+            reference.scores = 1;
+        }
+        Ok(reference)
+    }
+
+    /// What is judged of the output `at` for a `row`: all its `values`, or those of each real token.
+    fn judged<'b>(&self, at: usize, row: usize, values: &'b [f32]) -> Vec<&'b [f32]> {
+        if !self.are_per_token[at] {
+            return vec![values];
+        }
+        let width: usize = self.formats[at].dims.iter().product();
+        self.tokens[row].iter().map(|position| &values[position * width..][..width]).collect()
+    }
+
+    /// What is judged of the float model's output `at`, for the first `count` rows.
+    fn floats(&self, at: usize, count: usize) -> Vec<&[f32]> {
+        (0..count).flat_map(|row| self.judged(at, row, &self.outputs[row][at])).collect()
     }
 
     pub fn len(&self) -> usize {
@@ -170,23 +202,19 @@ impl<'a> Reference<'a> {
 
     /// For the `answers` to the first rows.
     pub fn accuracy(&self, answers: &[Answer]) -> Accuracy {
-        let floats: Vec<usize> =
-            self.outputs[..answers.len()].iter().map(|outputs| self.formats[0].class(&outputs[0])).collect();
-        let classes: Vec<usize> = answers.iter().map(|answer| answer.class(&self.formats[0])).collect();
+        let class = |values: &[f32]| self.formats[0].class(values);
+        let floats: Vec<usize> = self.floats(0, answers.len()).into_iter().map(class).collect();
+        let classes: Vec<usize> = match answers[0] {
+            Answer::Label(_) => answers.iter().map(Answer::top_class).collect(),
+            Answer::Outputs(_) => self.pairs(answers, 0).iter().map(|pair| class(pair.plan)).collect(),
+        };
         let same = |a: &[usize], b: &[usize]| {
             100.0 * a.iter().zip(b).filter(|(a, b)| a == b).count() as f64 / a.len() as f64
         };
         let mut error = Deviation::default();
-        for (answer, floats) in answers.iter().zip(&self.outputs) {
-            if let Answer::Outputs(outputs) = answer {
-                let reals = outputs
-                    .iter()
-                    .zip(floats)
-                    .zip(&self.formats)
-                    .filter(|(_, format)| !format.tail.is_discrete());
-                reals
-                    .flat_map(|((ours, floats), _)| ours.iter().zip(floats))
-                    .for_each(|(&x, &float)| error.add(x, float));
+        for at in (0..self.formats.len()).filter(|&at| !self.formats[at].tail.is_discrete()) {
+            for Pair { plan, float } in self.pairs(answers, at) {
+                plan.iter().zip(float).for_each(|(&x, &float)| error.add(x, float));
             }
         }
         let labels = &self.labels;
@@ -223,14 +251,11 @@ impl<'a> Reference<'a> {
     /// The largest share of any output's indices that differ.
     fn mismatch(&self, answers: &[Answer]) -> Option<f64> {
         let of_output = |at: usize| {
-            let wrong = |(answer, floats): (&Answer, &Vec<Vec<f32>>)| match answer {
-                Answer::Outputs(outputs) => {
-                    outputs[at].iter().zip(&floats[at]).filter(|(a, b)| a != b).count()
-                }
-                Answer::Label(label) => usize::from(*label as f32 != floats[at][0]),
-            };
-            100.0 * answers.iter().zip(&self.outputs).map(wrong).sum::<usize>() as f64
-                / (answers.len() * self.outputs[0][at].len()) as f64
+            let ours = Vec::from_iter(answers.iter().map(|answer| answer.values(at)));
+            let ours =
+                ours.iter().enumerate().flat_map(|(row, values)| self.judged(at, row, values)).flatten();
+            let floats = self.floats(at, answers.len()).concat();
+            100.0 * ours.zip(&floats).filter(|(x, float)| x != float).count() as f64 / floats.len() as f64
         };
         (0..self.formats.len())
             .filter(|&at| self.formats[at].tail.is_discrete())
@@ -240,11 +265,11 @@ impl<'a> Reference<'a> {
 
     /// The output `at` beside the float model's; empty if the plan reveals only a label.
     fn pairs<'b>(&'b self, answers: &'b [Answer], at: usize) -> Vec<Pair<'b>> {
-        let pairs = answers.iter().zip(&self.outputs).filter_map(|(answer, floats)| match answer {
-            Answer::Outputs(outputs) => Some(Pair { plan: &outputs[at], float: &floats[at] }),
-            Answer::Label(_) => None,
+        let ours = answers.iter().enumerate().flat_map(|(row, answer)| match answer {
+            Answer::Outputs(outputs) => self.judged(at, row, &outputs[at]),
+            Answer::Label(_) => Vec::new(),
         });
-        pairs.collect()
+        ours.zip(self.floats(at, answers.len())).map(|(plan, float)| Pair { plan, float }).collect()
     }
 
     fn worst_column(&self, answers: &[Answer]) -> Option<f64> {

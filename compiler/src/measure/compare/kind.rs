@@ -15,6 +15,8 @@ const UNDECIDED_SHARE: f64 = 0.25;
 const CLASS_LEAD: f64 = 0.4;
 /// Features after a ReLU have a longer tail.
 const CLASS_LEAD_IF_UNSIGNED: f64 = 1.5;
+/// More values for a token are scores over a vocabulary.
+const WIDEST_STATE: usize = 8192;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -56,6 +58,18 @@ impl Kind {
             Tail::None if format.holds_scores() => Self::Vector,
             Tail::Sigmoid | Tail::None => Self::Values,
         }
+    }
+
+    /// The same for a per-token output, given `format` and `floats` for each real token.
+    pub fn of_tokens(format: &OutputFormat, floats: &[&[f32]]) -> Self {
+        if format.tail != Tail::None || !format.holds_scores() {
+            return Self::of(format, false, floats);
+        }
+        // A hidden state has a few huge channels, so among many values a winner shows nothing.
+        let has_winner =
+            if is_long_vector(format) { floats[0].len() > WIDEST_STATE } else { has_a_winner(floats) };
+        let is_named = format.classes.len() > 0 || format.name == "logits";
+        if is_named || has_winner { Self::Classes } else { Self::Embedding }
     }
 }
 

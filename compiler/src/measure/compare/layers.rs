@@ -35,12 +35,15 @@ pub fn layer_errors(
     let (probes, interpreter) =
         (probes(graph, plan, weights)?, clear::Interpreter::new(&plan.program, weights));
     let one = |&row: &usize| {
-        let input = data.row(row)?;
+        let (input, real) = (data.row(row)?, data.real_tokens(row));
         let (floats, mut errors) = (graph.run(&input), vec![Deviation::default(); probes.len()]);
         interpreter.trace(&plan.encode_allowing_missing(&input)?.0, |value, integers| {
             let Some(at) = probes.iter().position(|probe| probe.0 == value) else { return };
             let (node, (_, float_node, scales)) = (&plan.program[value], probes[at]);
             for (index, (&x, &float)) in integers.iter().zip(&floats[float_node]).enumerate() {
+                if node.shape.area() == real.len() && !real[index % real.len()] {
+                    continue;
+                }
                 errors[at].add(x as f32 * scales[index / node.shape.area()], float);
                 errors[at].saturated += u64::from(x != 0 && (x == node.range.high || x == node.range.low));
             }
@@ -52,7 +55,7 @@ pub fn layer_errors(
         let (node, error) =
             (&plan.program[value], rows.iter().fold(Deviation::default(), |sum, row| sum.join(row[at])));
         let (bits, saturated) =
-            (node.range.packed_bits(), 100.0 * error.saturated as f64 / error.count as f64);
+            (node.range.packed_bits(), 100.0 * error.saturated as f64 / error.count.max(1) as f64);
         LayerError {
             value: value.to_string(),
             node: node.origin.clone(),

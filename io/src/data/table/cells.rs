@@ -1,7 +1,7 @@
 //! A table's cells, as spreadsheets and libraries of any locale write them.
 
-use crate::text::decode;
-use anyhow::{Context, Result, ensure};
+use crate::text::decode_lines;
+use anyhow::{Context, Result, bail, ensure};
 use csv::{ReaderBuilder, StringRecord};
 
 /// How libraries and spreadsheets spell a missing value, in lower case.
@@ -35,20 +35,31 @@ impl Record {
 
 impl Cells {
     pub fn parse(bytes: &[u8]) -> Result<Self> {
-        // Converting line ends twice leaves two carriage returns, and DOS tools end a file with Ctrl-Z.
-        let text = decode(bytes)?.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n");
-        let text = text.trim_start_matches('\u{feff}').trim_end_matches(['\n', '\x1a']);
-        ensure!(!text.contains('\0'), "it holds zero bytes, so it is no text; save it as CSV in UTF-8");
-        let (delimiter, start) = match text.as_bytes() {
-            // Excel's way to name it.
-            [b's', b'e', b'p', b'=', delimiter @ ..0x80, b'\n', ..] => (*delimiter, 6),
-            _ => (delimiter(text), 0),
-        };
+        Self::read(&decode_lines(bytes)?, true)
+    }
+
+    /// For cells of prose, whose own quotation marks a lenient reader would drop. Files with tabs often
+    /// leave them as they are.
+    pub fn parse_prose(bytes: &[u8]) -> Result<Self> {
+        let text = decode_lines(bytes)?;
+        let (delimiter, _) = delimiter(&text);
+        match first_bad_quotation(&text, delimiter) {
+            Some(line) if delimiter != b'\t' => bail!(
+                "line {line} starts a cell with a quotation mark that does not end it; put the whole cell in \
+                 quotation marks, and double those within it"
+            ),
+            bad => Self::read(&text, bad.is_none()),
+        }
+    }
+
+    fn read(text: &str, has_quoting: bool) -> Result<Self> {
+        let (delimiter, start) = delimiter(text);
         let body = format!("{}\n", &text[start..]);
         let mut reader = ReaderBuilder::new()
             .has_headers(false)
             .flexible(true)
             .delimiter(delimiter)
+            .quoting(has_quoting)
             .from_reader(body.as_bytes());
         let (mut records, mut cells) = (Vec::<Record>::new(), StringRecord::new());
         let (mut line, mut offset) = (1 + usize::from(start > 0), 0);
@@ -101,9 +112,36 @@ impl Cells {
     }
 }
 
-/// By the first line, outside quotations.
-fn delimiter(text: &str) -> u8 {
+/// By the first line, outside quotations. Also says where the table starts.
+fn delimiter(text: &str) -> (u8, usize) {
+    // Excel's way to name it.
+    if let [b's', b'e', b'p', b'=', delimiter @ ..0x80, b'\n', ..] = text.as_bytes() {
+        return (*delimiter, 6);
+    }
     let unquoted = text.trim_start_matches('\n').split('"').step_by(2).flat_map(str::bytes);
     let first_line = Vec::from_iter(unquoted.take_while(|&byte| byte != b'\n'));
-    b"\t;".iter().copied().find(|delimiter| first_line.contains(delimiter)).unwrap_or(b',')
+    (b"\t;".iter().copied().find(|delimiter| first_line.contains(delimiter)).unwrap_or(b','), 0)
+}
+
+/// The line of the first cell that starts with a quotation mark, but is not quoted as a whole.
+fn first_bad_quotation(text: &str, delimiter: u8) -> Option<usize> {
+    let (bytes, mut at) = (text.as_bytes(), 0);
+    let ends_cell = |at: usize| bytes.get(at).is_none_or(|&byte| byte == delimiter || byte == b'\n');
+    while at < bytes.len() {
+        let start = at;
+        while bytes.get(at) == Some(&b'"') {
+            at = bytes[at + 1..]
+                .iter()
+                .position(|&byte| byte == b'"')
+                .map_or(usize::MAX, |rest| at + rest + 2);
+        }
+        if at == usize::MAX || at > start && !ends_cell(at) {
+            return Some(1 + text[..start].matches('\n').count());
+        }
+        while !ends_cell(at) {
+            at += 1;
+        }
+        at += 1;
+    }
+    None
 }

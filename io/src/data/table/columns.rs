@@ -6,7 +6,7 @@ use crate::{InputFormat, Note, ValueType};
 use anyhow::{Result, bail, ensure};
 use std::collections::{HashMap, HashSet};
 
-const LABEL: &str = "label";
+pub const LABEL: &str = "label";
 /// What pandas calls its index, when it writes it and after it has read it again.
 const INDEX: [&str; 2] = ["", "Unnamed: 0"];
 

@@ -4,6 +4,8 @@ mod cells;
 mod columns;
 mod write;
 
+pub use cells::Cells;
+pub use columns::LABEL;
 pub use write::{Cell, table_bytes};
 
 use super::array::Array;
@@ -11,7 +13,6 @@ use super::rows::Rows;
 use super::show_some;
 use crate::{InputFormat, Note, ValueType};
 use anyhow::{Context, Result};
-use cells::Cells;
 use columns::Columns;
 use std::collections::HashMap;
 

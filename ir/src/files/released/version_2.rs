@@ -25,6 +25,7 @@ frozen! {
         labels,
         ot,
         network,
+        shorter: Vec::new(),
         former_ids: Vec::from_iter::<Option<_>>(version_1_id),
     };
 
@@ -126,5 +127,5 @@ frozen! {
     struct Unit { scale: f32, offset: f32 } -> ufo_io::Unit = ufo_io::Unit { scale, offset };
 
     struct OutputFormat { name: String, dims: Vec<usize>, tail: Tail, units: Units }
-        -> format::OutputFormat = format::OutputFormat { name, dims, tail, units, classes: format::Classes::Indices };
+        -> format::OutputFormat = format::OutputFormat { units, ..format::OutputFormat::new(&name, dims, tail) };
 }

@@ -77,6 +77,11 @@ impl Dots {
         Self { lines, cells, sum: implementations(cells).next().expect("the portable twin runs everywhere") }
     }
 
+    pub(super) fn has_weights_of(&self, other: &Self) -> bool {
+        self.cells == other.cells
+            && self.lines.iter().map(|line| &line.0).eq(other.lines.iter().map(|line| &line.0))
+    }
+
     /// Of `data`, only the low `bits` bits matter, as signed numbers.
     pub(super) fn apply(
         &self,

@@ -21,6 +21,7 @@ use bytemuck::{cast_slice, cast_vec};
 use dots::Dots;
 use multiversion::multiversion;
 use std::num::Wrapping;
+use std::sync::Arc;
 
 /// A grouped convolution.
 #[derive(Clone, Copy)]
@@ -39,7 +40,7 @@ pub struct Kernel {
     /// Of the convolution's operand, as signed numbers.
     bits: u32,
     geometry: Geometry,
-    levels: Levels,
+    levels: Arc<Levels>,
 }
 
 enum Levels {
@@ -91,7 +92,20 @@ impl Kernel {
             Levels::Words(decode(codes))
         };
         let bits = range.map_or(ring, |range| range.signed_bits().min(ring));
-        Self { algorithm, shapes, ring, bits, geometry, levels }
+        Self { algorithm, shapes, ring, bits, geometry, levels: Arc::new(levels) }
+    }
+
+    /// Drops its own copy of the weights if `other`, for an operand of another size, has laid them out alike.
+    pub fn share_weights(&mut self, other: &Self) -> bool {
+        let are_alike = match (&*self.levels, &*other.levels) {
+            (Levels::Dots(ours), Levels::Dots(theirs)) => ours.has_weights_of(theirs),
+            (Levels::Words(ours), Levels::Words(theirs)) => ours == theirs,
+            _ => false,
+        };
+        if are_alike {
+            self.levels = Arc::clone(&other.levels);
+        }
+        are_alike
     }
 
     /// The product, as the integers that it means in the ring.
@@ -108,7 +122,7 @@ impl Kernel {
     }
 
     fn convolve(&self, threads: Threads, data: &[i64]) -> Vec<i64> {
-        match &self.levels {
+        match &*self.levels {
             Levels::Dots(dots) => dots.apply(threads, self.geometry, data, self.bits, self.ring),
             Levels::Words(levels) => words::apply(threads, self.geometry, levels, data, self.ring),
         }

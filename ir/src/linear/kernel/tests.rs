@@ -55,13 +55,30 @@ fn every_kernel_is_exact_in_its_ring() {
         let linear =
             Linear { algorithm, weights: ArrayId(0), codebook: codebook.clone(), method: Method::UNTUNED };
         let mut kernel = Kernel::new(&linear, (input, output), (range, ring), &codes);
-        let cells = if let Levels::Dots(dots) = &kernel.levels { dots.cells } else { Cells::Halves };
+        let cells = if let Levels::Dots(dots) = &*kernel.levels { dots.cells } else { Cells::Halves };
         for sum in dots::implementations(cells) {
-            if let Levels::Dots(dots) = &mut kernel.levels {
+            if let Some(Levels::Dots(dots)) = std::sync::Arc::get_mut(&mut kernel.levels) {
                 (dots.sum, on_bytes) = (sum, on_bytes + usize::from(cells == Cells::Bytes));
             }
             assert_eq!(kernel.apply(Threads::ALL, &data), expected, "case {case}");
         }
     }
     assert!(on_bytes > 10);
+}
+
+#[test]
+fn kernels_for_two_lengths_share_the_same_weights_and_no_others() {
+    let algorithm = Algorithm::Direct { window: Window::POINT, groups: 1 };
+    let codebook = Codebook { offset: -2, importances: vec![1, 2] };
+    let linear = Linear { algorithm, weights: ArrayId(0), codebook, method: Method::UNTUNED };
+    for ring in [20, 40] {
+        let kernel = |length, codes: &[u16]| {
+            Kernel::new(&linear, (Shape::new(4, 1, length), Shape::new(3, 1, length)), (None, ring), codes)
+        };
+        let (codes, data) = ([0, 1, 2, 3, 3, 1, 0, 2, 2, 2, 1, 0], Vec::from_iter(-4..4));
+        let (mut short, long) = (kernel(2, &codes), kernel(9, &codes));
+        assert!(!short.share_weights(&kernel(9, &[1; 12])) && short.share_weights(&long));
+        assert!(std::sync::Arc::ptr_eq(&short.levels, &long.levels));
+        assert_eq!(short.apply(Threads::ALL, &data), kernel(2, &codes).apply(Threads::ALL, &data));
+    }
 }

@@ -1,0 +1,82 @@
+//! A dataset of tokens at one padded length or another.
+
+use super::sequences::Sequences;
+use super::{Dataset, Source};
+use crate::InputFormat;
+use crate::tokens::{Sequence, TokenFormat};
+use anyhow::{Result, bail};
+use std::borrow::Cow;
+
+impl Dataset {
+    /// The length that the rows are padded or cut to, if the model takes tokens.
+    pub fn length(&self) -> Option<usize> {
+        self.format.length()
+    }
+
+    /// The same rows for `format`, which is their own at another length.
+    pub fn at_length(&self, format: &InputFormat) -> Result<Self> {
+        let source = match &self.source {
+            Source::Sequences(sequences) => Source::Sequences(sequences.clone()),
+            Source::Values(rows) => Source::Sequences(Sequences {
+                rows: rows.iter().cloned().map(Sequence::Arrays).collect(),
+                labels: None,
+            }),
+            Source::Joined(files) => {
+                let files = files.iter().map(|(first, file)| Ok((*first, file.at_length(format)?)));
+                Source::Joined(files.collect::<Result<_>>()?)
+            }
+            Source::Array(_)
+            | Source::Parts(_)
+            | Source::Table(_)
+            | Source::Pictures(_)
+            | Source::Folder(_) => {
+                bail!("the data was read for a model that takes no tokens")
+            }
+        };
+        let (path, classes, notes) = (self.path.clone(), self.classes.clone(), self.notes.clone());
+        Ok(Self { path, format: format.clone(), source, classes, notes })
+    }
+
+    /// For each row, the least length at which nothing of it is cut.
+    pub fn needed_lengths(&self) -> impl Iterator<Item = usize> {
+        let rows = (0..self.len()).filter_map(|index| self.sequence(index));
+        rows.map(|(tokens, sequence, _)| tokens.needed_length(&sequence))
+    }
+
+    /// Whether arrays are padded, though the plan knows neither the model's id for that nor a mask to hide it.
+    pub fn is_padded_blindly(&self) -> bool {
+        self.format.tokens.as_ref().is_some_and(|tokens| tokens.tokenizer.is_none() && !tokens.has_mask())
+            && self.needed_lengths().any(|needed| Some(needed) < self.length())
+    }
+
+    /// For each position of a row, whether it holds a token and not padding. Empty if the model takes no tokens.
+    pub fn real_tokens(&self, index: usize) -> Vec<bool> {
+        self.sequence(index)
+            .map_or(Vec::new(), |(tokens, sequence, length)| tokens.real_tokens(&sequence, length))
+    }
+
+    /// The tokens of a row's own text, each with its position. Empty for other data.
+    pub fn spelled_tokens(&self, index: usize) -> Vec<(usize, String)> {
+        let spelled = self.sequence(index).and_then(|(tokens, sequence, length)| {
+            let engine = tokens.tokenizer.as_ref()?.load().ok()?;
+            let own = tokens
+                .tokens(&sequence, length)
+                .into_iter()
+                .enumerate()
+                .filter(|(_, token)| !token.is_special);
+            Some(own.map(|(position, token)| (position, engine.spell(token.id))).collect())
+        });
+        spelled.unwrap_or_default()
+    }
+
+    fn sequence(&self, index: usize) -> Option<(&TokenFormat, Cow<'_, Sequence>, usize)> {
+        let (tokens, length) = self.format.tokens.as_ref().zip(self.length())?;
+        let (file, index) = self.locate(index);
+        let sequence = match &file.source {
+            Source::Sequences(sequences) => Cow::Borrowed(sequences.rows.get(index)?),
+            Source::Values(rows) => Cow::Owned(Sequence::Arrays(rows.get(index)?.clone())),
+            _ => return None,
+        };
+        Some((tokens, sequence, length))
+    }
+}

@@ -1,0 +1,82 @@
+//! Data for a model that takes tokens: texts, or arrays of ids of any width.
+
+use super::array::Array;
+use super::classes::Classes;
+use super::file::{self, FileKind};
+use super::origin::Data;
+use super::rows::Rows;
+use super::texts::Texts;
+use super::{npy, npz};
+use crate::shape::show_dims;
+use crate::tokens::{Sequence, TokenFormat};
+use crate::{InputFormat, Note, Pixels, ValueType};
+use anyhow::{Context, Result, bail, ensure};
+use std::path::Path;
+use std::sync::Arc;
+
+#[derive(Clone)]
+pub struct Sequences {
+    pub rows: Arc<[Sequence]>,
+    /// The cells of a table's column `label`.
+    pub labels: Option<Vec<String>>,
+}
+
+pub fn read(
+    data: &Data,
+    (format, tokens): (&InputFormat, &TokenFormat),
+    notes: &mut Vec<Note>,
+) -> Result<(Sequences, Classes)> {
+    let from_disk;
+    let (kind, bytes): (_, &[u8]) = match data {
+        Data::Texts(texts) => {
+            return of_texts(Texts::unlabelled(texts.iter().map(|text| (text.clone(), None))), tokens, notes);
+        }
+        Data::TextPairs(pairs) => {
+            let rows = pairs.iter().cloned().map(|(first, second)| (first, Some(second)));
+            return of_texts(Texts::unlabelled(rows), tokens, notes);
+        }
+        Data::Path(path) if !path.is_dir() => {
+            from_disk = file::read(path, file::identify_for_tokens)?;
+            (from_disk.0, &from_disk.1)
+        }
+        Data::Bytes(bytes) => (file::identify_for_tokens(bytes, Path::new(""))?, bytes),
+        Data::Table(bytes) => (FileKind::Table, bytes),
+        Data::Path(_) | Data::Pictures(_) | Data::Paths(_) => bail!("{}", file::GIVE_TEXT),
+    };
+    let (arrays, labels) = match kind {
+        FileKind::Table => return of_texts(Texts::of_table(bytes, notes)?, tokens, notes),
+        FileKind::Lines => return of_texts(Texts::of_lines(bytes, notes)?, tokens, notes),
+        FileKind::Npz if !format.parts.is_empty() => npz::read_parts(bytes, &format.parts)?,
+        FileKind::Npz => npz::read(bytes, notes).map(|(ids, labels)| (vec![ids], labels))?,
+        _ if !format.parts.is_empty() => bail!(npz::advice(&format.parts)),
+        _ => (vec![npy::read(bytes)?], None),
+    };
+    let rows = of_arrays(arrays, notes)?;
+    let classes = labels.map(|labels| Classes::of_array(&labels, rows.len())).transpose()?;
+    Ok((Sequences { rows, labels: None }, classes.unwrap_or_default()))
+}
+
+fn of_texts(texts: Texts, tokens: &TokenFormat, notes: &mut Vec<Note>) -> Result<(Sequences, Classes)> {
+    let rows = texts.tokenize(tokens.tokenizer.as_ref().context(file::NO_TOKENIZER)?, notes)?.into();
+    let classes = texts.labels.as_ref().map(|cells| Classes::of_cells(cells, &[])).unwrap_or_default();
+    Ok((Sequences { rows, labels: texts.labels }, classes))
+}
+
+/// One array for each of the model's inputs.
+fn of_arrays(arrays: Vec<Array>, notes: &mut Vec<Note>) -> Result<Arc<[Sequence]>> {
+    let dims = arrays[0].dims.clone();
+    ensure!(
+        (1..=2).contains(&dims.len()) && !dims.contains(&0) && arrays.iter().all(|array| array.dims == dims),
+        "expected arrays of one shape, rows x tokens, but found {}",
+        Vec::from_iter(arrays.iter().map(|array| show_dims(&array.dims))).join(", ")
+    );
+    let plain = InputFormat::plain(vec![dims[dims.len() - 1]], false);
+    let format = InputFormat { pixels: Pixels::None, value_type: ValueType::Whole, ..plain };
+    let inputs =
+        arrays.into_iter().map(|array| Rows::new(array, &format, notes)).collect::<Result<Vec<_>>>()?;
+    if let Some(missing) = inputs.iter().find_map(|rows| rows.missing.as_ref()) {
+        bail!("{missing}; fix or remove that row");
+    }
+    let row = |index| Sequence::Arrays(inputs.iter().flat_map(|rows| rows.row(index, &format)).collect());
+    Ok((0..inputs[0].count).map(row).collect())
+}
