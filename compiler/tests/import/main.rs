@@ -1,14 +1,18 @@
 //! The ONNX frontend: what it computes, how few nodes it needs, and what it refuses.
 
+mod attention;
+mod composite;
 mod corners;
 mod files;
 mod folding;
 mod operators;
 mod quantized;
 mod random;
+mod recurrent;
 mod refusals;
 #[path = "../support/mod.rs"]
 mod support;
+mod transformer;
 
 use std::path::Path;
 use support::Model;
@@ -38,7 +42,7 @@ fn is_close(actual: &[f32], expected: &[f32]) -> bool {
 #[track_caller]
 fn checked(model: &mut Model) -> Graph {
     let graph = import(model);
-    let volume = graph.nodes[0].shape.volume() as i64;
+    let volume = graph.input.dims.iter().product::<usize>() as i64;
     let inputs: Vec<_> = (0..2).map(|_| model.draw(volume, -2.0..2.0)).collect();
     for (input, expected) in inputs.iter().zip(onnx::reference(model.save().path(), None, &inputs).unwrap()) {
         let actual = evaluate(&graph, input);

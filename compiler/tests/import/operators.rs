@@ -153,7 +153,7 @@ fn nodes_may_be_unordered_or_unused_and_weights_listed_as_inputs() {
     let mut model = Model::new(&[1, 4]);
     let x = model.dense(INPUT, 4, 3);
     let y = model.op("Relu", &[&x]);
-    model.op("LSTM", &[&x]);
+    model.op("Det", &[&x]);
     model.graph.node.reverse();
     let mut listed = model.graph.input[0].clone();
     listed.name = model.graph.initializer[0].name.clone();

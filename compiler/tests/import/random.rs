@@ -1,6 +1,7 @@
 //! Seeded random models, sound and corrupted.
 
 use crate::support::{for_seeds, random_model};
+use crate::transformer::random_transformer;
 use crate::{checked, evaluate};
 use rand::RngExt;
 use tract_onnx::pb::GraphProto;
@@ -13,7 +14,8 @@ const SEEDS: u64 = 200;
 /// What the rest of the compiler relies on.
 fn assert_well_formed(graph: &Graph) {
     assert!(matches!(graph.nodes[0].op, Op::Input));
-    assert_eq!(graph.nodes[0].shape.volume(), graph.input.dims.iter().product::<usize>());
+    let volume: usize = graph.input.dims.iter().product();
+    assert!(graph.client.is_some() || graph.nodes[0].shape.volume() == volume);
     let consumers = graph.consumers();
     for (index, node) in graph.nodes.iter().enumerate().skip(1) {
         assert!(node.inputs.iter().all(|&input| input < index));
@@ -45,6 +47,18 @@ fn assert_well_formed(graph: &Graph) {
                 assert!(shapes.iter().all(|part| (part.height, part.width) == (shape.height, shape.width)));
                 assert_eq!(shapes.iter().map(|part| part.channels).sum::<usize>(), shape.channels);
             }
+            Op::Feed(feed) => assert!(feed.start + shape.volume() <= input.volume()),
+            Op::InnerProducts { factor } => {
+                assert!(*factor > 0.0 && input.channels % shape.channels == 0);
+                assert_eq!(input.channels, shapes[1].channels);
+                assert_eq!((input.area(), shapes[1].area()), (shape.height, shape.width));
+            }
+            Op::WeightedMean => {
+                assert!(matches!(graph.nodes[node.inputs[1]].op, Op::Exponentials));
+                assert!(input.channels == shape.channels && input.channels % shapes[1].channels == 0);
+                assert_eq!((shape.area(), input.area()), (shapes[1].height, shapes[1].width));
+            }
+            Op::Shift(constants) => assert!(constants.len() == shape.volume() && input == shape),
             _ => assert!(shapes.iter().all(|&operand| operand == shape)),
         }
     }
@@ -55,13 +69,18 @@ fn random_models_compute_what_tract_does() {
     for_seeds(SEEDS, |seed| assert_well_formed(&checked(&mut random_model(seed))));
 }
 
+#[test]
+fn random_transformers_compute_what_tract_does() {
+    for_seeds(SEEDS / 2, |seed| assert_well_formed(&checked(&mut random_transformer(seed))));
+}
+
 /// A corrupt file is refused, or it is another sound model.
 fn assert_sound_or_refused(bytes: &[u8]) {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, bytes).unwrap();
     if let Ok(graph) = onnx::import(file.path(), None) {
         assert_well_formed(&graph);
-        evaluate(&graph, &vec![0.5; graph.nodes[0].shape.volume()]);
+        evaluate(&graph, &vec![0.5; graph.input.dims.iter().product()]);
     }
 }
 

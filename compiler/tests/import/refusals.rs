@@ -14,13 +14,12 @@ fn refused(dims: &[i64], phrases: &[&str], build: impl FnOnce(&mut Model) -> Str
 #[test]
 fn all_unsupported_operators_are_named_at_once() {
     let lines = [
-        r#"LSTM at "lstm0", "lstm2""#,
-        r#"Floor (supported on constants only) at "floor1""#,
+        r#"Det at "det0", "det2""#,
+        r#"Floor (supported only on constants, and in the client's part of the model) at "floor1""#,
         r#"com.example.Relu at "relu3""#,
     ];
     refused(&[1, 4], &lines, |model| {
-        let x =
-            ["LSTM", "Floor", "LSTM"].iter().fold(INPUT.to_owned(), |x, op_type| model.op(op_type, &[&x]));
+        let x = ["Det", "Floor", "Det"].iter().fold(INPUT.to_owned(), |x, op_type| model.op(op_type, &[&x]));
         model.node("Relu", &[&x]).domain("com.example").add()
     });
 }
@@ -47,7 +46,7 @@ fn the_limits_of_operators_are_named() {
     });
     refused(&[1, 2, 3, 3], &["conv0", "do not fit"], |model| model.conv(INPUT, &[1, 3, 2, 2]).add());
     refused(&[1, 1, 2, 2], &["conv0", "must be a constant"], |model| model.op("Conv", &[INPUT, INPUT]));
-    refused(&[1, 2, 2], &["matmul0", "both factors"], |model| model.op("MatMul", &[INPUT, INPUT]));
+    refused(&[1, 2, 3], &["matmul0", "do not fit"], |model| model.op("MatMul", &[INPUT, INPUT]));
     refused(&[1, 2], &["ConvInteger", "compile the float model"], |model| {
         model.op("ConvInteger", &[INPUT, INPUT])
     });

@@ -10,7 +10,7 @@ use std::collections::HashMap;
 use ufo_ir::geometry::{Layout, Shape, Window, checked_volume, greatest_common_divisor};
 
 /// The most elements of all constants, weights and activations together; BERT-base at 128 tokens has 300 million.
-const MAX_TOTAL_ELEMENTS: usize = 1 << 31;
+const MAX_TOTAL_ELEMENTS: usize = 1 << 30;
 
 /// The most nodes before simplification; one operator may need several.
 const MAX_STEPS: usize = 100_000;

@@ -156,10 +156,22 @@ impl<'a> Call<'a> {
         self.attribute(name, AttributeType::Tensor)?.map(tensor).transpose()
     }
 
+    pub fn text(&self, name: &str) -> Result<Option<String>> {
+        Ok(self
+            .attribute(name, AttributeType::String)?
+            .map(|attribute| String::from_utf8_lossy(&attribute.s).into()))
+    }
+
+    pub fn texts(&self, name: &str) -> Result<Option<Vec<String>>> {
+        let text = |bytes: &Vec<u8>| String::from_utf8_lossy(bytes).into();
+        Ok(self
+            .attribute(name, AttributeType::Strings)?
+            .map(|attribute| attribute.strings.iter().map(text).collect()))
+    }
+
     /// One of `choices`; the first is the default.
     pub fn choice(&self, name: &str, choices: &[&'static str]) -> Result<&'static str> {
-        let Some(attribute) = self.attribute(name, AttributeType::String)? else { return Ok(choices[0]) };
-        let text = String::from_utf8_lossy(&attribute.s);
+        let Some(text) = self.text(name)? else { return Ok(choices[0]) };
         let chosen = choices.iter().copied().find(|choice| choice.eq_ignore_ascii_case(&text));
         chosen.with_context(|| format!("{name} {text:?} is not supported; use {}", choices.join(" or ")))
     }

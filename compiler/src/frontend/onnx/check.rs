@@ -66,7 +66,7 @@ fn compare(model: file::Model, lowered: &Lowered, graph: &Graph, input: &[f32]) 
         })
         .collect();
 
-    let mut model = for_tract(model, signatures, values)?;
+    let mut model = for_tract(model, lowered)?;
     let unchecked = |error: anyhow::Error| {
         let cause = error.root_cause().to_string();
         let cause: String = cause.lines().next().unwrap_or_default().chars().take(120).collect();
@@ -76,7 +76,7 @@ fn compare(model: file::Model, lowered: &Lowered, graph: &Graph, input: &[f32]) 
         Ok(mut answers) => answers.remove(0),
         Err(error) => return unchecked(error),
     };
-    let mut ours = graph.answer(&graph.run(&input[0]));
+    let mut ours = graph.infer(&input[0]);
     graph.label.iter().for_each(|format| format.finish(&mut ours[0]));
     let differs = |at: &usize| misses(&ours[*at], &answers[*at], graph.outputs[*at].1.tail, tolerance) > 0;
     let Some(output) = (0..ours.len()).find(differs) else { return Ok(None) };

@@ -71,6 +71,8 @@ impl ElementType {
             Self::BFloat16 => bf16::from_f32(x as f32).to_f64(),
             Self::BOOL => f64::from(x != 0.0),
             Self::Integer { low, high, .. } if (low..=high).contains(&x.trunc()) => x.trunc(),
+            // T5's buckets of distances cast the logarithm of zero, and then discard it. All processors give this.
+            Self::Integer { low, .. } if x == f64::NEG_INFINITY && low < -EXACT_INTEGERS => low,
             Self::Integer { .. } => {
                 let Some([low, high]) = from.widened().range() else {
                     bail!("the constant {x} does not fit the integers that it is cast to; clip it first")

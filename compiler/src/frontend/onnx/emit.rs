@@ -44,6 +44,50 @@ impl<'a> Emitter<'a> {
         self.op(op_type, &[input, &axes])
     }
 
+    pub fn with_number(&mut self, op_type: &str, input: &str, number: f32) -> String {
+        let number = self.floats(&[], &[number]);
+        self.op(op_type, &[input, &number])
+    }
+
+    /// `input` plus `term`, if there is one.
+    pub fn plus(&mut self, input: String, term: Option<&str>) -> String {
+        term.map(|term| self.op("Add", &[&input, term])).unwrap_or(input)
+    }
+
+    pub fn reshape(&mut self, input: &str, dims: &[usize]) -> String {
+        let dims = self.ints(&Vec::from_iter(dims.iter().map(|&size| size as i64)));
+        self.op("Reshape", &[input, &dims])
+    }
+
+    pub fn transpose(&mut self, input: &str, perm: &[i64]) -> String {
+        self.with("Transpose", &[input], vec![attribute::ints("perm", perm.to_vec())])
+    }
+
+    pub fn concat(&mut self, parts: &[String], axis: i64) -> String {
+        self.with(
+            "Concat",
+            &Vec::from_iter(parts.iter().map(String::as_str)),
+            vec![attribute::int("axis", axis)],
+        )
+    }
+
+    /// The slices at `places` along `axis`.
+    pub fn pick(&mut self, input: &str, axis: i64, places: impl Iterator<Item = usize>) -> String {
+        let places = self.ints(&Vec::from_iter(places.map(|place| place as i64)));
+        self.with("Gather", &[input, &places], vec![attribute::int("axis", axis)])
+    }
+
+    /// One slice, without that axis.
+    pub fn at(&mut self, input: &str, axis: i64, place: usize) -> String {
+        let place = self.int(place as i64);
+        self.with("Gather", &[input, &place], vec![attribute::int("axis", axis)])
+    }
+
+    /// The floats 0, 1, 2 and so on.
+    pub fn count(&mut self, length: usize) -> String {
+        self.floats(&[length], &Vec::from_iter((0..length).map(|place| place as f32)))
+    }
+
     pub fn cast(&mut self, input: &str, to: DataType) -> String {
         self.with("Cast", &[input], vec![attribute::int("to", to as i64)])
     }
@@ -54,6 +98,14 @@ impl<'a> Emitter<'a> {
             dims,
             data_type: DataType::Float as i32,
             float_data: values.to_vec(),
+            ..Default::default()
+        })
+    }
+
+    pub fn int(&mut self, value: i64) -> String {
+        self.constant(TensorProto {
+            data_type: DataType::Int64 as i32,
+            int64_data: vec![value],
             ..Default::default()
         })
     }
@@ -78,10 +130,12 @@ impl<'a> Emitter<'a> {
         self.with("Constant", &[], vec![value])
     }
 
-    /// The nodes, with `results` as the replaced node's outputs.
+    /// The nodes, with `results` as the replaced node's outputs. An empty one is left undefined.
     pub fn finish(mut self, results: &[&str]) -> Vec<NodeProto> {
-        for (result, output) in
-            results.iter().zip(&self.replaced.output).filter(|(_, output)| !output.is_empty())
+        for (result, output) in results
+            .iter()
+            .zip(&self.replaced.output)
+            .filter(|(result, output)| !result.is_empty() && !output.is_empty())
         {
             self.op("Identity", &[result]);
             self.nodes.iter_mut().rev().take(1).for_each(|last| last.output = vec![output.clone()]);

@@ -24,6 +24,8 @@ pub struct Lowered {
     pub inputs: Vec<Signature>,
     /// What each tensor of the model became, unless it waits for a mask.
     pub values: HashMap<String, Value>,
+    /// The nodes that each composite operator stands for, by its outputs.
+    pub expansions: HashMap<Vec<String>, Vec<NodeProto>>,
 }
 
 pub fn lower(model: &Model, settings: &Settings) -> Result<Lowered> {
@@ -167,6 +169,7 @@ fn finish<'a>(
         graph,
         inputs: inputs.to_vec(),
         values: unmasked.map(|(name, operand)| (name, operand.value)).collect(),
+        expansions: walk.expansions,
     })
 }
 

@@ -5,8 +5,8 @@
 
 use super::builder::Builder;
 use super::call::{Call, Operand};
-use super::client::{self, Clear, Content, HUGE};
-use super::constant::{Constant, broadcast_dims};
+use super::client::{self, Clear, Client, Content, HUGE};
+use super::constant::{Constant, broadcast_dims, with_rank};
 use super::element::ElementType;
 use super::ops::{self, Binary};
 use super::value::{Tensor, Value};
@@ -14,7 +14,7 @@ use crate::frontend::float::Op;
 use anyhow::{Result, bail, ensure};
 use std::collections::HashMap;
 use tract_onnx::pb::{NodeProto, ValueInfoProto};
-use ufo_ir::prefix::Binary::{Equal, Less, Max, Min, Subtract};
+use ufo_ir::prefix::Binary::{Add, Equal, Less, Max, Min, Multiply, Subtract};
 
 /// Beside a constant this large, a float loses the score that is added to it.
 const ABSORBING: f64 = 1e8;
@@ -48,7 +48,13 @@ pub enum Selector {
 pub struct Exclusion {
     /// Flags that broadcast to the tensor's shape.
     kept: Clear,
+    /// The sum of each element's huge constants. Where several masks leave a row nothing, as left padding
+    /// does under a causal mask, a softmax still takes the elements that they lower least.
+    penalty: Clear,
+    /// By the mildest of the masks.
     if_none: IfNone,
+    /// Whether any of them absorbs the scores.
+    absorbs: bool,
 }
 
 /// What a softmax gives for a row in which nothing is kept.
@@ -112,15 +118,26 @@ pub fn lower(builder: &mut Builder, call: &Call, selector: Selector) -> Result<O
     for other in exclusions {
         all = Exclusion {
             kept: builder.client.binary(Min, &all.kept, &other.kept)?,
-            if_none: all.if_none.max(other.if_none),
+            // A replacement discards what earlier masks added.
+            penalty: match op_type {
+                "Where" => builder.client.choose(&other.kept, &all.penalty, &other.penalty)?,
+                _ => builder.client.binary(Add, &all.penalty, &other.penalty)?,
+            },
+            if_none: all.if_none.min(other.if_none),
+            absorbs: all.absorbs || other.absorbs,
         };
     }
     if client::rearranges(call.node) {
-        let whole = builder.client.broadcast(&all.kept, &call.value(0)?.dims())?;
-        all.kept = client::rearrange(builder, call, &[whole])?.swap_remove(0);
+        for part in [&mut all.kept, &mut all.penalty] {
+            let whole = builder.client.broadcast(part, &call.value(0)?.dims())?;
+            *part = client::rearrange(builder, call, &[whole])?.swap_remove(0);
+        }
     }
     let dims = broadcast_dims(&value.dims(), &all.kept.dims)?;
-    let value = Value::from(builder.broadcast(value.real()?, &dims, None)?);
+    let value: Value = match &value {
+        Value::Constant(bias) => bias.broadcast(&dims)?.into(),
+        Value::Variable(..) => builder.broadcast(value.real()?, &dims, None)?.into(),
+    };
     Ok(Some(Operand { exclusion: Some(all), ..value.into() }))
 }
 
@@ -155,10 +172,22 @@ fn is_secret_variable(call: &Call, index: usize) -> bool {
     matches!(call.optional(index), Some(Value::Variable(..))) && call.clear(index).is_none()
 }
 
+/// Whether the operand `index` can be what a mask applies to. Some models mask a learnt bias, and
+/// add that to their scores.
+fn is_maskable(call: &Call, index: usize) -> bool {
+    let is_mask = |operand: &Operand| match &operand.clear {
+        Some(clear) => call.node.op_type == "Where" || matches!(clear.content, Content::Mask { .. }),
+        None => false,
+    };
+    let is_bias =
+        matches!(call.operand(index), Some(Operand { value: Value::Constant(_), is_public: false, .. }));
+    is_secret_variable(call, index) || is_bias && call.operands().iter().flatten().any(is_mask)
+}
+
 /// Scores plus a mask: the scores plus its finite part, and the exclusion.
 fn added(builder: &mut Builder, call: &Call, selector: Selector) -> Result<Option<(Value, Exclusion)>> {
     let is_difference = call.node.op_type == "Sub";
-    let (scores, mask) = match [0, 1].map(|index| is_secret_variable(call, index)) {
+    let (scores, mask) = match [0, 1].map(|index| is_maskable(call, index)) {
         [true, false] => (call.value(0)?, 1),
         [false, true] if !is_difference => (call.value(1)?, 0),
         _ => return Ok(None),
@@ -196,7 +225,7 @@ fn split_constant(
         &addend.map(ElementType::BOOL, |x| f64::from(!is_masked(x))),
         &format!("the mask in {name}"),
     )?;
-    Ok(Some(((!is_pure).then(|| rest.into()), Exclusion { kept, if_none: IfNone::after_adding(fill) })))
+    Ok(Some(((!is_pure).then(|| rest.into()), Exclusion::new(&mut builder.client, kept, fill)?)))
 }
 
 fn split_clear(
@@ -221,8 +250,11 @@ fn split_clear(
         let is_sound = client.not(&rest)?;
         kept = client.undefined_unless(&is_sound, &kept)?;
     }
-    let rest = if is_pure { None } else { Some(builder.feed(&rest)?.into()) };
-    Ok(Some((rest, Exclusion { kept, if_none: IfNone::after_adding(fill) })))
+    let exclusion = Exclusion::new(client, kept, -fill.abs())?;
+    Ok(Some(match is_pure {
+        true => (None, Exclusion { penalty: addend.clone(), ..exclusion }),
+        false => (Some(builder.feed(&rest)?.into()), exclusion),
+    }))
 }
 
 /// A `Where` that puts a huge constant in place of scores.
@@ -233,16 +265,14 @@ fn replaced(builder: &mut Builder, call: &Call) -> Result<Option<(Value, Exclusi
     };
     let (scores, fill) = match (fill(1), fill(2)) {
         _ if is_secret_variable(call, 0) => return Ok(None),
-        (Some(fill), None) if is_secret_variable(call, 2) => (2, fill),
-        (None, Some(fill)) if is_secret_variable(call, 1) => (1, fill),
+        (Some(fill), None) if is_maskable(call, 2) => (2, fill),
+        (None, Some(fill)) if is_maskable(call, 1) => (1, fill),
         _ => return Ok(None),
     };
     let condition = builder.client.operand(call, 0)?;
     let kept = if scores == 1 { condition } else { builder.client.not(&condition)? };
-    Ok(Some((
-        call.value(scores)?.clone(),
-        Exclusion { kept, if_none: IfNone::after_adding(fill).max(IfNone::Uniform) },
-    )))
+    // However small the constant is, the scores are lost.
+    Ok(Some((call.value(scores)?.clone(), Exclusion::new(&mut builder.client, kept, fill.min(-ABSORBING))?)))
 }
 
 /// `call` with its operand's mask applied, if it takes a maximum.
@@ -262,39 +292,52 @@ fn exclude(builder: &mut Builder, x: &Tensor, kept: &Clear) -> Result<Tensor> {
 }
 
 impl Exclusion {
-    /// Whether each row along `axes` keeps nothing, and the flags with such rows kept whole.
-    fn revived(&self, builder: &mut Builder, x: &Tensor, axes: &[usize]) -> Result<(Clear, Clear)> {
-        let client = &mut builder.client;
-        let kept = self.kept.reshape(&super::constant::with_rank(&self.kept.dims, x.rank()))?;
-        let any = client.reduce(&kept, axes, Max)?;
-        let is_empty = client.with_number(Equal, &any, 0.0)?;
-        Ok((client.binary(Max, &kept, &is_empty)?, is_empty))
+    fn new(client: &mut Client, kept: Clear, fill: f64) -> Result<Self> {
+        let (zero, lowered, if_none) =
+            (client.number(0.0)?, client.number(fill)?, IfNone::after_adding(fill));
+        let penalty = client.choose(&kept, &zero, &lowered)?;
+        Ok(Self { kept, penalty, if_none, absorbs: if_none != IfNone::Unmasked })
+    }
+
+    /// The flags of the elements with the mildest penalty in their row along `axes`, and that penalty.
+    fn mildest(&self, client: &mut Client, x: &Tensor, axes: &[usize]) -> Result<(Clear, Clear)> {
+        let penalty = self.penalty.reshape(&with_rank(&self.penalty.dims, x.rank()))?;
+        let mildest = client.reduce(&penalty, axes, Max)?;
+        let is_mildest = client.binary(Equal, &penalty, &mildest)?;
+        Ok((client.binary(Max, &self.kept, &is_mildest)?, mildest))
     }
 
     /// The scores `x`, for a last softmax along `axes`.
     pub fn before_last_softmax(&self, builder: &mut Builder, x: &Tensor, axes: &[usize]) -> Result<Tensor> {
-        let (revived, is_empty) = self.revived(builder, x, axes)?;
+        let client = &mut builder.client;
+        let (revived, mildest) = self.mildest(client, x, axes)?;
         let kept = match self.if_none {
             IfNone::Unmasked => revived,
             IfNone::Uniform => self.kept.clone(),
-            IfNone::Zeros => builder
-                .client
-                .not(&is_empty)
-                .and_then(|is_sound| builder.client.undefined_unless(&is_sound, &self.kept))?,
+            IfNone::Zeros => {
+                let is_empty = client.with_number(Less, &mildest, -HUGE / 2.0)?;
+                let is_sound = client.not(&is_empty)?;
+                client.undefined_unless(&is_sound, &self.kept)?
+            }
         };
         exclude(builder, x, &kept)
     }
 
     /// The further operands of [`Op::Exponentials`] on `x`, whose rows lie along `axes`.
     pub fn of_exponentials(&self, builder: &mut Builder, x: &Tensor, axes: &[usize]) -> Result<[usize; 2]> {
-        let (revived, is_empty) = self.revived(builder, x, axes)?;
-        let (client, one) = (&mut builder.client, Constant::scalar(1.0));
-        let one = client.constant(&one)?;
+        let client = &mut builder.client;
+        let ((revived, mildest), one) = (self.mildest(client, x, axes)?, client.number(1.0)?);
         let left_out = client.binary(Subtract, &one, &revived)?;
         let (forced, least) = match self.if_none {
-            IfNone::Unmasked => (left_out.clone(), 0),
-            IfNone::Uniform => (client.binary(Subtract, &left_out, &is_empty)?, -1),
+            IfNone::Unmasked if !self.absorbs => (left_out.clone(), 0),
             IfNone::Zeros => (client.binary(Subtract, &one, &self.kept)?, 0),
+            IfNone::Unmasked | IfNone::Uniform => {
+                let is_absorbed = client.with_number(Less, &mildest, -ABSORBING / 2.0)?;
+                let is_uniform = client.binary(Multiply, &revived, &is_absorbed)?;
+                let forced = client.binary(Subtract, &left_out, &is_uniform)?;
+                let is_infinite = client.with_number(Less, &mildest, f32::MIN)?;
+                (client.choose(&is_infinite, &one, &forced)?, -1)
+            }
         };
         Ok([builder.feed_like(x, &left_out, [0, 1])?, builder.feed_like(x, &forced, [least, 1])?])
     }

@@ -7,6 +7,7 @@ mod builder;
 mod call;
 mod check;
 mod client;
+mod composite;
 mod constant;
 mod convention;
 mod decode;

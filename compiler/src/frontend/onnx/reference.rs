@@ -2,7 +2,7 @@
 
 use super::file;
 use super::for_tract::for_tract;
-use super::lower::{Lowered, lower};
+use super::lower::lower;
 use super::signature::Signature;
 use anyhow::{Context, Result, anyhow, ensure};
 use std::cell::Cell;
@@ -20,9 +20,8 @@ pub fn reference(
 ) -> Result<Vec<Vec<Vec<f32>>>> {
     let evaluate = || {
         let model = file::read(path.into())?;
-        let Lowered { inputs: signatures, values, .. } = lower(&model, &input_shape.into())?;
-        let model = for_tract(model, &signatures, &values)?;
-        run_catching_panics(&model, &signatures, inputs)
+        let lowered = lower(&model, &input_shape.into())?;
+        run_catching_panics(&for_tract(model, &lowered)?, &lowered.inputs, inputs)
     };
     evaluate().with_context(|| format!("cannot run {} with tract", path.display()))
 }

@@ -100,7 +100,7 @@ pub fn check_operators(model: &Model, nodes: &[&NodeProto], has_client: bool) ->
         // Of its second input, CastLike reads only the type.
         let read = if node.op_type == "CastLike" { 1 } else { node.input.len() };
         let on_variable = node.input.iter().take(read).any(|input| variable.contains(input));
-        let on_client = client::knows(node)
+        let on_client = (client::knows(node) || ops::is_composite(node))
             && node.input.iter().take(read).all(|input| clear.contains(input) || !variable.contains(input));
         if on_client {
             clear.extend(&node.output);

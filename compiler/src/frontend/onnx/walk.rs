@@ -21,6 +21,8 @@ use ufo_ir::format::{OutputFormat, Tail};
 pub struct Walk<'a> {
     pub builder: Builder,
     pub values: HashMap<String, Operand>,
+    /// The nodes that each composite operator stands for, by its outputs.
+    pub expansions: HashMap<Vec<String>, Vec<NodeProto>>,
     model: &'a Model,
     initializers: HashMap<&'a str, &'a TensorProto>,
     producers: Producers<'a>,
@@ -41,6 +43,7 @@ impl<'a> Walk<'a> {
         Self {
             builder,
             values: HashMap::new(),
+            expansions: HashMap::new(),
             model,
             initializers: model
                 .graph
@@ -65,7 +68,7 @@ impl<'a> Walk<'a> {
         }
         match self.model.graph.node.iter().find(|node| node.output.iter().any(|output| output == tensor)) {
             Some(node) => bail!(
-                "{tensor:?} is an extra output of {} node {:?}, of which only the first is supported",
+                "{tensor:?} is an extra output of {} node {:?} that is not supported; export without it",
                 node.op_type,
                 name(node)
             ),
@@ -98,19 +101,44 @@ impl<'a> Walk<'a> {
     }
 
     pub fn step(&mut self, node: &'a NodeProto) -> Result<()> {
-        let outcome = match spelled::norm(node, self.model.opset, &self.producers, &self.values) {
-            Some(nodes) => nodes.iter().try_for_each(|node| self.lower(node)),
-            None => self.lower(node),
-        };
-        outcome.with_context(|| format!("{} node {:?}", node.op_type, name(node)))
+        self.rewrite_and_lower(node).with_context(|| format!("{} node {:?}", node.op_type, name(node)))
     }
 
-    fn lower(&mut self, node: &NodeProto) -> Result<()> {
+    fn rewrite_and_lower(&mut self, node: &'a NodeProto) -> Result<()> {
+        let is_last = !node.output.iter().any(|output| self.inner.contains(&**output));
+        let call = self.call(node, is_last)?;
+        if ops::is_composite(node) {
+            let nodes = ops::expand(call)?;
+            let mut selected = masks::selected_tensors(&Vec::from_iter(&nodes), &[]);
+            let own = nodes.iter().flat_map(|node| &node.output);
+            self.selected.extend(own.filter_map(|tensor| selected.remove_entry(tensor)));
+            self.lower_all(&nodes)?;
+            self.expansions.insert(node.output.clone(), nodes);
+            return Ok(());
+        }
+        let (producers, values) = (&self.producers, &self.values);
+        match spelled::norm(node, call.opset, producers, values)
+            .or_else(|| spelled::product(node, call.opset, producers, values))
+        {
+            Some(nodes) => self.lower_all(&nodes),
+            None => self.lower(call),
+        }
+    }
+
+    fn call<'b>(&mut self, node: &'b NodeProto, is_last: bool) -> Result<Call<'b>> {
         let operands =
             node.input.iter().map(|input| (!input.is_empty()).then(|| self.operand(input)).transpose());
-        let operands: Vec<Option<Operand>> = operands.collect::<Result<_>>()?;
-        let is_last = !node.output.iter().any(|output| self.inner.contains(&**output));
-        let call = Call::new(node, self.model.opset, is_last, operands)?;
+        let operands = operands.collect::<Result<_>>()?;
+        Call::new(node, self.model.opset, is_last, operands)
+    }
+
+    /// Lowers nodes that stand for one of the model's.
+    fn lower_all(&mut self, nodes: &[NodeProto]) -> Result<()> {
+        nodes.iter().try_for_each(|node| self.call(node, false).and_then(|call| self.lower(call)))
+    }
+
+    fn lower(&mut self, call: Call) -> Result<()> {
+        let node = call.node;
         name(node).clone_into(&mut self.builder.name);
         if client::applies(&call) {
             let results = client::lower(&mut self.builder, call)?;

@@ -85,7 +85,7 @@ impl Client {
         ensure!(length > 0, "its result is an empty tensor");
         let operands = operands.iter().map(|operand| operand.step).collect();
         let step = Step { operation, operands, length, is_whole: element_type.range().is_some() };
-        let index = steps.iter().position(|earlier| *earlier == step).unwrap_or(steps.len());
+        let index = steps.iter().position(|earlier| is_same(earlier, &step)).unwrap_or(steps.len());
         steps.extend((index == steps.len()).then_some(step));
         Ok(Clear { step: index, dims, element_type, content: Content::Any })
     }
@@ -201,7 +201,9 @@ impl Client {
                 Content::Flags
             }
             (Binary::Add | Binary::Min, &Mask { fill, is_pure }, &Mask { fill: other, is_pure: too }) => {
-                Mask { fill: fill.min(other), is_pure: is_pure && too }
+                // A softmax needs to know that a row may be masked and yet finite.
+                let fill = if fill.min(other).is_finite() { fill.min(other) } else { fill.max(other) };
+                Mask { fill, is_pure: is_pure && too }
             }
             (Binary::Multiply, mask @ Mask { .. }, _) | (Binary::Multiply, _, mask @ Mask { .. }) => {
                 mask.clone()
@@ -285,4 +287,10 @@ impl Client {
         ensure!(axis != 0 || self.rows == 1, MixesRows(self.rows));
         Ok(())
     }
+}
+
+/// As `==`, but NaN is the same constant each time, or no step after one would ever be shared.
+fn is_same(a: &Step, b: &Step) -> bool {
+    let is_nan = |step: &Step| matches!(&step.operation, Operation::Constant(values) if values.iter().all(|x| x.is_nan()));
+    a == b || is_nan(a) && is_nan(b) && (a.length, a.is_whole) == (b.length, b.is_whole)
 }

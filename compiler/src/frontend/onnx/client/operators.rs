@@ -31,8 +31,6 @@ const REARRANGEMENTS: &[&str] = &[
     "Split",
     "Slice",
     "Gather",
-    "GatherElements",
-    "GatherND",
     "Pad",
     "Expand",
     "Tile",
@@ -119,6 +117,7 @@ pub fn applies(call: &Call) -> bool {
     let pads_otherwise = op_type == "Pad" && !matches!(call.number("value", 2), Ok(None | Some(0.0)));
     knows(call.node)
         && !pads_otherwise
+        && operands.iter().flatten().all(|operand| operand.exclusion.is_none())
         && operands.iter().take(read).flatten().any(is_clear)
         && operands.iter().take(read).flatten().all(|operand| is_clear(operand) || is_constant(operand))
         && operands.iter().take(numbers).flatten().all(|operand| is_clear(operand) || operand.is_public)

@@ -8,18 +8,22 @@ mod quantizers;
 
 use super::attribute;
 use super::constant::Constant;
+use super::element::ElementType;
 use super::file::Model;
+use super::lower::Lowered;
 use super::schedule::schedule;
-use super::signature::Signature;
 use super::value::Value;
 use anyhow::Result;
 use std::collections::{HashMap, HashSet};
 use tract_onnx::pb::tensor_proto::DataType;
 use tract_onnx::pb::{AttributeProto, GraphProto, ModelProto, NodeProto, OperatorSetIdProto, TensorProto};
 
-pub fn for_tract(model: Model, inputs: &[Signature], values: &HashMap<String, Value>) -> Result<ModelProto> {
+pub fn for_tract(model: Model, lowered: &Lowered) -> Result<ModelProto> {
+    let Lowered { inputs, values, expansions, .. } = lowered;
     let Model { mut graph, opset, .. } = model;
-    let nodes: Vec<_> = schedule(&graph)?.into_iter().cloned().collect();
+    let plain =
+        |node: &NodeProto| expansions.get(&node.output).cloned().unwrap_or_else(|| vec![node.clone()]);
+    let nodes: Vec<_> = schedule(&graph)?.into_iter().flat_map(plain).collect();
     graph.node.clear();
     graph.input.retain(|listed| inputs.iter().any(|input| input.name == listed.name));
     // Classes may have become indices, and maps tensors.
@@ -31,6 +35,10 @@ pub fn for_tract(model: Model, inputs: &[Signature], values: &HashMap<String, Va
             "DequantizeLinear" => expansion.dequantize_linear(),
             "Quant" | "IntQuant" => expansion.quant(),
             "Cast" if expansion.int("to", 0) == DataType::Bfloat16 as i64 => expansion.cast_to_bfloat16(),
+            "Cast" if expansion.int("to", 0) == DataType::Int64 as i64 => {
+                expansion.cast_to_int64(&node.input[0])
+            }
+            "Shape" | "Size" | "Range" => expansion.sizes(),
             "ConvTranspose" => expansion.conv_transpose(),
             "MaxPool" | "AveragePool" => expansion.pool(),
             "Pad" => expansion.pad(),
@@ -117,6 +125,25 @@ impl<'a> Expansion<'a> {
         };
         self.cast(&floats, DataType::Float);
         self.finish();
+    }
+
+    /// tract's own `Cast` makes symbolic sizes of such integers, which many of its operators refuse.
+    fn cast_to_int64(&mut self, input: &str) {
+        let like =
+            self.store_as(&[], DataType::Int64, TensorProto { int64_data: vec![0], ..Default::default() });
+        self.emit("CastLike", &[input, &like]);
+        self.finish();
+    }
+
+    /// For an operator that may give symbolic sizes too.
+    fn sizes(&mut self) {
+        self.graph.node.push(self.node.clone());
+        let is_long = |sizes: &Constant| sizes.element_type == ElementType::integer(64, true);
+        if matches!(self.values.get(&self.node.output[0]), Some(Value::Constant(sizes)) if is_long(sizes)) {
+            let symbolic = format!("#step{}", self.graph.node.len() - 1);
+            self.last().output = vec![symbolic.clone()];
+            self.cast_to_int64(&symbolic);
+        }
     }
 
     /// Gives the last step the node's own output.

@@ -6,7 +6,7 @@ use super::{embedding, products};
 use crate::frontend::float::{Conv, Op};
 use crate::frontend::onnx::builder::Builder;
 use crate::frontend::onnx::call::Call;
-use crate::frontend::onnx::client::{Clear, Content};
+use crate::frontend::onnx::client::{self, Clear, Content};
 use crate::frontend::onnx::constant::{Constant, broadcast_dims, with_rank};
 use crate::frontend::onnx::element::ElementType;
 use crate::frontend::onnx::value::{Tensor, Value};
@@ -46,6 +46,9 @@ pub fn mat_mul(builder: &mut Builder, call: &Call) -> Result<Value> {
         && !ids.dims.is_empty()
     {
         return Ok(embedding::look_up(builder, table, 0, ids)?.into());
+    }
+    if let (Value::Constant(_), Value::Constant(_)) = (call.value(0)?, call.value(1)?) {
+        return Ok(client::fold(call)?.into());
     }
     let b = flip(builder, call.value(1)?)?;
     row_products(builder, call.value(0)?, &b)

@@ -4,9 +4,9 @@ mod activation;
 mod arithmetic;
 mod convolution;
 mod decision;
+mod einsum;
 mod embedding;
 mod fold;
-mod gather;
 mod grow;
 mod index;
 mod linear;
@@ -31,11 +31,13 @@ pub use window::Axis;
 use super::builder::Builder;
 use super::call::Call;
 use super::client;
+use super::composite::{Results, attention, fused, gather, recurrent};
 use super::constant::Constant;
+use super::emit::Emitter;
 use super::file::is_standard;
 use super::value::Value;
-use Rule::{Fold, Lower, Several, ShapeOnly};
-use anyhow::{Context, Result, ensure};
+use Rule::{Composite, Fold, Lower, Several, ShapeOnly};
+use anyhow::{Context, Result, bail, ensure};
 use pool::Pool;
 use tract_onnx::pb::NodeProto;
 
@@ -43,6 +45,8 @@ use tract_onnx::pb::NodeProto;
 pub enum Rule {
     Lower(fn(&mut Builder, &Call) -> Result<Value>),
     Several(fn(&mut Builder, &Call) -> Result<Vec<Value>>),
+    /// Stands for other operators.
+    Composite(fn(&mut Emitter, &Call) -> Results),
     /// Works on constants only, or on the client.
     Fold(fn(&Call) -> Result<Constant>),
     /// Reads only its operand's shape.
@@ -67,11 +71,19 @@ const STANDARD: &[Operator] = &[
     op("ConvTranspose", 3, Lower(convolution::conv_transpose)),
     op("Gemm", 3, Lower(linear::gemm)),
     op("MatMul", 2, Lower(linear::mat_mul)),
+    op("Einsum", MANY, Lower(einsum::einsum)),
+    op("Attention", 7, Composite(attention::standard)),
+    op("RotaryEmbedding", 4, Composite(attention::rotary)),
+    op("LSTM", 8, Composite(recurrent::unroll)),
+    op("GRU", 6, Composite(recurrent::unroll)),
+    op("RNN", 6, Composite(recurrent::unroll)),
     op("BatchNormalization", 5, Lower(linear::batch_normalization)),
     op("InstanceNormalization", 3, Lower(normalize::group)),
     op("GroupNormalization", 3, Lower(normalize::group)),
     op("LayerNormalization", 3, Lower(normalize::layer)),
     op("RMSNormalization", 2, Lower(normalize::layer)),
+    // onnxruntime writes this one into the standard domain.
+    op("SimplifiedLayerNormalization", 2, Composite(fused::rms_norm)),
     op("LpNormalization", 1, Lower(normalize::unit_length)),
     op("ReduceL2", 2, Lower(normalize::reduce_squares)),
     op("ReduceSumSquare", 2, Lower(normalize::reduce_squares)),
@@ -133,8 +145,8 @@ const STANDARD: &[Operator] = &[
     op("Split", 2, Several(index::split)),
     op("Slice", 5, Lower(index::slice)),
     op("Gather", 2, Lower(index::gather)),
-    op("GatherElements", 2, Lower(gather::elements)),
-    op("GatherND", 2, Lower(gather::slices)),
+    op("GatherElements", 2, Composite(gather::elements)),
+    op("GatherND", 2, Composite(gather::slices)),
     op("Pad", 4, Lower(grow::pad)),
     op("Expand", 2, Lower(grow::expand)),
     op("Tile", 2, Lower(grow::tile)),
@@ -179,8 +191,19 @@ const STANDARD: &[Operator] = &[
 const QONNX: &[Operator] =
     &[op("Quant", 4, Lower(quantize::quant)), op("IntQuant", 4, Lower(quantize::quant))];
 
-/// onnxruntime's quantizer writes its own copies of these for 4-bit and 16-bit types.
 const ONNXRUNTIME: &[Operator] = &[
+    op("Attention", 7, Composite(attention::with_projection)),
+    op("MultiHeadAttention", 10, Composite(attention::multi_head)),
+    op("EmbedLayerNormalization", 9, Composite(fused::embed)),
+    op("SkipLayerNormalization", 5, Composite(fused::skip_norm)),
+    op("SkipSimplifiedLayerNormalization", 4, Composite(fused::skip_norm)),
+    op("Gelu", 1, Composite(fused::gelu)),
+    op("BiasGelu", 2, Composite(fused::gelu)),
+    op("FastGelu", 2, Composite(fused::gelu)),
+    op("QuickGelu", 1, Composite(fused::quick_gelu)),
+    op("FusedGemm", 3, Composite(fused::gemm)),
+    op("FusedMatMul", 2, Composite(fused::mat_mul)),
+    // Its quantizer writes its own copies of these for 4-bit and 16-bit types.
     op("QuantizeLinear", 3, Lower(quantize::quantize_linear)),
     op("DequantizeLinear", 3, Lower(quantize::dequantize_linear)),
 ];
@@ -202,6 +225,8 @@ pub fn remedy(op_type: &str) -> &'static str {
         | "ConvInteger"
         | "MatMulInteger"
         | "DynamicQuantizeMatMul"
+        | "DynamicQuantizeLSTM"
+        | "QAttention"
         | "MatMulIntegerToFloat" => " (dynamic quantization: compile the float model instead)",
         "NonMaxSuppression" | "NonZero" => {
             " (cut the model before it, and let the client do the rest, which shows it every score)"
@@ -213,9 +238,12 @@ pub fn remedy(op_type: &str) -> &'static str {
         "SVMClassifier" | "SVMRegressor" => {
             " (kernel machines are not supported: train a linear model or an MLP)"
         }
-        "FusedConv" | "FusedGemm" | "NhwcConv" | "ReorderInput" | "ReorderOutput" => {
-            " (onnxruntime's optimizer made it: compile the model from before)"
-        }
+        "FusedConv"
+        | "GroupQueryAttention"
+        | "RotaryEmbedding"
+        | "NhwcConv"
+        | "ReorderInput"
+        | "ReorderOutput" => " (onnxruntime's optimizer made it: compile the model from before)",
         "If" | "Loop" | "Scan" => " (export with fixed shapes, by tracing)",
         "LRN" => " (train with BatchNormalization instead)",
         other if other.starts_with("QLinear") => " (quantize in QDQ format, or compile the float model)",
@@ -223,8 +251,8 @@ pub fn remedy(op_type: &str) -> &'static str {
     }
 }
 
-/// The node's results; optional ones after the first may be missing.
-pub fn lower(builder: &mut Builder, call: Call) -> Result<Vec<Value>> {
+/// The rule for `call`, if it has no more inputs and outputs than it may.
+fn rule(call: &Call) -> Result<Rule> {
     let operator = find(call.node).context("the operator is not supported")?;
     let inputs = call.node.input.len();
     ensure!(
@@ -233,7 +261,26 @@ pub fn lower(builder: &mut Builder, call: Call) -> Result<Vec<Value>> {
         operator.most_inputs
     );
     ensure!(call.node.output.len() <= MANY, "it has more outputs than the limit of {MANY}");
-    let results = match operator.rule {
+    Ok(operator.rule)
+}
+
+pub fn is_composite(node: &NodeProto) -> bool {
+    find(node).is_some_and(|operator| matches!(operator.rule, Composite(_)))
+}
+
+/// The nodes that a composite operator stands for.
+pub fn expand(call: Call) -> Result<Vec<NodeProto>> {
+    let Composite(expand) = rule(&call)? else { bail!("the operator is not composite") };
+    let mut emitter = Emitter::new(call.node, call.opset);
+    let results = expand(&mut emitter, &call)?;
+    call.finish()?;
+    Ok(emitter.finish(&Vec::from_iter(results.iter().map(String::as_str))))
+}
+
+/// The node's results; optional ones after the first may be missing.
+pub fn lower(builder: &mut Builder, call: Call) -> Result<Vec<Value>> {
+    let results = match rule(&call)? {
+        Composite(_) => bail!("the operator must be expanded first"),
         Lower(lower) => vec![lower(builder, &call)?],
         Several(lower) => lower(builder, &call)?,
         Fold(fold) | ShapeOnly(fold) => vec![fold(&call)?.into()],

@@ -3,6 +3,7 @@
 
 use super::append;
 use crate::frontend::float::{Conv, Graph, Op};
+use std::collections::BTreeSet;
 use ufo_ir::geometry::{Layout, Shape, Window};
 
 pub fn split(graph: &mut Graph) {
@@ -12,15 +13,20 @@ pub fn split(graph: &mut Graph) {
         let Op::Conv(conv @ Conv { window: Window::POINT, groups: 1, .. }) = &whole.op else { continue };
         let parts = readers.iter().map(|&reader| picked_channels(&graph.nodes[reader].op, whole.shape));
         let Some(parts) = parts.collect::<Option<Vec<_>>>() else { continue };
-        if parts.iter().map(Vec::len).sum::<usize>() > whole.shape.channels {
+        let distinct = BTreeSet::from_iter(&parts);
+        if distinct.iter().map(|part| part.len()).sum::<usize>() > whole.shape.channels {
             continue;
         }
         let (inputs, shape) = (whole.inputs.clone(), whole.shape);
-        let parts = Vec::from_iter(parts.iter().map(|channels| filters(conv, channels)));
-        for (&reader, part) in readers.iter().zip(parts) {
-            let shape = Shape { channels: part.bias.len(), ..shape };
-            let part = append(graph, reader, Op::Conv(part), inputs.clone(), shape);
-            (graph.nodes[reader].op, graph.nodes[reader].inputs) = (Op::Layout(Layout::Reshape), vec![part]);
+        for (channels, layer) in Vec::from_iter(distinct.into_iter().map(|part| (part, filters(conv, part))))
+        {
+            let shape = Shape { channels: channels.len(), ..shape };
+            let first = readers[parts.iter().take_while(|part| *part != channels).count()];
+            let layer = append(graph, first, Op::Conv(layer), inputs.clone(), shape);
+            for (&reader, _) in readers.iter().zip(&parts).filter(|(_, part)| *part == channels) {
+                (graph.nodes[reader].op, graph.nodes[reader].inputs) =
+                    (Op::Layout(Layout::Reshape), vec![layer]);
+            }
         }
     }
 }

@@ -10,7 +10,9 @@ mod embeddings;
 mod features;
 mod hoist;
 mod norms;
+mod positions;
 mod shifts;
+mod stacks;
 mod tidy;
 
 use crate::frontend::float::{Graph, Node, Op};
@@ -21,6 +23,7 @@ pub fn simplify(mut graph: Graph) -> Result<Graph> {
     // Biases go into their convolutions first, or a curve would take them for its own constants.
     let passes = [
         norms::recognize,
+        stacks::unstack,
         hoist::hoist,
         affine::fold_backward,
         channels::split,
@@ -32,6 +35,8 @@ pub fn simplify(mut graph: Graph) -> Result<Graph> {
         embeddings::fold,
         affine::fold_forward,
         features::fold,
+        positions::narrow,
+        hoist::hoist,
     ];
     for pass in passes {
         tidy::tidy(&mut graph);

@@ -42,9 +42,18 @@ fn merge_layouts(graph: &mut Graph) {
         let (earlier, rest) = graph.nodes.split_at_mut(index);
         let node = &mut rest[0];
         let is_layout = matches!(node.op, Op::Layout(_));
-        for input in &mut node.inputs {
+        for (slot, input) in node.inputs.iter_mut().enumerate() {
             let operand = &earlier[*input];
-            if is_reshape(operand) && (is_layout || earlier[operand.inputs[0]].shape == operand.shape) {
+            if !is_reshape(operand) {
+                continue;
+            }
+            let before = earlier[operand.inputs[0]].shape;
+            let ignores_rows =
+                matches!((&node.op, slot), (Op::InnerProducts { .. }, _) | (Op::WeightedMean, 0));
+            if is_layout
+                || before == operand.shape
+                || ignores_rows && before.channels == operand.shape.channels
+            {
                 *input = operand.inputs[0];
             }
         }

@@ -1,9 +1,11 @@
 //! Recognizes what exporters spell out in steps that would each round their result, or overflow.
 
 mod norms;
+mod product;
 mod softmax;
 
 pub use norms::norm;
+pub use product::product;
 pub use softmax::softmaxes;
 
 use super::file::is_standard;
