@@ -13,6 +13,7 @@ from harness.deployment import Deployment
 from harness.link import Link
 from harness.programs import Programs, positive
 from harness.subjects import Subject
+from networks import encoder
 from networks.architectures import NETWORKS
 from results import figures
 from results.figures import Figures
@@ -132,7 +133,8 @@ def parse_arguments() -> argparse.Namespace:
     programs.add_arguments(parser)
     subjects.add_arguments(parser)
     add = parser.add_argument
-    add("--models", nargs="+", choices=NETWORKS, default=["minionn", "resnet20", "resnet32"])
+    models = [*NETWORKS, encoder.NAME]
+    add("--models", nargs="+", choices=models, default=["minionn", "resnet20", "resnet32"])
     add("--linear", nargs="+", choices=["auto", "ot", "lattice"], default=["auto"])
     add("--links", nargs="*", choices=link.NETWORKS, default=link.NETWORKS, help="may be empty")
     add("--ufoc-options", default="", help="for every plan")

@@ -1,12 +1,15 @@
 """The model that a benchmark compiles: the user's trained one, or else a generated one."""
 
 import argparse
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from harness.programs import Argument, BenchmarkError, Programs, positive
+from networks import encoder, encoder_export
 from networks.architectures import NETWORKS, Network
 from networks.onnx_export import export
 
@@ -17,8 +20,8 @@ class Subject:
     model: Path
     # The calibration data and its normalization.
     options: tuple[Argument, ...]
-    side: int
-    channels: int
+    # Writes that many random inputs to a file.
+    save_inputs: Callable[[Path, int], None]
     is_trained: bool
 
     def compile(self, programs: Programs, *options: str) -> Path:
@@ -27,7 +30,7 @@ class Subject:
     def inputs(self, folder: Path, count: int = 1) -> Path:
         """What a secure run costs does not depend on its input."""
         path = folder / f"{self.name}-inputs-{count}.npy"
-        save_pictures(path, count, self.side, self.channels)
+        self.save_inputs(path, count)
         return path
 
 
@@ -53,6 +56,8 @@ def named(name: str, arguments: argparse.Namespace, folder: Path) -> Subject:
     trained = {given[0]: given[1:] for given in arguments.trained}
     if unknown := trained.keys() - NETWORKS.keys():
         raise BenchmarkError(f"--trained names {min(unknown)}; known are {', '.join(NETWORKS)}")
+    if name == encoder.NAME:
+        return encoder_layer(arguments.calib_rows, folder)
     network = NETWORKS[name]()
     if name not in trained:
         return generated(name, network, arguments.calib_rows, folder)
@@ -63,7 +68,7 @@ def named(name: str, arguments: argparse.Namespace, folder: Path) -> Subject:
         rows = np.load(data)["x"]
         np.save(calibration, np.random.default_rng(0).permutation(rows)[: arguments.calib_rows])
     options = ("--calib", calibration, f"--mean={mean}", f"--std={std}")
-    return Subject(name, Path(model), options, network.side, network.channels, is_trained=True)
+    return Subject(name, Path(model), options, pictures_for(network), is_trained=True)
 
 
 def generated(name: str, network: Network, rows: int, folder: Path) -> Subject:
@@ -71,7 +76,19 @@ def generated(name: str, network: Network, rows: int, folder: Path) -> Subject:
     export(network, model)
     save_pictures(calibration, rows, network.side, network.channels)
     options = ("--calib", calibration, "--mean=0.5", "--std=0.25")
-    return Subject(name, model, options, network.side, network.channels, is_trained=False)
+    return Subject(name, model, options, pictures_for(network), is_trained=False)
+
+
+def encoder_layer(rows: int, folder: Path) -> Subject:
+    model, calibration = folder / "encoder.onnx", folder / "encoder-calibration.npy"
+    encoder_export.export(model)
+    encoder.save_tokens(calibration, rows)
+    options = ("--calib", calibration)
+    return Subject(encoder.NAME, model, options, encoder.save_tokens, is_trained=False)
+
+
+def pictures_for(network: Network) -> Callable[[Path, int], None]:
+    return partial(save_pictures, side=network.side, channels=network.channels)
 
 
 def save_pictures(path: Path, count: int, side: int, channels: int) -> None:

@@ -6,6 +6,8 @@ spu_program.py check FOLDER
 
 import pickle
 import sys
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -14,6 +16,7 @@ import numpy as np
 import spu
 from spu.utils import frontend
 
+from networks import encoder
 from networks.architectures import INPUT, NETWORKS, Floats, Layer, Network
 from rivals.spu_party import CLIENT, SERVER, configuration
 
@@ -65,11 +68,27 @@ def arguments_of(network: Network) -> list[Floats]:
     return [picture, *(np.ascontiguousarray(array.T) for array in parameters)]
 
 
-def compile_into(folder: Path, network: Network) -> None:
-    def infer(*arguments: jax.Array) -> jax.Array:
-        return forward(network, *arguments)
+def encoder_layer(x: jax.Array, *parameters: jax.Array) -> jax.Array:
+    def dense(x: jax.Array, index: int) -> jax.Array:
+        return x @ parameters[2 * index] + parameters[2 * index + 1]
 
-    arguments, secret = arguments_of(network), spu.Visibility.VIS_SECRET
+    def norm(x: jax.Array, index: int) -> jax.Array:
+        centred = x - x.mean(-1, keepdims=True)
+        factor = jax.lax.rsqrt((centred * centred).mean(-1, keepdims=True) + encoder.EPSILON)
+        return centred * factor * parameters[2 * index] + parameters[2 * index + 1]
+
+    split = (encoder.TOKENS, encoder.HEADS, -1)
+    queries, keys, values = (dense(x, index).reshape(split).swapaxes(0, 1) for index in range(3))
+    weights = jax.nn.softmax(queries @ keys.swapaxes(1, 2) * queries.shape[-1] ** -0.5)
+    stream = norm(x + dense((weights @ values).swapaxes(0, 1).reshape(x.shape), 3), 6)
+    return norm(stream + dense(jax.nn.gelu(dense(stream, 4)), 5), 7)
+
+
+def compile_into(folder: Path, model: Callable[..., jax.Array], arguments: list[Floats]) -> None:
+    def infer(*arguments: jax.Array) -> jax.Array:
+        return model(*arguments)
+
+    secret = spu.Visibility.VIS_SECRET
     names = [f"argument{index}" for index in range(len(arguments))]
     program, _ = frontend.compile(
         frontend.Kind.JAX, infer, arguments, {}, names, [secret] * len(names), lambda _: ["output"]
@@ -93,8 +112,11 @@ def check(folder: Path) -> None:
 
 def main() -> None:
     match sys.argv[1:]:
-        case ["compile", folder, network]:
-            compile_into(Path(folder), NETWORKS[network]())
+        case ["compile", folder, encoder.NAME]:
+            compile_into(Path(folder), encoder_layer, [encoder.tokens(1)[0], *encoder.parameters()])
+        case ["compile", folder, name]:
+            network = NETWORKS[name]()
+            compile_into(Path(folder), partial(forward, network), arguments_of(network))
         case ["check", folder]:
             check(Path(folder))
         case _:
