@@ -332,8 +332,7 @@ fn held_out_accuracy(
     let Some((data, rows)) = job.samples.held_out() else {
         return Ok(None);
     };
-    let most =
-        if judged > 0 { Reference::affordable_rows(job.graph) } else { Reference::most_rows(job.graph) };
+    let most = Reference::affordable_rows(job.graph);
     let rows = &rows[..(rows.len() - judged).min(unseen).min(most).min(REPORTED_INPUTS)];
     let reference = Reference::new(job.graph, job.task, (data, rows), &job.options.progress)?;
     reference.measure(plan, weights).map(Some)

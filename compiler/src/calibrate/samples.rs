@@ -20,6 +20,9 @@ const SCARCE: usize = 48;
 /// `FEW_INPUTS`, there may be four times as many.
 const BATCH_ELEMENTS: usize = 1 << 25;
 const FEW_INPUTS: usize = 40;
+/// Bounds time where the weights take more of it than the elements, once there are `ENOUGH_INPUTS`.
+const MULTIPLICATIONS: f64 = 8e10;
+const ENOUGH_INPUTS: usize = 96;
 /// Normalized pictures and standardized features lie within this.
 const DEFAULT_RANGE: (f32, f32) = (-4.0, 4.0);
 
@@ -44,7 +47,8 @@ impl Samples {
     ) -> Result<Self> {
         let largest = graph.nodes.iter().map(|node| node.shape.volume()).max().unwrap_or(1);
         let most = (BATCH_ELEMENTS / largest)
-            .clamp((4 * BATCH_ELEMENTS / largest).clamp(8, FEW_INPUTS), CALIBRATION_INPUTS);
+            .clamp((4 * BATCH_ELEMENTS / largest).clamp(8, FEW_INPUTS), CALIBRATION_INPUTS)
+            .min(((MULTIPLICATIONS / graph.multiplications() as f64) as usize).max(ENOUGH_INPUTS));
         let rng = &mut StdRng::seed_from_u64(options.seed);
         let Some(given) = &options.calib_data else {
             let count = most.min(SYNTHETIC_INPUTS);

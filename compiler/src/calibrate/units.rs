@@ -20,6 +20,8 @@ const GAIN: f32 = 4.0;
 /// Among many class scores, or on synthetic inputs, one may vary this many times less than another
 /// without needing a unit.
 const SCORE_SPREAD_RATIO: f32 = 64.0;
+/// An element of a long vector is dead if it varies by less than this share of the median one.
+const DEAD: f32 = 1e-5;
 /// Later inputs reach further than the calibration data did.
 const MARGIN: f32 = 1.3;
 /// Calibration inputs that the outputs are observed on.
@@ -320,6 +322,12 @@ fn output_units(graph: &Graph, output: usize, observed: &[Vec<Vec<f32>>], sample
         |extent: &&Extent| extent.radius() > 1e-6 * extent.magnitude() && extent.radius().is_finite();
     let mut radii: Vec<f32> = extents.values().filter(varies).map(|extent| extent.radius()).collect();
     radii.sort_by(f32::total_cmp);
+    // Training leaves some elements of an embedding all but zero. They are no columns in a unit of their own.
+    let dead = radii
+        .get(radii.len() / 2)
+        .filter(|_| is_long_vector(&graph.outputs[output].1))
+        .map_or(0.0, |median| DEAD * median);
+    radii.retain(|&radius| radius > dead);
     let largest = extents.values().map(|extent| extent.magnitude()).fold(0.0, f32::max);
     let Some((&least, &most)) = radii.first().zip(radii.last()).filter(|_| largest.is_finite()) else {
         return Units::default();
@@ -339,7 +347,7 @@ fn output_units(graph: &Graph, output: usize, observed: &[Vec<Vec<f32>>], sample
     let unit = |source: &units::Source| {
         source.map_or(Unit::ONE, |source| {
             let extent = extents[&source];
-            let radius = if varies(&&extent) {
+            let radius = if varies(&&extent) && extent.radius() > dead {
                 extent.radius()
             } else {
                 radii[radii.len() / 2].max(1e-6 * extent.magnitude())

@@ -20,7 +20,7 @@ use ufo_ir::weights::ArrayId;
 
 /// Where all channels must share a step, the codebook gets up to this many more bits, so that the median
 /// channel keeps its own. A lattice layer pays only for the weights that use them.
-pub const MOST_SPREAD_BITS: u32 = 4;
+pub const MOST_SPREAD_BITS: u32 = 6;
 /// The integer kernels multiply half words.
 const WIDEST_CODEBOOK: u32 = 15;
 

@@ -48,7 +48,14 @@ pub fn read_within(
     let to = Saturation { bits: bits + u32::from(has_sign_bit), signed };
     let builder = &mut integers.builder;
     if tensor.precision == Precision::Full {
-        push_calibrated_shift(context, builder, tensor.value, source, &tensor.scales, to.bits);
+        push_calibrated_shift(
+            context,
+            builder,
+            tensor.value,
+            source,
+            &tensor.scales,
+            [to.bits, total - bits],
+        );
     } else {
         let key = context.keys[source].and((bits, total)).and_scales(&tensor.scales);
         let best = |_: &mut _| Shift(best_shift(&tensor, to, headroom, context.representative));
@@ -89,18 +96,19 @@ fn fits(builder: &Builder, tensor: &Tensor, bits: u32) -> bool {
 }
 
 /// Brings `value`, the float `node` at `scales`, into `bits` bits. Its proven range is far too
-/// wide to go by, so the float values say where those bits lie.
+/// wide to go by, so the float values say where those bits lie. The `headroom` lies above them.
 pub fn push_calibrated_shift(
     context: Context,
     builder: &mut Builder,
     value: Value,
     node: usize,
     scales: &[f32],
-    bits: u32,
+    [bits, headroom]: [u32; 2],
 ) {
     let to = Saturation { bits, signed: builder.program[value].range.low < 0 };
     let shift = calibrated_shift(context, builder, node, scales, to);
     let lossless = builder.program[value].range.packed_bits().saturating_sub(bits);
+    let to = Saturation { bits: bits + headroom.min(lossless.saturating_sub(shift)), ..to };
     push_shift(context, builder, value, node, scales, shift.min(lossless), to);
 }
 

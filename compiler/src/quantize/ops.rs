@@ -111,7 +111,7 @@ pub fn multiply(context: Context, integers: &mut IntegerGraph, index: usize) -> 
     let product = integers.builder.push(Op::Multiply, &[left.value, right.value]);
     let mut precision = Precision::AS_ASKED;
     if wide.is_some() {
-        let bits = context.read_bits[index].widest + 2;
+        let bits = [context.read_bits[index].widest + 2, context.widths[index].headroom];
         narrow::push_calibrated_shift(context, &mut integers.builder, product, index, &scales, bits);
         precision = Precision::Spare(2);
     }

@@ -296,3 +296,41 @@ fn lines_are_followed_between_a_tables_entries() {
         }
     }
 }
+
+#[test]
+fn a_public_table_gives_every_entry() {
+    for (bits, entries) in
+        [(1, Range::unsigned(1)), (3, Range::signed(5)), (7, Range::unsigned(8)), (9, Range::signed(12))]
+    {
+        let rng = &mut StdRng::seed_from_u64(bits.into());
+        let mut table = Vec::from_iter((0..1 << bits).map(|_| rng.random_range(entries.low..=entries.high)));
+        table[..2].copy_from_slice(&[entries.low, entries.high]);
+        let (index, lookup) =
+            (format!("clamp signed={bits}"), format!("public_lookup entries={}", listed(&table)));
+        let ops = [(&*index, &*format!("xor={bits}")), (&lookup, "ring=30")];
+        check(Range::signed(bits), bits, &ops, &[], |x, at| table[x[at].rem_euclid(1 << bits) as usize]);
+    }
+}
+
+#[test]
+fn a_smooth_relu_dips_on_both_sides_of_zero_and_saturates() {
+    for (range, ring) in [2, 9, 23].map(|bits| (Range::signed(bits), bits)) {
+        for (shift, bits, dips) in
+            [(1, 5, vec![1, 5, 7, 6, 3, 2, 1, 1]), (0, 30, vec![-3, 2]), (4, 2, vec![9])]
+        {
+            let op = format!(
+                "smooth_relu shift={shift} unsigned={bits} dip_shift={} dips={}",
+                shift + 1,
+                listed(&dips)
+            );
+            check(range, ring, &[(&op, "ring=40")], &[], |x, at| {
+                let distance = if x[at] < 0 { -1 - x[at] } else { x[at] } >> (shift + 1);
+                (x[at] >> shift).clamp(0, (1 << bits) - 1) - dips.get(distance as usize).unwrap_or(&0)
+            });
+        }
+    }
+}
+
+fn listed(numbers: &[i64]) -> String {
+    Vec::from_iter(numbers.iter().map(i64::to_string)).join(",")
+}

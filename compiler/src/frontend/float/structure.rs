@@ -14,6 +14,14 @@ impl Graph {
         (conv.window != Window::POINT || channels != (conv.groups, conv.groups)).then_some(conv)
     }
 
+    /// Those with weights, in one inference; at least one.
+    pub fn multiplications(&self) -> usize {
+        let of_node = |index: usize| {
+            self.product(index).map_or(0, |conv| conv.weights.len() * self.nodes[index].shape.area())
+        };
+        (0..self.nodes.len()).map(of_node).sum::<usize>().max(1)
+    }
+
     /// For each node, the nodes that read it, once per operand. Being an output does not count.
     pub fn consumers(&self) -> Vec<Vec<usize>> {
         let mut consumers = vec![Vec::new(); self.nodes.len()];

@@ -3,7 +3,7 @@
 use super::drop::{self, Estimate};
 use super::{Deviation, Figure, Kind, Measure, OutputAccuracy, Pair, columns, scores};
 use crate::calibrate::Task;
-use crate::frontend::float::{Graph, Node};
+use crate::frontend::float::Graph;
 use crate::progress::{Progress, Step};
 use anyhow::Result;
 use rayon::prelude::*;
@@ -100,11 +100,7 @@ impl<'a> Reference<'a> {
     }
 
     pub fn affordable_rows(graph: &Graph) -> usize {
-        let products = |(index, node): (usize, &Node)| {
-            graph.product(index).map_or(0, |conv| conv.weights.len() * node.shape.area())
-        };
-        let products: usize = graph.nodes.iter().enumerate().map(products).sum();
-        ((MULTIPLICATIONS / products.max(1) as f64) as usize)
+        ((MULTIPLICATIONS / graph.multiplications() as f64) as usize)
             .clamp(FEWEST_INPUTS, MOST_INPUTS)
             .min(Self::most_rows(graph))
     }

@@ -7,7 +7,7 @@ use rayon::prelude::*;
 use serde::Serialize;
 use std::collections::BTreeMap;
 use ufo_io::data::Dataset;
-use ufo_ir::program::{Op, Scale, Value};
+use ufo_ir::program::{Node, Op, Scale, Value};
 use ufo_ir::{Plan, Weights, clear};
 
 /// One activation against the float model's. Shares are in percent.
@@ -45,7 +45,7 @@ pub fn layer_errors(
                     continue;
                 }
                 errors[at].add(x as f32 * scales[index / node.shape.area()], float);
-                errors[at].saturated += u64::from(x != 0 && (x == node.range.high || x == node.range.low));
+                errors[at].saturated += u64::from(x != 0 && ends(node).contains(&x));
             }
         });
         Ok(errors)
@@ -65,6 +65,15 @@ pub fn layer_errors(
         }
     };
     Ok(probes.iter().enumerate().map(layer).collect())
+}
+
+/// The levels that mean saturation. A curve's lowest point and a softmax's largest term do not.
+fn ends(node: &Node) -> [i64; 2] {
+    match node.op {
+        Op::SmoothRelu(_) => [0, node.range.high],
+        Op::PublicLookup(_) => [0, 0],
+        _ => [node.range.low, node.range.high],
+    }
 }
 
 /// For each table of scales that belongs to an activation: its finished value, float node and scales.

@@ -8,6 +8,7 @@ use crate::linear::lattice::{LatticeProduct, Layer, sample};
 use crate::random::{self, Domain};
 use ufo_ir::lattice::{self, DEGREE, ERROR_DEVIATION, Noise, PRIMES, Place, modulus};
 use ufo_ir::linear::{Blocks, Lattice};
+use ufo_ir::matmul::{CrossTerm, Product};
 use ufo_ir::program::{Op, Program};
 use ufo_ir::range::Range;
 use ufo_ir::threads::Threads;
@@ -231,4 +232,31 @@ fn lengthening_has_no_bias() {
     let middle = (word as f64 + 0.5) * (PRIMES[0] as f64 / 2f64.powi(49)) - 0.5;
     let mean = values.iter().map(|&value| value as f64 - middle).sum::<f64>() / DEGREE as f64;
     assert!(mean.abs() < 0.05 && (middle.fract() - 0.25).abs() < 0.01, "{mean} from {middle}");
+}
+
+#[test]
+fn the_noise_of_a_triple_is_within_its_bound_for_the_largest_words() {
+    let matrices = Product { groups: 1, rows: 16, inner: 64, columns: 64 };
+    let term = matrices.cross_terms()[0];
+    for ring in [14, 26, 33, 36] {
+        let lattice = lattice::choose_for_triples(term, ring, 100).unwrap();
+        let words = vec![1 << (ring - 1); 16 * 64];
+        let product = LatticeProduct::of_words(term, ring, &words, lattice, Threads::ALL);
+        let (domain, sizes) = (Domain::new(&random::fresh::<[u8; 16]>().unwrap()), lattice.keys(ring));
+        let (client, message) = ClientKeys::fresh(domain, sizes).unwrap();
+        let (server, mut mask) = (ServerKeys::read(&message, domain, sizes).unwrap(), vec![0; 64 * 64]);
+        let queries = product.encrypt(&client, domain, &mut mask).unwrap();
+        let queries = Vec::from_iter(queries.into_iter().map(|word| word % (1 << product.query_bits())));
+        let mut expected = vec![0; 16 * 64];
+        matrices.accumulate(&mut expected, &words, &mask);
+        let bound = CrossTerm::noise(&product.packing, ring);
+        let columns = [product.column(domain, 0, &queries).unwrap()];
+        let noise = Trial { product, client, server, columns, expected, bound }.noise_of_shares();
+        let share =
+            root_mean_square(&noise) / (bound.of_queries(lattice.widths) + bound.of_reply(lattice.widths));
+        assert!(
+            (0.2..1.2).contains(&share) && noise.iter().all(|noise| noise.abs() < 0.25),
+            "{share} at {ring} bits"
+        );
+    }
 }
