@@ -12,7 +12,7 @@ use ufo_ir::format::{Classes, OutputFormat};
 use ufo_ir::shorter::MAX_LENGTHS;
 
 /// A sentence, and a paragraph.
-const DEFAULT_LENGTHS: [usize; 2] = [32, 128];
+pub const DEFAULT_LENGTHS: [usize; 2] = [32, 128];
 /// Tables of embeddings are rounded up, but by less than this.
 const SPARE_IDS: usize = 1024;
 const MAX_FILE_BYTES: u64 = 100_000_000;

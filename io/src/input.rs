@@ -1,7 +1,7 @@
 //! How pixels become a model's input: which picture it is, its layout and its normalization.
 
 use crate::shape::{checked_volume, show_dims};
-use crate::tokens::TokenFormat;
+use crate::tokens::{TokenFormat, Tokenizer};
 use crate::units::Units;
 use crate::{Note, float};
 use anyhow::{Context, Result, ensure};
@@ -126,6 +126,11 @@ impl InputFormat {
     /// How many tokens the model takes, if it takes any.
     pub fn length(&self) -> Option<usize> {
         self.dims.first()?.checked_div(self.tokens.as_ref()?.fields.len())
+    }
+
+    /// Set if the model takes text.
+    pub fn tokenizer(&self) -> Option<&Tokenizer> {
+        self.tokens.as_ref()?.tokenizer.as_ref()
     }
 
     /// For a model that takes tokens, its format for that many.

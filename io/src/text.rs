@@ -23,7 +23,7 @@ pub fn decode(bytes: &[u8]) -> Result<String> {
 pub fn decode_lines(bytes: &[u8]) -> Result<String> {
     // Converting line ends twice leaves two carriage returns, and DOS tools end a file with Ctrl-Z.
     let text = decode(bytes)?.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n");
-    ensure!(!text.contains('\0'), "it holds zero bytes, so it is no text; save it as CSV in UTF-8");
+    ensure!(!text.contains('\0'), "it holds zero bytes, so it is no text; save it as plain text in UTF-8");
     Ok(text.trim_start_matches('\u{feff}').trim_end_matches(['\n', '\x1a']).into())
 }
 

@@ -9,9 +9,11 @@ use std::collections::VecDeque;
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use ufo_python_bridge::{Given, PythonNote, Reply, exception, for_python, is_forked, reply, run, wait};
+use ufo_python_bridge::{
+    Given, PythonNote, Reply, exception, for_python, is_forked, parse_length, reply, run, wait,
+};
 use ufo_run::cli::{self, Opened};
-use ufo_run::{Answers, Connection, Event, Note, Plan, Serving, Tally, Weights};
+use ufo_run::{Answers, Connection, Data, Event, Inputs, Length, Note, Plan, Serving, Tally, Weights};
 
 const LOG_LINES: usize = 1000;
 
@@ -100,6 +102,10 @@ impl Server {
 struct Client {
     state: Mutex<State>,
     allow_missing: bool,
+    /// For a call that names none.
+    length: Length,
+    #[pyo3(get)]
+    takes_text: bool,
 }
 
 enum State {
@@ -139,16 +145,28 @@ impl Client {
                 Some(Files::Bytes(plan, _)) => Plan::from_bytes(&plan)?,
             };
             let connection = Arc::new(Connection::open(&address, plan, &options, ahead)?);
-            Ok(Self { state: Mutex::new(State::Open(connection)), allow_missing: options.allow_missing })
+            Ok(Self {
+                takes_text: connection.plan().input.tokenizer().is_some(),
+                state: Mutex::new(State::Open(connection)),
+                allow_missing: options.allow_missing,
+                length: options.length,
+            })
         })
     }
 
     /// A failure after some answers is returned beside them, and not raised.
-    fn infer(&self, data: Given, show: &Bound<PyAny>) -> PyResult<(Reply, Option<PyErr>)> {
+    fn infer(
+        &self,
+        data: Given,
+        length: Option<String>,
+        show: &Bound<PyAny>,
+    ) -> PyResult<(Reply, Option<PyErr>)> {
         let (connection, allow_missing, tally) = (self.connection(), self.allow_missing, Tally::default());
+        let usual = self.length;
         let (reply, failure) = run(show, &tally.clone(), move || {
             let connection = connection?;
-            let inputs = data.inputs(connection.plan(), allow_missing)?;
+            let inputs =
+                data.inputs(connection.plan(), allow_missing, parse_length(length)?.unwrap_or(usual))?;
             let (notes, mut answers) = (inputs.notes_with_levels().to_vec(), Answers::default());
             match connection.infer_into(inputs, &tally, &mut answers) {
                 Err(error) if answers.rows.is_empty() => Err(error),
@@ -160,6 +178,15 @@ impl Client {
 
     fn labels(&self) -> Vec<String> {
         self.connection().map(|connection| connection.plan().labels.clone()).unwrap_or_default()
+    }
+
+    fn lengths(&self) -> Vec<usize> {
+        self.connection().map(|connection| connection.plan().lengths()).unwrap_or_default()
+    }
+
+    fn tokens(&self, py: Python, text: String) -> PyResult<Vec<(usize, String)>> {
+        let connection = self.connection();
+        wait(py, move || Ok(Inputs::read(&Data::Texts([text].into()), connection?.plan())?.tokens(0)))
     }
 
     fn link_advice(&self) -> Option<String> {

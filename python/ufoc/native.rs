@@ -9,8 +9,9 @@ use std::collections::HashMap;
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::sync::Arc;
-use ufo_python_bridge::{Given, PythonNote, Reply, Watch, for_python, reply, run, wait};
+use ufo_python_bridge::{Given, PythonNote, Reply, Watch, for_python, parse_length, reply, run, wait};
 use ufoc::cli::{self, Call};
+use ufoc::frontend::onnx::{self, Settings};
 use ufoc::{Data, Model, Note, Progress, Tally};
 
 #[derive(FromPyObject)]
@@ -66,6 +67,7 @@ fn compile(
     flags: Vec<OsString>,
     data: (Option<Given>, Option<Given>),
     labels: Vec<String>,
+    tokenizer: Option<String>,
     show: &Bound<PyAny>,
 ) -> PyResult<(Compiled, Vec<PythonNote>)> {
     let steps = Steps::new();
@@ -75,7 +77,7 @@ fn compile(
         let options = &mut call.options;
         (options.calib_data, options.training.finetune_data) =
             (data.0.map(Data::from), data.1.map(Data::from));
-        (options.label_names, options.progress) = (labels, progress);
+        (options.label_names, options.tokenizer_json, options.progress) = (labels, tokenizer, progress);
         let (compiled, place) = call.run(model.model())?;
         let notes = compiled
             .report
@@ -96,8 +98,10 @@ fn run_imported(
     py: Python,
     model: PyBackedBytes,
     inferences: Vec<HashMap<String, Vec<f32>>>,
+    length: Option<usize>,
 ) -> PyResult<Option<Vec<Vec<Vec<f32>>>>> {
-    wait(py, move || Ok(ufoc::frontend::onnx::run_imported(Model::Bytes(&model), &inferences).ok()))
+    let settings = Settings { input_shape: length.map(|length| vec![1, length]), ..Settings::default() };
+    wait(py, move || Ok(onnx::run_imported(Model::Bytes(&model), &settings, &inferences).ok()))
 }
 
 #[pymethods]
@@ -128,10 +132,22 @@ impl Compiled {
         cli::summary(&self.0)
     }
 
-    fn simulate(&self, data: Given, allow_missing: bool, show: &Bound<PyAny>) -> PyResult<Reply> {
+    #[getter]
+    fn takes_text(&self) -> bool {
+        self.0.plan.input.tokenizer().is_some()
+    }
+
+    fn simulate(
+        &self,
+        data: Given,
+        allow_missing: bool,
+        length: Option<String>,
+        show: &Bound<PyAny>,
+    ) -> PyResult<Reply> {
         let (compiled, tally) = (Arc::clone(&self.0), Tally::default());
         run(show, &tally.clone(), move || {
-            let (plan, inputs) = (&compiled.plan, data.inputs(&compiled.plan, allow_missing)?);
+            let (plan, length) = (&compiled.plan, parse_length(length)?.unwrap_or_default());
+            let inputs = data.inputs(plan, allow_missing, length)?;
             Ok(reply(
                 plan,
                 &ufoc::simulate(plan, &compiled.weights, &inputs, &tally)?,
@@ -140,12 +156,19 @@ impl Compiled {
         })
     }
 
-    fn evaluate(&self, model: Source, data: Given, show: &Bound<PyAny>) -> PyResult<String> {
+    fn evaluate(
+        &self,
+        model: Source,
+        data: Given,
+        length: Option<usize>,
+        show: &Bound<PyAny>,
+    ) -> PyResult<String> {
         let (compiled, steps) = (Arc::clone(&self.0), Steps::new());
         let progress = steps.progress.clone();
         run(show, &steps, move || {
+            let shorter = length.map(|length| compiled.plan.at_length(length)).transpose()?;
             let evaluation = ufoc::evaluate_with(
-                &compiled.plan,
+                shorter.as_ref().unwrap_or(&compiled.plan),
                 &compiled.weights,
                 model.model(),
                 &data.into(),
@@ -164,6 +187,8 @@ fn program(py: Python, words: Vec<OsString>) -> u8 {
 #[pymodule]
 fn _native(module: &Bound<PyModule>) -> PyResult<()> {
     module.add("VERSION", env!("CARGO_PKG_VERSION"))?;
+    module.add("DEFAULT_LENGTHS", cli::DEFAULT_LENGTHS)?;
+    module.add("MAX_LENGTH", cli::MAX_LENGTH)?;
     module.add_class::<Compiled>()?;
     module.add_function(wrap_pyfunction!(compile, module)?)?;
     module.add_function(wrap_pyfunction!(run_imported, module)?)?;

@@ -5,8 +5,10 @@ mod call;
 mod display;
 mod tables;
 
+pub use crate::tokens::DEFAULT_LENGTHS;
 pub use call::Call;
 pub use tables::summary;
+pub use ufo_io::tokens::MAX_LENGTH;
 
 use crate::Plan;
 use crate::measure::remarks;

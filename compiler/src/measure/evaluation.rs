@@ -84,7 +84,7 @@ pub fn evaluate_with(
     let layers = layer_errors(&graph, plan, weights, (&data, &rows[..rows.len().min(TRACED_ROWS)]))?;
     let reference = Reference::new(&graph, task, (&data, &rows), progress)?;
     let accuracy = reference.measure(plan, weights)?;
-    notes.extend(remarks::at_chance(&accuracy, plan.classes()));
+    notes.extend(remarks::at_chance(&accuracy, plan));
     if let Some(shortfall) = remarks::shortfall(&accuracy, DEFAULT_TOLERANCE) {
         let culprit = remarks::culprit(&graph, plan, weights, (&data, &rows), &accuracy)?;
         let advice = culprit

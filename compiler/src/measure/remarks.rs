@@ -139,7 +139,7 @@ fn input_error(plan: &Plan, mut row: Vec<f32>) -> Result<f64> {
 
 /// On a plan's `accuracy` for the held-out inputs.
 pub fn on_held_out(job: Job, plan: &Plan, weights: &Weights, accuracy: &Accuracy) -> Result<Vec<Note>> {
-    let mut remarks = Vec::from_iter(at_chance(accuracy, plan.classes()));
+    let mut remarks = Vec::from_iter(at_chance(accuracy, plan));
     if let Some((shortfall, rows)) = shortfall(accuracy, job.mode.tolerance()).zip(job.samples.held_out()) {
         let culprit = culprit(job.graph, plan, weights, rows, accuracy)?;
         remarks.push(Note::warning(format!(
@@ -208,12 +208,16 @@ fn more_bits(job: Job) -> &'static str {
     }
 }
 
-/// A warning if the float model does little better than guessing among its `classes`.
-pub fn at_chance(accuracy: &Accuracy, classes: usize) -> Option<Note> {
+/// A warning if the float model does little better than guessing among the classes of `plan`.
+pub fn at_chance(accuracy: &Accuracy, plan: &Plan) -> Option<Note> {
+    let (classes, takes_tokens) = (plan.classes(), plan.input.tokens.is_some());
+    let suspects = if takes_tokens { "--tokenizer, --lengths" } else { "--mean, --std, --pixels, --bgr" };
     let chance = 100.0 / classes as f64;
     let top1 = accuracy.float_top1.filter(|_| classes > 1)?;
     (top1 < (2.0 * chance).min(chance + (100.0 - chance) / 4.0)).then(|| {
-        Note::warning(format!("even the float model gets only {top1:.1}% right; check --mean, --std, --pixels, --bgr and the labels"))
+        Note::warning(format!(
+            "even the float model gets only {top1:.1}% right; check {suspects} and the labels"
+        ))
     })
 }
 

@@ -250,8 +250,8 @@ impl fmt::Debug for Dataset {
 }
 
 fn open(data: &Data, format: &InputFormat, notes: &mut Vec<Note>) -> Result<(Source, Classes)> {
-    if let Some(tokens) = format.tokens.as_ref().filter(|_| !matches!(data, Data::Paths(_))) {
-        let (sequences, classes) = sequences::read(data, (format, tokens), notes)?;
+    if format.tokens.is_some() && !matches!(data, Data::Paths(_)) {
+        let (sequences, classes) = sequences::read(data, format, notes)?;
         return Ok((Source::Sequences(sequences), classes));
     }
     match data {

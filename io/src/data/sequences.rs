@@ -8,7 +8,7 @@ use super::rows::Rows;
 use super::texts::Texts;
 use super::{npy, npz};
 use crate::shape::show_dims;
-use crate::tokens::{Sequence, TokenFormat};
+use crate::tokens::Sequence;
 use crate::{InputFormat, Note, Pixels, ValueType};
 use anyhow::{Context, Result, bail, ensure};
 use std::path::Path;
@@ -21,19 +21,15 @@ pub struct Sequences {
     pub labels: Option<Vec<String>>,
 }
 
-pub fn read(
-    data: &Data,
-    (format, tokens): (&InputFormat, &TokenFormat),
-    notes: &mut Vec<Note>,
-) -> Result<(Sequences, Classes)> {
+pub fn read(data: &Data, format: &InputFormat, notes: &mut Vec<Note>) -> Result<(Sequences, Classes)> {
     let from_disk;
     let (kind, bytes): (_, &[u8]) = match data {
         Data::Texts(texts) => {
-            return of_texts(Texts::unlabelled(texts.iter().map(|text| (text.clone(), None))), tokens, notes);
+            return of_texts(Texts::in_memory(texts.iter().map(|text| (text.clone(), None))), format, notes);
         }
         Data::TextPairs(pairs) => {
             let rows = pairs.iter().cloned().map(|(first, second)| (first, Some(second)));
-            return of_texts(Texts::unlabelled(rows), tokens, notes);
+            return of_texts(Texts::in_memory(rows), format, notes);
         }
         Data::Path(path) if !path.is_dir() => {
             from_disk = file::read(path, file::identify_for_tokens)?;
@@ -44,8 +40,8 @@ pub fn read(
         Data::Path(_) | Data::Pictures(_) | Data::Paths(_) => bail!("{}", file::GIVE_TEXT),
     };
     let (arrays, labels) = match kind {
-        FileKind::Table => return of_texts(Texts::of_table(bytes, notes)?, tokens, notes),
-        FileKind::Lines => return of_texts(Texts::of_lines(bytes, notes)?, tokens, notes),
+        FileKind::Table => return of_texts(Texts::of_table(bytes, notes)?, format, notes),
+        FileKind::Lines => return of_texts(Texts::of_lines(bytes, notes)?, format, notes),
         FileKind::Npz if !format.parts.is_empty() => npz::read_parts(bytes, &format.parts)?,
         FileKind::Npz => npz::read(bytes, notes).map(|(ids, labels)| (vec![ids], labels))?,
         _ if !format.parts.is_empty() => bail!(npz::advice(&format.parts)),
@@ -56,8 +52,9 @@ pub fn read(
     Ok((Sequences { rows, labels: None }, classes.unwrap_or_default()))
 }
 
-fn of_texts(texts: Texts, tokens: &TokenFormat, notes: &mut Vec<Note>) -> Result<(Sequences, Classes)> {
-    let rows = texts.tokenize(tokens.tokenizer.as_ref().context(file::NO_TOKENIZER)?, notes)?.into();
+fn of_texts(texts: Texts, format: &InputFormat, notes: &mut Vec<Note>) -> Result<(Sequences, Classes)> {
+    let (tokenizer, longest) = format.tokenizer().zip(format.length()).context(file::NO_TOKENIZER)?;
+    let rows = texts.tokenize(tokenizer, longest, notes)?.into();
     let classes = texts.labels.as_ref().map(|cells| Classes::of_cells(cells, &[])).unwrap_or_default();
     Ok((Sequences { rows, labels: texts.labels }, classes))
 }

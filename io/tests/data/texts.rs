@@ -71,7 +71,7 @@ fn each_family_pads_in_its_own_way() {
 fn a_long_text_is_cut_and_keeps_its_special_tokens() {
     let data = texts(&["a fine film is not dull", "dull", &" ".repeat(40_000)], &ids_only(WORDPIECE, 5));
     assert_eq!(rounded(&data), [2, 4, 5, 6, 3, 2, 7, 3, 0, 0, 2, 3, 0, 0, 0]);
-    assert_eq!(Vec::from_iter(data.needed_lengths()), [8, 3, usize::MAX]);
+    assert_eq!(Vec::from_iter(data.needed_lengths()), [usize::MAX, 3, usize::MAX]);
     assert_eq!(rounded(&data.at_length(&ids_only(WORDPIECE, 4)).unwrap())[..8], [2, 4, 5, 3, 2, 7, 3, 0]);
     assert_eq!(
         pair("a fine film", "the film is not dull", &ids_only(WORDPIECE, 8)),
@@ -89,7 +89,7 @@ fn every_form_of_file_gives_the_same_texts() {
         ("x.txt", &utf16),
         ("stdin", b"\"a\" film\ndull, a\n"),
         ("x.csv", b"text\n\"\"\"a\"\" film\"\n\"dull, a\"\n"),
-        ("x.csv", b",score,Text,text_pair\n0,1.5,\"\"\"a\"\"\nfilm\",\n\n1,2,\"dull, a\",\n"),
+        ("x.csv", b",score,Text,Text Pair\n0,1.5,\"\"\"a\"\"\nfilm\",\n\n,,,\n1,2,\"dull, a\",\n"),
         ("x.csv", b"text;label\n\"\"\"a\"\" film\";1\ndull, a;0\n"),
         ("x.tsv", b"label\ttext\n1\t\"a\" film\n0\tdull, a\n"),
         ("x.txt", b"label\ttext\n1\t\"a\" film\n0\tdull, a\n"),
@@ -106,6 +106,24 @@ fn a_text_may_start_as_a_picture_does_and_a_blank_line_keeps_its_place() {
     let data = open("x.txt", b"BM a\n\ndull\n", &ids_only(WORDPIECE, 4)).unwrap();
     assert_eq!(rounded(&data), [2, 1, 4, 3, 2, 3, 0, 0, 2, 7, 3, 0]);
     assert_notes(&data, &["warning: row 1: the text is empty"]);
+}
+
+#[test]
+fn spaces_around_a_text_get_a_warning_if_they_change_its_tokens() {
+    let file = b"Text-Pair,text\nb, a\n";
+    assert_notes(&open("x.csv", file, &ids_only(WORDPIECE, 8)).unwrap(), &[]);
+    let data = open("x.csv", file, &ids_only(BPE, 7)).unwrap();
+    assert_eq!(rounded(&data), [0, 5, 3, 2, 2, 4, 2]);
+    assert_notes(&data, &["warning: row 0: the text starts or ends with a space"]);
+}
+
+#[test]
+fn of_two_long_texts_the_longer_keeps_the_odd_token() {
+    let (long, longer, format) = ("a ".repeat(20), "is ".repeat(21), ids_only(WORDPIECE, 6));
+    assert_eq!(
+        [pair(&long, &longer, &format), pair(&longer, &long, &format)],
+        [[2, 4, 3, 13, 13, 3], [2, 13, 13, 3, 4, 3]]
+    );
 }
 
 #[test]

@@ -52,7 +52,7 @@ impl Answers {
                 Some(format!("rows {} and {} more", flagged[..NAMED_ROWS].join(", "), count - NAMED_ROWS))
             }
         };
-        self.clamping_note(plan).into_iter().chain(rows.map(|rows| outside(&rows))).collect()
+        self.clamping_note(plan).into_iter().chain(rows.map(|rows| outside(&rows, plan))).collect()
     }
 
     /// As [`Self::notes_with_levels`], with a note for each flagged input, by its name.
@@ -60,7 +60,7 @@ impl Answers {
     pub fn notes_by_input(&self, plan: &Plan, inputs: &Inputs) -> Vec<Note> {
         self.clamping_note(plan)
             .into_iter()
-            .chain(self.flagged().map(|row| outside(&inputs.name(row))))
+            .chain(self.flagged().map(|row| outside(&inputs.name(row), plan)))
             .collect()
     }
 
@@ -94,9 +94,10 @@ impl Answers {
     }
 }
 
-fn outside(inputs: &str) -> Note {
+fn outside(inputs: &str, plan: &Plan) -> Note {
+    let check = if plan.input.tokens.is_some() { "" } else { "check the input's normalization, or " };
     Note::warning(format!(
-        "{inputs}: far outside the calibration, so activations were clamped and the answer may be wrong; check \
-         the input's normalization, or compile with --calib data that has such inputs"
+        "{inputs}: far outside the calibration, so activations were clamped and the answer may be wrong; \
+         {check}compile with --calib data that has such inputs"
     ))
 }

@@ -3,7 +3,7 @@
 use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedBytes;
 use std::path::PathBuf;
-use ufo_ir::{Answers, Data, Inputs, Note, Plan};
+use ufo_ir::{Answers, Data, ErrorKind, Inputs, Length, Note, Plan};
 
 /// What `ufo_run._data.encode` returns.
 #[derive(FromPyObject)]
@@ -16,14 +16,28 @@ pub enum Given {
         #[pyo3(item)]
         csv: PyBackedBytes,
     },
+    Texts {
+        #[pyo3(item)]
+        texts: Vec<String>,
+    },
+    TextPairs {
+        #[pyo3(item)]
+        pairs: Vec<(String, String)>,
+    },
 }
 
 impl Given {
     /// Reads it as the inputs of `plan`.
-    pub fn inputs(self, plan: &Plan, allow_missing: bool) -> anyhow::Result<Inputs> {
+    pub fn inputs(self, plan: &Plan, allow_missing: bool, length: Length) -> anyhow::Result<Inputs> {
         let read = if allow_missing { Inputs::read_allowing_missing } else { Inputs::read };
-        read(&self.into(), plan)
+        read(&self.into(), plan)?.with_length(plan, length)
     }
+}
+
+/// The keyword `length=`, if it was given.
+pub fn parse_length(given: Option<String>) -> anyhow::Result<Option<Length>> {
+    let parsed = given.map(|text| text.parse()).transpose();
+    parsed.map_err(|cause| ErrorKind::Input.says(format!("--length is invalid: {cause}")).into())
 }
 
 impl From<Given> for Data {
@@ -32,6 +46,8 @@ impl From<Given> for Data {
             Given::Bytes(bytes) => Self::Bytes(bytes[..].into()),
             Given::Path(path) => Self::Path(path),
             Given::Table { csv } => Self::Table(csv[..].into()),
+            Given::Texts { texts } => Self::Texts(texts.into()),
+            Given::TextPairs { pairs } => Self::TextPairs(pairs.into()),
             Given::Paths(paths) => Self::Paths(paths.into()),
             Given::Pictures(files) => Self::Pictures(files.iter().map(|file| file.to_vec()).collect()),
         }

@@ -6,7 +6,7 @@ mod call;
 mod data;
 
 pub use call::{Watch, exception, is_forked, run, wait};
-pub use data::{Given, PythonNote, Reply, for_python, reply};
+pub use data::{Given, PythonNote, Reply, for_python, parse_length, reply};
 
 /// For this module's own memory; Python's is left alone.
 #[global_allocator]

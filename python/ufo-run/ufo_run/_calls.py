@@ -9,9 +9,11 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 Path = str | os.PathLike[str]
+# A number of tokens to pad texts to.
+Length = int | Literal["shortest", "longest"]
 # A level, `info` or `warning`, and a text.
 Note = tuple[str, str]
 # A number for one of these is in bytes.

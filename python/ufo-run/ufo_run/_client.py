@@ -5,7 +5,18 @@ import logging
 from typing import Any
 
 from ufo_run import _native
-from ufo_run._calls import Error, Path, converted, count, flags, raising, tell, without
+from ufo_run._calls import (
+    Error,
+    Length,
+    Path,
+    converted,
+    count,
+    flags,
+    raising,
+    spell,
+    tell,
+    without,
+)
 from ufo_run._data import Data, Outputs, decode, encode_inputs
 from ufo_run._plans import InMemory, files
 from ufo_run._progress import showing
@@ -18,10 +29,14 @@ class Client:
         self._client, self._has_advised = client, False
         self.labels: list[str] = client.labels()
         """The plan's class names, if it has any."""
+        self.lengths: list[int] = client.lengths()
+        """The numbers of tokens that the plan can run at, if it takes tokens."""
         self.out_of_range: list[bool] = []
         """For each row of the last call, whether it lay far outside the calibration."""
 
-    def infer(self, data: Data, *, progress: bool | None = None) -> Outputs:
+    def infer(
+        self, data: Data, *, length: Length | None = None, progress: bool | None = None
+    ) -> Outputs:
         """Answers each row of `data` privately.
 
         `data` is an array or tensor, a dict of them by input name, a pair `(x, y)`, a data frame,
@@ -30,12 +45,17 @@ class Client:
         input as they are. The result is an array with a row per input, or a list of arrays if the
         model has several outputs.
 
+        If the plan has a tokenizer, a string is a text, and a list holds texts or pairs of them.
+        They are padded to `length`, which the server sees; by default to that of `connect`.
+
         A connection that was lost is made again. After an `Error`, its `answers` are those that
         were finished, and the client stays usable unless the error's kind is `deviated`.
         """
         self.out_of_range = []
         with raising(Error), showing(progress) as show:
-            reply, failure = self._client.infer(encode_inputs(data), show)
+            encoded = encode_inputs(data, self._client.takes_text)
+            spelled = None if length is None else spell(length)
+            reply, failure = self._client.infer(encoded, spelled, show)
         *_, self.out_of_range = reply
         if failure is not None:
             error = converted(Error, failure)
@@ -46,6 +66,11 @@ class Client:
             if advice := self._client.link_advice():
                 tell([("info", advice)], "ufo_run", logging.WARNING)
         return decode(reply, "ufo_run")
+
+    def tokens(self, text: str) -> list[tuple[int, str]]:
+        """Each token of `text`, after its place in a per-token output. Nothing is sent."""
+        with raising(Error):
+            return self._client.tokens(text)
 
     @property
     def prepared(self) -> int:
@@ -83,6 +108,7 @@ def connect(
     token_file: Path | None = None,
     prepare: int = 1,
     allow_missing: bool = False,
+    length: Length | None = None,
     timeout: float | None = None,
     max_traffic: int | str | None = None,
     max_memory: int | str | None = None,
@@ -92,7 +118,8 @@ def connect(
 
     Up to `prepare` offline phases are kept ready in the background; each counts against the
     server's `max_queries`, used or not. Beyond loopback, `fingerprint` or `ca` is needed. The other
-    keywords are the options of `ufo-run`.
+    keywords are the options of `ufo-run`. A `length` that is a number is also the most that a
+    call may ask for.
     """
     options = without(locals(), "address", "plan", "token", "prepare")
     with raising(Error):

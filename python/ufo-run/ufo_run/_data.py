@@ -15,18 +15,24 @@ from ufo_run import _arrays
 from ufo_run._calls import Note, tell
 from ufo_run._files import contents, is_file, is_path
 from ufo_run._frames import as_csv, is_frame
+from ufo_run._texts import EncodedTexts, encode_texts
 
 # An array or tensor, a dict of them by input name, a pair `(x, y)`, a data frame, an iterable of
-# batches, or one or a list of files.
+# batches, or one or a list of files. For a plan with a tokenizer, also texts.
 Data = Any
 # An array, or a list of them for a model with several outputs.
 Outputs = Any
-Encoded = str | bytes | list[bytes] | list[str] | dict[str, bytes]
+Encoded = str | bytes | list[bytes] | list[str] | EncodedTexts
 # Each output as a file, the notes, and each row's range flag.
 Reply = tuple[list[bytes], list[Note], list[bool]]
 
 
-def encode(data: Data) -> Encoded:
+def encode(data: Data, takes_text: bool = False) -> Encoded:
+    """One text is too few to calibrate or evaluate on, so here a lone string is always a path."""
+    if takes_text:
+        data = gathered(data) if _arrays.is_stream(data) else data
+        if texts := encode_texts(data):
+            return texts
     if is_frame(data):
         return {"csv": as_csv(data)}
     if isinstance(data, tuple) and len(data) == 2 and is_frame(data[0]):
@@ -52,16 +58,23 @@ def encode(data: Data) -> Encoded:
     return archive(data) if isinstance(data, Mapping) else array_file(data)
 
 
-def encode_inputs(data: Data) -> Encoded:
+def encode_inputs(data: Data, takes_text: bool = False) -> Encoded:
     """For a run, where two rows in a tuple would pass for one row and its label."""
     import numpy as np
 
+    if takes_text and isinstance(data, str):
+        data = [data]
+    if takes_text and isinstance(data, tuple) and len(data) == 2:
+        if np.asarray(data[1]).dtype.kind in "OU":
+            raise ValueError("give texts as a list, and pairs as a list of (first, second)")
+        if texts := encode_texts(data):
+            return texts
     is_pair = isinstance(data, tuple) and len(data) == 2 and not any(map(is_file, data))
     if is_pair and np.shape(data[0]) == np.shape(data[1]) != ():
         raise ValueError(
             "a tuple is a pair (x, y); give rows as a list, and several inputs as a dict by name"
         )
-    return encode(data)
+    return encode(data, takes_text)
 
 
 def decode(reply: Reply, logger: str) -> Outputs:

@@ -21,21 +21,23 @@ def is_frame(data: Any) -> bool:
 
 def as_csv(frame: Any, labels: Any = None) -> bytes:
     """With its columns' names, its text and its missing values."""
-    import numpy as np
-
     names = list(column_names(frame))
     if len(set(names)) < len(names):
         raise ValueError("two columns of the data frame have the same name; rename one")
     columns = {str(name): cells(name, frame[name]) for name in names if name != INDEX_COLUMN}
     if labels is not None:
         columns[LABEL_COLUMN] = cells(LABEL_COLUMN, labels)
+    return table(columns)
+
+
+def table(columns: Mapping[str, list[Any]]) -> bytes:
     lengths = {len(column) for column in columns.values()}
     if len(lengths) != 1:
         raise ValueError("the data frame needs a column of features, and a row for each label")
     file = io.StringIO()
     writer = csv.writer(file, quoting=csv.QUOTE_ALL)
     writer.writerow([INDEX_COLUMN, *columns])
-    writer.writerows(zip(np.arange(*lengths), *columns.values(), strict=True))
+    writer.writerows(zip(range(*lengths), *columns.values(), strict=True))
     return file.getvalue().encode()
 
 

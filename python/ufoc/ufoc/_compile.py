@@ -10,7 +10,8 @@ from ufo_run._data import Data, encode
 from ufo_run._progress import showing
 from ufoc import _native
 from ufoc._compiled import Compiled, Error
-from ufoc._export import onnx_of
+from ufoc._export import onnx_of, unwrapped
+from ufoc._text_model import labels_of, tokenizer_json
 
 
 def compile(
@@ -24,6 +25,8 @@ def compile(
     bgr: bool = False,
     resize: int | None = None,
     labels: Path | Sequence[str] | None = None,
+    tokenizer: Any = None,
+    lengths: int | Sequence[int] | None = None,
     input_shape: Sequence[int] | Mapping[str, Sequence[int]] | None = None,
     public_until: str | Sequence[str] | None = None,
     input_range: tuple[float, float] | None = None,
@@ -62,6 +65,11 @@ def compile(
     model's input as they are. With `calib` and no widths, the plan is the cheapest that loses at
     most half a point of top-1.
 
+    With a `tokenizer`, of `transformers` or `tokenizers` or as the path of a `tokenizer.json`, the
+    plan takes text, and `calib` may be a list of texts or of pairs. It runs at each of `lengths`.
+    A module then needs no `example`: it takes `input_ids`, and perhaps `attention_mask` and
+    `token_type_ids`. Of a `transformers` model, the plan gives the logits or the last hidden state.
+
     `progress` shows a line of progress; by default it does in a terminal or a notebook. The other
     keywords are the options of `ufoc`, which `ufoc --help` explains. No file is written unless
     `output`, `report` or `emit_ir` names one. What may make answers wrong goes through `warnings`,
@@ -71,12 +79,16 @@ def compile(
     if isinstance(range_flag, bool):
         options["range_flag"] = "on" if range_flag else "off"
     with raising(Error), showing(progress) as show:
-        source, names = onnx_of(model, example, checks=not no_import_check), []
+        takes_text, definition, inner = tokenizer is not None, None, unwrapped(model)
+        if takes_text and not isinstance(tokenizer, str | os.PathLike):
+            definition, options["tokenizer"] = tokenizer_json(tokenizer, inner), None
+        source = onnx_of(model, example, not no_import_check, token_lengths(lengths, takes_text))
+        names = labels_of(inner) if labels is None else []
         if labels is not None and not isinstance(labels, str | os.PathLike):
             if isinstance(labels, Mapping | Set | bytes):
                 raise TypeError("labels= takes a path, or a list of names with class 0 first")
             names, options["labels"] = [str(name) for name in labels], None
-        samples = None if calib is None else encode(calib)
+        samples = None if calib is None else encode(calib, takes_text)
         # An iterator can be read only once, and a loader may shuffle.
         data = (
             samples,
@@ -85,9 +97,19 @@ def compile(
         # The flags only say that there is data, for the options that depend on it.
         options["calib"], options["finetune"] = (None if each is None else "-" for each in data)
         words = flags(without(options, "input_shape")) + shape_flags(input_shape)
-        compiled, notes = _native.compile(source, words, data, names, show)
+        compiled, notes = _native.compile(source, words, data, names, definition, show)
     tell(notes, "ufoc", logging.WARNING)
     return Compiled(compiled, source)
+
+
+def token_lengths(lengths: int | Sequence[int] | None, takes_text: bool) -> list[int]:
+    """In ascending order. Empty unless the model takes tokens."""
+    if lengths is None:
+        return _native.DEFAULT_LENGTHS if takes_text else []
+    given = spell(plain(lengths)).split(",")
+    if not all(length.isdigit() and 2 <= int(length) <= _native.MAX_LENGTH for length in given):
+        raise ValueError(f"lengths= takes whole numbers from 2 to {_native.MAX_LENGTH}")
+    return sorted(map(int, given))
 
 
 def shape_flags(shapes: Sequence[int] | Mapping[str, Sequence[int]] | None) -> list[str]:

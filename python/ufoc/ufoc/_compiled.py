@@ -7,7 +7,7 @@ import os
 import pathlib
 from typing import Any
 
-from ufo_run._calls import Failure, Path, raising, tell
+from ufo_run._calls import Failure, Length, Path, raising, spell, tell
 from ufo_run._data import Data, Outputs, decode, encode, encode_inputs
 from ufo_run._progress import showing
 from ufoc import _native
@@ -42,19 +42,29 @@ class Compiled:
         tell(notes, "ufoc", logging.WARNING)
 
     def simulate(
-        self, data: Data, *, allow_missing: bool = False, progress: bool | None = None
+        self,
+        data: Data,
+        *,
+        allow_missing: bool = False,
+        length: Length | None = None,
+        progress: bool | None = None,
     ) -> Outputs:
         """What `ufo_run.Client.infer` would return, bit for bit, without cryptography."""
         with raising(Error), showing(progress) as show:
-            reply = self._compiled.simulate(encode_inputs(data), allow_missing, show)
+            encoded = encode_inputs(data, self._compiled.takes_text)
+            spelled = None if length is None else spell(length)
+            reply = self._compiled.simulate(encoded, allow_missing, spelled, show)
         return decode(reply, "ufoc")
 
-    def evaluate(self, data: Data, *, progress: bool | None = None) -> dict[str, Any]:
+    def evaluate(
+        self, data: Data, *, length: int | None = None, progress: bool | None = None
+    ) -> dict[str, Any]:
         """Compares the plan with the float model, as `ufoc eval`: `accuracy`, `layers`, `notes`."""
         with raising(Error), showing(progress) as show:
             if stamp(self._model) != self._stamp:
                 raise ValueError("the model's file has changed or gone; compile it again")
-            text = self._compiled.evaluate(self._model, encode(data), show)
+            encoded = encode(data, self._compiled.takes_text)
+            text = self._compiled.evaluate(self._model, encoded, length, show)
         evaluation: dict[str, Any] = json.loads(text)
         notes = [(note["level"], note["text"]) for note in evaluation["notes_with_levels"]]
         tell(notes, "ufoc", logging.INFO)

@@ -5,20 +5,23 @@ import io
 import os
 import sys
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from ufoc._export_check import check_export
+from ufoc import _text_model
+from ufoc._export_check import check_export, compare
 
 # The newest that every supported PyTorch exports without a converter.
 OPSET = 17
 
 
-def onnx_of(model: Any, example: Any, checks: bool) -> str | bytes:
-    """If `checks`, a module's export is compared with the module."""
-    if "torch" in sys.modules and isinstance(model, sys.modules["torch"].nn.Module):
-        return export(model, example, checks)
+def onnx_of(model: Any, example: Any, checks: bool, lengths: Sequence[int] = ()) -> str | bytes:
+    """If `checks`, a module's export is compared with it. One with `lengths` takes tokens."""
+    if is_module(model):
+        return (
+            export_on_tokens(model, lengths, checks) if lengths else export(model, example, checks)
+        )
     if isinstance(model, Mapping):
         raise TypeError("the model looks like a state_dict; load it into its module, and give that")
     if example is not None:
@@ -35,6 +38,10 @@ def onnx_of(model: Any, example: Any, checks: bool) -> str | bytes:
         "the model must be a path, bytes, an onnx.ModelProto, a torch.onnx.ONNXProgram or a "
         f"torch.nn.Module, not {type(model).__name__}; export others to ONNX first"
     )
+
+
+def is_module(model: Any) -> bool:
+    return "torch" in sys.modules and isinstance(model, sys.modules["torch"].nn.Module)
 
 
 def export(model: Any, example: Any, checks: bool) -> bytes:
@@ -55,8 +62,36 @@ def export(model: Any, example: Any, checks: bool) -> bytes:
     return exported
 
 
+def export_on_tokens(model: Any, lengths: Sequence[int], checks: bool) -> bytes:
+    """With a free length. Tracing can fix it by mistake, so the export is compared at each."""
+    with ExitStack() as stack:
+        try:
+            model = stack.enter_context(plain(model))
+            inputs = _text_model.example(model, lengths[-1])
+            module, outputs = _text_model.on_tokens(model, list(inputs.values()))
+            with warnings.catch_warnings():
+                # The exporter doubts much in these models, and the comparison settles it.
+                warnings.simplefilter("ignore" if checks else "default")
+                axes = {name: {1: "tokens"} for name in inputs}
+                exported = by_either_exporter(
+                    module, inputs, output_names=outputs, dynamic_axes=axes
+                )
+        except Exception as error:
+            remedy = "install onnx" if "not installed" in str(error) else "check lengths="
+            raise ValueError(
+                f"PyTorch cannot export the model for {lengths[-1]} tokens ({error}); {remedy}, "
+                "and that forward takes input_ids and attention_mask"
+            ) from error
+        for length in lengths if checks else []:
+            probes = [_text_model.example(model, length, seed) for seed in (1, 2)]
+            compare(module, probes, exported, length)
+    return exported
+
+
 def unwrapped(module: Any) -> Any:
     """The module inside `torch.compile`, `DataParallel` and `DistributedDataParallel`."""
+    if not is_module(module):
+        return module
     from torch.nn.parallel import DataParallel, DistributedDataParallel
 
     if isinstance(module, DataParallel | DistributedDataParallel):
@@ -156,24 +191,23 @@ def taking_only(model: Any, names: list[str]) -> Iterator[None]:
         yield
 
 
-def by_either_exporter(model: Any, inputs: dict[str, Any]) -> bytes:
+def by_either_exporter(model: Any, inputs: dict[str, Any], **names_and_axes: Any) -> bytes:
     """Tracing is quick and needs no further package; the newer exporter knows more operators."""
     import torch
 
     has_newer = "dynamo" in inspect.signature(torch.onnx.export).parameters
     file, choice = io.BytesIO(), {"dynamo": False} if has_newer else {}
     # A model may change its inputs in place.
-    rows, names = tuple(row.clone() for row in inputs.values()), list(inputs)
+    rows = tuple(row.clone() for row in inputs.values())
+    names = {"input_names": list(inputs), **names_and_axes}
     with warnings.catch_warnings():
         for category in (DeprecationWarning, FutureWarning):
             warnings.simplefilter("ignore", category)
         try:
-            torch.onnx.export(model, rows, file, input_names=names, opset_version=OPSET, **choice)
+            torch.onnx.export(model, rows, file, opset_version=OPSET, **names, **choice)
         except Exception as error:
             try:
-                newer = torch.onnx.export(
-                    model, rows, input_names=names, dynamo=True, verbose=False
-                )
+                newer = torch.onnx.export(model, rows, dynamo=True, verbose=False, **names)
             except Exception:
                 raise error from None
             return bytes(newer.model_proto.SerializeToString())

@@ -19,13 +19,17 @@ class WrongExport(RuntimeError):
 
 
 def check_export(model: Any, inputs: dict[str, Any], exported: bytes) -> None:
-    import torch
-
     # On a flat input, a normalization gives nothing but magnified rounding error.
     is_flat = any(row.min() == row.max() for row in inputs.values())
-    probes = [*([] if is_flat else [inputs]), *varied(inputs)]
+    compare(model, [*([] if is_flat else [inputs]), *varied(inputs)], exported, None)
+
+
+def compare(model: Any, probes: list[dict[str, Any]], exported: bytes, length: int | None) -> None:
+    """`length` fixes the export's number of tokens, if that is free."""
+    import torch
+
     flat = [{name: row.flatten().tolist() for name, row in probe.items()} for probe in probes]
-    found = _native.run_imported(exported, flat)
+    found = _native.run_imported(exported, flat, length)
     if found is None:
         return
     try:
@@ -40,14 +44,15 @@ def check_export(model: Any, inputs: dict[str, Any], exported: bytes) -> None:
         return unchecked("the outputs of the two cannot be matched")
     rounds = b"QuantizeLinear" in exported or any(
         each.device.type != "cpu" or (each.is_floating_point() and each.element_size() < 4)
-        for each in inputs.values()
+        for each in [*probes[0].values(), *model.parameters()]
     )
+    at = f" at {length} tokens" if length else ""
     for index in range(len(wanted[0])):
         expected = torch.cat([outputs[index].flatten().cpu() for outputs in wanted])
         actual = torch.tensor([x for outputs in found for x in outputs[index]], dtype=torch.float64)
         if share := difference(actual, expected, rounds):
             raise WrongExport(
-                f"PyTorch's export differs from the module by {share:.1%} in output {index}: "
+                f"PyTorch's export differs from the module by {share:.1%} in output {index}{at}: "
                 f"{likely_cause(model)}. To accept the difference, give no_import_check=True"
             )
     return None
@@ -105,4 +110,4 @@ def likely_cause(model: Any) -> str:
 
 
 def unchecked(reason: str) -> None:
-    warnings.warn(f"the export was not compared with the module: {reason}", stacklevel=6)
+    warnings.warn(f"the export was not compared with the module: {reason}", stacklevel=7)

@@ -4,8 +4,11 @@ from ufo_run._calls import Note
 from ufo_run._data import Encoded, Reply
 
 VERSION: str
+DEFAULT_LENGTHS: list[int]
+MAX_LENGTH: int
 
 class Compiled:
+    takes_text: bool
     def save(self, path: str) -> list[Note]: ...
     def plan_bytes(self) -> bytes: ...
     def weight_bytes(self) -> bytes: ...
@@ -13,18 +16,21 @@ class Compiled:
     def html(self) -> str: ...
     def summary(self) -> str: ...
     def simulate(
-        self, data: Encoded, allow_missing: bool, show: Callable[[str], None]
+        self, data: Encoded, allow_missing: bool, length: str | None, show: Callable[[str], None]
     ) -> Reply: ...
-    def evaluate(self, model: str | bytes, data: Encoded, show: Callable[[str], None]) -> str: ...
+    def evaluate(
+        self, model: str | bytes, data: Encoded, length: int | None, show: Callable[[str], None]
+    ) -> str: ...
 
 def compile(
     model: str | bytes,
     flags: list[str],
     data: tuple[Encoded | None, Encoded | None],
     labels: list[str],
+    tokenizer: str | None,
     show: Callable[[str], None],
 ) -> tuple[Compiled, list[Note]]: ...
 def run_imported(
-    model: bytes, inferences: list[dict[str, list[float]]]
+    model: bytes, inferences: list[dict[str, list[float]]], length: int | None
 ) -> list[list[list[float]]] | None: ...
 def main(words: list[str]) -> int: ...

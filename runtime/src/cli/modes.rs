@@ -68,7 +68,7 @@ pub fn connect(arguments: &Arguments, address: &str) -> Result<Run> {
         Some(path) => Plan::load(path)?,
         None => progress::showing(|| 0, || 1, Unit::Bytes, || Client::fetch_plan(address, &options))?,
     };
-    let (plan, inputs) = match plan.input.tokens.as_ref().and_then(|tokens| tokens.tokenizer.as_ref()) {
+    let (plan, inputs) = match plan.input.tokenizer() {
         // The server sees how long it takes from the download to the next connection.
         Some(tokenizer) if arguments.plan.is_none() => {
             tokenizer.load()?;

@@ -1,4 +1,4 @@
-//! The README's commands, read from the README itself. `python/tests` runs its first two Python blocks.
+//! The README's commands, read from the README itself. `python/tests` runs its Python blocks but the third.
 
 use crate::harness::{Folder, bundled};
 use crate::support::{INPUT, Model};
@@ -21,7 +21,7 @@ fn blocks(language: &str) -> Vec<Vec<String>> {
 
 #[test]
 fn it_has_no_command_that_nothing_runs() {
-    assert_eq!(["sh", "python", "console", ""].map(|language| blocks(language).len()), [2, 3, 1, 6]);
+    assert_eq!(["sh", "python", "console", ""].map(|language| blocks(language).len()), [2, 4, 1, 7]);
     let checks = std::fs::read_to_string(bundled("../.ci/run")).unwrap();
     for line in blocks("sh").concat().iter().filter(|line| !line.starts_with("target/release/")) {
         assert!(checks.contains(&format!("run {}\n", line.trim_end_matches(" &&"))), "{line}");

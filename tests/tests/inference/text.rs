@@ -126,6 +126,19 @@ fn each_length_gives_the_models_answer_at_its_predicted_cost() {
 }
 
 #[test]
+fn further_lengths_add_no_copy_of_the_weights() {
+    for model in [classifier(-1, 3), tagger(-1, 40)] {
+        let folder = folder(&model);
+        let [one, three] = ["16", "6,9,16"].map(|lengths| {
+            folder.succeed(&format!("{COMPILE} --lengths {lengths}"));
+            let (_, weights) = load_pair(&folder.path("plan.bin"), None).unwrap();
+            weights.codes.concat().len()
+        });
+        assert!(three < one + one / 5, "{three} weights, against {one}");
+    }
+}
+
+#[test]
 fn a_token_classifier_labels_each_token_and_gives_zeros_for_padding() {
     let folder = folder(&tagger(-1, 3));
     folder.succeed(&format!("{COMPILE} --lengths 8,24 --labels names.txt --report report.json"));

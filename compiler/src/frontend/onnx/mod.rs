@@ -72,8 +72,12 @@ pub fn has_open_shape(model: Model, settings: &Settings) -> Result<bool> {
 
 /// The imported model's outputs for each inference. An inference has flat inputs by name, of which the
 /// model may leave some unused.
-pub fn run_imported(model: Model, inferences: &[HashMap<String, Vec<f32>>]) -> Result<Vec<Vec<Vec<f32>>>> {
-    let lower::Lowered { graph, inputs, .. } = lower::lower(&file::read(model)?, &Settings::default())?;
+pub fn run_imported(
+    model: Model,
+    settings: &Settings,
+    inferences: &[HashMap<String, Vec<f32>>],
+) -> Result<Vec<Vec<Vec<f32>>>> {
+    let lower::Lowered { graph, inputs, .. } = lower::lower(&file::read(model)?, settings)?;
     let run = |given: &HashMap<String, Vec<f32>>| {
         let row = Vec::from_iter(inputs.iter().filter_map(|input| given.get(&input.name)).flatten().copied());
         ensure!(

@@ -4,7 +4,7 @@ mod cells;
 mod columns;
 mod write;
 
-pub use cells::Cells;
+pub use cells::{Cells, Record};
 pub use columns::LABEL;
 pub use write::{Cell, table_bytes};
 
