@@ -70,9 +70,10 @@ fn a_convolution_with_two_readers_keeps_its_weights() {
 
 #[test]
 fn zero_padding_folds_into_a_max_pool_only_after_a_relu() {
-    for (before, expected) in [("Relu", "relu max"), ("Identity", "select select max")] {
+    for (before, expected) in [("Relu", "conv relu max"), ("Identity", "conv select select max")] {
         let ops = folded(&[1, 2, 5, 4], |model| {
-            let x = model.op(before, &[INPUT]);
+            let x = model.conv(INPUT, &[2, 2, 1, 1]).add();
+            let x = model.op(before, &[&x]);
             let x = pad(model, &x, &[0, 0, 1, 0, 0, 0, 1, 2]);
             model.node("MaxPool", &[&x]).ints("kernel_shape", &[3, 3]).add()
         });
@@ -155,21 +156,26 @@ fn spelled_out_activations_become_one_curve() {
 
 #[test]
 fn squares_and_clips_need_no_curve() {
-    assert_eq!(folded(&[1, 5], |model| model.op("Mul", &[INPUT, INPUT])), "mul");
+    let square = folded(&[1, 5], |model| {
+        let x = model.dense(INPUT, 5, 3);
+        model.op("Mul", &[&x, &x])
+    });
+    assert_eq!(square, "conv mul");
     let relu6 = folded(&[1, 5], |model| {
-        let x = model.op("Relu", &[INPUT]);
+        let x = model.dense(INPUT, 5, 3);
+        let x = model.op("Relu", &[&x]);
         model.with_constant("Min", &x, &[], &[6.0])
     });
-    assert_eq!(relu6, "clip");
+    assert_eq!(relu6, "conv clip");
 }
 
 #[test]
 fn a_long_chain_splits_into_curves_of_bounded_size() {
     let ops = folded(&[1, 5], |model| {
-        (0..40).fold(INPUT.to_owned(), |x, _| {
+        (0..40).fold(model.dense(INPUT, 5, 3), |x, _| {
             let gate = model.op("Sigmoid", &[&x]);
             model.op("Mul", &[&x, &gate])
         })
     });
-    assert!((2..40).contains(&ops.split(' ').count()), "{ops}");
+    assert!((3..40).contains(&ops.split(' ').count()), "{ops}");
 }

@@ -24,6 +24,13 @@ fn import(model: &Model) -> Graph {
     onnx::import(model.save().path(), None).unwrap()
 }
 
+/// The input plus a weight. The client cannot compute on that, and so leaves what follows to the network.
+fn secret(model: &mut Model) -> String {
+    let last = model.input_dims[model.input_dims.len() - 1];
+    let weights = model.uniform(&[last], 0.5..1.5);
+    model.op("Add", &[support::INPUT, &weights])
+}
+
 /// Every output for one input, tails included.
 fn evaluate(graph: &Graph, input: &[f32]) -> Vec<Vec<f32>> {
     let outputs = graph.answer(&graph.run(input));

@@ -1,7 +1,7 @@
 //! Operators, attributes and signatures that the random models do not reach.
 
 use crate::support::{INPUT, Model};
-use crate::{assert_refused, checked, evaluate, import, is_close, ops};
+use crate::{assert_refused, checked, evaluate, import, is_close, ops, secret};
 use tract_onnx::pb::tensor_proto::DataType;
 use tract_onnx::prelude::f16;
 use ufo_ir::format::Tail;
@@ -66,8 +66,8 @@ fn constants_may_be_concatenated_and_compared() {
 #[test]
 fn each_output_has_its_own_shape_and_tail() {
     let mut model = Model::new(&[1, 5, 2, 3]);
-    let sizes = model.ints(&[3, 2]);
-    let [classes, masks] = model.node("Split", &[INPUT, &sizes]).int("axis", 1).add_with_outputs();
+    let (x, sizes) = (secret(&mut model), model.ints(&[3, 2]));
+    let [classes, masks] = model.node("Split", &[&x, &sizes]).int("axis", 1).add_with_outputs();
     let classes = model.node("Softmax", &[&classes]).int("axis", 1).add();
     let classes = model.node("Transpose", &[&classes]).ints("perm", &[0, 2, 3, 1]).add();
     let masks = model.op("Sigmoid", &[&masks]);
@@ -80,7 +80,8 @@ fn each_output_has_its_own_shape_and_tail() {
 fn an_old_softmax_spans_all_later_axes() {
     let mut model = Model::new(&[1, 2, 3]);
     model.opset = 11;
-    let y = model.op("Softmax", &[INPUT]);
+    let x = secret(&mut model);
+    let y = model.op("Softmax", &[&x]);
     assert_eq!(import(model.output(&y)).outputs[0].1.tail, Tail::Softmax { size: 6, inner: 1 });
 }
 

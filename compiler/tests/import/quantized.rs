@@ -1,7 +1,7 @@
 //! Models that come with their own quantizers.
 
 use crate::support::{INPUT, Model};
-use crate::{assert_refused, checked, evaluate, import, ops};
+use crate::{assert_refused, checked, evaluate, import, ops, secret};
 use tract_onnx::pb::tensor_proto::DataType;
 use ufo_ir::format::Tail;
 use ufoc::frontend::float::{Graph, Op};
@@ -87,7 +87,8 @@ fn a_qonnx_quantizer_takes_over_the_relu_before_it() {
 #[test]
 fn a_quantized_softmax_is_still_a_tail() {
     let mut model = Model::new(&[1, 4]);
-    let x = model.op("Softmax", &[INPUT]);
+    let x = secret(&mut model);
+    let x = model.op("Softmax", &[&x]);
     let y = qdq(&mut model, &x, 1.0 / 256.0, -128);
     assert_eq!(import(model.output(&y)).outputs[0].1.tail, Tail::Softmax { size: 4, inner: 1 });
 }

@@ -1,7 +1,7 @@
 //! Models that cannot be compiled get an error that names the node, the cause and the remedy.
 
-use crate::assert_refused;
 use crate::support::{INPUT, Model};
+use crate::{assert_refused, secret};
 use tract_onnx::pb::tensor_proto::DataType;
 
 #[track_caller]
@@ -45,7 +45,10 @@ fn the_limits_of_operators_are_named() {
         model.conv(INPUT, &[1, 1, 2, 2, 2, 2]).add()
     });
     refused(&[1, 2, 3, 3], &["conv0", "do not fit"], |model| model.conv(INPUT, &[1, 3, 2, 2]).add());
-    refused(&[1, 1, 2, 2], &["conv0", "must be a constant"], |model| model.op("Conv", &[INPUT, INPUT]));
+    refused(&[1, 1, 2, 2], &["conv1", "must be a constant"], |model| {
+        let x = secret(model);
+        model.op("Conv", &[&x, &x])
+    });
     refused(&[1, 2, 3], &["matmul0", "do not fit"], |model| model.op("MatMul", &[INPUT, INPUT]));
     refused(&[1, 2], &["ConvInteger", "compile the float model"], |model| {
         model.op("ConvInteger", &[INPUT, INPUT])
@@ -54,7 +57,10 @@ fn the_limits_of_operators_are_named() {
         let (pads, lowest) = (model.ints(&[0, 1, 0, 1]), model.scalar(f32::MIN));
         model.op("Pad", &[INPUT, &pads, &lowest])
     });
-    refused(&[1, 2], &["cast0", "integers"], |model| model.node("Cast", &[INPUT]).int("to", 7).add());
+    refused(&[1, 2], &["cast1", "integers"], |model| {
+        let x = secret(model);
+        model.node("Cast", &[&x]).int("to", 7).add()
+    });
     refused(&[1, 1, 4], &["maxpool0", "wholly in the padding"], |model| {
         model.node("MaxPool", &[INPUT]).ints("kernel_shape", &[2]).ints("pads", &[2, 0]).add()
     });
@@ -62,12 +68,14 @@ fn the_limits_of_operators_are_named() {
 
 #[test]
 fn an_argmax_must_come_last() {
-    refused(&[1, 4], &["argmax0", "last step", "cut the model"], |model| {
-        let x = model.node("ArgMax", &[INPUT]).int("axis", 1).add();
+    refused(&[1, 4], &["argmax1", "last step", "cut the model"], |model| {
+        let x = secret(model);
+        let x = model.node("ArgMax", &[&x]).int("axis", 1).add();
         model.op("Relu", &[&x])
     });
-    refused(&[1, 4, 3], &["argmax1", "another axis"], |model| {
-        let x = model.op("Softmax", &[INPUT]);
+    refused(&[1, 4, 3], &["argmax2", "another axis"], |model| {
+        let x = secret(model);
+        let x = model.op("Softmax", &[&x]);
         model.node("ArgMax", &[&x]).int("axis", 1).add()
     });
 }

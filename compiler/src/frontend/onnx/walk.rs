@@ -141,6 +141,8 @@ impl<'a> Walk<'a> {
         let node = call.node;
         name(node).clone_into(&mut self.builder.name);
         if client::applies(&call) {
+            // The client's operators take no more operands than the network's.
+            ops::rule(&call)?;
             let results = client::lower(&mut self.builder, call)?;
             return node
                 .output

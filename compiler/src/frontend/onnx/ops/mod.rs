@@ -252,7 +252,7 @@ pub fn remedy(op_type: &str) -> &'static str {
 }
 
 /// The rule for `call`, if it has no more inputs and outputs than it may.
-fn rule(call: &Call) -> Result<Rule> {
+pub fn rule(call: &Call) -> Result<Rule> {
     let operator = find(call.node).context("the operator is not supported")?;
     let inputs = call.node.input.len();
     ensure!(
