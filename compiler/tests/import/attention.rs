@@ -205,6 +205,20 @@ fn a_class_token_and_positions_are_one_shift() {
 }
 
 #[test]
+fn position_embeddings_may_be_interpolated() {
+    for (mode, excludes_outside, size) in
+        [("linear", 0, 5), ("cubic", 0, 7), ("cubic", 0, 3), ("cubic", 1, 7)]
+    {
+        let mut model = Model::new(&[1, 2, size, size]);
+        let (table, sizes) = (model.uniform(&[1, 2, 4, 5], -1.0..1.0), model.ints(&[1, 2, size, size]));
+        let resize = model.node("Resize", &[&table, "", "", &sizes]).text("mode", mode);
+        let positions = resize.int("exclude_outside", excludes_outside).add();
+        let sum = model.op("Add", &[INPUT, &positions]);
+        assert_eq!(ops(&checked(model.output(&sum))), "shift");
+    }
+}
+
+#[test]
 fn a_mean_picture_folds_into_a_dense_layer() {
     let mut model = Model::new(&[1, 2, 3, 3]);
     let mean = model.uniform(&[2, 3, 3], -1.0..1.0);

@@ -243,6 +243,32 @@ fn gathers_take_coordinates_that_are_constant_or_the_clients() {
 }
 
 #[test]
+fn a_table_of_one_number_needs_no_lookup() {
+    let mut model = Model::new(&[1, 2]);
+    model.set_input_type(DataType::Int64);
+    let [words, kinds] = [[1.5, 2.5, 4.5], [0.0; 3]].map(|table| model.floats(&[3, 1], &table));
+    let [words, kinds] = [words, kinds].map(|table| model.op("Gather", &[&table, INPUT]));
+    let y = model.op("Add", &[&words, &kinds]);
+    assert_eq!(assert_gives(&mut model, &y, &[2.0, 0.0], &[4.5, 1.5]), "feed embedding");
+}
+
+#[test]
+fn a_mask_stays_one_when_it_is_assigned_to_a_slice() {
+    let mut model = Model::new(&[1, 2]);
+    let (flags, [zero, never]) =
+        (model.with_constant("Greater", INPUT, &[], &[0.0]), [0.0, f32::MIN].map(|x| model.scalar(x)));
+    let (padding, blank) = (model.op("Where", &[&flags, &zero, &never]), model.floats(&[1, 3], &[0.0; 3]));
+    let (indices, dims) = (model.ints(&[0, -1, 0, 0]), model.ints(&[1, 2, 2]));
+    let indices = model.op("Reshape", &[&indices, &dims]);
+    let mask = model.op("ScatterND", &[&blank, &indices, &padding]);
+    let scores = model.with_constant("MatMul", INPUT, &[2, 3], &[2.0, 2.0, 2.0, 1.0, 1.0, 5.0]);
+    let scores = model.op("Add", &[&scores, &mask]);
+    let shares = model.op("Softmax", &[&scores]);
+    let y = model.with_constant("MatMul", &shares, &[3, 1], &[1.0, 2.0, 8.0]);
+    assert!(assert_gives(&mut model, &y, &[-1.0, 1.0], &[1.5]).contains("feed feed exponentials"));
+}
+
+#[test]
 fn caches_and_unknown_settings_are_refused_by_name() {
     let refused = |cause: &str, build: &dyn Fn(&mut Model) -> String| {
         let (mut model, _) = sequence();

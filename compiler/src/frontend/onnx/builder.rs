@@ -254,7 +254,7 @@ impl Builder {
         // keeps it; at equal size, one that is the result of arithmetic.
         let priority = |x: &Tensor| {
             let node = &self.nodes[x.node];
-            (node.shape.volume(), !matches!(node.op, Op::Input | Op::Layout(_)), x.node)
+            (node.shape.volume(), !matches!(node.op, Op::Input | Op::Feed(_) | Op::Layout(_)), x.node)
         };
         let swapped = priority(b) > priority(a);
         let (major, minor) = if swapped { (b, a) } else { (a, b) };

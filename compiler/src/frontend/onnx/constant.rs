@@ -58,6 +58,11 @@ impl Constant {
         self.data.iter().zip(0u32..).all(|(&x, place)| x == f64::from(place))
     }
 
+    /// The value of all elements, if they have one.
+    pub fn only_value(&self) -> Option<f64> {
+        self.data.first().copied().filter(|first| self.data.iter().all(|x| x == first))
+    }
+
     /// Whether it shows no more of the model than one number, a mask or a list of positions does.
     pub fn is_architecture(&self) -> bool {
         let is_mask =

@@ -140,7 +140,7 @@ impl<'a> Walk<'a> {
     fn lower(&mut self, call: Call) -> Result<()> {
         let node = call.node;
         name(node).clone_into(&mut self.builder.name);
-        if client::applies(&call) {
+        if client::applies(&call) && ops::uniform_lookup(&self.builder, &call).is_none() {
             // The client's operators take no more operands than the network's.
             ops::rule(&call)?;
             let results = client::lower(&mut self.builder, call)?;

@@ -197,7 +197,17 @@ impl Client {
         let content = match parts {
             _ if parts.iter().all(Clear::holds_flags) => Content::Flags,
             _ if parts.iter().all(|part| matches!(part.content, Content::Input)) => Content::Input,
-            _ => Content::Any,
+            _ => {
+                let is_pure = parts.iter().all(|part| {
+                    matches!(part.content, Content::Mask { is_pure: true, .. })
+                        || self.only_value(part) == Some(0.0)
+                });
+                let fills = parts.iter().filter_map(|part| match part.content {
+                    Content::Mask { fill, .. } => Some(fill),
+                    _ => None,
+                });
+                fills.reduce(f64::max).map_or(Content::Any, |fill| Content::Mask { fill, is_pure })
+            }
         };
         Ok(Clear {
             content,

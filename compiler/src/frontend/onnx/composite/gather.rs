@@ -1,9 +1,9 @@
-//! Gathers by coordinates, as a `Gather` from the flattened tensor. Exporters build masks and look up
+//! Gathers and scatters by coordinates, as a `Gather` from the flattened tensor. Exporters build masks and look up
 //! token types with them.
 
 use super::{Results, input};
 use crate::frontend::onnx::call::{Call, axis};
-use crate::frontend::onnx::constant::volume;
+use crate::frontend::onnx::constant::{allocatable_volume, volume};
 use crate::frontend::onnx::emit::Emitter;
 use anyhow::{Result, ensure};
 
@@ -63,4 +63,32 @@ fn gather(emitter: &mut Emitter, call: &Call, coordinates: &[String]) -> Result<
     let (outer, inner) = dims.split_at(coordinates.len());
     let rows = emitter.reshape(input(call, 0)?, &[&[volume(outer)?], inner].concat());
     Ok(emitter.op("Gather", &[&rows, &flat]))
+}
+
+/// `ScatterND`, by which exporters assign to a slice.
+pub fn scatter(emitter: &mut Emitter, call: &Call) -> Results {
+    call.choice("reduction", &["none"])?;
+    let (dims, indices, given) = (call.value(0)?.dims(), call.constant(1)?, call.value(2)?.dims());
+    let (&depth, counts) = indices.dims.split_last().unwrap_or((&0, &[]));
+    let (outer, inner) = dims.split_at(depth.min(dims.len()));
+    ensure!(
+        (1..=dims.len()).contains(&depth) && given == [counts, inner].concat(),
+        "indices of shape {:?} and updates of shape {given:?} do not fit the shape {dims:?}",
+        indices.dims
+    );
+    let mut sources = Vec::from_iter(0..allocatable_volume(outer)?);
+    for (update, coordinates) in (sources.len()..).zip(indices.integers()?.chunks(depth)) {
+        let mut flat = 0;
+        for (&index, &size) in coordinates.iter().zip(outer) {
+            let size = size as i64;
+            ensure!((-size..size).contains(&index), "an index lies outside its axis of {size}");
+            flat = flat * size + index.rem_euclid(size);
+        }
+        sources[flat as usize] = update;
+    }
+    let old = emitter.reshape(input(call, 0)?, &[&[sources.len()], inner].concat());
+    let new = emitter.reshape(input(call, 2)?, &[&[volume(counts)?], inner].concat());
+    let both = emitter.concat(&[old, new], 0);
+    let result = emitter.pick(&both, 0, sources.into_iter());
+    Ok(vec![emitter.reshape(&result, &dims)])
 }

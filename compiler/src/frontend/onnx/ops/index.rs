@@ -94,10 +94,21 @@ pub fn split(builder: &mut Builder, call: &Call) -> Result<Vec<Value>> {
     lengths.into_iter().map(part).collect()
 }
 
+/// What `call` gives for any ids, if it looks them up in a public table of one number. RoBERTa finds its token types so.
+pub fn uniform_lookup(builder: &Builder, call: &Call) -> Option<Constant> {
+    let is_lookup = call.node.op_type == "Gather" && call.clear(1).is_some() && builder.client.rows == 1;
+    let table = call.operand(0).filter(|table| is_lookup && table.is_public)?;
+    let Value::Constant(table) = &table.value else { return None };
+    Constant::new(Vec::new(), vec![table.only_value()?], table.element_type).ok()
+}
+
 pub fn gather(builder: &mut Builder, call: &Call) -> Result<Value> {
     let (x, dims) = (call.value(0)?, call.value(0)?.dims());
     let axis = axis(call.int("axis")?.unwrap_or(0), dims.len())?;
     if let Some(ids) = call.clear(1) {
+        if let Some(entry) = uniform_lookup(builder, call) {
+            return Ok(entry.broadcast(&[&dims[..axis], &ids.dims, &dims[axis + 1..]].concat())?.into());
+        }
         let ids = builder.client.wrapped(ids, dims[axis])?;
         return Ok(match x {
             Value::Constant(table) => embedding::look_up(builder, table, axis, &ids)?.into(),

@@ -22,6 +22,7 @@ mod window;
 pub use activation::{CURVES, formula};
 pub use arithmetic::Binary;
 pub use decision::DECISIONS;
+pub use index::uniform_lookup;
 pub use pool::reduction;
 pub use quantize::as_float;
 pub use resize::picks_that_tract_misses;
@@ -147,6 +148,7 @@ const STANDARD: &[Operator] = &[
     op("Gather", 2, Lower(index::gather)),
     op("GatherElements", 2, Composite(gather::elements)),
     op("GatherND", 2, Composite(gather::slices)),
+    op("ScatterND", 3, Composite(gather::scatter)),
     op("Pad", 4, Lower(grow::pad)),
     op("Expand", 2, Lower(grow::expand)),
     op("Tile", 2, Lower(grow::tile)),

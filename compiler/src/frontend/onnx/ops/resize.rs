@@ -1,4 +1,5 @@
-//! Resizing, by the nearest element or linearly between two.
+//! Resizing, by the nearest element or linearly between two. Constants, such as position embeddings, may
+//! also be resized by cubics.
 
 use super::arithmetic::Binary;
 use super::grow::{MAX_FILL, listed_axes};
@@ -7,7 +8,7 @@ use super::quantize::on_real_values;
 use crate::frontend::float::Op;
 use crate::frontend::onnx::builder::Builder;
 use crate::frontend::onnx::call::Call;
-use crate::frontend::onnx::constant::{allocatable_volume, around, permuted, sizes};
+use crate::frontend::onnx::constant::{Constant, allocatable_volume, around, permuted, sizes};
 use crate::frontend::onnx::value::{Tensor, Value};
 use crate::frontend::onnx::view::{View, inverse, planes};
 use anyhow::{Context, Result, bail, ensure};
@@ -36,11 +37,16 @@ pub fn resize(builder: &mut Builder, call: &Call) -> Result<Value> {
         let mut y = shift(builder, x, -fill)?;
         for (axis, stretch, region) in sampling.changed_axes(call)? {
             let place = |at: usize| sampling.place(at, stretch, region);
-            y = match sampling.rounding {
-                Some(round) => {
+            y = match (sampling.rounding, &y) {
+                (Some(round), _) => {
                     select(builder, &y, axis, stretch.new, |at| place(at).map(|place| round(place) as usize))?
                 }
-                None => blend(builder, y.real()?, axis, stretch.new, place)?.into(),
+                (None, Value::Constant(table)) => {
+                    let taps =
+                        |at| place(at).map(|place| sampling.taps(place, stretch.old)).unwrap_or_default();
+                    interpolate(table, axis, stretch.new, taps)?.into()
+                }
+                (None, _) => blend(builder, y.real()?, axis, stretch.new, place)?.into(),
             };
         }
         shift(builder, y, fill)
@@ -95,6 +101,31 @@ fn blend(
     Ok(x.with(node, View::ordered(dims, &order)))
 }
 
+/// Makes `axis` `length` long; element `at` is a sum of the old ones under the weights `taps(at)`.
+fn interpolate(
+    table: &Constant,
+    axis: usize,
+    length: usize,
+    taps: impl Fn(usize) -> Vec<(usize, f32)>,
+) -> Result<Constant> {
+    ensure!(
+        table.element_type.range().is_none() && !table.data.is_empty(),
+        "it interpolates a constant that holds integers, or nothing; fold it before exporting"
+    );
+    let (mut dims, [_, size, inner]) = (table.dims.clone(), around(&table.dims, axis));
+    dims[axis] = length;
+    let mut data = Vec::with_capacity(allocatable_volume(&dims)?);
+    for slab in table.data.chunks(size * inner) {
+        for taps in (0..length).map(&taps) {
+            let sum = |at: usize| {
+                taps.iter().map(|&(old, weight)| slab[old * inner + at] * f64::from(weight)).sum::<f64>()
+            };
+            data.extend((0..inner).map(sum));
+        }
+    }
+    Constant::new(dims, data, table.element_type)
+}
+
 /// How one axis is resized.
 #[derive(Clone, Copy)]
 struct Stretch {
@@ -127,23 +158,38 @@ struct Sampling {
     coordinates: &'static str,
     /// To the nearest element; none for a linear resize.
     rounding: Option<fn(f32) -> f32>,
+    cubic: Option<Cubic>,
     antialias: bool,
     fill: f32,
 }
 
+#[derive(Clone, Copy)]
+struct Cubic {
+    /// The kernel's slope at a distance of one.
+    slope: f32,
+    /// Whether taps beyond the edge are dropped, and not moved onto it.
+    excludes_outside: bool,
+}
+
 impl Sampling {
     fn read(call: &Call) -> Result<Self> {
-        let is_nearest = call.choice("mode", &["nearest", "linear", "bilinear"])? == "nearest";
+        let takes_cubic = call.opset >= 11 && matches!(call.value(0)?, Value::Constant(_));
+        let modes = ["nearest", "linear", "bilinear", "cubic"];
+        let mode = call.choice("mode", &modes[..if takes_cubic { 4 } else { 3 }])?;
+        let is_nearest = mode == "nearest";
         if call.opset < 11 {
             return Ok(Self {
                 coordinates: "asymmetric",
                 rounding: is_nearest.then_some(f32::floor),
+                cubic: None,
                 antialias: false,
                 fill: 0.0,
             });
         }
-        // These matter only to a cubic resize, which is refused.
-        call.without_effect(&["cubic_coeff_a", "exclude_outside"]);
+        let cubic = Cubic {
+            slope: call.float("cubic_coeff_a")?.unwrap_or(-0.75),
+            excludes_outside: call.flag("exclude_outside", false)?,
+        };
         call.choice("keep_aspect_ratio_policy", &["stretch"])?;
         let systems = [
             "half_pixel",
@@ -171,6 +217,7 @@ impl Sampling {
         Ok(Self {
             coordinates,
             rounding: is_nearest.then_some(rounding),
+            cubic: (mode == "cubic").then_some(cubic),
             antialias: call.flag("antialias", false)? && !is_nearest,
             fill,
         })
@@ -240,6 +287,25 @@ impl Sampling {
             CROP => start * last + at * (end - start) * last / (new - 1) as f32,
             _ => (at + 0.5) / scale - 0.5,
         };
-        (self.coordinates != CROP || (0.0..=last).contains(&place)).then(|| place.max(0.0).min(last))
+        // A cubic still changes just beyond the edge.
+        let clamped = if self.cubic.is_some() { place } else { place.max(0.0).min(last) };
+        (self.coordinates != CROP || (0.0..=last).contains(&place)).then_some(clamped)
+    }
+
+    /// The elements around `place` on an axis of `size`, with their weights.
+    fn taps(&self, place: f32, size: usize) -> Vec<(usize, f32)> {
+        let weight = |distance: f32| match self.cubic {
+            None => (1.0 - distance).max(0.0),
+            Some(Cubic { slope, .. }) if distance <= 1.0 => {
+                ((slope + 2.0) * distance - slope - 3.0) * distance.powi(2) + 1.0
+            }
+            Some(Cubic { slope, .. }) => slope * (distance - 1.0) * (distance - 2.0).powi(2),
+        };
+        let (last, keeps_outside) =
+            (size as f32 - 1.0, !self.cubic.is_some_and(|cubic| cubic.excludes_outside));
+        let near = [-1.0, 0.0, 1.0, 2.0].into_iter().map(|offset| place.floor() + offset);
+        let near = near.filter(|old| keeps_outside || (0.0..=last).contains(old));
+        let total: f32 = near.clone().map(|old| weight((old - place).abs())).sum();
+        near.map(|old| (old.max(0.0).min(last) as usize, weight((old - place).abs()) / total)).collect()
     }
 }
