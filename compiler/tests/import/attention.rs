@@ -219,6 +219,17 @@ fn position_embeddings_may_be_interpolated() {
 }
 
 #[test]
+fn products_and_sums_of_weights_fold() {
+    let mut model = Model::new(&[1, 3]);
+    let [down, up] = [[2, 1], [1, 3]].map(|dims| model.uniform(&dims, -1.0..1.0));
+    let (table, axes) = (model.op("MatMul", &[&down, &up]), model.ints(&[0]));
+    let bias = model.op("ReduceSum", &[&table, &axes]);
+    let sum = model.op("Add", &[INPUT, &bias]);
+    let graph = checked(model.output(&sum));
+    assert!(ops(&graph) == "scale" && graph.client.is_none());
+}
+
+#[test]
 fn a_mean_picture_folds_into_a_dense_layer() {
     let mut model = Model::new(&[1, 2, 3, 3]);
     let mean = model.uniform(&[2, 3, 3], -1.0..1.0);

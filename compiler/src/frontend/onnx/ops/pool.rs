@@ -5,6 +5,7 @@ use crate::frontend::float::{Curve, Op};
 use crate::frontend::onnx::attribute::COUNT_WHOLE_KERNEL;
 use crate::frontend::onnx::builder::Builder;
 use crate::frontend::onnx::call::{Call, axes};
+use crate::frontend::onnx::client;
 use crate::frontend::onnx::constant::{permuted, sizes};
 use crate::frontend::onnx::value::{Deferred, Tensor, Value};
 use crate::frontend::onnx::view::View;
@@ -86,6 +87,9 @@ pub fn global(builder: &mut Builder, call: &Call, pool: Pool) -> Result<Value> {
 }
 
 pub fn reduce(builder: &mut Builder, call: &Call, pool: Pool) -> Result<Value> {
+    if let Value::Constant(_) = call.value(0)? {
+        return Ok(client::fold(call)?.into());
+    }
     let x = call.tensor(0)?;
     let (axes, kept) = reduction(call, &x.dims())?;
     Ok(over_axes(builder, x, &axes, pool)?.reshape(&kept)?.into())
