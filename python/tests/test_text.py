@@ -1,5 +1,6 @@
 """Modules that take tokens, and texts as data."""
 
+import contextlib
 import json
 from pathlib import Path
 from types import SimpleNamespace
@@ -85,8 +86,8 @@ def test_every_form_of_text_means_the_same(pooled, tmp_path):
         assert np.array_equal(pooled.simulate(form), pooled.simulate(texts))
     ids = {"input_ids": IDS, "attention_mask": IDS > 0, "token_type_ids": 0 * IDS}
     assert np.array_equal(pooled.simulate(ids), pooled.simulate(texts))
-    with pytest.warns(UserWarning, match=r"pathlib\.Path"):
-        assert len(pooled.simulate(str(file))) == 1
+    with contextlib.chdir(tmp_path), pytest.warns(UserWarning, match=r"pathlib\.Path"):
+        assert len(pooled.simulate(file.name)) == 1
 
     pair = torch.tensor([[2, 5, 3, 7, 3]])
     expected = Pooled()(pair, pair > 0, torch.tensor([[0, 0, 0, 1, 1]])).detach()

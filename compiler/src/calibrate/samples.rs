@@ -23,6 +23,7 @@ const FEW_INPUTS: usize = 40;
 /// Bounds time where the weights take more of it than the elements, once there are `ENOUGH_INPUTS`.
 const MULTIPLICATIONS: f64 = 8e10;
 const ENOUGH_INPUTS: usize = 96;
+const FEW_TEXTS: usize = 8;
 /// Normalized pictures and standardized features lie within this.
 const DEFAULT_RANGE: (f32, f32) = (-4.0, 4.0);
 
@@ -64,7 +65,7 @@ impl Samples {
             most.min(data.len() * 2 / 3)
         });
         footprint::ensure_room(graph, options, rows.len())?;
-        let calibration = rows.par_iter().map(|&row| data.row(row)).collect::<Result<Vec<_>>>()?;
+        let calibration = calibration_rows(&data, &rows)?;
         notes.extend(data_warnings(&data, &calibration));
         if data.is_pixels() {
             deepen(&mut graph.input, &calibration);
@@ -85,8 +86,7 @@ impl Samples {
             return Ok(Self::synthetic(graph, options, count, rng, &mut Vec::new()));
         };
         let data = data.at_length(&graph.input)?;
-        let calibration =
-            shuffled(&data, rng)[..count].iter().map(|&row| data.row(row)).collect::<Result<_>>()?;
+        let calibration = calibration_rows(&data, &shuffled(&data, rng)[..count])?;
         Ok(Self { calibration, range: self.range, data: Some((data, held_out.clone())), unseen: Vec::new() })
     }
 
@@ -133,6 +133,15 @@ impl Samples {
     pub fn are_representative(&self) -> bool {
         self.data.as_ref().is_some_and(|(data, _)| data.len() >= SCARCE)
     }
+}
+
+/// Clients may send texts of any length that the plan holds, so among enough texts, two make way for the extremes.
+fn calibration_rows(data: &Dataset, rows: &[usize]) -> Result<Vec<Vec<f32>>> {
+    let mut calibration = rows.par_iter().map(|&row| data.row(row)).collect::<Result<Vec<_>>>()?;
+    if let Some(extremes) = data.longest_and_shortest(rows).filter(|_| rows.len() >= FEW_TEXTS) {
+        calibration.splice(1..3, extremes);
+    }
+    Ok(calibration)
 }
 
 fn shuffled(data: &Dataset, rng: &mut StdRng) -> Vec<usize> {

@@ -7,6 +7,9 @@ use crate::tokens::{Sequence, TokenFormat};
 use anyhow::{Result, bail};
 use std::borrow::Cow;
 
+/// The elements of the rows that are padded ahead.
+const MOST_PADDED: usize = 1 << 27;
+
 impl Dataset {
     /// The length that the rows are padded or cut to, if the model takes tokens.
     pub fn length(&self) -> Option<usize> {
@@ -16,11 +19,12 @@ impl Dataset {
     /// The same rows for `format`, which is their own at another length.
     pub fn at_length(&self, format: &InputFormat) -> Result<Self> {
         let source = match &self.source {
-            Source::Sequences(sequences) => Source::Sequences(sequences.clone()),
-            Source::Values(rows) => Source::Sequences(Sequences {
-                rows: rows.iter().cloned().map(Sequence::Arrays).collect(),
-                labels: None,
-            }),
+            Source::Sequences(Sequences { rows, labels, .. }) => {
+                Source::Sequences(Sequences::new(rows.clone(), labels.clone()))
+            }
+            Source::Values(rows) => {
+                Source::Sequences(Sequences::new(rows.iter().cloned().map(Sequence::Arrays).collect(), None))
+            }
             Source::Joined(files) => {
                 let files = files.iter().map(|(first, file)| Ok((*first, file.at_length(format)?)));
                 Source::Joined(files.collect::<Result<_>>()?)
@@ -35,6 +39,21 @@ impl Dataset {
         };
         let (path, classes, notes) = (self.path.clone(), self.classes.clone(), self.notes.clone());
         Ok(Self { path, format: format.clone(), source, classes, notes })
+    }
+
+    /// Pads now as many rows as a bounded share of memory holds, since the time for one depends on its text.
+    pub(super) fn pad_ahead(&mut self) {
+        let Some((tokens, length)) = self.format.tokens.as_ref().zip(self.length()) else { return };
+        let mut room = MOST_PADDED / (length * tokens.fields.len());
+        let sources = match &mut self.source {
+            Source::Joined(files) => files.iter_mut().map(|(_, file)| &mut file.source).collect(),
+            source => vec![source],
+        };
+        for source in sources {
+            let Source::Sequences(Sequences { rows, padded, .. }) = source else { continue };
+            *padded = rows.iter().take(room).map(|sequence| tokens.row(sequence, length)).collect();
+            room -= padded.len();
+        }
     }
 
     /// For each row, the least length at which nothing of it is cut.
@@ -67,6 +86,21 @@ impl Dataset {
             Some(own.map(|(position, token)| (position, engine.spell(token.id))).collect())
         });
         spelled.unwrap_or_default()
+    }
+
+    /// A row that fills the length and one of a single token, both made of the texts of `rows`. `None` for other data.
+    pub fn longest_and_shortest(&self, rows: &[usize]) -> Option<[Vec<f32>; 2]> {
+        let (tokens, length) = self.format.tokens.as_ref().zip(self.length())?;
+        let ids = |&row: &usize| match self.sequence(row)?.1 {
+            Cow::Borrowed(Sequence::Text { first, .. }) => Some(first),
+            _ => None,
+        };
+        let ids = Vec::from_iter(rows.iter().filter_map(ids).flatten().copied().take(length));
+        let row = |count| {
+            let first = ids.iter().copied().cycle().take(count).collect();
+            tokens.row(&Sequence::Text { first, second: None, is_partial: false }, length)
+        };
+        (!ids.is_empty()).then(|| [length, 1].map(row))
     }
 
     fn sequence(&self, index: usize) -> Option<(&TokenFormat, Cow<'_, Sequence>, usize)> {

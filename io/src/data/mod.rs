@@ -142,9 +142,10 @@ impl Dataset {
         }
     }
 
-    /// Decodes a folder's pictures now, and keeps as many as a bounded share of memory holds. If one
+    /// Decodes a folder's pictures now, or pads texts, and keeps as many as a bounded share of memory holds. If a picture
     /// cannot be read, that is the error, and the dataset ends before it. `advance` counts pictures, and may stop it.
     pub fn decode_ahead(&mut self, advance: impl Fn(usize) -> Result<()>) -> Result<()> {
+        self.pad_ahead();
         let Source::Folder(folder) = &mut self.source else { return Ok(()) };
         let outcome = folder.decode_ahead(advance);
         self.classes.labels.iter_mut().for_each(|labels| labels.truncate(folder.files.len()));
@@ -171,7 +172,11 @@ impl Dataset {
             Source::Sequences(sequences) => {
                 let (tokens, length) =
                     self.format.tokens.as_ref().zip(self.length()).context(file::NO_TOKENIZER)?;
-                tokens.row(&sequences.rows[index], length)
+                sequences
+                    .padded
+                    .get(index)
+                    .cloned()
+                    .unwrap_or_else(|| tokens.row(&sequences.rows[index], length))
             }
             Source::Joined(_) => {
                 let (file, index) = self.locate(index);

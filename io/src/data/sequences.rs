@@ -14,11 +14,18 @@ use anyhow::{Context, Result, bail, ensure};
 use std::path::Path;
 use std::sync::Arc;
 
-#[derive(Clone)]
 pub struct Sequences {
     pub rows: Arc<[Sequence]>,
     /// The cells of a table's column `label`.
     pub labels: Option<Vec<String>>,
+    /// The first rows as the model takes them, if they were made ahead.
+    pub padded: Vec<Vec<f32>>,
+}
+
+impl Sequences {
+    pub fn new(rows: Arc<[Sequence]>, labels: Option<Vec<String>>) -> Self {
+        Self { rows, labels, padded: Vec::new() }
+    }
 }
 
 pub fn read(data: &Data, format: &InputFormat, notes: &mut Vec<Note>) -> Result<(Sequences, Classes)> {
@@ -49,14 +56,14 @@ pub fn read(data: &Data, format: &InputFormat, notes: &mut Vec<Note>) -> Result<
     };
     let rows = of_arrays(arrays, notes)?;
     let classes = labels.map(|labels| Classes::of_array(&labels, rows.len())).transpose()?;
-    Ok((Sequences { rows, labels: None }, classes.unwrap_or_default()))
+    Ok((Sequences::new(rows, None), classes.unwrap_or_default()))
 }
 
 fn of_texts(texts: Texts, format: &InputFormat, notes: &mut Vec<Note>) -> Result<(Sequences, Classes)> {
     let (tokenizer, longest) = format.tokenizer().zip(format.length()).context(file::NO_TOKENIZER)?;
     let rows = texts.tokenize(tokenizer, longest, notes)?.into();
     let classes = texts.labels.as_ref().map(|cells| Classes::of_cells(cells, &[])).unwrap_or_default();
-    Ok((Sequences { rows, labels: texts.labels }, classes))
+    Ok((Sequences::new(rows, texts.labels), classes))
 }
 
 /// One array for each of the model's inputs.

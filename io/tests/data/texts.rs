@@ -69,7 +69,8 @@ fn each_family_pads_in_its_own_way() {
 
 #[test]
 fn a_long_text_is_cut_and_keeps_its_special_tokens() {
-    let data = texts(&["a fine film is not dull", "dull", &" ".repeat(40_000)], &ids_only(WORDPIECE, 5));
+    let mut data = texts(&["a fine film is not dull", "dull", &" ".repeat(40_000)], &ids_only(WORDPIECE, 5));
+    data.decode_ahead(|_| Ok(())).unwrap();
     assert_eq!(rounded(&data), [2, 4, 5, 6, 3, 2, 7, 3, 0, 0, 2, 3, 0, 0, 0]);
     assert_eq!(Vec::from_iter(data.needed_lengths()), [usize::MAX, 3, usize::MAX]);
     assert_eq!(rounded(&data.at_length(&ids_only(WORDPIECE, 4)).unwrap())[..8], [2, 4, 5, 3, 2, 7, 3, 0]);

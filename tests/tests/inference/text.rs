@@ -126,6 +126,15 @@ fn each_length_gives_the_models_answer_at_its_predicted_cost() {
 }
 
 #[test]
+fn a_text_far_longer_than_the_calibrations_is_answered_as_well() {
+    let folder = folder(&classifier(-1, 3));
+    folder.succeed(&format!("{COMPILE} --lengths 48"));
+    std::fs::write(folder.path("x.txt"), "the film is not a dull film! ".repeat(5)).unwrap();
+    assert_eq!(folder.remarks("ufo-run plan.bin --input x.txt --clear"), "");
+    folder.succeed("ufoc eval plan.bin --model model.onnx --data x.txt --strict");
+}
+
+#[test]
 fn further_lengths_add_no_copy_of_the_weights() {
     for model in [classifier(-1, 3), tagger(-1, 40)] {
         let folder = folder(&model);
