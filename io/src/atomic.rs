@@ -1,6 +1,6 @@
 //! Writing files so that each is either the earlier version or the whole new one.
 
-pub use crate::interrupt::finish_writes_before_signals;
+pub use crate::interrupt::{ensure_uninterrupted, finish_writes_before_signals, hold_signals};
 
 use crate::interrupt::uninterrupted;
 use anyhow::{Context, Result, bail, ensure};

@@ -1,6 +1,6 @@
-//! Holds SIGTERM and Ctrl-C back while a temporary file exists. A second signal is not held.
+//! Holds SIGTERM and Ctrl-C back while a temporary file exists, or while answers are unsaved. A second signal is not held.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::{flag, low_level};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
@@ -19,6 +19,17 @@ pub fn finish_writes_before_signals() -> Result<()> {
         flag::register_conditional_default(signal, Arc::clone(&FATAL))?;
         flag::register(signal, Arc::clone(&FATAL))?;
     }
+    Ok(())
+}
+
+/// From now until the next write, a first signal only waits for [`ensure_uninterrupted`].
+pub fn hold_signals() {
+    FATAL.store(HELD.load(Ordering::SeqCst) != 0, Ordering::SeqCst);
+}
+
+/// Turns a signal that was held back into an error, so that the caller can save its work.
+pub fn ensure_uninterrupted() -> Result<()> {
+    ensure!(HELD.swap(0, Ordering::SeqCst) == 0, "the run was interrupted");
     Ok(())
 }
 

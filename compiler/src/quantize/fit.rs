@@ -9,7 +9,7 @@ use super::partition::Layer;
 use super::skip::SkipTerm;
 use super::smooth::Smooth;
 use super::steps::{Channel, StepProblem, Steps};
-use super::surplus::quantile;
+use super::surplus::{Reader, quantile};
 use crate::options::Backend;
 use ufo_ir::linear::{Algorithm, Codebook};
 use ufo_ir::program::Value;
@@ -151,9 +151,13 @@ fn choose_steps(
             .filter(|_| spec.activation.is_unbounded())
             .map(|_| quantile(channels.iter().map(|channel| channel.values.magnitude()).collect(), 0.5)),
     };
-    let steps = if spec.has_one_step() { problem.uniform() } else { problem.per_channel() };
-    let steps =
-        if spec.scales == Scales::Multiples && !spec.has_one_step() { steps.into_multiples() } else { steps };
+    let steps = match context.partition.demanding_readers[spec.node] {
+        _ if spec.has_one_step() => problem.uniform(),
+        _ if spec.scales == Scales::Multiples => problem.per_channel().into_multiples(),
+        // A softmax's public table shows the step of its scores.
+        Some(Reader::InnerProducts | Reader::Softmax) => problem.per_channel().into_public(),
+        _ => problem.per_channel(),
+    };
     let centre = |(channel, step): (&Channel, &f32)| {
         channel.values.centre(problem.to, step * (steps.shift as f32).exp2())
     };

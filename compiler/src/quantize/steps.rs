@@ -59,6 +59,11 @@ pub struct Steps {
 }
 
 impl Steps {
+    /// Raises each step to the coarse grid of those that a plan may show.
+    pub fn into_public(self) -> Self {
+        Self { steps: self.steps.iter().map(|&step| on_public_grid(step)).collect(), ..self }
+    }
+
     /// Raises each step to a whole multiple of one unit. The median one loses a tenth of a bit on average.
     pub fn into_multiples(self) -> Self {
         let [median, largest] = [0.5, 1.0].map(|share| quantile(self.steps.clone(), share));
@@ -77,7 +82,7 @@ impl StepProblem<'_> {
         let least = largest(&|channel| channel.weights.covering)
             .max(gain / 4096.0)
             .max(largest(&|channel| channel.values.magnitude()) / (2e6 * (self.extra_bits as f32).exp2()));
-        let step = if least > 0.0 { ((4.0 * least.log2()).ceil() / 4.0).exp2() } else { 1.0 };
+        let step = if least > 0.0 { on_public_grid(least) } else { 1.0 };
         let (step, shift) = match self.activation {
             Activation::Exact => (step, 0),
             Activation::Fixed { step: scale, .. } | Activation::Smooth(_, Smooth { step: scale, .. }) => {
@@ -173,6 +178,10 @@ impl StepProblem<'_> {
             _ => 1.5 * values.magnitude() + 2.0 * values.deviation,
         }
     }
+}
+
+fn on_public_grid(step: f32) -> f32 {
+    ((4.0 * step.log2()).ceil() / 4.0).exp2()
 }
 
 /// The nearest step at which the first skip's multiplier is exact, if one is within `bounds`.

@@ -12,9 +12,10 @@ use std::cell::Cell;
 use std::rc::Rc;
 use ufo_io::ErrorKind;
 use ufo_ir::lattice::Packing;
-use ufo_ir::linear::Method;
+use ufo_ir::linear::{Lattice, Linear, Method};
+use ufo_ir::matmul::{Product, Triples};
 use ufo_ir::ot::OtSource;
-use ufo_ir::program::Op;
+use ufo_ir::program::{Node, Op};
 
 /// What a server can see of a client besides its messages' contents: its error, and the bytes that it sent.
 fn behaviour(fixture: &Fixture, alter: Option<Alter>, input: &[i64]) -> (Option<ErrorKind>, usize) {
@@ -48,14 +49,23 @@ fn server_bytes(fixture: &Fixture) -> (usize, usize) {
 
 fn reply_bytes(fixture: &Fixture) -> usize {
     let program = &fixture.plan.program;
-    let replies = program.nodes.iter().filter_map(|node| {
-        let Op::Linear(linear) = &node.op else { return None };
-        let Method::Lattice(lattice) = linear.method else { return None };
-        let packing =
-            Packing::new(linear.algorithm, (program.operand(node).shape, node.shape), lattice.blocks);
-        Some(packing.patches() * packing.replies() * lattice.reply_bytes(node.ring))
-    });
-    replies.sum()
+    let of_node = |node: &Node| {
+        let bytes = |packing: Packing, lattice: Lattice| {
+            packing.patches() * packing.replies() * lattice.reply_bytes(node.ring)
+        };
+        match node.op {
+            Op::Linear(Linear { algorithm, method: Method::Lattice(lattice), .. }) => bytes(
+                Packing::new(algorithm, (program.operand(node).shape, node.shape), lattice.blocks),
+                lattice,
+            ),
+            Op::MatMul(Triples::Lattice(layers)) => {
+                let terms = Product::of(program, node).cross_terms().into_iter().zip(layers);
+                terms.map(|(term, lattice)| bytes(term.packing(lattice), lattice)).sum()
+            }
+            _ => 0,
+        }
+    };
+    program.nodes.iter().map(of_node).sum()
 }
 
 #[test]

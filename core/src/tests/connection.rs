@@ -9,10 +9,13 @@ use rand::{RngExt, SeedableRng};
 use std::path::Path;
 use std::time::Duration;
 use ufo_ir::linear::Kernel;
-use ufo_ir::{Plan, Weights, clear};
+use ufo_ir::{Plan, Weights, bounds, clear, verify};
 
+/// This one is IR text.
+const ATTENTION: &str = "attention";
 /// Between them they hold every op, adder and back end, and most sources of OTs.
-pub const FIXTURES: [&str; 10] = [
+pub const FIXTURES: [&str; 11] = [
+    ATTENTION,
     "v1/fused",
     "v1/winograd",
     "v1/unfused",
@@ -36,12 +39,26 @@ pub type Revealed = Vec<Vec<Vec<i64>>>;
 
 pub const CAPACITY: usize = 8;
 
+fn released(name: &str) -> (Plan, Weights) {
+    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/fixtures").join(name);
+    let read = |extension| std::fs::read(path.with_extension(extension)).unwrap();
+    let plan = Plan::from_bytes(&read("bin")).unwrap();
+    let weights = Weights::from_bytes(&read("weights"), &plan).unwrap();
+    (plan, weights)
+}
+
+fn attention() -> (Plan, Weights) {
+    let mut program = include_str!("attention.ufo").parse().unwrap();
+    let weights = Weights { codes: vec![vec![0, 7, 5, 2]], ..Weights::default() };
+    bounds::infer(&mut program, &weights);
+    let plan = Plan::from(program);
+    verify::plan_and_weights(&plan, &weights).unwrap();
+    (plan, weights)
+}
+
 impl Fixture {
     pub fn open(name: &str) -> Self {
-        let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/fixtures").join(name);
-        let read = |extension| std::fs::read(path.with_extension(extension)).unwrap();
-        let plan = Plan::from_bytes(&read("bin")).unwrap();
-        let weights = Weights::from_bytes(&read("weights"), &plan).unwrap();
+        let (plan, weights) = if name == ATTENTION { attention() } else { released(name) };
         let kernel = |node| clear::kernel(&plan.program, node, &weights, true);
         Self { kernels: plan.program.nodes.iter().map(kernel).collect(), plan, weights }
     }

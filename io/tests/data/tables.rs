@@ -27,6 +27,7 @@ fn every_dialect_gives_the_same_rows() {
         "sep=|\na|b\n1.5|2\n-3|1\n",
         ",a,b\n0,1.5,2\n1,-3,1\n",
         "Unnamed: 0,400.5,401.5\n0,1.5,2\n1,-3,1\n",
+        "a,b\n1.5,2\n−3,1\n,\n,\n",
         "a,label,b\n1.5,0,2\n-3,1,1\n",
     ];
     for bytes in texts.map(str::as_bytes).into_iter().chain([&utf16[..]]) {
@@ -41,6 +42,8 @@ fn columns_are_matched_by_the_names_in_the_plan() {
     let data = open("x.csv", b"town,b,a\nOslo,2,1\n", &format(&["a", "b"])).unwrap();
     assert_eq!(values(&data), [1.0, 2.0]);
     assert_notes(&data, &["does not take the columns \"town\""]);
+    assert_eq!(values(&open("x.csv", b"B,A\n2,1\n", &format(&["a", "b"])).unwrap()), [1.0, 2.0]);
+    assert_eq!(values(&open("x.csv", b"A,a\n2,1\n", &format(&["a", "A"])).unwrap()), [1.0, 2.0]);
     assert_notes(&open("x.csv", b"p,q\n2,1\n", &format(&["a", "b"])).unwrap(), &["taken in their order"]);
     assert_fails(open("x.csv", b"a,q\n2,1\n", &format(&["a", "b"])), &["lacks the columns \"b\""]);
 }

@@ -141,4 +141,31 @@ impl Circuit {
     pub fn transfers(&self) -> impl Iterator<Item = &Transfer> {
         self.rounds.iter().flat_map(|round| &round.transfers)
     }
+
+    /// The most bits per element that one party holds on its wires while it waits for an exchange.
+    pub fn peak_bits(&self) -> u64 {
+        // Per wire: the first exchange that it waits for, and the one after its last.
+        let mut spans = vec![(0, 0); self.gates.len()];
+        for (index, round) in self.rounds.iter().enumerate() {
+            for (transfer, product) in round
+                .transfers
+                .iter()
+                .flat_map(|transfer| transfer.products.iter().map(move |product| (transfer, product)))
+            {
+                [transfer.choice, product.factor].iter().for_each(|&wire| spans[wire].1 = index + 1);
+                product.shares.iter().for_each(|&wire| spans[wire] = (index, index + 1));
+            }
+            for &wire in &round.gates {
+                spans[wire] = (index + 1, index + 1);
+                self.gates[wire].0.operands().into_iter().for_each(|operand| spans[operand].1 = index + 1);
+            }
+        }
+        let mut held = vec![[0; 2]; self.rounds.len()];
+        for ((gate, role), (first, end)) in self.gates.iter().zip(spans) {
+            held[first..end]
+                .iter_mut()
+                .for_each(|bits| bits[*role as usize] += if gate.gives_word() { 64 } else { 1 });
+        }
+        held.into_iter().flatten().max().unwrap_or(0)
+    }
 }

@@ -82,6 +82,8 @@ pub struct Costs {
     sources: [OtSource; 2],
     /// Of all values, and of the largest operand once its windows are unfolded.
     elements: u64,
+    /// Of all nodes that run in the busiest round.
+    working_bytes: u64,
 }
 
 impl Costs {
@@ -91,11 +93,13 @@ impl Costs {
 
     pub fn new(program: &Program, sources: [OtSource; 2]) -> Self {
         let ops: Vec<OpCost> = program.nodes.iter().map(|node| op_cost(program, node)).collect();
-        let (mut finished, mut flows) = (Vec::new(), Vec::<Flow>::new());
+        let (mut finished, mut flows, mut working) = (Vec::new(), Vec::<Flow>::new(), Vec::new());
         for (node, cost) in program.nodes.iter().zip(&ops) {
             let start = node.operands.iter().map(|operand| finished[operand.index()]).max().unwrap_or(0);
             finished.push(start + cost.rounds.len());
             flows.resize(flows.len().max(start + cost.rounds.len()), Flow::default());
+            working.resize(flows.len(), 0);
+            working[start..][..cost.rounds.len()].iter_mut().for_each(|bytes| *bytes += cost.working_bytes);
             flows[start..]
                 .iter_mut()
                 .zip(&cost.rounds)
@@ -108,6 +112,7 @@ impl Costs {
             online_rounds: flows.into_iter().fold(Trips::default(), Trips::after).count(),
             sources,
             elements,
+            working_bytes: working.into_iter().max().unwrap_or(0),
         }
     }
 
@@ -134,7 +139,7 @@ impl Costs {
             .filter_map(|(source, _)| source.stages().pop())
             .map(|size| 2 * 16 * size.seed_ots())
             .sum();
-        trees_and_keys + seeds as u64 + batch * (self.held_bytes() + 8 * self.elements)
+        trees_and_keys + seeds as u64 + batch * (self.held_bytes() + self.working_bytes + 8 * self.elements)
     }
 
     fn used_sources(&self) -> impl Iterator<Item = (OtSource, Demand)> {
@@ -181,7 +186,6 @@ fn unfolded(program: &Program, node: &Node) -> u64 {
                 }
             }
         }
-        Op::MatMul(Triples::Ot) => 8 * Product::of(program, node).multiplications(),
         Op::MatMul(Triples::Lattice(layers)) => {
             let terms = layers.iter().zip(Product::of(program, node).cross_terms());
             terms
@@ -202,6 +206,19 @@ mod tests {
         let text = "%0 = input : 2048x1x256 [0,1] ring=8 scale=1
             %1 = conv %0 secret=0 signed=2 lattice=10,14,1 tile=1,1 block=1,2,1,1 : 2x1x256 [-128,127] ring=8 scale=1";
         assert!(Costs::new(&text.parse().unwrap(), [OtSource::SoftSpoken; 2]).memory_bytes(1) > 16 << 31);
+    }
+
+    #[test]
+    fn memory_counts_the_wires_of_all_circuits_that_run_at_once() {
+        let memory = |scalings: usize| {
+            let scaling =
+                |at| format!("%{} = scale_by %0 %1 run=1 : 1x1x1000000 [-9,9] ring=16 scale=1\n", at + 2);
+            let text = "%0 = input : 1x1x1000000 [0,1] ring=16 scale=1
+                %1 = clamp %0 unsigned=16 : 1x1x1000000 [0,65535] xor=16 scale=1\n";
+            let program = (text.to_owned() + &String::from_iter((0..scalings).map(scaling))).parse().unwrap();
+            Costs::new(&program, [OtSource::SoftSpoken; 2]).memory_bytes(1)
+        };
+        assert!((500e6..900e6).contains(&((memory(3) - memory(2)) as f64)), "{}", memory(3) - memory(2));
     }
 
     #[test]

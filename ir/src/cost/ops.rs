@@ -14,6 +14,9 @@ const FROM_CLIENT: Flow = [true, false];
 const FROM_SERVER: Flow = [false, true];
 const BOTH_WAYS: Flow = [true; 2];
 
+/// The memory of a gate, and of its wire without the values.
+const GATE_BYTES: u64 = 56;
+
 /// What one node costs in one inference, and in set-up.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct OpCost {
@@ -27,6 +30,8 @@ pub struct OpCost {
     /// Memory for the whole connection, and for each prepared inference.
     pub(super) kept_bytes: u64,
     pub(super) held_bytes: u64,
+    /// And for each inference while this node runs.
+    pub(super) working_bytes: u64,
     /// Estimated nanoseconds of one core of the busier party, without making OTs.
     pub(super) work: Phases<f64>,
 }
@@ -112,6 +117,9 @@ impl OpCost {
             self.held_bytes += 2 * transfer.bytes(transfer.chooser.other(), count);
             self.work.offline += transfer.width.map_or(0.0, |_| time::PAD) * count as f64;
         }
+        self.kept_bytes += GATE_BYTES * circuit.gates.len() as u64;
+        self.working_bytes +=
+            GATE_BYTES * circuit.gates.len() as u64 + lanes(count) * circuit.peak_bits() / 8;
         let gates = circuit.rounds.iter().flat_map(|round| &round.gates);
         let gate =
             |&wire: &usize| if circuit.gates[wire].0.gives_word() { time::WORD_GATE } else { time::BIT_GATE };
@@ -124,6 +132,7 @@ impl OpCost {
         self.bytes.offline += (0..ring).map(|bit| packed_bytes(terms, ring - bit)).sum::<u64>();
         self.exchange(BOTH_WAYS, 2 * packed_bytes(terms, ring));
         self.held_bytes += 16 * terms;
+        self.working_bytes += 32 * terms;
         self.work.offline += time::PAD * f64::from(ring) * terms as f64;
     }
 
@@ -136,6 +145,7 @@ impl OpCost {
         }
         let factors = (product.left().volume() + product.right().volume()) as u64;
         self.exchange(BOTH_WAYS, 2 * packed_bytes(factors, ring));
+        self.working_bytes += 16 * factors;
         self.held_bytes += 8 * (factors + product.multiplications() / product.inner as u64);
     }
 

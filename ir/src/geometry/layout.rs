@@ -41,13 +41,12 @@ impl Layout {
         match self {
             Self::Reshape => data.to_vec(),
             Self::Transpose { dims, perm } => {
-                let mut offsets = vec![0];
-                for &axis in perm {
-                    let stride: usize = dims[axis + 1..].iter().product();
-                    let along = |base: usize| (0..dims[axis]).map(move |at| base + at * stride);
-                    offsets = offsets.into_iter().flat_map(along).collect();
-                }
-                offsets.into_iter().map(|offset| data[offset]).collect()
+                // Axes of one element are left out, which bounds the recursion.
+                let strides = perm.iter().map(|&axis| (dims[axis], dims[axis + 1..].iter().product()));
+                let (mut result, axes) =
+                    (Vec::with_capacity(data.len()), Vec::from_iter(strides.filter(|axis| axis.0 != 1)));
+                push_strided(&mut result, data, &axes);
+                result
             }
             Self::Select { dims: [outer, size, inner], picks } => {
                 let mut result = Vec::with_capacity(outer * picks.len() * inner);
@@ -67,5 +66,17 @@ impl Layout {
     /// For each result element, the input element that it copies; `None` for a zero.
     pub fn sources(&self, input: usize) -> Vec<Option<u32>> {
         self.apply(&(0..input as u32).map(Some).collect::<Vec<_>>())
+    }
+}
+
+/// Each of the `axes` is a count and a stride, outermost first.
+fn push_strided<T: Copy>(result: &mut Vec<T>, data: &[T], axes: &[(usize, usize)]) {
+    match *axes {
+        _ if data.is_empty() => (),
+        [] => result.push(data[0]),
+        [(count, stride)] => result.extend((0..count).map(|at| data[at * stride])),
+        [(count, stride), ref inner @ ..] => {
+            (0..count).for_each(|at| push_strided(result, &data[at * stride..], inner))
+        }
     }
 }

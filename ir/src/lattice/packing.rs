@@ -94,7 +94,7 @@ impl Packing {
             () if !(MAX_MERGED.is_multiple_of(sums) && planes.is_multiple_of(sums)) => {
                 "a reply cannot hold its sums"
             }
-            () if planes * rows > self.slots() => "its blocks do not fit a polynomial",
+            () if planes.saturating_mul(rows) > self.slots() => "its blocks do not fit a polynomial",
             () if self.queries() > MAX_QUERIES => "a tile takes too many queries",
             () => return None,
         })

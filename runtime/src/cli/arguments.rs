@@ -31,7 +31,7 @@ pub struct Arguments {
     #[arg(required_unless_present = "connect")]
     pub plan: Option<PathBuf>,
 
-    /// Inputs: .npy, .npz, .csv, .tsv, .txt, ONNX tensor .pb, a picture or a folder of pictures [default: one random input]
+    /// Inputs: .npy, .npz, .csv, .tsv, .txt, ONNX tensor .pb, a picture or a folder of pictures [default, unless connecting: one random input]
     #[arg(long, value_name = "DATA")]
     pub input: Option<PathBuf>,
 

@@ -56,12 +56,14 @@ fn run(arguments: &Arguments) -> Result<()> {
     if arguments.data().is_some() {
         run.answers.notes_by_input(&run.plan, &run.inputs).into_iter().for_each(tell);
     }
-    write_files(arguments, &run)?;
+    // Answers that cannot be written are all printed instead.
+    let written = write_files(arguments, &run);
     let out = &mut std::io::stdout().lock();
     let lone_name =
         arguments.input.is_none().then(|| if arguments.text.is_some() { "text" } else { "random input" });
-    let printed = results::print_answers(out, &run, lone_name)
+    let printed = results::print_answers(out, &run, lone_name, written.is_err())
         .and_then(|()| run.stats.iter().try_for_each(|stats| results::print_costs(out, stats)));
+    written?;
     finish_printing(printed)?;
     let kept = format!("only the first {} inputs were answered", run.answers.rows.len());
     run.failure.map_or(Ok(()), |failure| Err(failure.context(kept)))

@@ -10,6 +10,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 use ufo_core::random;
+use ufo_io::atomic;
 use ufo_io::stderr::tell;
 use ufo_ir::cost::Costs;
 use ufo_ir::{files, simulate_into};
@@ -135,7 +136,11 @@ fn query(
     let (client, outcome) = progress::showing(sent, predicted, Unit::Bytes, || {
         let mut client = Client::connect(address, plan.clone(), &options)?;
         let outcome = (0..count).step_by(client.capacity()).try_for_each(|first| {
-            client.reveal(&inputs.rows(first..first + client.capacity())?).map(|batch| rows.extend(batch))
+            atomic::ensure_uninterrupted()?;
+            rows.extend(client.reveal(&inputs.rows(first..first + client.capacity())?)?);
+            // These answers may have cost a quota.
+            atomic::hold_signals();
+            Ok(())
         });
         anyhow::Ok((client, outcome))
     })?;

@@ -13,9 +13,10 @@ const PRINTED_VALUES: usize = 8;
 const MOST_UNNAMED_CLASSES: usize = 32;
 
 /// `lone_name` is for an input that comes from no file.
-pub fn print_answers(out: &mut impl Write, run: &Run, lone_name: Option<&str>) -> io::Result<()> {
+pub fn print_answers(out: &mut impl Write, run: &Run, lone_name: Option<&str>, all: bool) -> io::Result<()> {
+    let most = if all { usize::MAX } else { PRINTED_ROWS };
     let (plan, inputs, answers) = (&run.plan, &run.inputs, &run.answers.rows);
-    for (index, answer) in answers.iter().enumerate().take(PRINTED_ROWS) {
+    for (index, answer) in answers.iter().enumerate().take(most) {
         let name = lone_name.map_or_else(|| inputs.name(index), String::from);
         let described =
             label_tokens(plan, answer, &inputs.tokens(index)).unwrap_or_else(|| describe(plan, answer));
@@ -28,8 +29,8 @@ pub fn print_answers(out: &mut impl Write, run: &Run, lone_name: Option<&str>) -
             }
         }
     }
-    if answers.len() > PRINTED_ROWS {
-        writeln!(out, "... and {} more (--output writes them all)", answers.len() - PRINTED_ROWS)?;
+    if answers.len() > most {
+        writeln!(out, "... and {} more (--output writes them all)", answers.len() - most)?;
     }
     let first = &plan.outputs[0];
     let classifies = first.holds_scores() || first.holds_class() || matches!(answers[0], Answer::Label(_));

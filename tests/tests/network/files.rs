@@ -3,6 +3,7 @@
 use crate::eventually;
 use crate::model::Model;
 use crate::process::{Process, command, fails, succeeds};
+use crate::proxy::{Link, Proxy};
 use std::fs::File;
 use std::os::unix::process::ExitStatusExt;
 use std::process::Command;
@@ -86,4 +87,21 @@ fn a_kill_while_writing_leaves_earlier_files_whole() {
     let model = Model::small();
     drop(held_while_writing(&model));
     assert_eq!(model.read("y.npy"), EARLIER);
+}
+
+#[test]
+fn ctrl_c_keeps_the_answers_of_finished_batches() {
+    let model = Model::small();
+    model.write_inputs("many.npy", 2000);
+    let ((_server, address), batch) = (Process::server(&model, ""), model.predicted(65).total());
+    let proxy = Proxy::start(&address, Link::BytesPerSecond(batch as u32));
+    let arguments = format!("plan.bin --connect {} --input many.npy --output y.npy", proxy.address);
+    let mut client = Process::start(&mut command(&model, &arguments));
+    eventually("a batch is done", || proxy.lengths().iter().sum::<usize>() as u64 > batch);
+    client.signal("INT");
+    assert_eq!(client.wait().code(), Some(1));
+    let said = client.line_after("only the first ");
+    let (count, cause) = said.split_once(' ').unwrap();
+    assert!(cause.ends_with("interrupted"), "{said}");
+    assert!(model.read("y.npy") == model.output_file(count.parse().unwrap()));
 }

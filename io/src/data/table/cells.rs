@@ -86,13 +86,18 @@ impl Cells {
             );
             records.push(record);
         }
+        // Spreadsheets save the empty rows that were once used.
+        let is_blank = |record: &mut Record| record.width() > 1 && record.cells().all(str::is_empty);
+        while records.pop_if(is_blank).is_some() {}
         ensure!(!records.is_empty(), "it has no rows");
         Ok(Self { records, allows_decimal_comma: delimiter != b',' })
     }
 
     /// NaN for a missing value, and `None` for anything else that no float can hold.
     pub fn number(&self, cell: &str) -> Option<f64> {
-        let cell = cell.trim();
+        // Typesetting programs use a minus sign of their own.
+        let signed = cell.trim().strip_prefix('−').map(|digits| format!("-{digits}"));
+        let cell = signed.as_deref().unwrap_or(cell.trim());
         let is = |word: &str| cell.eq_ignore_ascii_case(word);
         if MISSING.into_iter().any(is) {
             return Some(f64::NAN);

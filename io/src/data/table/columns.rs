@@ -101,11 +101,16 @@ fn by_name(
     features: &[usize],
     notes: &mut Vec<Note>,
 ) -> Result<Option<Vec<usize>>> {
-    // Exporters replace what is no letter or digit in an input's name.
+    // Exporters replace what is no letter or digit in an input's name, and people change its case.
     let plain = |name: &String| name.replace(|letter: char| !letter.is_ascii_alphanumeric(), "_");
-    let places: HashMap<String, usize> =
-        header.iter().map(plain).zip(0..).chain(header.iter().cloned().zip(0..)).collect();
-    let absent = Vec::from_iter(wanted.iter().filter(|name| !places.contains_key(*name)));
+    let spelled = || header.iter().map(plain).zip(0..).chain(header.iter().cloned().zip(0..));
+    let is_distinct = |names: &[String]| {
+        HashSet::<_>::from_iter(names.iter().map(|name| name.to_lowercase())).len() == names.len()
+    };
+    let ignores_case = is_distinct(header) && is_distinct(wanted);
+    let key = |name: &String| if ignores_case { name.to_lowercase() } else { name.clone() };
+    let places: HashMap<String, usize> = spelled().map(|(name, place)| (key(&name), place)).collect();
+    let absent = Vec::from_iter(wanted.iter().filter(|name| !places.contains_key(&key(name))));
     let listed = |names: &mut dyn Iterator<Item = &String>| show_some(names.map(|name| format!("{name:?}")));
     if absent.len() == wanted.len() {
         if wanted.len() == features.len() {
@@ -117,7 +122,7 @@ fn by_name(
         return Ok(None);
     }
     ensure!(absent.is_empty(), "it lacks the columns {}; add them", listed(&mut absent.iter().copied()));
-    let taken = Vec::from_iter(wanted.iter().map(|name| places[name]));
+    let taken = Vec::from_iter(wanted.iter().map(|name| places[&key(name)]));
     let used: HashSet<&usize> = taken.iter().collect();
     let unused =
         listed(&mut features.iter().filter(|column| !used.contains(column)).map(|&column| &header[column]));
