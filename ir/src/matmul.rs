@@ -1,20 +1,11 @@
 //! A product of two shared matrices: its sizes, and the lattice layers that make its random triples.
 
 use crate::geometry::{Layout, Shape, Window};
-use crate::lattice::{Noise, Packing};
-use crate::linear::{Algorithm, Lattice};
+use crate::linear::Algorithm;
 use crate::program::{Node, Program};
 use multiversion::multiversion;
-use serde::{Deserialize, Serialize};
 
-/// Where the random products come from that a `matmul` spends.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Triples {
-    /// One for each multiplication, as `multiply` makes them.
-    Ot,
-    /// A lattice layer for each of [`Product::cross_terms`].
-    Lattice([Lattice; 2]),
-}
+pub use crate::program::Triples;
 
 /// `groups` products of a `rows × inner` matrix and an `inner × columns` one.
 #[derive(Clone, Copy, Debug)]
@@ -77,18 +68,6 @@ impl Product {
 fn add_rows(sums: &mut [u64], factors: &[u64], rows: &[u64]) {
     for (&factor, row) in factors.iter().zip(rows.chunks_exact(sums.len())) {
         sums.iter_mut().zip(row).for_each(|(sum, x)| *sum = sum.wrapping_add(factor.wrapping_mul(*x)));
-    }
-}
-
-impl CrossTerm {
-    pub fn packing(self, lattice: Lattice) -> Packing {
-        Packing::new(self.algorithm, self.shapes, lattice.blocks)
-    }
-
-    /// The server's matrix may hold any signed numbers of the ring.
-    pub fn noise(packing: &Packing, ring: u32) -> Noise {
-        let peak = f64::from(ring - 1).exp2();
-        Noise::bounded(peak, peak * packing.fan_in() as f64, ring, packing)
     }
 }
 

@@ -106,6 +106,19 @@ pub fn packed_len(count: usize, bits: u32) -> usize {
     packed_bytes(count as u64, bits).try_into().unwrap_or(usize::MAX)
 }
 
+/// The integers of one width, as the target of a clamp.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Saturation {
+    pub bits: u32,
+    pub signed: bool,
+}
+
+impl Saturation {
+    pub fn range(self) -> Range {
+        if self.signed { Range::signed(self.bits) } else { Range::unsigned(self.bits) }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -1,8 +1,7 @@
 //! Tables: plain ones, lines between their entries, a short one that bends a ReLU, and an index that is
 //! as fine for small numbers as for large ones.
 
-use crate::program::Saturation;
-use crate::range::{MAX_RING, Range, low_bits, sign_extend};
+use crate::range::{MAX_RING, Range, Saturation, low_bits, sign_extend};
 use crate::weights::ArrayId;
 use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};

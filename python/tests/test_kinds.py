@@ -33,7 +33,7 @@ def test_errors_have_kinds(compiled, digits):
 
 def test_a_reports_notes_have_levels():
     with pytest.warns(UserWarning):
-        report = ufoc.compile(MODELS / "digits.onnx").report
+        report = ufoc.compile(MODELS / "digits.onnx", weight_bits=2, act_bits=3).report
     levels = [note["level"] for note in report["notes_with_levels"]]
     assert levels == [
         "warning" if note.startswith("warning:") else "info" for note in report["notes"]

@@ -18,6 +18,8 @@ const STEEP_INPUT_BITS: u32 = 20;
 const FED_BITS: u32 = 26;
 /// Later inputs reach further than the calibration data did; real ones perhaps far further than synthetic ones.
 const MARGINS: [f32; 2] = [1.25, 2.0];
+/// In widths of the calibration data. A zero beyond it is clamped, with a warning.
+const FARTHEST_ZERO: f32 = 16.0;
 
 #[derive(Clone, Copy)]
 struct Extent(f32, f32);
@@ -59,12 +61,26 @@ pub fn feed(context: Context, builder: &mut Builder, index: usize, feed: Feed) -
             let Extent(low, high) = builder.decide(context, context.keys[index], |_| Extent(own.0, own.1));
             // The extent at a greater length serves only if it is about the same.
             let serves = low <= own.0 && own.1 <= high && high - low <= 4.0 * (own.1 - own.0);
-            grid(if serves { (low, high) } else { own }, bits(context, index))
+            let seen = if serves { (low, high) } else { own };
+            let whole =
+                if context.graph.is_chosen(feed) { with_zeros(context, index, feed, seen) } else { seen };
+            let extra_bits = ((whole.1 - whole.0) / (seen.1 - seen.0)).log2().ceil() as u32;
+            grid(whole, (bits(context, index) + extra_bits).min(STEEP_INPUT_BITS))
         }
     };
     builder.begin(public(context, index, scale));
     let data = levels(context, index, scale, range);
     marked(context, index, builder.source(Op::Feed { start: feed.start }, &[Value(0)], range, data))
+}
+
+/// An extent that also holds the zero which stands for a missing value, where units have moved it.
+fn with_zeros(context: Context, index: usize, feed: Feed, (low, high): (f32, f32)) -> (f32, f32) {
+    let units = (feed.start..)
+        .take(context.graph.nodes[index].shape.volume())
+        .map(|at| context.graph.input.units.at(at));
+    let farthest = FARTHEST_ZERO * (high - low);
+    let zeros = units.map(|unit| (-unit.offset / unit.scale).clamp(-farthest, farthest));
+    zeros.fold((low, high), |(low, high), zero| (low.min(zero), high.max(zero)))
 }
 
 fn bits(context: Context, index: usize) -> u32 {

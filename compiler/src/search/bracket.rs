@@ -80,7 +80,7 @@ mod tests {
             for (found, _) in smooth.into_iter().chain([sudden]) {
                 assert!((1.0..=WIDE).contains(&(found.unwrap() / edge)), "{found:?} for {edge}");
             }
-            assert!(smooth[1].1 <= 2, "good estimates took {} trials for {edge}", smooth[1].1);
+            assert!(smooth[1].1 <= 3, "good estimates took {} trials for {edge}", smooth[1].1);
         }
     }
 

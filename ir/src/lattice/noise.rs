@@ -117,3 +117,15 @@ impl Noise {
         2.0 * self.products * (-deviations * deviations / 2.0).exp()
     }
 }
+
+impl CrossTerm {
+    pub fn packing(self, lattice: Lattice) -> Packing {
+        Packing::new(self.algorithm, self.shapes, lattice.blocks)
+    }
+
+    /// The server's matrix may hold any signed numbers of the ring.
+    pub fn noise(packing: &Packing, ring: u32) -> Noise {
+        let peak = f64::from(ring - 1).exp2();
+        Noise::bounded(peak, peak * packing.fan_in() as f64, ring, packing)
+    }
+}

@@ -2,7 +2,8 @@
 
 mod op;
 
-pub use op::{Op, Purpose, Saturation};
+pub use crate::range::Saturation;
+pub use op::{Op, Purpose, Triples};
 
 use crate::geometry::Shape;
 use crate::range::{MAX_RING, Range};

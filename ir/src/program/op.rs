@@ -1,9 +1,8 @@
 //! The closed set of ops, and the families that passes and protocols tell apart.
 
 use crate::geometry::{Blend, Layout, Window};
-use crate::linear::Linear;
-use crate::matmul::Triples;
-use crate::range::Range;
+use crate::linear::{Lattice, Linear};
+use crate::range::{Range, Saturation};
 use crate::table::{Segments, SmoothRelu};
 use crate::weights::ArrayId;
 use serde::{Deserialize, Serialize};
@@ -122,17 +121,13 @@ pub enum Purpose {
     Widen,
 }
 
-/// The integers of one width, as the target of a clamp.
+/// Where the random products come from that a `matmul` spends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Saturation {
-    pub bits: u32,
-    pub signed: bool,
-}
-
-impl Saturation {
-    pub fn range(self) -> Range {
-        if self.signed { Range::signed(self.bits) } else { Range::unsigned(self.bits) }
-    }
+pub enum Triples {
+    /// One for each multiplication, as `multiply` makes them.
+    Ot,
+    /// A lattice layer for each of [`crate::matmul::Product::cross_terms`].
+    Lattice([Lattice; 2]),
 }
 
 /// What an op does with shares. Every op is in exactly one.

@@ -72,7 +72,7 @@ fn weights_become_public_only_up_to_a_named_node() {
     let calibration = model.output(&scores).random_inputs(100);
     folder.save_model(&model, &calibration);
     let compiled = |flags: &str| {
-        let summary = folder.succeed(&format!("ufoc model.onnx -o plan.bin --calib x.npy{flags}"));
+        let summary = folder.remarks(&format!("ufoc model.onnx -o plan.bin --calib x.npy{flags}"));
         (public_numbers(&Plan::load(&folder.path("plan.bin")).unwrap()), summary)
     };
     assert!(compiled("").0.is_empty());

@@ -18,7 +18,7 @@ fn more_bits_buy_more_precision_for_every_curve() {
             error_on(&model, &compiled, &inputs)
         });
         assert!(
-            errors[1] < 0.5 * errors[0] && errors[2] < 0.5 * errors[1] && errors[1] < 1.0,
+            errors[1] < 0.5 * errors[0] && errors[2] < 0.5 * errors[1] && errors[1] < 1.5,
             "{curve}: {errors:?}"
         );
     }

@@ -55,7 +55,11 @@ fn damaged_and_oversized_files_are_named() {
 fn a_full_disk_leaves_earlier_files_whole() {
     let model = Model::small();
     model.write("y.npy", EARLIER);
-    fails(&model, "plan.bin --output y.npy --stats /dev/full", &["cannot write", "No space left"]);
+    let output =
+        crate::process::command(&model, "plan.bin --output y.npy --stats /dev/full").output().unwrap();
+    assert_eq!(output.status.code(), Some(1));
+    crate::mentions(&String::from_utf8_lossy(&output.stderr), &["cannot write", "No space left"]);
+    crate::mentions(&String::from_utf8_lossy(&output.stdout), &["random input: "]);
 
     // A limit on file size makes the write itself fail, half-way through.
     model.write_inputs("many.npy", 200);

@@ -2,7 +2,7 @@
 
 use super::{Graph, Op};
 use ufo_ir::geometry::Shape;
-use ufo_ir::prefix::{Operation, Prefix};
+use ufo_ir::prefix::{Operation, Prefix, Unary};
 use ufo_ir::range::Range;
 
 #[derive(Clone, Debug, Default)]
@@ -80,8 +80,22 @@ impl Graph {
         self.nodes[0].shape = Shape::new(1, 1, end);
     }
 
+    /// Whether the network computes nothing of the outputs.
+    pub fn only_feeds(&self) -> bool {
+        let moves = |op: &Op| matches!(op, Op::Input | Op::Feed(_) | Op::Layout(_) | Op::Concat);
+        self.nodes.iter().zip(self.live_nodes()).all(|(node, is_live)| !is_live || moves(&node.op))
+    }
+
+    /// Whether the client picks a feed's elements by a condition, which calibration may never have seen fail.
+    pub fn is_chosen(&self, feed: Feed) -> bool {
+        self.client
+            .as_ref()
+            .is_some_and(|client| client.prefix.steps[feed.step].operation == Operation::Where)
+    }
+
     /// Whether the client does more than to rearrange and scale its input, which the network can do as well.
-    pub fn needs_client(&self) -> bool {
+    /// Rounding an input that `is_whole` does nothing.
+    pub fn needs_client(&self, is_whole: bool) -> bool {
         use ufo_ir::prefix::Binary::{Add, Divide, Multiply, Subtract};
         let (Some(client), live) = (&self.client, self.live_nodes()) else { return false };
         let (steps, mut is_plain) = (&client.prefix.steps, Vec::<bool>::new());
@@ -93,6 +107,9 @@ impl Graph {
                 | Operation::Layout(_)
                 | Operation::Concat => true,
                 Operation::Binary(Add | Subtract | Multiply) => step.operands.iter().any(is_constant),
+                Operation::Unary(Unary::Round) => {
+                    is_whole && matches!(steps[step.operands[0]].operation, Operation::Input { .. })
+                }
                 Operation::Binary(Divide) => is_constant(&step.operands[1]),
                 _ => false,
             };

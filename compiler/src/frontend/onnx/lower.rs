@@ -48,7 +48,10 @@ pub fn lower(model: &Model, settings: &Settings) -> Result<Lowered> {
     if !public.is_empty() || inputs.iter().any(|input| input.value_type != ValueType::Real) {
         return shared;
     }
-    match shared.map(|shared| (shared.graph.needs_client(), shared)) {
+    let are_pixels = inputs.iter().all(|input| input.dims.len() > 2 && input.integers.is_some());
+    match shared.map(|shared| (shared.graph.needs_client(are_pixels), shared)) {
+        // With no weight to hide, the client would only round its own results.
+        Ok((true, shared)) if shared.graph.only_feeds() => plain().or(Ok(shared)),
         Ok((true, mut shared)) => {
             // Only the network's own first steps show which pixels a model expects, and a quantizer is exact only there.
             let is_picture = inputs.iter().any(|input| input.dims.len() > 2 || input.integers.is_some());

@@ -198,7 +198,7 @@ impl<'a> Walk<'a> {
         }
         let declared_type = declared.r#type.as_ref().and_then(|kind| kind.value.as_ref());
         let is = |wanted: DataType| matches!(declared_type, Some(type_proto::Value::TensorType(tensor)) if tensor.elem_type == wanted as i32);
-        if is(DataType::Bool) || operand.is_decision && !is(DataType::Float) {
+        if is(DataType::Bool) || operand.is_decision {
             tail = Tail::Boolean;
         }
         let dims = match &tensor.view.dims[..] {
