@@ -18,7 +18,10 @@ def parameters() -> list[Floats]:
     random = np.random.default_rng(0)
     arrays = []
     for inputs, outputs in DENSE:
-        arrays += [random.normal(0, inputs**-0.5, (inputs, outputs)), random.normal(0, 0.1, outputs)]
+        arrays += [
+            random.normal(0, inputs**-0.5, (inputs, outputs)),
+            random.normal(0, 0.1, outputs),
+        ]
     for _ in range(2):
         arrays += [random.uniform(0.7, 1.3, WIDTH), random.normal(0, 0.1, WIDTH)]
     return [array.astype(np.float32) for array in arrays]

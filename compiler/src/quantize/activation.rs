@@ -1,6 +1,5 @@
 //! What follows an accumulator.
 
-use super::smooth::Smooth;
 use super::widths::ReadBits;
 use crate::frontend::float::{Function, Op};
 use ufo_ir::geometry::Shape;
@@ -122,4 +121,14 @@ fn apply(op: &Op, x: f32) -> f32 {
         Op::Curve(curve) => curve.eval(x),
         _ => op.apply(&[(ONE, &[x])], ONE)[0],
     }
+}
+
+/// The grid of a curve that runs as a ReLU less a table.
+#[derive(Clone, Copy)]
+pub struct Smooth {
+    /// Of the result.
+    pub step: f32,
+    /// Of its ReLU.
+    pub bits: u32,
+    pub index_bits: u32,
 }

@@ -1,6 +1,6 @@
 //! Appends integer ops to a program, proves their ranges, and runs them on the calibration inputs.
 
-use super::context::Context;
+use super::context::{Annotation, Context};
 use super::decisions::{Decisions, Key};
 use crate::backend::ranking::Sink;
 use rayon::prelude::*;
@@ -53,15 +53,6 @@ pub struct Tensor {
     pub precision: Precision,
     /// Per calibration input.
     pub data: Arc<Vec<Vec<i32>>>,
-}
-
-/// The name, shape and scales that consecutive nodes get, and the float node that they approximate.
-pub struct Annotation<'a> {
-    pub origin: &'a str,
-    pub shape: Shape,
-    pub scales: Vec<f32>,
-    pub public: bool,
-    pub float_node: Option<usize>,
 }
 
 #[derive(Clone, Default)]

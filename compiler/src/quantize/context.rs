@@ -1,6 +1,5 @@
 //! What quantizing a node reads, and never changes.
 
-use super::builder::Annotation;
 use super::calibration::{FloatCache, FloatValues};
 use super::decisions::{Decisions, Key};
 use super::partition::Partition;
@@ -44,4 +43,13 @@ impl<'a> Context<'a> {
     pub fn wide_margin(self) -> f32 {
         if self.representative { 2.0 } else { 8.0 }
     }
+}
+
+/// The name, shape and scales that consecutive nodes get, and the float node that they approximate.
+pub struct Annotation<'a> {
+    pub origin: &'a str,
+    pub shape: Shape,
+    pub scales: Vec<f32>,
+    pub public: bool,
+    pub float_node: Option<usize>,
 }

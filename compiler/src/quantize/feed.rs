@@ -1,9 +1,9 @@
 //! What the client feeds into the network, and the embeddings that it looks up.
 
-use super::builder::{Annotation, Builder, Precision, Tensor};
-use super::context::Context;
+use super::builder::{Builder, Precision, Tensor};
+use super::context::{Annotation, Context};
 use super::integer_graph::IntegerGraph;
-use super::surplus::Reader;
+use super::partition::Reader;
 use super::ties;
 use super::widths::EDGE_BITS;
 use crate::frontend::float::{Feed, FeedKind};

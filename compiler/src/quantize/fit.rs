@@ -1,15 +1,14 @@
 //! All that calibration decides about one layer: its activation's method, its steps and its weights.
 
-use super::activation::{Activation, OutputSpec, Scales};
+use super::activation::{Activation, OutputSpec, Scales, Smooth};
 use super::builder::Builder;
 use super::context::Context;
 use super::convolution::{Convolution, FittedWeights, MOST_SPREAD_BITS, Observer, RoundedConvolution};
 use super::histogram::Histogram;
-use super::partition::Layer;
+use super::partition::{Layer, Reader};
 use super::skip::SkipTerm;
-use super::smooth::Smooth;
 use super::steps::{Channel, StepProblem, Steps};
-use super::surplus::{Reader, quantile};
+use super::surplus::quantile;
 use crate::options::Backend;
 use ufo_ir::linear::{Algorithm, Codebook};
 use ufo_ir::program::Value;

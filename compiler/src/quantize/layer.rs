@@ -1,14 +1,14 @@
 //! Quantizes one layer: its weights, its skips' multipliers, its bias and its activation.
 
 use super::activation::{Activation, OutputSpec, Scales};
-use super::builder::{Annotation, Precision, Tensor};
-use super::context::Context;
+use super::builder::{Precision, Tensor};
+use super::context::{Annotation, Context};
 use super::convolution::{Convolution, Observer};
 use super::fit::{Fit, Terms};
 use super::integer_graph::{IntegerGraph, LinearSite};
-use super::partition::{Layer, Skip};
+use super::partition::{Layer, Reader, Skip};
 use super::skip::SkipTerm;
-use super::surplus::{Reader, WIDEST_STREAM};
+use super::surplus::WIDEST_STREAM;
 use super::widths::ReadBits;
 use super::{narrow, nonlinear};
 use ufo_ir::program::Op;

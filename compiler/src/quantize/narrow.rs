@@ -1,7 +1,7 @@
 //! Reading a value in fewer bits than it has.
 
-use super::builder::{Annotation, Builder, Precision, Tensor};
-use super::context::Context;
+use super::builder::{Builder, Precision, Tensor};
+use super::context::{Annotation, Context};
 use super::integer_graph::IntegerGraph;
 use crate::frontend::float::Op as FloatOp;
 use ufo_ir::program::{Op, Saturation, Scale, Value};

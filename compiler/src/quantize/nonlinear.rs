@@ -1,8 +1,8 @@
 //! The ops that compute each kind of activation.
 
 use super::activation::{Activation, OutputSpec};
-use super::builder::{Annotation, Builder, Precision};
-use super::context::Context;
+use super::builder::{Builder, Precision};
+use super::context::{Annotation, Context};
 use super::table::{FittedTable, SampledCurves};
 use ufo_ir::geometry::Blend;
 use ufo_ir::program::{Op, Saturation, Sharing, Value};

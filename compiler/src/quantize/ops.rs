@@ -1,8 +1,8 @@
 //! Quantizes the ops that have no weights.
 
 use super::activation::Scales;
-use super::builder::{Annotation, Builder, Precision, Tensor};
-use super::context::Context;
+use super::builder::{Builder, Precision, Tensor};
+use super::context::{Annotation, Context};
 use super::integer_graph::IntegerGraph;
 use super::{layer, narrow};
 use crate::backend::ranking;

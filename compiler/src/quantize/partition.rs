@@ -3,7 +3,6 @@
 //! A layer is one accumulator: at most one convolution, any number of terms that are scaled per
 //! channel (skip connections), a bias, and the activation that follows.
 
-use super::surplus::{Reader, demanding_readers};
 use super::ties::ties;
 use crate::frontend::float::{Conv, Graph, Op};
 
@@ -220,4 +219,44 @@ fn edges(graph: &Graph) -> Vec<bool> {
         node.inputs.iter().for_each(|&input| before[input] |= shields);
     }
     (0..count).map(|index| !after[index] || !before[index]).collect()
+}
+
+/// Why a value gets [surplus bits](super::surplus). Later kinds ask for more.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Reader {
+    /// It is a term of a sum that a norm reads.
+    Stream,
+    /// It has one scale for all channels.
+    InnerProducts,
+    /// A score's error counts by itself, however large the score.
+    Softmax,
+    /// The node that reads it.
+    Norm(usize),
+}
+
+impl Reader {
+    pub fn surplus_bits(self) -> u32 {
+        match self {
+            Self::Stream | Self::InnerProducts | Self::Norm(_) => 2,
+            Self::Softmax => 3,
+        }
+    }
+}
+
+fn demanding_readers(graph: &Graph, roles: &[Role]) -> Vec<Option<Reader>> {
+    let mut readers = vec![None; graph.nodes.len()];
+    for (index, node) in graph.nodes.iter().enumerate().rev() {
+        let inherited =
+            readers[index].map(|reader| if let Reader::Norm(_) = reader { Reader::Stream } else { reader });
+        let (sources, reader) = match (&node.op, &roles[index]) {
+            (Op::Normalize { .. }, _) => (node.inputs.clone(), Some(Reader::Norm(index))),
+            (Op::InnerProducts { .. }, _) => (node.inputs.clone(), Some(Reader::InnerProducts)),
+            (Op::Exponentials, _) => (vec![node.inputs[0]], Some(Reader::Softmax)),
+            (Op::Layout(_) | Op::Concat, _) => (node.inputs.clone(), inherited),
+            (_, Role::Layer(layer)) => (layer.skips.iter().map(|skip| skip.source).collect(), inherited),
+            _ => continue,
+        };
+        sources.into_iter().for_each(|source| readers[source] = readers[source].max(reader));
+    }
+    readers
 }

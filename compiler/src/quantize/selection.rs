@@ -1,7 +1,7 @@
 //! Masks before a maximum, and the largest few of a row.
 
-use super::builder::{Annotation, Precision, Tensor};
-use super::context::Context;
+use super::builder::{Precision, Tensor};
+use super::context::{Annotation, Context};
 use super::integer_graph::IntegerGraph;
 use super::{layer, narrow};
 use crate::backend::ranking;

@@ -2,7 +2,7 @@
 //! which the curve itself sets. High bits cost little here, so the widest channel sets the range for all, and
 //! one that slept through calibration is safe.
 
-use super::activation::Activation;
+use super::activation::{Activation, Smooth};
 use super::context::Context;
 use super::surplus::quantile;
 use ufo_ir::table::SmoothRelu;
@@ -16,15 +16,6 @@ const WIDEST: u32 = 20;
 /// The common step is too coarse if more than this share of the channels vary by under this share of the reach.
 const FAINT_CHANNELS: f32 = 0.1;
 const FAINT: f32 = 1.0 / 32.0;
-
-#[derive(Clone, Copy)]
-pub struct Smooth {
-    /// Of the result.
-    pub step: f32,
-    /// Of its ReLU.
-    pub bits: u32,
-    index_bits: u32,
-}
 
 impl Smooth {
     /// For an `activation` of the float node `sum` that is asked for in `bits` bits, if this method suits both.

@@ -1,8 +1,8 @@
 //! Roots, reciprocals and logarithms. Their table has eight segments an octave, so they are as exact
 //! for the least operand as for the greatest that the proof allows.
 
-use super::builder::{Annotation, Builder, Precision, Tensor};
-use super::context::Context;
+use super::builder::{Builder, Precision, Tensor};
+use super::context::{Annotation, Context};
 use super::integer_graph::IntegerGraph;
 use super::partition::Role;
 use super::table::{FittedTable, Segment, encode};

@@ -3,9 +3,8 @@
 //! A channel's step is the resolution of its weights, and `2^shift` steps are the resolution of its
 //! activation. So one number serves both, and is put where the two errors together are least.
 
-use super::activation::{Activation, LARGEST_MULTIPLE};
+use super::activation::{Activation, LARGEST_MULTIPLE, Smooth};
 use super::histogram::Histogram;
-use super::smooth::Smooth;
 use super::surplus::quantile;
 use super::weight_error::WeightError;
 use rayon::prelude::*;

@@ -3,8 +3,8 @@
 //! Such a value has few elements for what depends on it, and one scale has to serve very different sizes in it.
 
 use super::context::Context;
-use super::partition::Role;
-use crate::frontend::float::{Graph, Op, moments};
+use super::partition::Reader;
+use crate::frontend::float::{Op, moments};
 
 /// Calibration keeps values in 32 bits, and a norm's sums must fit a ring.
 pub const WIDEST_STREAM: u32 = 16;
@@ -12,46 +12,6 @@ pub const WIDEST_STREAM: u32 = 16;
 const MOST_FOR_SPREAD: f32 = 4.0;
 /// This share of the positions may be smaller than the stream is made for.
 const QUIET_SHARE: f32 = 0.1;
-
-/// Why a value gets them. Later kinds ask for more.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Reader {
-    /// It is a term of a sum that a norm reads.
-    Stream,
-    /// It has one scale for all channels.
-    InnerProducts,
-    /// A score's error counts by itself, however large the score.
-    Softmax,
-    /// The node that reads it.
-    Norm(usize),
-}
-
-impl Reader {
-    pub fn surplus_bits(self) -> u32 {
-        match self {
-            Self::Stream | Self::InnerProducts | Self::Norm(_) => 2,
-            Self::Softmax => 3,
-        }
-    }
-}
-
-pub fn demanding_readers(graph: &Graph, roles: &[Role]) -> Vec<Option<Reader>> {
-    let mut readers = vec![None; graph.nodes.len()];
-    for (index, node) in graph.nodes.iter().enumerate().rev() {
-        let inherited =
-            readers[index].map(|reader| if let Reader::Norm(_) = reader { Reader::Stream } else { reader });
-        let (sources, reader) = match (&node.op, &roles[index]) {
-            (Op::Normalize { .. }, _) => (node.inputs.clone(), Some(Reader::Norm(index))),
-            (Op::InnerProducts { .. }, _) => (node.inputs.clone(), Some(Reader::InnerProducts)),
-            (Op::Exponentials, _) => (vec![node.inputs[0]], Some(Reader::Softmax)),
-            (Op::Layout(_) | Op::Concat, _) => (node.inputs.clone(), inherited),
-            (_, Role::Layer(layer)) => (layer.skips.iter().map(|skip| skip.source).collect(), inherited),
-            _ => continue,
-        };
-        sources.into_iter().for_each(|source| readers[source] = readers[source].max(reader));
-    }
-    readers
-}
 
 /// The surplus of the float `node`, whose values are known.
 pub fn bits(context: Context, node: usize) -> u32 {

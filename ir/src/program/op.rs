@@ -2,7 +2,7 @@
 
 use crate::geometry::{Blend, Layout, Window};
 use crate::linear::{Lattice, Linear};
-use crate::range::{Range, Saturation};
+use crate::range::Saturation;
 use crate::table::{Segments, SmoothRelu};
 use crate::weights::ArrayId;
 use serde::{Deserialize, Serialize};

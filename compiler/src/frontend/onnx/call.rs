@@ -2,7 +2,7 @@
 
 use super::client::Clear;
 use super::constant::Constant;
-use super::masks::Exclusion;
+use super::exclusion::Exclusion;
 use super::value::{Tensor, Value};
 use anyhow::{Context, Result, bail, ensure};
 use std::cell::RefCell;

@@ -4,8 +4,9 @@
 use super::file;
 use super::for_tract::for_tract;
 use super::lower::{Lowered, lower};
+use super::node::name;
 use super::reference::run_catching_panics;
-use super::schedule::{name, schedule};
+use super::schedule::schedule;
 use super::value::{Encoding, Value};
 use crate::frontend::float::{Graph, Op};
 use anyhow::{Result, bail};

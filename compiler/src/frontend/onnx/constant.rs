@@ -6,6 +6,9 @@ use anyhow::{Context, Result, ensure};
 use std::rc::Rc;
 use ufo_ir::geometry::{Layout, MAX_ELEMENTS};
 
+/// A constant at least this large may mean "never this one" before a softmax or a maximum.
+pub const HUGE: f64 = 1e3;
+
 pub const MAX_RANK: usize = 8;
 
 /// Importing a tensor takes its elements as doubles, a copy, and the indices that rearrange them.
@@ -65,8 +68,7 @@ impl Constant {
 
     /// Whether it shows no more of the model than one number, a mask or a list of positions does.
     pub fn is_architecture(&self) -> bool {
-        let is_mask =
-            |x: &f64| *x == 0.0 || *x <= -super::client::HUGE && self.element_type.range().is_none();
+        let is_mask = |x: &f64| *x == 0.0 || *x <= -HUGE && self.element_type.range().is_none();
         let mut fills = self.data.iter().filter(|x| **x != 0.0);
         let has_one_fill = fills.next().is_none_or(|first| is_mask(first) && fills.all(|x| x == first));
         self.element_type == ElementType::BOOL

@@ -1,7 +1,7 @@
 //! Makes the ONNX nodes that stand for another.
 
 use super::attribute;
-use super::schedule::name;
+use super::node::name;
 use tract_onnx::pb::attribute_proto::AttributeType;
 use tract_onnx::pb::tensor_proto::DataType;
 use tract_onnx::pb::{AttributeProto, NodeProto, TensorProto};

@@ -1,6 +1,7 @@
 //! Reads a model file, and says what the file is when it is not a model.
 
 use super::external::{self, MAX_BYTES, SMALLER};
+use super::node::is_standard;
 use super::{ml, origin};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use prost::{DecodeError, Message};
@@ -90,10 +91,6 @@ pub fn read(origin: origin::Model) -> Result<Model> {
         functions: model.functions.into_iter().filter_map(|f| f.name).collect(),
         vocabulary,
     })
-}
-
-pub fn is_standard(domain: &str) -> bool {
-    matches!(domain, "" | "ai.onnx")
 }
 
 /// The parts of a model that have a limit. Decoding into `()` counts them without allocating.

@@ -1,8 +1,8 @@
 //! Finds the nodes that the outputs need, orders them, and names all that are not supported.
 
-use super::client;
-use super::file::{Model, is_standard};
-use super::ops::{self, Rule};
+use super::file::Model;
+use super::node::{is_standard, name};
+use super::ops::{self, Rule, on_client};
 use anyhow::{Result, anyhow, bail, ensure};
 use petgraph::algo::toposort;
 use petgraph::graph::{DiGraph, NodeIndex};
@@ -12,15 +12,6 @@ use tract_onnx::pb::{GraphProto, NodeProto};
 
 /// How many nodes an error lists for each unsupported operator.
 const NODES_SHOWN: usize = 8;
-
-/// A node's name, or its output's if it has none.
-pub fn name(node: &NodeProto) -> &str {
-    [Some(&node.name), node.output.first()]
-        .into_iter()
-        .flatten()
-        .find(|name| !name.is_empty())
-        .unwrap_or(&node.op_type)
-}
 
 /// The nodes that reach an output, each after its operands and otherwise in the file's order.
 pub fn schedule(graph: &GraphProto) -> Result<Vec<&NodeProto>> {
@@ -100,9 +91,9 @@ pub fn check_operators(model: &Model, nodes: &[&NodeProto], has_client: bool) ->
         // Of its second input, CastLike reads only the type.
         let read = if node.op_type == "CastLike" { 1 } else { node.input.len() };
         let on_variable = node.input.iter().take(read).any(|input| variable.contains(input));
-        let on_client = (client::knows(node) || ops::is_composite(node))
+        let is_known = (on_client::knows(node) || ops::is_composite(node))
             && node.input.iter().take(read).all(|input| clear.contains(input) || !variable.contains(input));
-        if on_client {
+        if is_known {
             clear.extend(&node.output);
         }
         let rule = ops::find(node).map(|operator| operator.rule);
@@ -114,7 +105,7 @@ pub fn check_operators(model: &Model, nodes: &[&NodeProto], has_client: bool) ->
                 " (a local function: expand it with onnx.inliner)"
             }
             None => ops::remedy(&node.op_type),
-            Some(Rule::Fold(_)) if on_variable && !on_client => {
+            Some(Rule::Fold(_)) if on_variable && !is_known => {
                 " (supported only on constants, and in the client's part of the model)"
             }
             Some(_) => continue,

@@ -2,12 +2,12 @@
 
 use super::builder::Builder;
 use super::call::{Call, Operand};
-use super::client::{self, Clear};
+use super::client::Clear;
 use super::decode::decode;
 use super::file::Model;
 use super::masks::{self, Selector};
-use super::ops::{self, Rule};
-use super::schedule::name;
+use super::node::name;
+use super::ops::{self, Rule, on_client};
 use super::spelled::{self, Producers};
 use super::value::{Deferred, Value};
 use crate::frontend::float::{Curve, Function, Op};
@@ -140,10 +140,10 @@ impl<'a> Walk<'a> {
     fn lower(&mut self, call: Call) -> Result<()> {
         let node = call.node;
         name(node).clone_into(&mut self.builder.name);
-        if client::applies(&call) && ops::uniform_lookup(&self.builder, &call).is_none() {
+        if on_client::applies(&call) && ops::uniform_lookup(&self.builder, &call).is_none() {
             // The client's operators take no more operands than the network's.
             ops::rule(&call)?;
-            let results = client::lower(&mut self.builder, call)?;
+            let results = on_client::lower(&mut self.builder, call)?;
             return node
                 .output
                 .iter()
@@ -172,7 +172,8 @@ impl<'a> Walk<'a> {
         let reads_shape = matches!(ops::find(node).map(|operator| operator.rule), Some(Rule::ShapeOnly(_)));
         let is_public =
             reads_shape || !operands.is_empty() && operands.iter().flatten().all(|operand| operand.is_public);
-        let keeps_decision = (client::rearranges(node) && node.op_type != "Concat" || node.op_type == "Cast")
+        let keeps_decision = (on_client::rearranges(node) && node.op_type != "Concat"
+            || node.op_type == "Cast")
             && call.operand(0).is_some_and(|operand| operand.is_decision);
         let is_decision = keeps_decision || ops::DECISIONS.contains(&&*node.op_type);
         let call = masks::apply_for_maximum(&mut self.builder, call)?;

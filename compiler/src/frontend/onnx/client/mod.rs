@@ -1,13 +1,10 @@
 //! Builds the client's part of the model: what depends only on the input and on public constants.
 
 mod functions;
-mod operators;
 mod products;
 mod reductions;
 
-pub use operators::{applies, fold, knows, lower, rearrange, rearranges};
-
-use super::constant::{Constant, allocatable_volume, around, broadcast_dims, volume, with_rank};
+use super::constant::{Constant, HUGE, allocatable_volume, around, broadcast_dims, volume, with_rank};
 use super::element::ElementType;
 use super::value::MixesRows;
 use crate::frontend::float::ClientPart;
@@ -15,9 +12,6 @@ use anyhow::{Result, ensure};
 use std::rc::Rc;
 use ufo_ir::geometry::Layout;
 use ufo_ir::prefix::{Binary, Operation, Step, Unary};
-
-/// A constant at least this large may mean "never this one" before a softmax or a maximum.
-pub const HUGE: f64 = 1e3;
 
 /// A tensor that the client holds in the clear, with the shape that the model sees.
 #[derive(Clone, Debug)]
@@ -74,7 +68,7 @@ impl Client {
         Self { part: ClientPart::default(), rows }
     }
 
-    fn push(
+    pub fn push(
         &mut self,
         operation: Operation,
         operands: &[&Clear],
@@ -167,7 +161,12 @@ impl Client {
     }
 
     /// An operation on each element, with broadcasting.
-    fn zip(&mut self, operation: Operation, operands: &[&Clear], element_type: ElementType) -> Result<Clear> {
+    pub fn zip(
+        &mut self,
+        operation: Operation,
+        operands: &[&Clear],
+        element_type: ElementType,
+    ) -> Result<Clear> {
         let dims =
             operands.iter().try_fold(Vec::new(), |dims, operand| broadcast_dims(&dims, &operand.dims))?;
         let spread =
@@ -253,7 +252,7 @@ impl Client {
     }
 
     /// The value of all elements, if `x` repeats one constant.
-    fn only_value(&self, x: &Clear) -> Option<f64> {
+    pub fn only_value(&self, x: &Clear) -> Option<f64> {
         match &self.origin(x).operation {
             Operation::Constant(values) if values.len() == 1 => Some(values[0]),
             _ => None,

@@ -2,11 +2,12 @@
 
 use super::arithmetic::Binary;
 use super::fold;
+use super::on_client;
 use super::quantize::as_float;
 use crate::frontend::float::{Curve, FeedKind, Function};
 use crate::frontend::onnx::builder::Builder;
 use crate::frontend::onnx::call::Call;
-use crate::frontend::onnx::client::{self, Clear};
+use crate::frontend::onnx::client::Clear;
 use crate::frontend::onnx::constant::{Constant, broadcast_dims};
 use crate::frontend::onnx::element::ElementType;
 use crate::frontend::onnx::value::Value;
@@ -18,7 +19,7 @@ pub const DECISIONS: [&str; 8] =
 
 pub fn decide(builder: &mut Builder, call: &Call) -> Result<Value> {
     if call.values()?.iter().all(|value| matches!(value, Value::Constant(_))) {
-        return Ok(client::fold(call)?.into());
+        return Ok(on_client::fold(call)?.into());
     }
     let a = as_float(builder, call.value(0)?)?;
     if call.node.op_type == "Not" {
@@ -54,7 +55,7 @@ fn exceeds(builder: &mut Builder, a: &Value, b: &Value) -> Result<Value> {
 
 /// `IsNaN` and `IsInf`. The network's integers are neither.
 pub fn is_undefined(_: &mut Builder, call: &Call) -> Result<Value> {
-    let Value::Variable(x, _) = call.value(0)? else { return Ok(client::fold(call)?.into()) };
+    let Value::Variable(x, _) = call.value(0)? else { return Ok(on_client::fold(call)?.into()) };
     call.without_effect(&["detect_negative", "detect_positive"]);
     Ok(Constant::scalar(0.0).map(ElementType::BOOL, |x| x).broadcast(&x.dims())?.into())
 }

@@ -1,12 +1,13 @@
 //! Matrix products and batch normalization, which with constant weights become convolutions of a single tap.
 
 use super::arithmetic::Binary;
+use super::on_client;
 use super::reshape::{permute, with_dims};
 use super::{embedding, products};
 use crate::frontend::float::{Conv, Op};
 use crate::frontend::onnx::builder::Builder;
 use crate::frontend::onnx::call::Call;
-use crate::frontend::onnx::client::{self, Clear, Content};
+use crate::frontend::onnx::client::{Clear, Content};
 use crate::frontend::onnx::constant::{Constant, broadcast_dims, with_rank};
 use crate::frontend::onnx::element::ElementType;
 use crate::frontend::onnx::value::{Tensor, Value};
@@ -48,7 +49,7 @@ pub fn mat_mul(builder: &mut Builder, call: &Call) -> Result<Value> {
         return Ok(embedding::look_up(builder, table, 0, ids)?.into());
     }
     if let (Value::Constant(_), Value::Constant(_)) = (call.value(0)?, call.value(1)?) {
-        return Ok(client::fold(call)?.into());
+        return Ok(on_client::fold(call)?.into());
     }
     let b = flip(builder, call.value(1)?)?;
     row_products(builder, call.value(0)?, &b)

@@ -11,6 +11,7 @@ mod grow;
 mod index;
 mod linear;
 mod normalize;
+pub mod on_client;
 mod pool;
 mod products;
 mod quantize;
@@ -31,11 +32,10 @@ pub use window::Axis;
 
 use super::builder::Builder;
 use super::call::Call;
-use super::client;
 use super::composite::{Results, attention, fused, gather, recurrent};
 use super::constant::Constant;
 use super::emit::Emitter;
-use super::file::is_standard;
+use super::node::is_standard;
 use super::value::Value;
 use Rule::{Composite, Fold, Lower, Several, ShapeOnly};
 use anyhow::{Context, Result, bail, ensure};
@@ -168,12 +168,12 @@ const STANDARD: &[Operator] = &[
     op("Ceil", 1, Fold(|call| fold::map(call, f64::ceil))),
     op("Floor", 1, Fold(|call| fold::map(call, f64::floor))),
     op("Round", 1, Fold(|call| fold::map(call, f64::round_ties_even))),
-    op("Sin", 1, Fold(client::fold)),
-    op("Cos", 1, Fold(client::fold)),
-    op("CumSum", 2, Fold(client::fold)),
-    op("Trilu", 2, Fold(client::fold)),
-    op("OneHot", 3, Fold(client::fold)),
-    op("STFT", 4, Fold(client::fold)),
+    op("Sin", 1, Fold(on_client::fold)),
+    op("Cos", 1, Fold(on_client::fold)),
+    op("CumSum", 2, Fold(on_client::fold)),
+    op("Trilu", 2, Fold(on_client::fold)),
+    op("OneHot", 3, Fold(on_client::fold)),
+    op("STFT", 4, Fold(on_client::fold)),
     op("ReduceMin", 2, Lower(pool::reduce_min)),
     op("ReduceL1", 2, Lower(normalize::reduce_magnitudes)),
     op("Where", 3, Lower(decision::choose)),

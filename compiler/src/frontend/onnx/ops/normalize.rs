@@ -8,7 +8,7 @@ use crate::frontend::float::Op;
 use crate::frontend::onnx::builder::Builder;
 use crate::frontend::onnx::call::{Call, axis};
 use crate::frontend::onnx::constant::{Constant, sizes};
-use crate::frontend::onnx::masks::Exclusion;
+use crate::frontend::onnx::exclusion::Exclusion;
 use crate::frontend::onnx::value::{Tensor, Value};
 use anyhow::{Context, Result, ensure};
 

@@ -1,11 +1,11 @@
 //! Pools, and reductions, which are pools over whole axes.
 
+use super::on_client;
 use super::window::{Axis, Sliding};
 use crate::frontend::float::{Curve, Op};
 use crate::frontend::onnx::attribute::COUNT_WHOLE_KERNEL;
 use crate::frontend::onnx::builder::Builder;
 use crate::frontend::onnx::call::{Call, axes};
-use crate::frontend::onnx::client;
 use crate::frontend::onnx::constant::{permuted, sizes};
 use crate::frontend::onnx::value::{Deferred, Tensor, Value};
 use crate::frontend::onnx::view::View;
@@ -88,7 +88,7 @@ pub fn global(builder: &mut Builder, call: &Call, pool: Pool) -> Result<Value> {
 
 pub fn reduce(builder: &mut Builder, call: &Call, pool: Pool) -> Result<Value> {
     if let Value::Constant(_) = call.value(0)? {
-        return Ok(client::fold(call)?.into());
+        return Ok(on_client::fold(call)?.into());
     }
     let x = call.tensor(0)?;
     let (axes, kept) = reduction(call, &x.dims())?;

@@ -8,7 +8,7 @@ pub use norms::norm;
 pub use product::product;
 pub use softmax::softmaxes;
 
-use super::file::is_standard;
+use super::node::is_standard;
 use std::collections::HashMap;
 use tract_onnx::pb::NodeProto;
 

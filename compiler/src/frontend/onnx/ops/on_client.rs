@@ -1,13 +1,13 @@
 //! The ONNX operators that the client can compute.
 
-use super::{Clear, Client, Content};
 use crate::frontend::float::{Curve, Function};
 use crate::frontend::onnx::builder::Builder;
 use crate::frontend::onnx::call::{Call, Operand, axis};
-use crate::frontend::onnx::constant::{Constant, sizes, volume};
+use crate::frontend::onnx::client::{Clear, Client, Content};
+use crate::frontend::onnx::constant::{Constant, broadcast_dims, sizes, volume};
 use crate::frontend::onnx::decode::{data_type, describe};
 use crate::frontend::onnx::element::ElementType;
-use crate::frontend::onnx::file::is_standard;
+use crate::frontend::onnx::node::is_standard;
 use crate::frontend::onnx::ops::{self, Axis};
 use crate::frontend::onnx::value::{MixesRows, Value};
 use crate::frontend::onnx::view::planes;
@@ -330,7 +330,7 @@ fn equal(client: &mut Client, call: &Call, a: &Clear, b: &Clear) -> Result<Clear
 fn power(client: &mut Client, base: &Clear, exponent: &Clear) -> Result<Clear> {
     if let Some(power) = client.only_value(exponent) {
         let result = client.function(Function::Power { exponent: power as f32 }, base)?;
-        return client.broadcast(&result, &super::broadcast_dims(&base.dims, &exponent.dims)?);
+        return client.broadcast(&result, &broadcast_dims(&base.dims, &exponent.dims)?);
     }
     let logarithm = client.unary(Unary::Log, &Clear { element_type: ElementType::Float, ..base.clone() })?;
     let scaled = client.binary(Multiply, &logarithm, exponent)?;
