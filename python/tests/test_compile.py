@@ -42,7 +42,11 @@ def test_memory_and_files_give_the_same_plan_report_and_answers(compiled, digits
     ("name", "calls", "others"),
     [
         ("ufoc", [ufoc.compile], set()),
-        ("ufo-run", [ufo_run.Server, ufo_run.connect], {"input", "connect", "clear", "output"}),
+        (
+            "ufo-run",
+            [ufo_run.Server, ufo_run.connect],
+            {"input", "text", "text-pair", "length", "connect", "clear", "output"},
+        ),
     ],
 )
 def test_every_option_is_a_keyword(name, calls, others):

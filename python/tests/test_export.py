@@ -52,9 +52,11 @@ def test_wrappers_are_looked_through_and_left_in_place(wrapper):
     }[wrapper]
     model = Defaults()
     inner = wrap(model)
-    for wrapped in (inner, nn.Sequential(inner)):
+    outer = nn.Sequential(inner)
+    # PyTorch 1 cannot export a traced module inside an ordinary one.
+    for wrapped in [inner] if wrapper == "trace" and torch.__version__ < "2" else [inner, outer]:
         assert_agrees(ufoc.compile(wrapped, example=X, calib=X, **FINE), X, model(X))
-    assert wrapped[0] is inner and model.training
+    assert outer[0] is inner and model.training
 
 
 def test_an_onnx_program_is_a_model():
@@ -70,6 +72,8 @@ def test_an_onnx_program_is_a_model():
     [(nn.AvgPool2d(2, divisor_override=1), "divisor_override"), (Branching(), "branches")],
 )
 def test_an_export_that_differs_from_its_module_is_refused(model, cause):
+    if cause == "divisor_override" and torch.__version__ < "2":
+        pytest.skip("this PyTorch refuses it itself, and then fails its next export too")
     example = torch.zeros(1, 1, 4, 4)
     with pytest.raises(ufoc.Error, match=f"differs from the module.*{cause}") as refusal:
         ufoc.compile(model, example=example)
