@@ -71,7 +71,9 @@ def example(model: Any, length: int, seed: int = 0) -> dict[str, Any]:
     is_real = positions < max(1, length * 2 // 3 - seed)
     ids = torch.randint(max(tables, default=2), (1, length), generator=generator)
     rows = {
-        "input_ids": ids.where(is_real, getattr(config_of(model), "pad_token_id", None) or 0),
+        "input_ids": ids.masked_fill(
+            ~is_real, getattr(config_of(model), "pad_token_id", None) or 0
+        ),
         "attention_mask": is_real.long(),
         "token_type_ids": (is_real & (positions > length // 3)).long(),
         "position_ids": positions,
