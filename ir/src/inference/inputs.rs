@@ -5,6 +5,7 @@ use crate::plan::Plan;
 use anyhow::Result;
 use std::borrow::Cow;
 use std::ops::Range;
+use std::time::{Duration, Instant};
 use ufo_io::InputFormat;
 use ufo_io::Note;
 use ufo_io::data::{Data, Dataset};
@@ -12,6 +13,8 @@ use ufo_io::data::{Data, Dataset};
 /// Rows that are looked at, and the share of the plan's range that they should reach.
 const INSPECTED: usize = 8;
 const FAINT: f32 = 1.0 / 64.0;
+/// Far more than any tokenizer that a plan may have takes for a few sentences.
+const LEAST_TOKENIZING_TIME: Duration = Duration::from_millis(250);
 
 /// Data that is fitted to a plan, one row per inference.
 #[derive(Debug)]
@@ -20,17 +23,36 @@ pub struct Inputs {
     allows_missing: bool,
     notes: Vec<Note>,
     listed_notes: Vec<String>,
+    /// When the plan's tokenizer began on them, and how long they took.
+    tokenizing: Option<(Instant, Duration)>,
 }
 
 impl Inputs {
     /// Pixels are normalized and laid out as the plan says; other numbers are taken as they are.
     pub fn read(data: &Data, plan: &Plan) -> Result<Self> {
-        Self::new(Dataset::read(data, &plan.input)?, plan, false)
+        Self::timed(plan, || Self::new(Dataset::read(data, &plan.input)?, plan, false))
     }
 
     /// As [`Self::read`], but NaN and empty cells go to the model's imputer. Without one they are zero, with a warning.
     pub fn read_allowing_missing(data: &Data, plan: &Plan) -> Result<Self> {
-        Self::new(Dataset::read_allowing_missing(data, &plan.input)?, plan, true)
+        Self::timed(plan, || Self::new(Dataset::read_allowing_missing(data, &plan.input)?, plan, true))
+    }
+
+    fn timed(plan: &Plan, read: impl FnOnce() -> Result<Self>) -> Result<Self> {
+        let Some(tokenizer) = plan.input.tokenizer() else { return read() };
+        tokenizer.load()?;
+        let start = Instant::now();
+        let inputs = read()?;
+        Ok(Self { tokenizing: Some((start, start.elapsed())), ..inputs })
+    }
+
+    /// The plan's tokenizer can make its time depend on the text. So this returns only when
+    /// [`LEAST_TOKENIZING_TIME`] has passed since it began, or twice or four times that, and so on.
+    #[doc(hidden)]
+    pub fn hide_tokenizing_time(&self) {
+        if let Some((start, taken)) = self.tokenizing {
+            std::thread::sleep(coarse(taken).saturating_sub(start.elapsed()));
+        }
     }
 
     /// For a plan that takes tokens: pads or cuts the inputs to `length` instead of the plan's longest.
@@ -39,7 +61,10 @@ impl Inputs {
         if plan.input.length() == self.data.length() {
             return Ok(self);
         }
-        Self::new(self.data.at_length(&plan.input)?, &plan, self.allows_missing)
+        let start = Instant::now();
+        let inputs = Self::new(self.data.at_length(&plan.input)?, &plan, self.allows_missing)?;
+        let tokenizing = self.tokenizing.map(|(first, taken)| (first, taken + start.elapsed()));
+        Ok(Self { tokenizing, ..inputs })
     }
 
     /// The `plan` that they were read for, at their length.
@@ -60,7 +85,8 @@ impl Inputs {
         if plan.prefix.is_none() && plan.input.tokens.is_none() {
             notes.extend(Self::remarks_on_scale(&data, plan)?);
         }
-        Ok(Self { data, allows_missing, listed_notes: notes.iter().map(Note::listed).collect(), notes })
+        let listed_notes = notes.iter().map(Note::listed).collect();
+        Ok(Self { data, allows_missing, listed_notes, notes, tokenizing: None })
     }
 
     fn remarks_on_scale(data: &Dataset, plan: &Plan) -> Result<Vec<Note>> {
@@ -86,7 +112,7 @@ impl Inputs {
     /// Each row is flat, and in the model's own layout.
     pub fn of_rows(rows: Vec<Vec<f32>>, plan: &Plan) -> Self {
         let data = Dataset::of_rows(rows, &plan.input);
-        Self { data, allows_missing: false, notes: Vec::new(), listed_notes: Vec::new() }
+        Self { data, allows_missing: false, notes: Vec::new(), listed_notes: Vec::new(), tokenizing: None }
     }
 
     pub(super) fn encode(&self, plan: &Plan, index: usize) -> Result<(Vec<i64>, usize)> {
@@ -147,6 +173,10 @@ impl Inputs {
     }
 }
 
+fn coarse(time: Duration) -> Duration {
+    LEAST_TOKENIZING_TIME * (time.div_duration_f64(LEAST_TOKENIZING_TIME).ceil() as u32).next_power_of_two()
+}
+
 fn remarks_on_length(data: &Dataset) -> Vec<Note> {
     let Some(length) = data.length() else { return Vec::new() };
     let mut cut = data.needed_lengths().enumerate().filter(|&(_, needed)| needed > length);
@@ -186,4 +216,15 @@ fn too_faint((least, greatest): (f32, f32), plan: &Plan) -> Option<Note> {
          the calibration data was"
     ));
     (largest > 0.0 && largest < FAINT * high.max(-low) && plan.input.units.is_empty()).then_some(note)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn tokenizing_seems_to_take_one_of_few_times() {
+        let shown = [0, 1, 250, 251, 600, 1000].map(|taken| coarse(Duration::from_millis(taken)).as_millis());
+        assert_eq!(shown, [250, 250, 250, 500, 1000, 1000]);
+    }
 }

@@ -8,15 +8,11 @@ use anyhow::{Error, Result};
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{Duration, Instant};
 use ufo_core::random;
 use ufo_io::atomic;
 use ufo_io::stderr::tell;
 use ufo_ir::cost::Costs;
 use ufo_ir::{files, simulate_into};
-
-/// Far more than any tokenizer that a plan may have takes for a few sentences.
-const LEAST_READING_TIME: Duration = Duration::from_millis(250);
 
 pub struct Run {
     /// At the length of the inputs.
@@ -69,14 +65,11 @@ pub fn connect(arguments: &Arguments, address: &str) -> Result<Run> {
         Some(path) => Plan::load(path)?,
         None => progress::showing(|| 0, || 1, Unit::Bytes, || Client::fetch_plan(address, &options))?,
     };
-    let (plan, inputs) = match plan.input.tokenizer() {
-        // The server sees how long it takes from the download to the next connection.
-        Some(tokenizer) if arguments.plan.is_none() => {
-            tokenizer.load()?;
-            in_coarse_time(|| inputs(arguments, &plan))?
-        }
-        _ => inputs(arguments, &plan)?,
-    };
+    let (plan, inputs) = inputs(arguments, &plan)?;
+    // The server sees how long it takes from the download to the next connection.
+    if arguments.plan.is_none() {
+        inputs.hide_tokenizing_time();
+    }
     options.length = Length::Longest;
     // Some depend on the inputs' values, so the server must not be able to time their printing.
     let notes = inputs.notes_with_levels().to_vec();
@@ -85,14 +78,6 @@ pub fn connect(arguments: &Arguments, address: &str) -> Result<Run> {
     let (run, advice) = outcome?;
     advice.map(Note::info).into_iter().for_each(tell);
     Ok(run)
-}
-
-/// Ends only after [`LEAST_READING_TIME`], or twice or four times that, and so on.
-fn in_coarse_time<R>(work: impl FnOnce() -> R) -> R {
-    let (start, result) = (Instant::now(), work());
-    let steps = start.elapsed().div_duration_f64(LEAST_READING_TIME).ceil() as u32;
-    std::thread::sleep((LEAST_READING_TIME * steps.next_power_of_two()).saturating_sub(start.elapsed()));
-    result
 }
 
 /// With the plan at their length. Also makes sure that the answers can be written as asked.

@@ -109,6 +109,7 @@ impl Connection {
     pub fn infer_into(&self, mut inputs: Inputs, tally: &Tally, answers: &mut Answers) -> Result<()> {
         *answers = Answers::default();
         inputs.decode_ahead(|_| self.abort.check().and_then(|()| tally.add(0)))?;
+        inputs.hide_tokenizing_time();
         let (reply, replies) = mpsc::channel();
         tally.expect(inputs.count());
         let (plan, real_tokens) = (inputs.plan(&self.plan)?, inputs.real_tokens());
