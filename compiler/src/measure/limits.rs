@@ -17,7 +17,7 @@ impl Limit {
     /// `tolerance` is in points of top-1.
     pub fn new(measure: Measure, output: &OutputAccuracy, tolerance: f64) -> Self {
         let (allowed, poor) = match measure {
-            Measure::Agreement | Measure::ExpectedDisagreement => (3.0, 6.0),
+            Measure::Agreement | Measure::SameReading | Measure::ExpectedDisagreement => (3.0, 6.0),
             // Among many classes the best two lie closer together. But most of the error is in scores that
             // never matter, so a plan is not poor as soon.
             Measure::ScoreError if output.is_long => (8.0, 15.0),
@@ -54,7 +54,7 @@ impl Limit {
         let loss = figure.map(|value| self.mirror(value));
         // A few changed answers prove nothing.
         let is_of_answers =
-            matches!(self.measure, Measure::Agreement | Measure::ExpectedDisagreement | Measure::Iou);
+            self.measure.is_counted() || matches!(self.measure, Measure::ExpectedDisagreement | Measure::Iou);
         let loss = if is_of_answers { loss.low } else { loss.value };
         loss > self.poor || loss.is_nan()
     }
@@ -67,7 +67,7 @@ impl Limit {
     /// From a value to its loss, and back.
     fn mirror(self, x: f64) -> f64 {
         match self.measure {
-            Measure::Agreement => 100.0 - x,
+            Measure::Agreement | Measure::SameReading => 100.0 - x,
             Measure::Iou | Measure::Cosine => 1.0 - x,
             Measure::ExpectedDisagreement
             | Measure::ScoreError

@@ -93,7 +93,10 @@ impl Standard {
 
     fn excesses<'a>(&'a self, accuracy: &'a Accuracy) -> impl Iterator<Item = Figure> + 'a {
         let has_scores = self.checks(accuracy).any(|check| check.0 == Measure::ExpectedDisagreement);
-        let steady = self.checks(accuracy).filter(move |check| check.0 != Measure::Agreement || !has_scores);
+        let steady = self.checks(accuracy).filter(move |check| match check.0 {
+            Measure::Agreement => !has_scores,
+            measure => !measure.is_counted(),
+        });
         steady.map(|(_, figure, limit)| limit.excess(figure))
     }
 
@@ -108,7 +111,7 @@ impl Standard {
             Some(_) => drop - FAILING * drop_error,
             None => 0.0,
         };
-        let agreements = self.checks(accuracy).filter(|check| check.0 == Measure::Agreement);
+        let agreements = self.checks(accuracy).filter(|check| check.0.is_counted());
         agreements.map(|(_, figure, limit)| limit.excess(figure).low).fold(points / self.tolerance, worse)
     }
 

@@ -27,6 +27,8 @@ pub enum Kind {
     Probabilities,
     /// A class for each of many places, such as pixels.
     Mask,
+    /// A class for each step, as a recognizer of writing or speech gives them.
+    Sequence,
     /// Booleans, or the indices of the best few.
     Decisions,
     /// A long vector whose direction matters.
@@ -40,9 +42,11 @@ impl Kind {
     /// `floats` holds the float model's output for each input. `classifies` is what labels or names showed.
     pub fn of(format: &OutputFormat, classifies: bool, floats: &[&[f32]]) -> Self {
         let volume: usize = format.dims.iter().product();
+        let is_matrix = format.dims.iter().filter(|&&size| size > 1).count() == 2;
         match format.tail {
             _ if classifies || format.holds_class() => Self::Classes,
             Tail::Softmax { size, .. } | Tail::LogSoftmax { size, .. } if size == volume => Self::Classes,
+            Tail::Softmax { inner: 1, .. } | Tail::LogSoftmax { inner: 1, .. } if is_matrix => Self::Sequence,
             Tail::Softmax { .. } | Tail::LogSoftmax { .. } | Tail::ArgMax { .. } => Self::Mask,
             Tail::Boolean if volume >= SMALLEST_MASK && format.dims.len() > 1 => Self::Mask,
             Tail::Boolean | Tail::TopK { .. } => Self::Decisions,
@@ -116,5 +120,7 @@ mod tests {
         assert_eq!(kind(&[1, 8, 8], Tail::Sigmoid, &|_, x| 0.5 + x / 10.0), Kind::Values);
         assert_eq!(kind(&[64], Tail::Sigmoid, &|_, x| f32::from(x > 1.0)), Kind::Probabilities);
         assert_eq!(kind(&[4, 4, 4], Tail::Softmax { size: 4, inner: 16 }, &|_, x| x), Kind::Mask);
+        assert_eq!(kind(&[4, 4, 4], Tail::Softmax { size: 4, inner: 1 }, &|_, x| x), Kind::Mask);
+        assert_eq!(kind(&[1, 16, 4], Tail::Softmax { size: 4, inner: 1 }, &|_, x| x), Kind::Sequence);
     }
 }

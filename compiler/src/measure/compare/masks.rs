@@ -1,4 +1,4 @@
-//! The overlap of two masks.
+//! Outputs with a class for each place: how two masks overlap, and whether two sequences read alike.
 
 use super::{Figure, Pair};
 use std::collections::BTreeMap;
@@ -41,9 +41,28 @@ pub fn iou(rows: &[Pair], tail: Tail) -> Figure {
     Figure { high, low: by_input.low.min(by_place.low), ..by_place }.map(|lost| 1.0 - lost)
 }
 
+/// The share of inputs that give the same classes in the same order. A decoder merges repeats, so it does
+/// not matter at which step a class ends.
+pub fn same_reading(rows: &[Pair], tail: Tail) -> Figure {
+    let reading = |values: &[f32]| {
+        let mut classes = classes(values, tail);
+        classes.dedup();
+        classes
+    };
+    let same = rows.iter().filter(|row| reading(row.plan) == reading(row.float));
+    Figure::share(same.count() as f64, rows.len() as f64)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_reading_ignores_where_its_classes_end() {
+        let (tail, float) = (Tail::ArgMax { size: 8, reversed: false }, &[0., 1., 1., 0., 2.]);
+        let rows = [[0., 0., 1., 0., 2.], [0., 1., 1., 1., 2.]];
+        assert_eq!(same_reading(&rows.each_ref().map(|plan| Pair { plan, float }), tail).value, 0.5);
+    }
 
     #[test]
     fn the_background_does_not_count_and_empty_masks_prove_nothing() {

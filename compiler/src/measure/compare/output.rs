@@ -11,6 +11,8 @@ use ufo_ir::format::{OutputFormat, Tail};
 #[serde(rename_all = "snake_case")]
 pub enum Measure {
     Agreement,
+    /// The inputs whose whole sequence reads as the float model's.
+    SameReading,
     ExpectedDisagreement,
     ScoreError,
     /// The largest absolute error of any probability, from 0 to 1.
@@ -26,9 +28,15 @@ pub enum Measure {
 }
 
 impl Measure {
+    /// Whether it counts whole answers, so that few inputs measure it roughly.
+    pub(crate) fn is_counted(self) -> bool {
+        matches!(self, Self::Agreement | Self::SameReading)
+    }
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Agreement => "agreement",
+            Self::SameReading => "same reading",
             Self::ExpectedDisagreement => "expected disagreement",
             Self::ScoreError => "score error",
             Self::ProbabilityError => "worst probability error",
@@ -46,6 +54,7 @@ impl Measure {
             Self::ProbabilityError | Self::Iou => format!("{value:.4}"),
             Self::Cosine => format!("{value:.5}"),
             Self::Agreement
+            | Self::SameReading
             | Self::ExpectedDisagreement
             | Self::ScoreError
             | Self::VariationError
@@ -87,6 +96,7 @@ impl OutputAccuracy {
             (Kind::Classes, Tail::None) => (&[Agreement, ExpectedDisagreement, ScoreError], &[WorstColumn]),
             (Kind::Classes, _) => (&[Agreement, ExpectedDisagreement, ScoreError, ProbabilityError], &[]),
             (Kind::Probabilities, _) => (&[ProbabilityError, ScoreError], &[]),
+            (Kind::Sequence, _) => (&[SameReading], &[Iou]),
             (Kind::Mask, _) => (&[Iou], &[]),
             (Kind::Embedding, _) => (&[Cosine, VariationError], &[]),
             (Kind::Vector, _) => {
@@ -140,6 +150,7 @@ fn measure(measure: Measure, format: &OutputFormat, rows: &[Pair]) -> Option<Fig
                 rows.iter().flat_map(Pair::elements).map(|(x, float)| (share(x) - share(float)).abs());
             Figure::observed(errors.fold(0.0, f64::max))
         }
+        Measure::SameReading => masks::same_reading(rows, format.tail).percent(),
         Measure::Iou => masks::iou(rows, format.tail),
         Measure::Cosine => ratio(&|row| [1.0 - cosine(row), 1.0]).map(|lost| (1.0 - lost).max(-1.0)),
         Measure::VariationError => {
