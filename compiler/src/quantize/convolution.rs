@@ -130,6 +130,33 @@ impl FittedWeights {
         } else {
             width.weight_bits
         };
+        Self::with_bits(context, (convolution, spec), regression, bits)
+    }
+
+    /// With a codebook so wide that the largest weights fit steps under a cap, and the bits that this adds.
+    /// It is left as it is where a wider one would cost bytes by itself.
+    pub fn widened(self, context: Context, convolution: &Convolution, spec: OutputSpec) -> (Self, u32) {
+        let (width, bits) = (context.widths[convolution.node], self.rounder.codebook.bits());
+        if context.options.linear == Backend::Ot || width.winograd || convolution.conv.trained_bits.is_some()
+        {
+            return (self, 0);
+        }
+        let wider = (bits + MOST_SPREAD_BITS + 1).min(WIDEST_CODEBOOK).max(bits);
+        (Self::with_bits(context, (convolution, spec), self.regression, wider), wider - bits)
+    }
+
+    /// Undoes [`Self::widened`].
+    pub fn narrowed(self, context: Context, convolution: &Convolution, spec: OutputSpec, by: u32) -> Self {
+        let bits = self.rounder.codebook.bits() - by;
+        if by == 0 { self } else { Self::with_bits(context, (convolution, spec), self.regression, bits) }
+    }
+
+    fn with_bits(
+        context: Context,
+        (convolution, spec): (&Convolution, OutputSpec),
+        regression: Regression,
+        bits: u32,
+    ) -> Self {
         let may_clip = convolution.is_refitted && !spec.has_one_step();
         let (rounder, errors) =
             best_codebook(&regression, bits, may_clip, context.options.runs(Pass::Reweight));

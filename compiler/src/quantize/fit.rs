@@ -6,13 +6,18 @@ use super::context::Context;
 use super::convolution::{Convolution, FittedWeights, MOST_SPREAD_BITS, Observer, RoundedConvolution};
 use super::histogram::Histogram;
 use super::partition::{Layer, Reader};
+use super::regression::Regression;
 use super::skip::SkipTerm;
 use super::steps::{Channel, StepProblem, Steps};
 use super::surplus::quantile;
 use crate::options::Backend;
 use ufo_ir::linear::{Algorithm, Codebook};
-use ufo_ir::program::Value;
+use ufo_ir::program::{Op, Value};
+use ufo_ir::range::Range;
 use ufo_ir::weights::ArrayId;
+
+/// With fewer results, a bit of a layer's ring costs under 4 kB.
+const SMALLEST_PRICED: usize = 2048;
 
 /// A layer whose operands are quantized.
 #[derive(Clone, Copy)]
@@ -68,13 +73,32 @@ impl Fit {
     ) -> Self {
         let smooth = smooth(context, terms, spec);
         let spec = with_method(spec, smooth);
-        let fitted = terms.convolution.map(|convolution| FittedWeights::new(context, convolution, spec));
-        let (Steps { shift, steps, .. }, centres) = choose_steps(context, terms, spec, fitted.as_ref());
-        let mut biases = terms.layer.bias.clone();
+        let mut fitted = terms.convolution.map(|convolution| FittedWeights::new(context, convolution, spec));
+        let refitted = fitted.as_ref().filter(|_| terms.convolution.is_some_and(|conv| conv.is_refitted));
+        let mut biases =
+            refitted.map_or(&terms.layer.bias, |fitted| &fitted.regression.mean_residuals).clone();
+        let bounds = fitted.as_ref().and_then(|fitted| bounds(builder, terms, &fitted.regression, &biases));
+        let (bounds, mut chosen) = (bounds.as_deref(), None);
+        // In a large layer, the comparisons of a cap cost far more than the wider ring that avoids them.
+        let is_capped = matches!(spec.activation, Activation::Relu { cap } if cap.is_finite());
+        if let Some(convolution) =
+            terms.convolution.filter(|_| is_capped && bounds.is_some() && !spec.has_one_step())
+        {
+            fitted = fitted.map(|fitted| {
+                let (wide, spare_bits) = fitted.widened(context, convolution, spec);
+                chosen = choose_steps(context, terms, spec, (Some(&wide), bounds), |problem| {
+                    problem.under_cap(spare_bits)
+                });
+                if chosen.is_some() { wide } else { wide.narrowed(context, convolution, spec, spare_bits) }
+            });
+        }
+        let freely = || {
+            choose_steps(context, terms, spec, (fitted.as_ref(), bounds), |problem| {
+                Some(problem.per_channel())
+            })
+        };
+        let (Steps { shift, steps, .. }, centres) = chosen.or_else(freely).expect("free steps always exist");
         let weights = terms.convolution.zip(fitted).map(|(convolution, fitted)| {
-            if convolution.is_refitted {
-                biases.clone_from(&fitted.regression.mean_residuals);
-            }
             let value = Value(builder.program.nodes.len() as u32);
             observer(RoundedConvolution {
                 convolution,
@@ -116,13 +140,34 @@ fn smooth(context: Context, terms: Terms, spec: OutputSpec) -> Option<Smooth> {
         .filter(|smooth| 4.0 * coarsest <= smooth.step)
 }
 
+/// Per channel, the largest magnitude that the overflow proof will find for the sum, in real units.
+/// `None` for a small layer, and where the proof does not go by the weights' norms.
+fn bounds(builder: &Builder, terms: Terms, regression: &Regression, biases: &[f32]) -> Option<Vec<f32>> {
+    let (input, linear) = (&terms.convolution?.input, regression.linear);
+    let is_by_norms =
+        matches!(linear.algorithm, Algorithm::Direct { .. }) && builder.program[input.value].op != Op::OneHot;
+    let times = |gain: f32, range: Range| {
+        let [a, b] = [range.low, range.high].map(|end| gain * end as f32);
+        [a.min(b), a.max(b)]
+    };
+    let bound = |(channel, norms): (usize, [f32; 2])| {
+        let skips = terms.skips.iter().map(|skip| times(skip.channels[channel].gain, skip.input.range));
+        let terms = norms.into_iter().map(|norm| times(norm, input.range)).chain(skips);
+        let [low, high] = terms.fold([biases[channel]; 2], |sum, term| [sum[0] + term[0], sum[1] + term[1]]);
+        high.max(-low)
+    };
+    (is_by_norms && linear.output.volume() >= SMALLEST_PRICED)
+        .then(|| regression.norms().into_iter().enumerate().map(bound).collect())
+}
+
 /// Also gives each channel's value at an integer of zero.
 fn choose_steps(
     context: Context,
     Terms { layer, skips, .. }: Terms,
     spec: OutputSpec,
-    weights: Option<&FittedWeights>,
-) -> (Steps, Vec<f32>) {
+    (weights, bounds): (Option<&FittedWeights>, Option<&[f32]>),
+    per_channel: impl Fn(&StepProblem) -> Option<Steps>,
+) -> Option<(Steps, Vec<f32>)> {
     let shape = context.graph.nodes[layer.sum].shape;
     let measure = || Histogram::of_channels(&context.floats[layer.sum], shape, spec.activation);
     let histograms = match context.float_cache.zip(layer.convolution) {
@@ -133,6 +178,7 @@ fn choose_steps(
         weights: weights.map(|weights| weights.errors[at].clone()).unwrap_or_default(),
         skips: skips.iter().map(|skip| skip.channels[at]).collect(),
         values,
+        bound: bounds.map_or(0.0, |bounds| bounds[at]),
     };
     let channels: Vec<Channel> = histograms.into_iter().enumerate().map(channel).collect();
     // A table gives its result new scales, so its index need not follow the result's ties.
@@ -152,14 +198,14 @@ fn choose_steps(
     };
     let steps = match context.partition.demanding_readers[spec.node] {
         _ if spec.has_one_step() => problem.uniform(),
-        _ if spec.scales == Scales::Multiples => problem.per_channel().into_multiples(),
+        _ if spec.scales == Scales::Multiples => per_channel(&problem)?.into_multiples(),
         // A softmax's public table shows the step of its scores.
-        Some(Reader::InnerProducts | Reader::Softmax) => problem.per_channel().into_public(),
-        _ => problem.per_channel(),
+        Some(Reader::InnerProducts | Reader::Softmax) => per_channel(&problem)?.into_public(),
+        _ => per_channel(&problem)?,
     };
     let centre = |(channel, step): (&Channel, &f32)| {
         channel.values.centre(problem.to, step * (steps.shift as f32).exp2())
     };
     let centres = channels.iter().zip(&steps.steps).map(centre).collect();
-    (steps, centres)
+    Some((steps, centres))
 }

@@ -4,6 +4,7 @@ use super::builder::{Builder, Precision, Tensor};
 use super::context::{Annotation, Context};
 use super::integer_graph::IntegerGraph;
 use crate::frontend::float::Op as FloatOp;
+use ufo_ir::geometry::Layout;
 use ufo_ir::program::{Op, Saturation, Scale, Value};
 use ufo_ir::range::Range;
 
@@ -148,10 +149,12 @@ pub fn push_shift(
     let (source, times) =
         (&builder.program[value], |factor: f32| scales.iter().map(|scale| scale * factor).collect());
     let public = matches!(source.scale, Scale::Public(_));
+    let maker =
+        if source.op == Op::Layout(Layout::Reshape) { builder.program.operand(source) } else { source };
     // Where the value is a sum anyway, rounding to nearest is free.
     if shift > 0
         && matches!(
-            source.op,
+            maker.op,
             Op::SumPool { .. }
                 | Op::Multiply
                 | Op::MatMul(_)

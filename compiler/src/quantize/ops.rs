@@ -5,10 +5,11 @@ use super::builder::{Builder, Precision, Tensor};
 use super::context::{Annotation, Context};
 use super::integer_graph::IntegerGraph;
 use super::{layer, narrow};
-use crate::backend::ranking;
+use crate::backend::ranking::{self, Sink};
 use crate::frontend::float::{Graph, Op as FloatOp};
 use ufo_ir::geometry::{Blend, Layout, Shape, Window};
 use ufo_ir::local::PoolFactors;
+use ufo_ir::matmul::Triples;
 use ufo_ir::program::{Op, Value};
 
 /// The finest weights of a linear resize are this many bits below one.
@@ -88,6 +89,10 @@ pub fn average_pool(
     integers.builder.finish(&[&input])
 }
 
+/// Below these, the triples' keys and half-empty polynomials cost more than they save.
+const LEAST_GATED_AREA: usize = 128;
+const LEAST_GATED_VOLUME: usize = 1 << 14;
+
 pub fn multiply(context: Context, integers: &mut IntegerGraph, index: usize) -> Tensor {
     let node = &context.graph.nodes[index];
     let is_full = [0, 1].map(|side| integers.tensor(node.inputs[side]).precision == Precision::Full);
@@ -107,8 +112,12 @@ pub fn multiply(context: Context, integers: &mut IntegerGraph, index: usize) -> 
         }
     });
     let scales: Vec<f32> = left.scales.iter().zip(&right.scales).map(|(left, right)| left * right).collect();
+    let gated = push_gated(context, &mut integers.builder, index, [left.value, right.value]);
     integers.builder.begin(context.annotation(index, scales.clone()));
-    let product = integers.builder.push(Op::Multiply, &[left.value, right.value]);
+    let product = match gated {
+        Some(rows) => integers.builder.push(Op::Layout(Layout::Reshape), &[rows]),
+        None => integers.builder.push(Op::Multiply, &[left.value, right.value]),
+    };
     let mut precision = Precision::AS_ASKED;
     if wide.is_some() {
         let bits = [context.read_bits[index].widest + 2, context.widths[index].headroom];
@@ -116,6 +125,24 @@ pub fn multiply(context: Context, integers: &mut IntegerGraph, index: usize) -> 
         precision = Precision::Spare(2);
     }
     Tensor { precision, ..integers.builder.finish(&[&left, &right]) }
+}
+
+/// If one of the `factors` is the same all over each large channel, as a squeeze-and-excite gate is, their product
+/// is one of a 1×1 matrix and a row. Lattice triples halve its bytes. The result has a row for each channel.
+fn push_gated(context: Context, builder: &mut Builder, index: usize, factors: [Value; 2]) -> Option<Value> {
+    let (shape, program) = (context.graph.nodes[index].shape, &builder.program);
+    let is_spread = |&side: &usize| {
+        matches!(&program[factors[side]].op, Op::Layout(Layout::Select { dims, picks })
+            if *dims == [shape.channels, 1, 1] && picks.iter().all(Option::is_some))
+    };
+    let is_large = shape.area() >= LEAST_GATED_AREA && shape.volume() >= LEAST_GATED_VOLUME;
+    let side = (0..2).find(is_spread).filter(|_| is_large)?;
+    let rows = Shape::new(shape.channels, 1, shape.area());
+    builder.begin(context.helper(index, rows));
+    let first = Layout::Select { dims: [shape.channels, shape.area(), 1], picks: vec![Some(0)] };
+    let gate = builder.append(Op::Layout(first), &[factors[side]], Shape::new(shape.channels, 1, 1));
+    let operands = [gate, builder.push_reshape(factors[1 - side], rows)];
+    Some(builder.push(Op::MatMul(Triples::Ot), &operands))
 }
 
 /// A linear resize. Its weights become integers, with as few bits as are exact.

@@ -1,7 +1,8 @@
 //! Chooses a layer's public shift and its secret step per channel.
 //!
 //! A channel's step is the resolution of its weights, and `2^shift` steps are the resolution of its
-//! activation. So one number serves both, and is put where the two errors together are least.
+//! activation. So one number serves both, and is put where the two errors together are least. The layer's
+//! ring is its worst channel's, so a few channels may get coarser steps to spare all others a bit.
 
 use super::activation::{Activation, LARGEST_MULTIPLE, Smooth};
 use super::histogram::Histogram;
@@ -18,6 +19,14 @@ const RESCALING_SHIFT: u32 = 8;
 /// No multiplier of a skip is larger.
 pub const LARGEST_MULTIPLIER: f32 = 32767.0;
 
+/// A bit of a large layer's ring is worth this factor in its squared error. Narrower weights or
+/// activations would save it at a factor of two.
+const ERROR_PER_RING_BIT: f32 = 1.3;
+/// The same for a small layer's clamp that ends at its cap, which saves a comparison per element.
+const ERROR_PER_CAP: f32 = 1.5;
+/// Rounding the weights can raise their norm by about this much.
+const NORM_MARGIN: f32 = 1.03;
+
 /// One channel of a skip connection.
 #[derive(Clone, Copy)]
 pub struct SkipChannel {
@@ -33,6 +42,15 @@ pub struct Channel {
     pub weights: WeightError,
     pub skips: Vec<SkipChannel>,
     pub values: Histogram,
+    /// The largest magnitude of its sum under any input, or zero if the ring is not worth any error.
+    pub bound: f32,
+}
+
+impl Channel {
+    /// The least step at which it fits a ring of so many bits.
+    fn step_in(&self, ring: i32) -> f32 {
+        NORM_MARGIN * self.bound * (1.0 - ring as f32).exp2()
+    }
 }
 
 pub struct StepProblem<'a> {
@@ -55,9 +73,23 @@ pub struct Steps {
     pub shift: u32,
     pub steps: Vec<f32>,
     error: f32,
+    /// The bits that the channels' bounds need.
+    ring: i32,
+}
+
+/// What confines the steps, besides their channels.
+#[derive(Clone, Copy)]
+struct Frame {
+    shift: u32,
+    largest_scale: f32,
+    ring: Option<i32>,
 }
 
 impl Steps {
+    fn loss(&self) -> f32 {
+        self.error * ERROR_PER_RING_BIT.powi(self.ring)
+    }
+
     /// Raises each step to the coarse grid of those that a plan may show.
     pub fn into_public(self) -> Self {
         Self { steps: self.steps.iter().map(|&step| on_public_grid(step)).collect(), ..self }
@@ -95,29 +127,61 @@ impl StepProblem<'_> {
                     as u32,
             ),
         };
-        Steps { shift, steps: vec![step; self.channels.len()], error: 0.0 }
+        Steps { shift, steps: vec![step; self.channels.len()], error: 0.0, ring: 0 }
     }
 
-    /// The shift and steps with the least error.
+    /// The shift and steps with the least error for their cost.
     pub fn per_channel(&self) -> Steps {
-        let tables: Vec<ErrorTable> =
-            self.channels.par_iter().map(|channel| ErrorTable::new(self, &channel.values)).collect();
-        let best = |limit: f32| {
-            let choices = self.shifts().into_par_iter().map(|shift| self.with_shift(&tables, shift, limit));
-            choices.min_by(|a, b| a.error.total_cmp(&b.error)).expect("there is a shift")
+        let tables = self.error_tables();
+        let free = self.best(&tables, self.shifts(), f32::INFINITY);
+        let bounded = self.scale_at_cap().map(|scale| self.best(&tables, self.shifts(), scale));
+        bounded.filter(|bounded| bounded.loss() <= ERROR_PER_CAP * free.loss()).unwrap_or(free)
+    }
+
+    /// Steps at which the clamp ends at the cap, if the median channel's weights can then keep about the bits
+    /// that were asked for. Their codebook has `spare_bits` more, for the channels with large weights.
+    pub fn under_cap(&self, spare_bits: u32) -> Option<Steps> {
+        let (largest_scale, top) = (self.scale_at_cap()?, self.to.range().high as f32);
+        let shift = |channel: &Channel| {
+            let scale = (channel.values.high / top).min(largest_scale);
+            (scale / channel.weights.best().0).log2() - spare_bits as f32
         };
-        let free = best(f32::INFINITY);
-        let Activation::Relu { cap } = self.activation else { return free };
-        // A clamp that ends at the cap saves a comparison per element, which is worth some error.
-        let bounded = cap.is_finite().then(|| best(cap / self.to.range().high as f32));
-        bounded.filter(|bounded| bounded.error <= 1.5 * free.error).unwrap_or(free)
+        let live = self.channels.iter().filter(|channel| channel.values.high > 0.0).map(shift);
+        let live = Some(Vec::from_iter(live)).filter(|shifts| !shifts.is_empty())?;
+        let wanted = (quantile(live, 0.5).ceil() as u32).min(*self.shifts().end());
+        let steps = self.best(&self.error_tables(), wanted.saturating_sub(1)..=wanted + 1, largest_scale);
+        steps.error.is_finite().then_some(steps)
+    }
+
+    fn scale_at_cap(&self) -> Option<f32> {
+        let Activation::Relu { cap } = self.activation else { return None };
+        cap.is_finite().then(|| cap / self.to.range().high as f32)
+    }
+
+    fn error_tables(&self) -> Vec<ErrorTable> {
+        self.channels.par_iter().map(|channel| ErrorTable::new(self, &channel.values)).collect()
+    }
+
+    /// First each shift with the ring that it comes to, then narrower rings around the best.
+    fn best(&self, tables: &[ErrorTable], shifts: RangeInclusive<u32>, largest_scale: f32) -> Steps {
+        let best_of = |frames: Vec<(u32, Option<i32>)>| {
+            let frames = frames.into_par_iter().map(|(shift, ring)| Frame { shift, largest_scale, ring });
+            frames.map(|frame| self.within(tables, frame)).min_by(|a, b| a.loss().total_cmp(&b.loss()))
+        };
+        let loose = best_of(shifts.clone().map(|shift| (shift, None)).collect()).expect("there is a shift");
+        let near = shifts.filter(|shift| loose.ring > 0 && shift.abs_diff(loose.shift) <= 1);
+        let narrower = near.flat_map(|shift| {
+            let ring = loose.ring + shift as i32 - loose.shift as i32;
+            (1..=3).map(move |cut| (shift, Some(ring - cut)))
+        });
+        best_of(narrower.collect()).filter(|tight| tight.loss() < loose.loss()).unwrap_or(loose)
     }
 
     fn shifts(&self) -> RangeInclusive<u32> {
         if self.has_weights { 0..=20 + self.extra_bits } else { RESCALING_SHIFT..=RESCALING_SHIFT }
     }
 
-    fn with_shift(&self, tables: &[ErrorTable], shift: u32, largest_scale: f32) -> Steps {
+    fn within(&self, tables: &[ErrorTable], Frame { shift, largest_scale, ring }: Frame) -> Steps {
         let (factor, top) = ((shift as f32).exp2(), self.to.range().high.max(1) as f32);
         let widest = self.channels.iter().map(|channel| channel.values.magnitude()).fold(1e-20, f32::max);
         let bounds = |channel: &Channel| {
@@ -130,8 +194,9 @@ impl StepProblem<'_> {
             let multiplier =
                 channel.skips.iter().map(|skip| skip.gain.abs() / LARGEST_MULTIPLIER).fold(0.0, f32::max);
             let margin = self.margin(&channel.values);
-            let range = (reach / 16.0).max(widest * 1e-5).max(margin);
+            let range = (reach / 16.0).max(widest * 1e-5).min(largest_scale * top).max(margin);
             let least = channel.weights.least_step().max(multiplier).max(range / (top * factor));
+            let least = ring.map_or(least, |ring| least.max(channel.step_in(ring)));
             [least, 8.0 * least.max(reach / (top * factor)).max(channel.weights.covering), margin]
         };
         let error = |at: usize, step: f32| {
@@ -164,7 +229,8 @@ impl StepProblem<'_> {
             tied.iter().for_each(|&at| steps[at] = step);
             error += own;
         }
-        Steps { shift, steps, error }
+        let ratios = self.channels.iter().zip(&steps).map(|(channel, step)| channel.step_in(0) / step);
+        Steps { shift, ring: (ratios.fold(1.0, f32::max).log2() - 1e-4).ceil() as i32, steps, error }
     }
 
     /// The least range that a channel must keep when its calibration cannot be trusted.

@@ -72,6 +72,13 @@ impl Regression {
         extents.collect()
     }
 
+    /// Per output channel: the sum of its negative weights, and of its positive ones.
+    pub fn norms(&self) -> Vec<[f32; 2]> {
+        let tally = |[negative, positive]: [f32; 2], &x: &f32| [negative + x.min(0.0), positive + x.max(0.0)];
+        let channels = self.groups.iter().flat_map(|group| group.weights.outer_iter());
+        channels.map(|weights| weights.fold([0.0; 2], tally)).collect()
+    }
+
     /// How many standard deviations the largest weight lies from the mean, each channel scaled alike.
     pub fn z_score(&self) -> f32 {
         let scores = self.groups.iter().flat_map(|group| group.weights.outer_iter()).map(|weights| {
