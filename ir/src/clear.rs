@@ -164,7 +164,12 @@ fn apply(
         }
         Op::MatMul(_) => {
             let mut sums = vec![0; node.shape.volume()];
-            Product::of(program, node).accumulate(&mut sums, cast_slice(&first), cast_slice(others[0]));
+            Product::of(program, node).accumulate(
+                Threads::ONE,
+                &mut sums,
+                cast_slice(&first),
+                cast_slice(others[0]),
+            );
             cast_vec(sums)
         }
         Op::PublicLookup(entries) => return each!(|_, x| entries[x as usize & (entries.len() - 1)]),
@@ -207,8 +212,12 @@ fn apply(
         | Op::Tag
         | Op::Feed { .. }
         | Op::Blend(_) => {
-            let words = Vec::from_iter([&first[..]].iter().chain(others).map(|&data| cast_slice(data)));
-            cast_vec(local::apply(program, node, &words, Some(weights)))
+            let first = match first {
+                Cow::Borrowed(data) => Cow::Borrowed(cast_slice(data)),
+                Cow::Owned(data) => Cow::Owned(cast_vec(data)),
+            };
+            let others = Vec::from_iter(others.iter().map(|&data| cast_slice(data)));
+            cast_vec(local::apply(Threads::ONE, (program, node), (first, &others), Some(weights)))
         }
         // All but embeddings have a kernel.
         Op::Linear(linear) => {

@@ -1,33 +1,71 @@
 //! The ops that need no message. They are linear, or the client holds their whole operand, so one routine
 //! serves shares and clear values.
 
-use crate::geometry::{Shape, Window, greatest_common_divisor};
+use crate::geometry::{Layout, Shape, Window, greatest_common_divisor};
 use crate::linear::winograd;
 use crate::program::{Node, Op, Program};
 use crate::range::{index_bits, sign_extend};
+use crate::threads::Threads;
 use crate::weights::Weights;
 use bytemuck::{cast_slice, cast_vec};
 use multiversion::multiversion;
+use std::borrow::Cow;
 use std::num::Wrapping;
+use std::ops::Range;
 
-/// Applies a local op modulo `2^64`. Constants are added by whoever holds the `weights`.
-#[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
-pub fn apply(program: &Program, node: &Node, operands: &[&[u64]], weights: Option<&Weights>) -> Vec<u64> {
-    let (input, data) = (program.operand(node).shape, operands[0]);
-    let constant = |value: i64| if weights.is_some() { value as u64 } else { 0 };
-    match &node.op {
-        Op::Layout(layout) => layout.apply(data),
-        Op::Concat => operands.concat(),
-        Op::Add => data.iter().zip(operands[1]).map(|(a, b)| a.wrapping_add(*b)).collect(),
-        Op::Offset(offset) => data.iter().map(|word| word.wrapping_add(constant(*offset))).collect(),
-        Op::Bias(secret) => {
-            let mut sums = data.to_vec();
-            let biases = weights.map_or(&[][..], |weights| weights.constants(*secret));
-            for (plane, &bias) in sums.chunks_exact_mut(data.len() / biases.len().max(1)).zip(biases) {
-                plane.iter_mut().for_each(|word| *word = word.wrapping_add(bias as u64));
-            }
+/// Applies a local op modulo `2^64`, in place where `first` is owned. Constants are added by whoever holds the
+/// `weights`.
+pub fn apply(
+    threads: Threads,
+    (program, node): (&Program, &Node),
+    (first, others): (Cow<[u64]>, &[&[u64]]),
+    weights: Option<&Weights>,
+) -> Vec<u64> {
+    let add_to_parts = |first: Cow<[u64]>, constants: &[i64]| {
+        let mut sums = first.into_owned();
+        let length = sums.len() / constants.len();
+        let parts = sums.chunks_exact_mut(length).zip(constants);
+        threads.for_each(parts, (2 * Threads::RUN).div_ceil(length), |(part, &constant)| {
+            threads.for_runs(part, |_, run| add_constant(run, constant as u64))
+        });
+        sums
+    };
+    match (&node.op, weights) {
+        (Op::Layout(Layout::Reshape), _) | (Op::Offset(_) | Op::Bias(_), None) => first.into_owned(),
+        (Op::Offset(offset), Some(_)) => add_to_parts(first, &[*offset]),
+        (Op::Bias(secret), Some(weights)) => add_to_parts(first, weights.constants(*secret)),
+        (Op::Add, _) => {
+            let mut sums = first.into_owned();
+            add_into(threads, &mut sums, others[0]);
             sums
         }
+        (Op::Concat, _) => [&[&*first], others].concat().concat(),
+        _ => derive(program, node, &first, weights.is_some()),
+    }
+}
+
+/// Modulo `2^64`.
+pub fn add_into(threads: Threads, sums: &mut [u64], terms: &[u64]) {
+    threads.for_runs(sums, |first, run| add_run(run, &terms[first..]));
+}
+
+#[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
+fn add_run(sums: &mut [u64], terms: &[u64]) {
+    sums.iter_mut().zip(terms).for_each(|(sum, term)| *sum = sum.wrapping_add(*term));
+}
+
+#[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
+fn add_constant(sums: &mut [u64], constant: u64) {
+    sums.iter_mut().for_each(|sum| *sum = sum.wrapping_add(constant));
+}
+
+/// The ops that make a new tensor from one operand.
+#[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
+fn derive(program: &Program, node: &Node, data: &[u64], adds_constants: bool) -> Vec<u64> {
+    let input = program.operand(node).shape;
+    let constant = |value: i64| if adds_constants { value as u64 } else { 0 };
+    match &node.op {
+        Op::Layout(layout) => layout.apply(data),
         Op::SumPool { window, counted } => sum_pool(window, *counted, input, data),
         Op::WinogradIn { pads } => {
             cast_vec(winograd::transform_input::<Wrapping<u64>>(input, *pads, cast_slice(data)))
@@ -112,33 +150,38 @@ fn sum_pool(window: &Window, counted: [usize; 4], input: Shape, data: &[u64]) ->
     sums
 }
 
-/// One tensor per tap of a max pool. A tap in the padding repeats another cell of its window.
-pub fn pool_taps(window: &Window, input: Shape, data: &[u64]) -> Vec<Vec<u64>> {
+/// What one `tap` of a max pool reads for these `elements` of the result. A tap in the padding repeats another
+/// cell of its window.
+pub fn pool_tap(window: &Window, input: Shape, data: &[u64], tap: usize, elements: Range<usize>) -> Vec<u64> {
     let output = window.output(input, input.channels);
     let cells = |axis: usize, tap: usize, size: usize, count: usize| -> Vec<usize> {
         let cell =
             |at| (tap..window.kernel[axis]).chain(0..tap).find_map(|tap| window.source(axis, at, tap, size));
         (0..count).map(|at| cell(at).unwrap_or(0)).collect()
     };
-    let gather = |tap: usize| {
-        let rows = cells(0, tap / window.kernel[1], input.height, output.height);
-        let columns = cells(1, tap % window.kernel[1], input.width, output.width);
-        let mut picked = Vec::with_capacity(output.volume());
-        for plane in data.chunks_exact(input.area()) {
-            rows.iter().for_each(|y| picked.extend(columns.iter().map(|x| plane[y * input.width + x])));
-        }
-        picked
-    };
-    (0..window.taps()).map(gather).collect()
+    let rows = cells(0, tap / window.kernel[1], input.height, output.height);
+    let columns = cells(1, tap % window.kernel[1], input.width, output.width);
+    let mut picked = Vec::with_capacity(elements.len());
+    for row in elements.start / output.width..elements.end.div_ceil(output.width) {
+        let source = &data[row / output.height * input.area() + rows[row % output.height] * input.width..];
+        let first = row * output.width;
+        let wanted = elements.start.saturating_sub(first)..output.width.min(elements.end - first);
+        picked.extend(columns[wanted].iter().map(|&x| source[x]));
+    }
+    picked
 }
 
 /// The factors of a `scale_by`, repeated to fill its `volume`.
 pub fn repeated<T: Copy>(factors: &[T], run: usize, volume: usize) -> Vec<T> {
-    let mut all = Vec::with_capacity(volume);
-    for factors in
-        factors.chunks_exact(run).flat_map(|part| std::iter::repeat_n(part, volume / factors.len()))
-    {
-        all.extend_from_slice(factors);
+    repeated_for(factors, run, volume, 0..volume)
+}
+
+/// As [`repeated`], for some of the `elements`.
+pub fn repeated_for<T: Copy>(factors: &[T], run: usize, volume: usize, elements: Range<usize>) -> Vec<T> {
+    let (mut all, times) = (Vec::with_capacity(elements.len()), volume / factors.len());
+    for copy in elements.start / run..elements.end.div_ceil(run) {
+        let wanted = elements.start.saturating_sub(copy * run)..run.min(elements.end - copy * run);
+        all.extend_from_slice(&factors[copy / times * run..][wanted]);
     }
     all
 }

@@ -3,9 +3,13 @@
 use crate::geometry::{Layout, Shape, Window};
 use crate::linear::Algorithm;
 use crate::program::{Node, Program};
+use crate::threads::Threads;
 use multiversion::multiversion;
 
 pub use crate::program::Triples;
+
+/// The multiplications that are worth a task.
+const TASK: usize = 1 << 18;
 
 /// `groups` products of a `rows × inner` matrix and an `inner × columns` one.
 #[derive(Clone, Copy, Debug)]
@@ -53,14 +57,12 @@ impl Product {
     }
 
     /// Adds `left · right` to `sums`, modulo `2^64`.
-    pub fn accumulate(self, sums: &mut [u64], left: &[u64], right: &[u64]) {
-        let groups =
-            sums.chunks_exact_mut(self.rows * self.columns).zip(left.chunks_exact(self.rows * self.inner));
-        for ((sums, left), right) in groups.zip(right.chunks_exact(self.inner * self.columns)) {
-            for (sums, factors) in sums.chunks_exact_mut(self.columns).zip(left.chunks_exact(self.inner)) {
-                add_rows(sums, factors, right);
-            }
-        }
+    pub fn accumulate(self, threads: Threads, sums: &mut [u64], left: &[u64], right: &[u64]) {
+        let size = self.inner * self.columns;
+        let rows = sums.chunks_exact_mut(self.columns).zip(left.chunks_exact(self.inner)).enumerate();
+        threads.for_each(rows, TASK.div_ceil(size), |(row, (sums, factors))| {
+            add_rows(sums, factors, &right[row / self.rows * size..][..size])
+        });
     }
 }
 

@@ -11,6 +11,9 @@ pub struct Threads {
 }
 
 impl Threads {
+    /// The elements that one task of simple arithmetic takes.
+    pub const RUN: usize = 1 << 14;
+
     /// The calling thread alone.
     pub const ONE: Self = Self { count: || 1, run: |tasks, task| (0..tasks).for_each(task) };
 
@@ -26,6 +29,11 @@ impl Threads {
     #[cfg(not(feature = "threads"))]
     pub const ALL: Self = Self::ONE;
 
+    /// For a caller that runs tasks in a way of its own.
+    pub const fn new(count: fn() -> usize, run: fn(usize, &(dyn Fn(usize) + Sync))) -> Self {
+        Self { count, run }
+    }
+
     pub fn count(self) -> usize {
         (self.count)()
     }
@@ -38,6 +46,11 @@ impl Threads {
         let mut results: Vec<Option<R>> = (0..count).map(|_| None).collect();
         self.for_each(results.iter_mut().enumerate(), 1, |(index, slot)| *slot = Some(work(index)));
         results.into_iter().flatten().collect()
+    }
+
+    /// Does simple `work` on runs of `elements`, each with the index of its first.
+    pub fn for_runs<T: Send>(self, elements: &mut [T], work: impl Fn(usize, &mut [T]) + Sync) {
+        self.for_each(elements.chunks_mut(Self::RUN).enumerate(), 2, |(nth, run)| work(nth * Self::RUN, run));
     }
 
     /// Does `work` on every item. Fewer than `per_task` items are not worth waking a thread for.

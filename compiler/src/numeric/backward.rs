@@ -7,6 +7,7 @@ use ufo_ir::linear::Linear;
 use ufo_ir::matmul::Product;
 use ufo_ir::program::{Node, Op, Program, Saturation};
 use ufo_ir::range::{Range, index_bits, low_bits};
+use ufo_ir::threads::Threads;
 
 use ufo_ir::{Weights, local};
 
@@ -147,7 +148,12 @@ pub fn of_operands<const N: usize>(
         }
         Op::MaxPool(window) => gradient = max_pool::<N>(window, operand.shape, data, &gradient),
         Op::SumPool { window, .. } => {
-            let of_ones = local::apply(program, node, &[&vec![1; operand.shape.area()]], None);
+            let of_ones = local::apply(
+                Threads::ONE,
+                (program, node),
+                (vec![1; operand.shape.area()].into(), &[]),
+                None,
+            );
             gradient = sum_pool::<N>(window, operand.shape, &of_ones, &gradient);
         }
         Op::Layout(layout) => {

@@ -1,7 +1,7 @@
 //! The choice of the instructions that AES kernels run on.
 
 use super::Block;
-use super::portable::Portable;
+use super::portable::{Library, Portable};
 use super::simd::Kernel;
 use zeroize::Zeroizing;
 
@@ -14,6 +14,8 @@ pub struct Cipher {
 
 enum Backend {
     Portable,
+    #[cfg(any(target_feature = "simd128", test))]
+    Sliced,
     #[cfg(target_arch = "x86_64")]
     X86(super::x86::Detected),
     #[cfg(target_arch = "aarch64")]
@@ -28,6 +30,8 @@ impl Cipher {
     /// Every implementation that this processor can run, the fastest first.
     pub fn every(key: Block) -> impl Iterator<Item = Self> {
         let backends = std::iter::once(Backend::Portable);
+        #[cfg(any(target_feature = "simd128", test))]
+        let backends = std::iter::once(Backend::Sliced).chain(backends);
         #[cfg(target_arch = "x86_64")]
         let backends = super::x86::Detected::all().map(Backend::X86).chain(backends);
         #[cfg(target_arch = "aarch64")]
@@ -38,7 +42,9 @@ impl Cipher {
     #[inline]
     pub(super) fn run<K: Kernel>(&self, kernel: K) -> K::Output {
         match &self.backend {
-            Backend::Portable => kernel.run(&Portable(&self.key)),
+            Backend::Portable => kernel.run(&Portable(&self.key, Library)),
+            #[cfg(any(target_feature = "simd128", test))]
+            Backend::Sliced => kernel.run(&Portable(&self.key, super::sliced::Sliced)),
             #[cfg(target_arch = "x86_64")]
             Backend::X86(detected) => detected.run(&self.key, kernel),
             #[cfg(target_arch = "aarch64")]

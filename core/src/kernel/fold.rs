@@ -27,9 +27,10 @@ fn fold<S: Simd, const FAST: usize>(
     let (mut low, mut total) = ([zero; FAST], zero);
     for (group, leaves) in leaves.chunks_exact(1 << FAST).enumerate() {
         let mut sums = [zero; 8];
-        for leaf in 0..1 << FAST {
-            sums[leaf] =
-                simd.scramble(keys, simd.xor(simd.splat(&leaves[leaf].blocks()[tree % 4]), counters));
+        for pair in 0..1 << (FAST - 1) {
+            let even = simd.xor(simd.splat(&leaves[2 * pair].blocks()[tree % 4]), counters);
+            let odd = simd.xor(simd.splat(&leaves[2 * pair + 1].blocks()[tree % 4]), counters);
+            [sums[2 * pair], sums[2 * pair + 1]] = simd.scramble_pair(keys, [even, odd]);
         }
         for (bit, low) in low.iter_mut().enumerate() {
             for pair in 0..1 << (FAST - 1 - bit) {

@@ -72,11 +72,10 @@ impl<S: Simd> KeySchedule<S> {
 #[inline(always)]
 fn both<S: Simd>(simd: &S, keys: &S::Keys, delta: &Option<Block>, line: Line) -> [S::Vector; 2] {
     let vector = simd.load(line);
-    let second = match delta {
-        Some(delta) => simd.scramble(keys, simd.xor(vector, simd.splat(delta))),
-        None => simd.and(vector, simd.splat(&1)),
-    };
-    [simd.scramble(keys, vector), second]
+    match delta {
+        Some(delta) => simd.scramble_pair(keys, [vector, simd.xor(vector, simd.splat(delta))]),
+        None => [simd.scramble(keys, vector), simd.and(vector, simd.splat(&1))],
+    }
 }
 
 struct Stream<'a> {
@@ -90,8 +89,13 @@ impl Kernel for Stream<'_> {
     #[inline(always)]
     fn run(self, simd: &impl Simd) {
         let keys = simd.schedule(simd.family());
-        for (index, line) in (self.start..).zip(self.lines) {
-            *line = simd.store(simd.scramble(&keys, simd.counters(index.into())));
+        let ((pairs, last), mut index) = (self.lines.as_chunks_mut(), Block::from(self.start));
+        for pair in pairs {
+            let [first, second] = simd.scramble_pair(&keys, [simd.counters(index), simd.counters(index + 1)]);
+            (*pair, index) = ([simd.store(first), simd.store(second)], index + 2);
+        }
+        if let [line] = last {
+            *line = simd.store(simd.scramble(&keys, simd.counters(index)));
         }
     }
 }

@@ -50,9 +50,11 @@ fn gather<I: Pod + Into<u32>, const WORDS: usize>(
 ) {
     let Some(mask) = secret.len().checked_sub(1) else { return };
     let columns = indices.as_chunks::<ENTRIES>().0;
-    for (at, (output, column)) in outputs.iter_mut().zip(columns).enumerate() {
+    #[cfg(target_arch = "x86_64")]
+    let mut later = columns.iter().skip(AHEAD);
+    for (output, column) in outputs.iter_mut().zip(columns) {
         #[cfg(target_arch = "x86_64")]
-        if let Some(ahead) = columns.get(at + AHEAD) {
+        if let Some(ahead) = later.next() {
             ahead.iter().for_each(|&index| super::x86::prefetch(&secret[index.into() as usize & mask]));
         }
         // Keeps the optimizer from vectorizing across columns, with gathers.

@@ -10,10 +10,15 @@ mod hash;
 mod lpn;
 pub mod ntt;
 mod pack;
+#[cfg(any(target_feature = "simd128", test))]
+mod plane;
 mod portable;
 mod simd;
+#[cfg(any(target_feature = "simd128", test))]
+mod sliced;
 mod transpose;
 mod tree;
+mod twins;
 #[cfg(target_arch = "x86_64")]
 #[allow(unsafe_code)]
 mod x86;
@@ -21,8 +26,9 @@ mod x86;
 pub use cipher::Cipher;
 pub use fold::{DigitRows, Side};
 pub use lpn::Code;
-pub use pack::{pack, unpack};
+pub use pack::{pack, pack_into, unpack};
 pub use transpose::{from_planes, line_planes, to_planes, transpose_rows};
+pub use twins::equal_their_twin;
 
 use bytemuck::{Pod, Zeroable};
 use std::array::from_fn;

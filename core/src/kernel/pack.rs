@@ -11,12 +11,19 @@ use ufo_ir::range::{low_bits, packed_len};
 const RUN: usize = 512;
 
 /// Appends the low `width` bits of every element to `bytes`.
-#[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
 pub fn pack<L: Lane>(elements: &[L], width: u32, bytes: &mut Vec<u8>) {
+    let start = bytes.len();
+    bytes.resize(start + packed_len(elements.len(), width), 0);
+    pack_into(elements, width, &mut bytes[start..]);
+}
+
+/// As [`pack`], into exactly the room that they take.
+#[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
+pub fn pack_into<L: Lane>(elements: &[L], width: u32, bytes: &mut [u8]) {
     if width == 0 {
         return;
     }
-    bytes.reserve(packed_len(elements.len(), width));
+    let mut written = 0;
     let (runs, rest) = elements.as_chunks::<RUN>();
     let (mask, bits) = (L::truncate(low_bits(u64::MAX, width)), width as usize);
     for run in runs {
@@ -29,7 +36,8 @@ pub fn pack<L: Lane>(elements: &[L], width: u32, bytes: &mut Vec<u8>) {
                 .for_each(|(word, &element)| *word = *word | (element & mask) << filled);
             filled += bits;
             if filled >= L::BITS {
-                bytes.extend_from_slice(cast_slice(pending));
+                bytes[written..][..64].copy_from_slice(cast_slice(pending));
+                written += 64;
                 filled -= L::BITS;
                 // Two shifts, since together they may reach the lane's width.
                 let spill = |element: L| (element & mask) >> (bits - filled - 1) >> 1;
@@ -42,11 +50,12 @@ pub fn pack<L: Lane>(elements: &[L], width: u32, bytes: &mut Vec<u8>) {
         pending |= u128::from(low_bits(element.widen(), width)) << filled;
         filled += width;
         if filled >= 64 {
-            bytes.extend_from_slice(&(pending as u64).to_le_bytes());
+            bytes[written..][..8].copy_from_slice(&(pending as u64).to_le_bytes());
+            written += 8;
             (pending, filled) = (pending >> 64, filled - 64);
         }
     }
-    bytes.extend_from_slice(&pending.to_le_bytes()[..filled.div_ceil(8) as usize]);
+    bytes[written..].copy_from_slice(&pending.to_le_bytes()[..filled.div_ceil(8) as usize]);
 }
 
 /// Fills `elements` from what [`pack`] made of as many.

@@ -1,4 +1,4 @@
-//! The portable twin of the vector instructions, on the `aes` crate.
+//! The vector operations in plain Rust. With the `aes` crate, they are the portable twin of all others.
 
 use super::simd::Simd;
 use super::{Block, Line};
@@ -7,23 +7,52 @@ use aes::cipher::{BlockCipherEncrypt, KeyInit};
 use bytemuck::{Pod, cast};
 use std::array::from_fn;
 
-pub(super) struct Portable<'a>(pub &'a Block);
+/// AES with a key of its own for each block of a line.
+pub(super) trait Aes {
+    type Keys;
 
-fn lanewise<T: Pod, const N: usize>(a: Line, b: Line, operation: fn(T, T) -> T) -> Line {
+    fn schedule(keys: Line) -> Self::Keys;
+    fn encrypt(keys: &Self::Keys, line: Line) -> Line;
+
+    #[inline(always)]
+    fn encrypt_pair(keys: &Self::Keys, lines: [Line; 2]) -> [Line; 2] {
+        lines.map(|line| Self::encrypt(keys, line))
+    }
+}
+
+pub(super) struct Library;
+
+impl Aes for Library {
+    type Keys = [Aes128; 4];
+
+    fn schedule(keys: Line) -> Self::Keys {
+        keys.blocks().map(|key| Aes128::new(&key.to_le_bytes().into()))
+    }
+
+    fn encrypt(keys: &Self::Keys, line: Line) -> Line {
+        let mut blocks = cast::<Line, [[u8; 16]; 4]>(line).map(aes::Block::from);
+        keys.iter().zip(&mut blocks).for_each(|(key, block)| key.encrypt_block(block));
+        cast(blocks.map(<[u8; 16]>::from))
+    }
+}
+
+pub(super) struct Portable<'a, A>(pub &'a Block, pub A);
+
+fn lanewise<T: Pod, const N: usize>(a: Line, b: Line, operation: impl Fn(T, T) -> T) -> Line {
     let (a, b): ([T; N], [T; N]) = (cast(a), cast(b));
     cast::<[T; N], Line>(from_fn(|at| operation(a[at], b[at])))
 }
 
-impl Simd for Portable<'_> {
+impl<A: Aes> Simd for Portable<'_, A> {
     type Vector = Line;
-    type Keys = [Aes128; 4];
+    type Keys = A::Keys;
 
     fn family(&self) -> Line {
         Line::splat(*self.0)
     }
 
     fn schedule(&self, keys: Line) -> Self::Keys {
-        keys.blocks().map(|key| Aes128::new(&key.to_le_bytes().into()))
+        A::schedule(keys)
     }
 
     fn load(&self, line: Line) -> Line {
@@ -72,8 +101,11 @@ impl Simd for Portable<'_> {
     }
 
     fn scramble(&self, keys: &Self::Keys, vector: Line) -> Line {
-        let mut blocks = cast::<Line, [[u8; 16]; 4]>(vector).map(aes::Block::from);
-        keys.iter().zip(&mut blocks).for_each(|(key, block)| key.encrypt_block(block));
-        vector ^ cast(blocks.map(<[u8; 16]>::from))
+        vector ^ A::encrypt(keys, vector)
+    }
+
+    fn scramble_pair(&self, keys: &Self::Keys, vectors: [Line; 2]) -> [Line; 2] {
+        let encrypted = A::encrypt_pair(keys, vectors);
+        [vectors[0] ^ encrypted[0], vectors[1] ^ encrypted[1]]
     }
 }

@@ -43,6 +43,12 @@ pub(super) trait Simd {
     /// `π(x) ⊕ x` on each block, with AES as `π`: correlation robust (Guo et al., S&P 2020).
     fn scramble(&self, keys: &Self::Keys, vector: Self::Vector) -> Self::Vector;
 
+    /// Where AES is computed on planes of bits, two vectors take no longer than one.
+    #[inline(always)]
+    fn scramble_pair(&self, keys: &Self::Keys, [a, b]: [Self::Vector; 2]) -> [Self::Vector; 2] {
+        [self.scramble(keys, a), self.scramble(keys, b)]
+    }
+
     /// The family's keys `4·number ..`.
     #[inline(always)]
     fn keys(&self, number: Block) -> Self::Keys {
@@ -52,8 +58,17 @@ pub(super) trait Simd {
     /// `π(σ(x)) ⊕ σ(x)` with the orthomorphism `σ(a, b) = (a ⊕ b, a)`: circular correlation robust.
     #[inline(always)]
     fn hash(&self, keys: &Self::Keys, vector: Self::Vector) -> Self::Vector {
-        let high = self.and(vector, self.splat(&(Block::MAX << 64)));
-        self.scramble(keys, self.xor(self.swap_halves(vector), high))
+        self.scramble(keys, self.orthomorphism(vector))
+    }
+
+    #[inline(always)]
+    fn hash_pair(&self, keys: &Self::Keys, [a, b]: [Self::Vector; 2]) -> [Self::Vector; 2] {
+        self.scramble_pair(keys, [self.orthomorphism(a), self.orthomorphism(b)])
+    }
+
+    #[inline(always)]
+    fn orthomorphism(&self, vector: Self::Vector) -> Self::Vector {
+        self.xor(self.swap_halves(vector), self.and(vector, self.splat(&(Block::MAX << 64))))
     }
 
     /// The counters `4·index ..` of a stream's vector number `index`.

@@ -22,25 +22,7 @@ fn every_backend_computes_the_fips_197_example() {
 
 #[test]
 fn vector_kernels_equal_their_portable_twin() {
-    let outputs = |cipher: Cipher| {
-        let rng = &mut StdRng::seed_from_u64(1);
-        let (mut stream, mut sums, mut leaves) = (lines(rng, 128), lines(rng, 7), lines(rng, 256));
-        cipher.stream(5, &mut stream);
-        let plane = stream.first_chunk().unwrap();
-        let mut bits = [None, Some(9)].map(|delta| cipher.hashed_bits(128, delta, plane)).concat();
-        bits.push(cipher.hash_at([0, 513, 7, 1 << 40], plane[0]));
-        for delta in [None, Some(9)] {
-            let mut words = [Line::default(); 128];
-            cipher.hashed_words(100, delta, plane, cast_slice_mut(&mut words));
-            bits.extend(words);
-        }
-        cipher.expand((6, stream[0]), 77, [0, 3, 200, 255], &mut sums, &mut leaves);
-        let (total, by_bit) = cipher.fold_bits(&leaves, 2, 11);
-        [stream, bits, sums, leaves, vec![total], by_bit.to_vec()].concat()
-    };
-    let mut all: Vec<_> = Cipher::every(42).map(outputs).collect();
-    let portable = all.pop().unwrap();
-    assert!(all.iter().all(|lines| *lines == portable));
+    assert!(equal_their_twin());
 }
 
 /// Equal inputs give equal hashes exactly where they share a key.

@@ -76,12 +76,16 @@ impl Kernel for Owned<'_> {
                 keys = simd.keys(key_number(self.quad as u64, level));
             }
             let (lower, upper) = self.leaves.split_at_mut(1 << level);
-            for (first, second) in lower.iter_mut().zip(upper) {
-                let parent = simd.load(*first);
-                let left = simd.hash(&keys, parent);
-                let child = simd.xor(left, simd.and(parent, swap));
-                (*first, *second) = (simd.store(child), simd.store(simd.xor(child, parent)));
-                sum = simd.xor(sum, left);
+            for (firsts, seconds) in lower.as_chunks_mut::<2>().0.iter_mut().zip(upper.as_chunks_mut::<2>().0)
+            {
+                let parents = [simd.load(firsts[0]), simd.load(firsts[1])];
+                let lefts = simd.hash_pair(&keys, parents);
+                for nth in 0..2 {
+                    let child = simd.xor(lefts[nth], simd.and(parents[nth], swap));
+                    (firsts[nth], seconds[nth]) =
+                        (simd.store(child), simd.store(simd.xor(child, parents[nth])));
+                    sum = simd.xor(sum, lefts[nth]);
+                }
             }
             *slot = simd.store(sum);
         }

@@ -9,13 +9,13 @@
 //! factors have gone out, so a false reply cannot cancel a mask.
 
 use super::lattice::{Keys, LatticeProduct};
-use super::{Shares, add_into};
+use super::{Shares, subtract};
 use crate::protocol::{Link, Offline, multiply};
 use crate::random::{self, Domain};
 use anyhow::Result;
 use ufo_ir::geometry::Shape;
 use ufo_ir::linear::Lattice;
-use ufo_ir::local::repeated;
+use ufo_ir::local::{add_into, repeated};
 use ufo_ir::matmul::{CrossTerm, Product, transposition};
 use ufo_ir::role::Role;
 
@@ -91,6 +91,9 @@ impl TripleMaker {
                 triple.shares.push(layer.decrypt(offline, keys).await?);
             }
         }
+        let Product { groups, rows, columns, .. } = self.product;
+        let (result, (shares, below)) = (Shape::new(groups, rows, columns), &triple.shares[1]);
+        triple.shares[1] = (transposed_back(result, shares), transposed_back(result, below));
         Ok(())
     }
 }
@@ -103,23 +106,22 @@ impl Triple {
         product: Product,
         [x, y]: [&[u64]; 2],
         ring: u32,
-    ) -> [Vec<u64>; 3] {
-        let Self { masks, mut shares, .. } = self;
-        let pairs = x.iter().chain(y).zip(masks.iter().flatten());
-        let masked = Vec::from_iter(pairs.map(|(share, mask)| share.wrapping_sub(*mask)));
+    ) -> (Vec<u64>, [Vec<u8>; 2]) {
+        let (Self { masks, mut shares, .. }, threads) = (self, link.threads);
+        let mut masked = [x, y].concat();
+        let (masked_x, masked_y) = masked.split_at_mut(x.len());
+        subtract(threads, masked_x, &masks[0]);
+        subtract(threads, masked_y, &masks[1]);
         let mut theirs = link.exchange_words(&masked, masked.len(), ring).await;
         let (their_x, all_y) = theirs.split_at_mut(x.len());
 
-        let result = Shape::new(product.groups, product.rows, product.columns);
         let ((second, below_second), (mut sums, below_first)) = (shares.remove(1), shares.remove(0));
-        add_into(&mut sums, &transposed_back(result, &second));
+        add_into(threads, &mut sums, &second);
         // With A and B the two parties' masks: x·y' = x·(y' − B) + (x − A)·B + A·B.
-        add_into(all_y, y);
-        product.accumulate(&mut sums, x, all_y);
-        product.accumulate(&mut sums, their_x, &masks[1]);
-        let [first, second] = [below_first, transposed_back(result, &below_second)]
-            .map(|bits| bits.into_iter().map(u64::from).collect());
-        [sums, first, second]
+        add_into(threads, all_y, y);
+        product.accumulate(threads, &mut sums, x, all_y);
+        product.accumulate(threads, &mut sums, their_x, &masks[1]);
+        (sums, [below_first, below_second])
     }
 }
 

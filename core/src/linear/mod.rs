@@ -12,12 +12,14 @@ pub mod matmul;
 use crate::protocol::{Link, Offline};
 use crate::random::Domain;
 use anyhow::Result;
+use bytemuck::cast_slice;
 use digit_trees::DigitTrees;
 use lattice::Keys;
 use ufo_ir::Weights;
 use ufo_ir::cost::Digits;
 use ufo_ir::geometry::Shape;
 use ufo_ir::linear::{Kernel, Lattice, Linear, Method};
+use ufo_ir::local::add_into;
 use ufo_ir::role::Role;
 use ufo_ir::threads::Threads;
 
@@ -53,7 +55,7 @@ impl<'a> Layer<'a> {
 /// Only the server has a `kernel`.
 pub fn finish(threads: Threads, kernel: Option<&Kernel>, mut product: Vec<u64>, masked: &[u64]) -> Vec<u64> {
     if let Some(kernel) = kernel {
-        add_into(&mut product, bytemuck::cast_slice(&kernel.apply(threads, bytemuck::cast_slice(masked))));
+        add_into(threads, &mut product, cast_slice(&kernel.apply(threads, cast_slice(masked))));
     }
     product
 }
@@ -154,17 +156,18 @@ impl Backend {
 }
 
 /// The same value with new shares: the client's `mask`, and the rest for the server.
-pub async fn remask(link: &Link<'_>, mask: Vec<u64>, share: &[u64], ring: u32) -> Vec<u64> {
+pub async fn remask(link: &Link<'_>, mask: Vec<u64>, mut share: Vec<u64>, ring: u32) -> Vec<u64> {
     if link.role == Role::Client {
-        let rest: Vec<u64> = share.iter().zip(&mask).map(|(share, mask)| share.wrapping_sub(*mask)).collect();
-        link.exchange_words(&rest, 0, ring).await;
+        subtract(link.threads, &mut share, &mask);
+        link.exchange_words(&share, 0, ring).await;
         return mask;
     }
-    let mut masked = link.exchange_words(&[], share.len(), ring).await;
-    add_into(&mut masked, share);
-    masked
+    link.exchange_and_add(&[], &mut share, ring).await;
+    share
 }
 
-fn add_into(sums: &mut [u64], terms: &[u64]) {
-    sums.iter_mut().zip(terms).for_each(|(sum, term)| *sum = sum.wrapping_add(*term));
+fn subtract(threads: Threads, words: &mut [u64], masks: &[u64]) {
+    threads.for_runs(words, |first, run| {
+        run.iter_mut().zip(&masks[first..]).for_each(|(word, mask)| *word = word.wrapping_sub(*mask))
+    });
 }

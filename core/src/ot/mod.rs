@@ -93,7 +93,7 @@ impl Ots {
             let draw = async |lines| {
                 source.draw(stream, (lines * PER_LINE) as u64, &|_, lines| lines.to_vec()).await
             };
-            let seeds = Seeds::new(resources, size.seed_ots() / PER_LINE, draw).await?;
+            let seeds = Seeds::blank(resources, size.seed_ots() / PER_LINE)?.fill(draw).await?;
             let unchecked =
                 source.ferret.map_or(demand.has_ferret_checked().then(Vec::new), |earlier| earlier.unchecked);
             let domain = domain.child("stage", stage);
@@ -154,33 +154,41 @@ impl Ots {
         planes: usize,
         length: usize,
     ) -> Result<Vec<BitProducts>> {
-        let delta = self.delta();
-        self.draw(channel, planes as u64 * LANES as u64, |hash, first, lines| {
-            let (mut products, mut pads) = (Vec::new(), [Pads::default(); LANES]);
-            for (index, run) in lines.chunks_exact(LANES / PER_LINE).enumerate() {
-                hash.hashed_words(first + (index * run.len()) as u64, *delta, run, &mut pads);
-                let planes = line_planes(&pads.map(|[pad, other]| pad & u64::from(u32::MAX) | other << 32));
-                let factor =
-                    |bit: usize| if delta.is_some() { planes[bit] ^ planes[32 + bit] } else { planes[32] };
-                products
-                    .extend((0..length).map(|bit| BitProducts { factor: factor(bit), share: planes[bit] }));
-            }
-            products
+        let sends = self.delta.is_some();
+        self.digested_pads(channel, planes * LANES, |pads, products| {
+            let planes = line_planes(&pads.map(|[pad, other]| pad & u64::from(u32::MAX) | other << 32));
+            let factor = |bit: usize| if sends { planes[bit] ^ planes[32 + bit] } else { planes[32] };
+            products.extend((0..length).map(|bit| BitProducts { factor: factor(bit), share: planes[bit] }));
         })
         .await
     }
 
     pub async fn pads(&mut self, channel: &mut Channel, count: usize) -> Result<Vec<Pads>> {
-        let delta = self.delta();
-        let mut pads = self
-            .draw(channel, count as u64, |hash, first, lines| {
-                let mut pads = vec![Pads::default(); PER_LINE * lines.len()];
-                hash.hashed_words(first, *delta, lines, &mut pads);
-                pads
-            })
-            .await?;
+        let mut pads = self.digested_pads(channel, count, |run, all| all.extend_from_slice(run)).await?;
         pads.truncate(count);
         Ok(pads)
+    }
+
+    /// What `digest` appends for each run of pads, while they are still in the cache.
+    pub async fn digested_pads<R: Send>(
+        &mut self,
+        channel: &mut Channel,
+        count: usize,
+        digest: impl Fn(&[Pads; LANES], &mut Vec<R>) + Sync,
+    ) -> Result<Vec<R>> {
+        let delta = self.delta();
+        self.draw(channel, count as u64, |hash, first, lines| {
+            let (mut digested, mut pads) = (Vec::new(), [Pads::default(); LANES]);
+            for (index, run) in lines.chunks_exact(LANES / PER_LINE).enumerate() {
+                hash.hashed_words(first + (index * run.len()) as u64, *delta, run, &mut pads);
+                digest(&pads, &mut digested);
+                if index == 0 {
+                    digested.reserve_exact(digested.len() * (lines.len() / run.len() - 1));
+                }
+            }
+            digested
+        })
+        .await
     }
 
     async fn draw<R: Send>(

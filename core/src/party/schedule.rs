@@ -1,7 +1,7 @@
 //! The online phase. Every node of every inference in a batch starts as soon as its operands are
 //! there, so all that do not depend on each other share their rounds.
 
-use super::step::{Material, Step};
+use super::step::{Material, Shares, Step};
 use super::{Model, Party};
 use crate::channel::Channel;
 use crate::protocol::{Link, Mailbox};
@@ -12,8 +12,6 @@ use std::task::{self, Poll, Waker};
 use ufo_ir::clear;
 use ufo_ir::cost::Trips;
 use ufo_ir::program::Value;
-
-type Shares = Rc<Vec<u64>>;
 
 enum State<'a> {
     Waiting(Box<Material>),
@@ -76,9 +74,7 @@ fn advance<'a>(states: &mut [State<'a>], step: &'a Step, link: &'a Link, uses: u
     {
         let operands: Vec<Shares> =
             step.node.operands.iter().map(|operand| take(&mut earlier[operand.index()])).collect();
-        *state = State::Running(Box::pin(async move {
-            step.run(link, *material, &operands.iter().map(|shares| &shares[..]).collect::<Vec<_>>()).await
-        }));
+        *state = State::Running(Box::pin(step.run(link, *material, operands)));
     }
     if let State::Running(future) = state
         && let Poll::Ready(shares) = future.as_mut().poll(&mut task::Context::from_waker(Waker::noop()))

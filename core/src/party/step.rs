@@ -5,7 +5,10 @@ use crate::linear::matmul::{self, Triple};
 use crate::linear::{self, Layer};
 use crate::protocol::{Link, Offline, circuit, lookup, multiply};
 use anyhow::{Context, Result, ensure};
+use std::borrow::Cow;
 use std::fmt;
+use std::ops::Range;
+use std::rc::Rc;
 use std::sync::Arc;
 use ufo_ir::circuit::Circuit;
 use ufo_ir::linear::{Kernel, Lattice};
@@ -16,6 +19,9 @@ use ufo_ir::role::Role;
 use ufo_ir::table::Table;
 use ufo_ir::weights::ArrayId;
 use ufo_ir::{Weights, local};
+
+/// This party's shares of a value. Its last user may overwrite them.
+pub type Shares = Rc<Vec<u64>>;
 
 pub struct Step<'a> {
     pub value: Value,
@@ -165,60 +171,77 @@ impl<'a> Step<'a> {
     /// This party's share of the node's value; for an output, the client's integers.
     ///
     /// A failure ends the connection, which the peer sees. So it must never depend on a share.
-    pub async fn run(&self, link: &Link<'_>, material: Material, operands: &[&[u64]]) -> Result<Vec<u64>> {
+    pub async fn run(
+        &self,
+        link: &Link<'_>,
+        material: Material,
+        mut operands: Vec<Shares>,
+    ) -> Result<Vec<u64>> {
         const UNPREPARED: &str = "its offline phase has not run";
-        let (node, share) = (self.node, operands[0]);
+        let (node, threads, share) = (self.node, link.threads, operands.remove(0));
         let expected = self.operand().shape.volume();
         ensure!(share.len() == expected, "its operand has {} elements instead of {expected}", share.len());
+        let others = Vec::from_iter(operands.iter().map(|shares| &shares[..]));
         let Material { circuit, mask, product, fraction, lookup, multiply, triple } = material;
+        let (mut fractions, mut indices) = ([fraction, Vec::new()], Vec::new());
         let own = match self.protocol() {
-            Protocol::None => None,
-            Protocol::Local => Some(local::apply(self.program, node, operands, self.weights)),
-            Protocol::Reveal => Some(self.reveal(link, share).await),
-            Protocol::Mask => Some(linear::remask(link, mask, share, node.ring).await),
+            Protocol::None => share,
+            Protocol::Local => {
+                let apply =
+                    |first| local::apply(threads, (self.program, node), (first, &others), self.weights);
+                Rc::new(match Rc::try_unwrap(share) {
+                    Ok(owned) => apply(owned.into()),
+                    Err(shared) => apply(shared[..].into()),
+                })
+            }
+            Protocol::Reveal => self.reveal(link, &share).await.into(),
+            Protocol::Mask => linear::remask(link, mask, Rc::unwrap_or_clone(share), node.ring).await.into(),
             Protocol::Linear if self.operand().op == Op::Mask => {
-                Some(linear::finish(link.threads, self.kernel, product, share))
+                linear::finish(threads, self.kernel, product, &share).into()
             }
             Protocol::Linear => {
-                let masked = linear::remask(link, mask, share, node.ring).await;
-                Some(linear::finish(link.threads, self.kernel, product, &masked))
+                let masked = linear::remask(link, mask, Rc::unwrap_or_clone(share), node.ring).await;
+                linear::finish(threads, self.kernel, product, &masked).into()
             }
             Protocol::Lookup => {
                 let (lookup, table) = (lookup.context(UNPREPARED)?, self.table());
-                let rows: Vec<u64> = self.extended(share).map(|x| table.place(0, x) as u64).collect();
-                Some(lookup.run(link, self.lookup_size(), &rows, self.constants(table.secret)).await)
+                indices.extend(self.extended(&share).map(|x| x as u64));
+                let rows = Vec::from_iter(indices.iter().map(|&x| table.place(0, x as i64) as u64));
+                lookup.run(link, self.lookup_size(), &rows, self.constants(table.secret)).await.into()
             }
             Protocol::Multiply => {
-                Some(multiply.context(UNPREPARED)?.run(link, share, operands[1], node.ring).await)
+                multiply.context(UNPREPARED)?.run(link, &share, others[0], node.ring).await.into()
             }
             Protocol::MatMul(Triples::Ot) => {
                 let prepared = multiply.context(UNPREPARED)?;
-                Some(
-                    matmul::by_elements(prepared, link, self.product(), [share, operands[1]], node.ring)
-                        .await,
-                )
+                matmul::by_elements(prepared, link, self.product(), [&share, others[0]], node.ring)
+                    .await
+                    .into()
             }
             Protocol::MatMul(Triples::Lattice(_)) => {
-                let (triple, circuit) = triple.zip(circuit).context(UNPREPARED)?;
-                let parts = triple.run(link, self.product(), [share, operands[1]], node.ring).await;
-                return circuit.run(link, &parts.each_ref().map(Vec::as_slice)).await;
+                let (triple, factors) = (triple.context(UNPREPARED)?, [&share[..], others[0]]);
+                let (sums, below) = triple.run(link, self.product(), factors, node.ring).await;
+                fractions = below;
+                sums.into()
             }
         };
-        let Some(circuit) = circuit else { return own.context(UNPREPARED) };
-        let second: Vec<u64> = match &node.op {
-            Op::MaxPool(window) => {
-                let taps = local::pool_taps(window, self.operand().shape, share);
-                return circuit.run(link, &taps.iter().map(Vec::as_slice).collect::<Vec<_>>()).await;
+        let Some(circuit) = circuit else { return Ok(Rc::unwrap_or_clone(own)) };
+        let (words, count) = (&own[..], node.shape.volume());
+        let operand = |index: usize, elements: Range<usize>| match (&node.op, index) {
+            (Op::MaxPool(window), tap) => {
+                local::pool_tap(window, self.operand().shape, words, tap, elements).into()
             }
-            Op::Cap(secret) => {
-                let per_element = |&cap: &i64| std::iter::repeat_n(cap as u64, node.shape.area());
-                self.constants(*secret).iter().flat_map(per_element).collect()
+            (_, 0) => Cow::Borrowed(&words[elements]),
+            (Op::Cap(secret), _) => {
+                let caps = self.constants(*secret);
+                elements.map(|at| caps.get(at / node.shape.area()).map_or(0, |&cap| cap as u64)).collect()
             }
-            &Op::ScaleBy { run } => local::repeated(operands[1], run, share.len()),
-            Op::Interpolate(_) => self.extended(share).map(|x| x as u64).collect(),
-            _ => fraction.into_iter().map(u64::from).collect(),
+            (&Op::ScaleBy { run }, _) => local::repeated_for(others[0], run, count, elements).into(),
+            (Op::Interpolate(_), _) => Cow::Borrowed(&indices[elements]),
+            _ => fractions[index - 1][elements].iter().map(|&bit| u64::from(bit)).collect(),
         };
-        circuit.run(link, &[own.as_deref().unwrap_or(share), &second]).await
+        let output = circuit.run(link, count, &operand).await?;
+        Ok(output.into_words(threads, Rc::try_unwrap(own).unwrap_or_default()))
     }
 
     /// The server sends its share, cut to the bits that the client may learn.

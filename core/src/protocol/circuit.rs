@@ -1,19 +1,24 @@
-//! Circuits on shares (Goldreich, Micali and Wigderson, STOC 1987), on all elements at once: bits
-//! as planes, and words as they are.
+//! Circuits on shares (Goldreich, Micali and Wigderson, STOC 1987), on all elements at once. The
+//! elements are cut into parts, which threads evaluate side by side.
 //!
 //! Each party brings its shares and learns shares of the result. It sees only the messages of the
 //! circuit's transfers, each under a fresh mask.
 
-use super::transfer::{self, Random, WordProduct};
-use super::{Link, Offline, Role, when};
-use crate::kernel::{Line, from_planes, to_planes};
+use super::transfer::{self, Random};
+use super::wires::{Operands, Wires, message_len};
+use super::{Link, Offline, Role};
 use anyhow::{Context, Result};
-use multiversion::multiversion;
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::sync::Arc;
-use ufo_ir::circuit::{Circuit, Gate, Round, Transfer, Wire};
+use ufo_ir::circuit::{Circuit, Round, Transfer};
 use ufo_ir::ot::LANES;
-use ufo_ir::range::low_bits;
+use ufo_ir::threads::Threads;
+
+/// The elements of a part. A few of its words fit in a core's own cache.
+const PART: Range<usize> = 4096..16384;
+/// The [`work`] that is worth waking threads for.
+const WORTH_THREADS: usize = 1 << 22;
 
 pub struct Prepared {
     circuit: Arc<Circuit>,
@@ -34,180 +39,88 @@ impl Prepared {
         Ok(())
     }
 
-    /// Evaluates the circuit on every element. `operands` are this party's words.
-    pub async fn run(mut self, link: &Link<'_>, operands: &[&[u64]]) -> Result<Vec<u64>> {
-        let mut wires = Wires::new(link.role, &self.circuit, operands);
-        for round in &self.circuit.rounds {
+    /// Evaluates the circuit on `count` elements.
+    pub async fn run(mut self, link: &Link<'_>, count: usize, operands: &Operands<'_>) -> Result<Output> {
+        let (role, circuit, lent) = (link.role, &*self.circuit, link.threads);
+        let threads_for =
+            |work: usize| if work.saturating_mul(count) < WORTH_THREADS { Threads::ONE } else { lent };
+        let size = part_size(count, lent.count());
+        let part = |nth: usize| Wires::new(role, circuit, nth * size..count.min((nth + 1) * size), operands);
+        let mut parts = threads_for(2 * WORD_WORK).map(count.div_ceil(size), part);
+        for round in &circuit.rounds {
             let next = |transfer: &Transfer| self.random[transfer.chooser as usize].pop_front();
             let random: Option<Vec<Random>> = round.transfers.iter().map(next).collect();
             let random = random.context("its OTs were not drawn")?;
-            if !random.is_empty() {
-                wires.transfer(link, round, &random).await;
+            let threads = threads_for(work(circuit, round));
+            let lengths =
+                |sender| round.transfers.iter().map(move |transfer| message_len(transfer, sender, count));
+            let send = |parts: &mut [Wires], mut message: &mut [u8]| {
+                let mut tasks = Vec::from_iter(parts.iter().map(|part| (part, Vec::new())));
+                for transfer in &round.transfers {
+                    for (part, pieces) in &mut tasks {
+                        pieces.extend(message.split_off_mut(..part.span(transfer, role).len()));
+                    }
+                }
+                threads.for_each(tasks.into_iter(), 1, |(part, pieces)| {
+                    for ((transfer, random), piece) in round.transfers.iter().zip(&random).zip(pieces) {
+                        part.send(transfer, random, piece);
+                    }
+                });
+            };
+            let receive = |parts: &mut [Wires], mut message: &[u8]| {
+                let theirs =
+                    Vec::from_iter(lengths(role.other()).flat_map(|length| message.split_off(..length)));
+                threads.for_each(parts.iter_mut(), 1, |part| {
+                    part.finish_round((round, &random), &theirs, operands)
+                });
+            };
+            if random.is_empty() {
+                receive(&mut parts, &[]);
+            } else {
+                link.exchange(
+                    &mut parts[..],
+                    (lengths(role).sum(), send),
+                    (lengths(role.other()).sum(), receive),
+                )
+                .await;
             }
-            round.gates.iter().for_each(|&gate| wires.evaluate(gate, operands));
         }
-        Ok(wires.take_word(self.circuit.outputs[link.role as usize]))
+        Ok(Output(parts.into_iter().map(Wires::into_output).collect()))
     }
 }
 
-/// This party's wires. Each is dropped after its last use.
-struct Wires<'a> {
-    role: Role,
-    circuit: &'a Circuit,
-    count: usize,
-    planes: Vec<Vec<Line>>,
-    words: Vec<Vec<u64>>,
-    uses: Vec<usize>,
-}
+/// This party's words of a circuit's result, part by part.
+pub struct Output(Vec<Vec<u64>>);
 
-impl<'a> Wires<'a> {
-    fn new(role: Role, circuit: &'a Circuit, operands: &[&[u64]]) -> Self {
-        let size = circuit.gates.len();
-        let (planes, words, uses) = (vec![Vec::new(); size], vec![Vec::new(); size], vec![0; size]);
-        let mut wires = Self { role, circuit, count: operands[0].len(), planes, words, uses };
-        let gates = || {
-            circuit
-                .rounds
-                .iter()
-                .flat_map(|round| &round.gates)
-                .filter(|&&wire| circuit.gates[wire].1 == role)
+impl Output {
+    /// Joins the parts in `room`, which spares fresh memory if it is large enough.
+    pub fn into_words(self, threads: Threads, mut room: Vec<u64>) -> Vec<u64> {
+        let parts = match <[_; 1]>::try_from(self.0) {
+            Ok([whole]) => return whole,
+            Err(parts) => parts,
         };
-        let sent = circuit.transfers().flat_map(|transfer| inputs(role, transfer));
-        let read =
-            gates().flat_map(|&wire| circuit.gates[wire].0.operands()).chain(sent).chain(circuit.outputs);
-        read.for_each(|wire| wires.uses[wire] += 1);
-        for (index, words) in operands.iter().enumerate() {
-            let bits = gates().filter_map(|&wire| match circuit.gates[wire].0 {
-                Gate::InputBit { operand, bit } if operand == index => Some((wire, bit as usize)),
-                _ => None,
-            });
-            let Some(top) = bits.clone().map(|(_, bit)| bit).max() else { continue };
-            let mut planes = to_planes(words, top + 1);
-            bits.for_each(|(wire, bit)| wires.planes[wire] = std::mem::take(&mut planes[bit]));
-        }
-        wires
-    }
-
-    async fn transfer(&mut self, link: &Link<'_>, round: &Round, random: &[Random]) {
-        let (role, count) = (self.role, self.count);
-        let bytes =
-            |sender: Role| round.transfers.iter().map(|transfer| message_len(transfer, sender, count)).sum();
-        let mut message = Vec::with_capacity(bytes(role));
-        for (transfer, random) in round.transfers.iter().zip(random) {
-            let inputs = inputs(role, transfer);
-            match random {
-                Random::Word(random) => {
-                    WordProduct::new(role, transfer, &self.words[inputs[0]], random).mask(&mut message)
-                }
-                Random::Bits(random) => {
-                    inputs.iter().zip(random).for_each(|(&wire, random)| {
-                        transfer::mask_plane(&self.planes[wire], random, &mut message)
-                    });
-                }
-            }
-        }
-        let receive = |mut rest: &[u8]| {
-            for (transfer, random) in round.transfers.iter().zip(random) {
-                let theirs;
-                (theirs, rest) = rest.split_at(message_len(transfer, role.other(), count));
-                self.receive(transfer, random, theirs);
-            }
-        };
-        link.exchange(&message, bytes(role.other()), receive).await;
-    }
-
-    fn receive(&mut self, transfer: &Transfer, random: &Random, theirs: &[u8]) {
-        let (role, inputs) = (self.role, inputs(self.role, transfer));
-        let shares = transfer.products.iter().map(|product| product.shares[role as usize]);
-        match random {
-            Random::Word(random) => {
-                let share = WordProduct::new(role, transfer, &self.words[inputs[0]], random).share(theirs);
-                self.words[transfer.products[0].shares[role as usize]] = share;
-            }
-            Random::Bits(random) => {
-                let planes = theirs.chunks_exact(self.count.next_multiple_of(LANES) / 8).cycle();
-                for ((share, random), theirs) in shares.zip(random).zip(planes) {
-                    let choice = (role == transfer.chooser).then(|| &self.planes[transfer.choice][..]);
-                    self.planes[share] = transfer::plane_share(choice, random, theirs);
-                }
-            }
-        }
-        inputs.into_iter().for_each(|wire| self.release(wire));
-    }
-
-    fn evaluate(&mut self, wire: Wire, operands: &[&[u64]]) {
-        let (gate, holder) = &self.circuit.gates[wire];
-        match *gate {
-            _ if *holder != self.role => return,
-            Gate::InputBit { .. } | Gate::BitShare { .. } | Gate::WordShare { .. } => (),
-            Gate::Zero => self.planes[wire] = vec![Line::default(); self.count.div_ceil(LANES)],
-            Gate::Not(a) => self.planes[wire] = self.planes[a].iter().map(|&a| !a).collect(),
-            Gate::Xor(a, b) => {
-                self.planes[wire] = self.planes[a].iter().zip(&self.planes[b]).map(|(&a, &b)| a ^ b).collect()
-            }
-            Gate::And(a, b) => {
-                self.planes[wire] = self.planes[a].iter().zip(&self.planes[b]).map(|(&a, &b)| a & b).collect()
-            }
-            Gate::Input(operand) => self.words[wire] = operands[operand].to_vec(),
-            Gate::Constant(word) => self.words[wire] = vec![word; self.count],
-            Gate::Join(ref bits) => {
-                let planes: Vec<&[Line]> = bits.iter().map(|&bit| &self.planes[bit][..]).collect();
-                self.words[wire] = from_planes(&planes, self.count);
-            }
-            Gate::Slice { word: a, .. } | Gate::Times(a, _) | Gate::AddTimes(a, ..) | Gate::When(_, a) => {
-                let mut words = self.take_word(a);
-                let other = if let Gate::AddTimes(_, other, _) | Gate::When(other, _) = *gate {
-                    &self.words[other][..]
-                } else {
-                    &[]
-                };
-                apply(gate, &mut words, other);
-                self.words[wire] = words;
-            }
-        }
-        gate.operands().into_iter().for_each(|operand| self.release(operand));
-    }
-
-    /// Without a copy, if nothing else will read it.
-    fn take_word(&mut self, wire: Wire) -> Vec<u64> {
-        if self.uses[wire] == 1 { std::mem::take(&mut self.words[wire]) } else { self.words[wire].clone() }
-    }
-
-    fn release(&mut self, wire: Wire) {
-        self.uses[wire] -= 1;
-        if self.uses[wire] == 0 {
-            (self.planes[wire], self.words[wire]) = Default::default();
-        }
+        let size = parts[0].len();
+        room.resize(parts.iter().map(Vec::len).sum(), 0);
+        let per_task = (2 * Threads::RUN).div_ceil(size);
+        threads
+            .for_each(room.chunks_mut(size).zip(parts), per_task, |(room, part)| room.copy_from_slice(&part));
+        room
     }
 }
 
-/// A message is no larger than the randomness that is held for it, so its length fits.
-fn message_len(transfer: &Transfer, sender: Role, count: usize) -> usize {
-    transfer.bytes(sender, count as u64) as usize
+/// Gives each thread as many parts as the others, where the elements are enough.
+fn part_size(count: usize, threads: usize) -> usize {
+    let parts = count.div_ceil(PART.end).next_multiple_of(threads);
+    count.div_ceil(parts.max(1)).max(PART.start).next_multiple_of(LANES)
 }
 
-/// The wires that `role` brings to a transfer.
-fn inputs(role: Role, transfer: &Transfer) -> Vec<Wire> {
-    if role == transfer.chooser {
-        vec![transfer.choice]
-    } else {
-        transfer.products.iter().map(|product| product.factor).collect()
-    }
-}
+/// Of a gate on words, where one on bits takes 1.
+const WORD_WORK: usize = 64;
 
-#[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
-fn apply(gate: &Gate, words: &mut [u64], other: &[u64]) {
-    let pairs = words.iter_mut().zip(other);
-    match *gate {
-        Gate::AddTimes(_, _, 1) => pairs.for_each(|(word, other)| *word = word.wrapping_add(*other)),
-        Gate::AddTimes(_, _, factor) => {
-            pairs.for_each(|(word, other)| *word = word.wrapping_add(other.wrapping_mul(factor)))
-        }
-        Gate::When(..) => pairs.for_each(|(word, &bit)| *word = when(bit, *word)),
-        Gate::Times(_, factor) => words.iter_mut().for_each(|word| *word = word.wrapping_mul(factor)),
-        Gate::Slice { from, bits, .. } => {
-            words.iter_mut().for_each(|word| *word = low_bits(*word >> from, bits))
-        }
-        _ => unreachable!("{gate:?} does not change a word"),
-    }
+/// Roughly what a round takes for each element.
+fn work(circuit: &Circuit, round: &Round) -> usize {
+    let of_gate = |&wire: &usize| if circuit.gates[wire].0.gives_word() { WORD_WORK / 2 } else { 1 };
+    let of_transfer =
+        |transfer: &Transfer| transfer.width.map_or(8 * transfer.products.len(), |_| 4 * WORD_WORK);
+    round.gates.iter().map(of_gate).chain(round.transfers.iter().map(of_transfer)).sum()
 }

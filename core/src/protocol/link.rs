@@ -1,12 +1,13 @@
 //! The online phase's lockstep. Each round, all protocols that are running post their messages in one
 //! mailbox, and one exchange carries them together.
 
-use super::{Role, pack_words, unpack_words};
+use super::{Role, pack_words_into, unpack_words};
 use crate::channel::Channel;
 use anyhow::Result;
 use std::cell::{Cell, RefCell};
 use std::task::Poll;
 use ufo_ir::cost::Flow;
+use ufo_ir::local::add_into;
 use ufo_ir::range::packed_len;
 use ufo_ir::threads::Threads;
 
@@ -14,8 +15,10 @@ use ufo_ir::threads::Threads;
 #[derive(Default)]
 pub struct Mailbox(RefCell<Mail>);
 
+/// The buffers only grow, so that no round clears them.
 #[derive(Default)]
 struct Mail {
+    posted: usize,
     outgoing: Vec<u8>,
     expected: usize,
     incoming: Vec<u8>,
@@ -32,12 +35,10 @@ pub struct Link<'a> {
 impl Mailbox {
     /// Runs one round, and returns who sent in it.
     pub async fn deliver(&self, role: Role, channel: &mut Channel) -> Result<Flow> {
-        let Mail { mut outgoing, expected, mut incoming } = self.0.take();
-        incoming.resize(expected, 0);
-        channel.round(role, &outgoing, &mut incoming).await?;
-        let flow = Role::BOTH.map(|sender| if sender == role { !outgoing.is_empty() } else { expected > 0 });
-        outgoing.clear();
-        self.0.replace(Mail { outgoing, expected: 0, incoming });
+        let Mail { posted, outgoing, expected, mut incoming } = self.0.take();
+        channel.round(role, &outgoing[..posted], room(&mut incoming, 0, expected)).await?;
+        let flow = Role::BOTH.map(|sender| if sender == role { posted > 0 } else { expected > 0 });
+        self.0.replace(Mail { posted: 0, outgoing, expected: 0, incoming });
         Ok(flow)
     }
 }
@@ -52,12 +53,19 @@ impl<'a> Link<'a> {
         self.bytes.get()
     }
 
-    /// Takes one round to send `outgoing` and receive `expected` bytes, which `read` decodes.
-    pub async fn exchange<R>(&self, outgoing: &[u8], expected: usize, read: impl FnOnce(&[u8]) -> R) -> R {
-        self.bytes.set(self.bytes.get() + outgoing.len() as u64 + expected as u64);
+    /// Takes one round to send `posted` bytes, which `write` fills, and to receive `expected` ones. Both
+    /// closures get the `state`.
+    pub async fn exchange<S: ?Sized>(
+        &self,
+        state: &mut S,
+        (posted, write): (usize, impl FnOnce(&mut S, &mut [u8])),
+        (expected, read): (usize, impl FnOnce(&mut S, &[u8])),
+    ) {
+        self.bytes.set(self.bytes.get() + posted as u64 + expected as u64);
         let start = {
-            let mut mail = self.mailbox.0.borrow_mut();
-            mail.outgoing.extend_from_slice(outgoing);
+            let mail = &mut *self.mailbox.0.borrow_mut();
+            write(state, room(&mut mail.outgoing, mail.posted, posted));
+            mail.posted += posted;
             mail.expected += expected;
             mail.expected - expected
         };
@@ -66,12 +74,36 @@ impl<'a> Link<'a> {
             if std::mem::replace(&mut delivered, true) { Poll::Ready(()) } else { Poll::Pending }
         })
         .await;
-        read(&self.mailbox.0.borrow().incoming[start..][..expected])
+        read(state, &self.mailbox.0.borrow().incoming[start..][..expected])
     }
 
-    /// As [`Self::exchange`], for words of `width` bits.
+    /// Sends `words` of `width` bits, and receives as many as are `expected`.
     pub async fn exchange_words(&self, words: &[u64], expected: usize, width: u32) -> Vec<u64> {
-        let read = |bytes: &[u8]| unpack_words(bytes, expected, width);
-        self.exchange(&pack_words(words, width), packed_len(expected, width), read).await
+        let mut theirs = vec![0; expected];
+        self.exchange_and_add(words, &mut theirs, width).await;
+        theirs
     }
+
+    /// As [`Self::exchange_words`], but adds a word that it receives to each of the `sums`.
+    pub async fn exchange_and_add(&self, words: &[u64], sums: &mut [u64], width: u32) {
+        let (threads, run_bytes) = (self.threads, packed_len(Threads::RUN, width).max(1));
+        let write = |_: &mut [u64], bytes: &mut [u8]| {
+            let runs = words.chunks(Threads::RUN).zip(bytes.chunks_mut(run_bytes));
+            threads.for_each(runs, 2, |(words, bytes)| pack_words_into(words, width, bytes));
+        };
+        let read = |sums: &mut [u64], bytes: &[u8]| {
+            threads.for_each(
+                sums.chunks_mut(Threads::RUN).zip(bytes.chunks(run_bytes)),
+                2,
+                |(sums, bytes)| add_into(Threads::ONE, sums, &unpack_words(bytes, sums.len(), width)),
+            );
+        };
+        let lengths = [words.len(), sums.len()].map(|count| packed_len(count, width));
+        self.exchange(sums, (lengths[0], write), (lengths[1], read)).await
+    }
+}
+
+fn room(buffer: &mut Vec<u8>, start: usize, length: usize) -> &mut [u8] {
+    buffer.resize(buffer.len().max(start + length), 0);
+    &mut buffer[start..][..length]
 }

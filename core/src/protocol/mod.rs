@@ -7,11 +7,12 @@ pub mod lookup;
 
 pub mod multiply;
 mod transfer;
+mod wires;
 
 pub use link::{Link, Mailbox};
 
 use crate::channel::{Channel, Stream};
-use crate::kernel::{pack, unpack};
+use crate::kernel::{pack, pack_into, unpack};
 use crate::ot::Ots;
 use crate::random::Domain;
 use anyhow::Result;
@@ -65,9 +66,17 @@ pub fn pack_words(words: &[u64], width: u32) -> Vec<u8> {
     bytes
 }
 
+fn pack_words_into(words: &[u64], width: u32, bytes: &mut [u8]) {
+    pack_into::<Wrapping<u64>>(cast_slice(words), width, bytes);
+}
+
+fn unpack_words_into(bytes: &[u8], width: u32, words: &mut [u64]) {
+    unpack::<Wrapping<u64>>(bytes, width, cast_slice_mut(words));
+}
+
 pub fn unpack_words(bytes: &[u8], count: usize, width: u32) -> Vec<u64> {
     let mut words = vec![0; count];
-    unpack::<Wrapping<u64>>(bytes, width, cast_slice_mut(&mut words));
+    unpack_words_into(bytes, width, &mut words);
     words
 }
 

@@ -5,22 +5,23 @@
 //! of `α·β`. The chooser sends its bit under `α`, and the other its factor under `β`. That is all
 //! that either sees, and no `α` or `β` serves twice.
 
-use super::{Offline, pack_words, unpack_words, when};
+use super::{Offline, pack_words_into, unpack_words_into, when};
 use crate::kernel::Line;
-use crate::ot::BitProducts;
+use crate::ot::{BitProducts, Pads};
 use anyhow::Result;
-use bytemuck::{cast_slice, pod_read_unaligned};
+use bytemuck::{cast, cast_slice, cast_slice_mut};
 use multiversion::multiversion;
 use ufo_ir::circuit::Transfer;
 use ufo_ir::ot::LANES;
+use ufo_ir::range::packed_len;
 use ufo_ir::role::Role;
 
 /// The randomness of one transfer, for all elements.
 pub enum Random {
     /// Per product, a plane.
     Bits(Vec<Vec<BitProducts>>),
-    /// The factors and the shares, packed.
-    Word([Vec<u8>; 2]),
+    /// For each [`LANES`] elements, the packed factors and then the packed shares.
+    Word(Vec<Line>),
 }
 
 /// Draws the randomness of `transfers`, which all have the same chooser.
@@ -45,44 +46,66 @@ pub async fn draw(offline: &mut Offline<'_>, transfers: &[&Transfer], count: usi
             randomness.push(Random::Bits((0..transfer.products.len()).map(plane).collect()));
             continue;
         };
-        let split = |[pad, other]: [u64; 2]| {
-            if chooses { (other, pad) } else { (other.wrapping_sub(pad), pad.wrapping_neg()) }
-        };
-        let (factors, shares): (Vec<u64>, Vec<u64>) =
-            ots.pads(channel, count).await?.into_iter().map(split).unzip();
-        randomness.push(Random::Word([
-            pack_words(&factors, if chooses { 1 } else { width }),
-            pack_words(&shares, width),
-        ]));
+        let pack = |pads: &[Pads; LANES], lines: &mut Vec<Line>| pack_pads(pads, chooses, width, lines);
+        randomness.push(Random::Word(ots.digested_pads(channel, count, pack).await?));
     }
     Ok(randomness)
 }
 
-/// Appends `plane` under the factors of `random`.
-pub fn mask_plane(plane: &[Line], random: &[BitProducts], message: &mut Vec<u8>) {
-    plane.iter().zip(random).for_each(|(&line, random)| message.extend(cast_slice(&[line ^ random.factor])));
+#[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
+fn pack_pads(pads: &[Pads; LANES], chooses: bool, width: u32, lines: &mut Vec<Line>) {
+    let (mut factors, mut shares) = ([0; LANES], [0; LANES]);
+    for ((factor, share), &[pad, other]) in factors.iter_mut().zip(&mut shares).zip(pads) {
+        (*factor, *share) =
+            if chooses { (other, pad) } else { (other.wrapping_sub(pad), pad.wrapping_neg()) };
+    }
+    for (words, width) in [(&factors, if chooses { 1 } else { width }), (&shares, width)] {
+        let start = lines.len();
+        lines.resize(start + width as usize, Line::default());
+        pack_words_into(words, width, cast_slice_mut(&mut lines[start..]));
+    }
+}
+
+/// A [`Line`] in a message, where it is not aligned.
+type Sent = [u8; size_of::<Line>()];
+
+/// Writes `plane` under the factors of `random`.
+pub fn mask_plane<'a>(plane: &[Line], random: &[BitProducts], message: impl Iterator<Item = &'a mut Sent>) {
+    message.zip(plane).zip(random).for_each(|((sent, &line), random)| *sent = cast(line ^ random.factor));
 }
 
 /// `a·b = a·(b ⊕ β) ⊕ (a ⊕ α)·β ⊕ α·β`. Only the chooser has its `choice`.
-pub fn plane_share(choice: Option<&[Line]>, random: &[BitProducts], theirs: &[u8]) -> Vec<Line> {
-    let share = |(at, (random, theirs)): (usize, (&BitProducts, &[u8]))| {
-        (choice.map_or(random.factor, |choice| choice[at]) & pod_read_unaligned(theirs)) ^ random.share
+pub fn plane_share<'a>(
+    choice: Option<&[Line]>,
+    random: &[BitProducts],
+    theirs: impl Iterator<Item = &'a Sent>,
+) -> Vec<Line> {
+    let share = |(at, (random, &theirs)): (usize, (&BitProducts, &Sent))| {
+        (choice.map_or(random.factor, |choice| choice[at]) & cast(theirs)) ^ random.share
     };
-    random.iter().zip(theirs.chunks_exact(size_of::<Line>())).enumerate().map(share).collect()
+    random.iter().zip(theirs).enumerate().map(share).collect()
 }
 
-/// One party's side of a bit times a word.
+/// One party's side of a bit times a word, for some of the elements.
 pub struct WordProduct<'a> {
-    pub chooses: bool,
-    pub width: u32,
+    chooses: bool,
+    width: u32,
     /// The choices, or the factors.
-    pub own: &'a [u64],
-    pub random: &'a [Vec<u8>; 2],
+    own: &'a [u64],
+    random: &'a [Line],
 }
 
 impl<'a> WordProduct<'a> {
-    pub fn new(role: Role, transfer: &Transfer, own: &'a [u64], random: &'a [Vec<u8>; 2]) -> Self {
-        Self { chooses: role == transfer.chooser, width: transfer.width.unwrap_or(1), own, random }
+    /// `own` starts after `skipped` runs of [`LANES`] elements.
+    pub fn new(
+        role: Role,
+        transfer: &Transfer,
+        own: &'a [u64],
+        (random, skipped): (&'a [Line], usize),
+    ) -> Self {
+        let whole =
+            Self { chooses: role == transfer.chooser, width: transfer.width.unwrap_or(1), own, random };
+        Self { random: &random[skipped * whole.lines_per_run()..], ..whole }
     }
 
     /// The width of what this party sends, and of what it gets.
@@ -90,22 +113,46 @@ impl<'a> WordProduct<'a> {
         if self.chooses { (1, self.width) } else { (self.width, 1) }
     }
 
-    pub fn mask(&self, message: &mut Vec<u8>) {
-        let mut masked = unpack_words(&self.random[0], self.own.len(), self.widths().0);
-        masked.iter_mut().zip(self.own).for_each(|(mask, own)| *mask = own.wrapping_sub(*mask));
-        message.extend(pack_words(&masked, self.widths().0));
+    fn lines_per_run(&self) -> usize {
+        (self.widths().0 + self.width) as usize
     }
 
-    pub fn share(&self, theirs: &[u8]) -> Vec<u64> {
-        let (count, theirs) = (self.own.len(), unpack_words(theirs, self.own.len(), self.widths().1));
-        let mut shares = unpack_words(&self.random[1], count, self.width);
-        if self.chooses {
-            chooser_shares(&mut shares, self.own, &unpack_words(&self.random[0], count, 1), &theirs);
-        } else {
-            sender_shares(&mut shares, self.own, &theirs);
-        }
-        shares
+    /// For each [`LANES`] elements: this party's words, and its packed random factors and shares.
+    fn runs(&self) -> impl Iterator<Item = (&[u64], (&[u8], &[u8]))> {
+        let split = |lines| cast_slice::<Line, u8>(lines).split_at(packed_len(LANES, self.widths().0));
+        self.own.chunks(LANES).zip(self.random.chunks(self.lines_per_run()).map(split))
     }
+
+    pub fn mask(&self, message: &mut [u8]) {
+        let (sent, mut masked) = (self.widths().0, [0; LANES]);
+        for ((own, (factors, _)), message) in self.runs().zip(message.chunks_mut(packed_len(LANES, sent))) {
+            unpack_words_into(factors, sent, &mut masked);
+            subtract_from(own, &mut masked);
+            pack_words_into(&masked[..own.len()], sent, message);
+        }
+    }
+
+    pub fn share(&self, message: &[u8]) -> Vec<u64> {
+        let (received, mut all) = (self.widths().1, Vec::with_capacity(self.own.len()));
+        let [mut shares, mut choices, mut theirs] = [[0; LANES]; 3];
+        for ((own, random), message) in self.runs().zip(message.chunks(packed_len(LANES, received))) {
+            unpack_words_into(message, received, &mut theirs[..own.len()]);
+            unpack_words_into(random.1, self.width, &mut shares);
+            if self.chooses {
+                unpack_words_into(random.0, 1, &mut choices);
+                chooser_shares(&mut shares, own, &choices, &theirs);
+            } else {
+                sender_shares(&mut shares, own, &theirs);
+            }
+            all.extend_from_slice(&shares[..own.len()]);
+        }
+        all
+    }
+}
+
+#[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
+fn subtract_from(words: &[u64], masks: &mut [u64]) {
+    masks.iter_mut().zip(words).for_each(|(mask, word)| *mask = word.wrapping_sub(*mask));
 }
 
 /// With `δ = a ⊕ α`: `a·w = δ·w + (1 − 2δ)·(α·(w − β) + α·β)`.

@@ -40,6 +40,8 @@ pub struct Ferret {
     code: Code,
     /// The LPN secret, then an OT for each level of each tree.
     seeds: Seeds,
+    /// The last instance's, which the next one overwrites. Fresh memory would have to be cleared first.
+    spent: Option<Seeds>,
     /// Groups of this instance that have been made.
     made: usize,
     /// The rest of the last group.
@@ -67,6 +69,7 @@ impl Ferret {
             trees,
             code,
             seeds,
+            spent: None,
             made: 0,
             spare: Zeroizing::default(),
             unchecked,
@@ -102,12 +105,15 @@ impl Ferret {
 
     /// The groups that were held back become the next instance's seeds, and are used for nothing else.
     async fn renew(&mut self, stream: &mut Stream<'_>) -> Result<()> {
-        let seeds = Seeds::new(self.resources, self.seeds.lines().len(), async |lines| {
-            let mut piece = Vec::with_capacity(lines);
-            self.make(stream, lines, &|_, lines| lines.to_vec(), &mut piece).await.map(|_| piece)
-        })
-        .await?;
-        (self.seeds, self.made) = (seeds, 0);
+        let room =
+            self.spent.take().map_or_else(|| Seeds::blank(self.resources, self.seeds.lines().len()), Ok)?;
+        let seeds = room
+            .fill(async |lines| {
+                let mut piece = Vec::with_capacity(lines);
+                self.make(stream, lines, &|_, lines| lines.to_vec(), &mut piece).await.map(|_| piece)
+            })
+            .await?;
+        (self.spent, self.made) = (Some(std::mem::replace(&mut self.seeds, seeds)), 0);
         (self.trees, self.code) = instance_keys(self.domain, self.instances);
         self.instances += 1;
         Ok(())
@@ -122,6 +128,7 @@ impl Ferret {
         drawn: &mut Vec<R>,
     ) -> Result<Vec<Line>> {
         let (groups, mut spare, mut grown) = (lines.div_ceil(self.group_lines()), Vec::new(), Vec::new());
+        let mut unreserved = groups;
         let work = |unit: usize, sums: &mut [Line]| {
             let (trees, group) = self.group(self.made + unit, sums);
             let (used, rest) = group.split_at(group.len().min(lines - unit * group.len()));
@@ -139,6 +146,7 @@ impl Ferret {
             work,
             |(trees, part, rest)| {
                 grown.extend(trees);
+                drawn.reserve_exact(std::mem::take(&mut unreserved) * part.len());
                 drawn.extend(part);
                 spare = rest;
             },

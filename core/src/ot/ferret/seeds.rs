@@ -13,17 +13,16 @@ const PIECE_LINES: usize = 1 << 13;
 pub struct Seeds(Box<dyn Memory>);
 
 impl Seeds {
+    pub fn blank(resources: Resources, count: usize) -> Result<Self> {
+        (resources.allocate)(count).map(Self).context("there is no memory for the OTs")
+    }
+
     /// `draw` gives the next lines, as many as it is asked for. Small pieces spare a second copy of all.
-    pub async fn new(
-        resources: Resources,
-        count: usize,
-        mut draw: impl AsyncFnMut(usize) -> Result<Vec<Line>>,
-    ) -> Result<Self> {
-        let mut seeds = Self((resources.allocate)(count).context("there is no memory for the OTs")?);
-        for piece in (*seeds.0).as_mut().chunks_mut(PIECE_LINES) {
+    pub async fn fill(mut self, mut draw: impl AsyncFnMut(usize) -> Result<Vec<Line>>) -> Result<Self> {
+        for piece in (*self.0).as_mut().chunks_mut(PIECE_LINES) {
             piece.copy_from_slice(&Zeroizing::new(draw(piece.len()).await?));
         }
-        Ok(seeds)
+        Ok(self)
     }
 
     pub fn lines(&self) -> &[Line] {

@@ -248,7 +248,7 @@ fn the_noise_of_a_triple_is_within_its_bound_for_the_largest_words() {
         let queries = product.encrypt(&client, domain, &mut mask).unwrap();
         let queries = Vec::from_iter(queries.into_iter().map(|word| word % (1 << product.query_bits())));
         let mut expected = vec![0; 16 * 64];
-        matrices.accumulate(&mut expected, &words, &mask);
+        matrices.accumulate(Threads::ONE, &mut expected, &words, &mask);
         let bound = CrossTerm::noise(&product.packing, ring);
         let columns = [product.column(domain, 0, &queries).unwrap()];
         let noise = Trial { product, client, server, columns, expected, bound }.noise_of_shares();
