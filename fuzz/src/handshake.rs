@@ -7,16 +7,19 @@ use std::thread;
 use ufo_ir::program::Program;
 use ufo_ir::{Plan, Weights};
 use ufo_run::{
-    Client, ClientOptions, ClientTls, Connection, Identity, Server, ServerOptions, ServerTls, Token, Trust,
+    Client, ClientOptions, ClientTls, Connection, Identity, Server, ServerOptions, ServerTls, Site, Token,
+    Trust,
 };
 
 const PLAIN_SERVER: u8 = 0;
 const TOKEN_SERVER: u8 = 1;
 const TLS_SERVER: u8 = 2;
-const DOWNLOADER: u8 = 3;
-const CLIENT: u8 = 4;
-const TLS_CLIENT: u8 = 5;
-const STAYING_CLIENT: u8 = 6;
+pub const WEB_SERVER: u8 = 3;
+const DOWNLOADER: u8 = 4;
+const LISTER: u8 = 5;
+pub const CLIENT: u8 = 6;
+const TLS_CLIENT: u8 = 7;
+const STAYING_CLIENT: u8 = 8;
 
 /// It draws no OTs, so that arbitrary bytes get past set-up to the steps that follow.
 static PLAN: LazyLock<Plan> = LazyLock::new(|| {
@@ -40,6 +43,7 @@ pub fn originals() -> impl Iterator<Item = Vec<u8>> {
         (CLIENT, TOKEN_SERVER),
         (STAYING_CLIENT, TOKEN_SERVER),
         (DOWNLOADER, PLAIN_SERVER),
+        (LISTER, PLAIN_SERVER),
         (TLS_CLIENT, TLS_SERVER),
     ];
     conversations.into_iter().flat_map(|(client, server)| {
@@ -54,7 +58,12 @@ pub fn originals() -> impl Iterator<Item = Vec<u8>> {
 
 /// Sends `bytes` to a party, and returns its response. The side that was accepted closes first,
 /// so that closed connections linger on one port and do not use up all the others.
-fn tell(party: u8, bytes: &[u8]) -> Vec<u8> {
+pub fn tell(party: u8, bytes: &[u8]) -> Vec<u8> {
+    tell_in_parts(party, &[bytes])
+}
+
+/// As [`tell`], and waits for a response to begin before each further part.
+pub fn tell_in_parts(party: u8, parts: &[&[u8]]) -> Vec<u8> {
     let address = LISTENER.local_addr().unwrap();
     thread::scope(|scope| {
         scope.spawn(|| match party {
@@ -63,7 +72,10 @@ fn tell(party: u8, bytes: &[u8]) -> Vec<u8> {
         });
         let (mut socket, mut response) = (LISTENER.accept().unwrap().0, Vec::new());
         let mut talk = || -> io::Result<usize> {
-            socket.write_all(bytes)?;
+            socket.write_all(parts[0])?;
+            parts[1..]
+                .iter()
+                .try_for_each(|part| socket.peek(&mut [0]).and_then(|_| socket.write_all(part)))?;
             socket.shutdown(Shutdown::Write)?;
             socket.read_to_end(&mut response)
         };
@@ -77,6 +89,10 @@ fn server(party: u8) -> Server {
     options.tokens.extend((party == TOKEN_SERVER).then(token));
     options.max_queries = (party == TOKEN_SERVER).then_some(3);
     options.tls = (party == TLS_SERVER).then(|| ServerTls::new(IDENTITY.clone(), None).unwrap());
+    if party == WEB_SERVER {
+        options.web.site = Site::open(&crate::in_project("docs")).ok();
+        options.web.allowed_origins.extend("https://app.example".parse());
+    }
     Server::new(PLAN.clone(), Weights::default(), options).unwrap()
 }
 
@@ -85,7 +101,9 @@ fn query(party: u8, address: &str) {
     options.token = Some(token());
     options.tls =
         (party == TLS_CLIENT).then(|| ClientTls::new(Trust::Pinned(IDENTITY.fingerprint()), None).unwrap());
-    if party == DOWNLOADER {
+    if party == LISTER {
+        Client::list_models(address, &options).ok();
+    } else if party == DOWNLOADER {
         Client::fetch_plan(address, &options).ok();
     } else if party == STAYING_CLIENT {
         // A call would connect again, so this one only prepares.

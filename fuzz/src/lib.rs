@@ -2,6 +2,7 @@
 
 pub mod data;
 pub mod handshake;
+pub mod http;
 #[path = "../../ir/tests/mutation/parsers.rs"]
 pub mod parsers;
 

@@ -4,18 +4,21 @@
 
 #![forbid(unsafe_code)]
 #![doc(hidden)]
-#![cfg_attr(not(feature = "files"), allow(dead_code, reason = "only the readers of files fit pictures"))]
+#![cfg_attr(
+    not(feature = "files"),
+    allow(dead_code, unused_imports, reason = "some items serve only what is left out")
+)]
 
 #[cfg(feature = "files")]
 pub mod atomic;
-#[cfg(feature = "files")]
+#[cfg(feature = "data")]
 pub mod data;
 mod error;
 pub mod float;
 mod input;
 #[cfg(feature = "files")]
 mod interrupt;
-#[cfg(feature = "files")]
+#[cfg(feature = "data")]
 pub mod memory;
 mod note;
 pub mod shape;

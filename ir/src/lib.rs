@@ -11,6 +11,8 @@ pub mod bounds;
 #[doc(hidden)]
 pub mod circuit;
 #[doc(hidden)]
+pub mod class_map;
+#[doc(hidden)]
 pub mod clear;
 #[doc(hidden)]
 pub mod cost;
@@ -20,8 +22,9 @@ pub mod files;
 pub mod format;
 #[doc(hidden)]
 pub mod geometry;
-#[cfg(feature = "files")]
+#[cfg(feature = "data")]
 mod inference;
+mod interface;
 #[doc(hidden)]
 pub mod lattice;
 mod lengths;
@@ -58,13 +61,14 @@ pub mod weights;
 
 #[doc(inline)]
 pub use cost::Phases;
-#[cfg(feature = "files")]
+#[cfg(feature = "data")]
 pub use inference::{Answers, Inputs, Tally, simulate, simulate_into};
+pub use interface::Tensor;
 pub use lengths::Length;
 pub use network::{NANOSECONDS_PER_BYTE, Network};
 #[doc(inline)]
 pub use plan::{Answer, Plan};
-#[cfg(feature = "files")]
+#[cfg(feature = "data")]
 #[doc(inline)]
 pub use ufo_io::data::Data;
 #[doc(inline)]

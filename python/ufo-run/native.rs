@@ -12,8 +12,10 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use ufo_python_bridge::{
     Given, PythonNote, Reply, exception, for_python, is_forked, parse_length, reply, run, wait,
 };
-use ufo_run::cli::{self, Opened};
-use ufo_run::{Answers, Connection, Data, Event, Inputs, Length, Note, Plan, Serving, Tally, Weights};
+use ufo_run::cli::{self, Opened, Reloader};
+use ufo_run::{
+    Answers, Connection, Data, ErrorKind, Event, Inputs, Length, Model, Note, Plan, Serving, Tally, Weights,
+};
 
 const LOG_LINES: usize = 1000;
 
@@ -22,6 +24,19 @@ const LOG_LINES: usize = 1000;
 enum Files {
     Bytes(PyBackedBytes, Option<PyBackedBytes>),
     Path(PathBuf),
+}
+
+impl Files {
+    fn model(self) -> Result<(Plan, Weights)> {
+        match self {
+            Self::Path(path) => ufo_ir::files::load_unproven_pair(&path, None),
+            Self::Bytes(plan, weights) => {
+                let plan = Plan::from_bytes(&plan)?;
+                let weights = Weights::from_bytes(&weights.context("a server needs the weights")?, &plan)?;
+                Ok((plan, weights))
+            }
+        }
+    }
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -46,9 +61,17 @@ struct Server {
     #[pyo3(get)]
     address: String,
     #[pyo3(get)]
-    fingerprint: Option<String>,
+    metrics_address: Option<String>,
+    reloader: Arc<Mutex<Reloader>>,
     #[pyo3(get)]
     notes: Vec<PythonNote>,
+}
+
+impl Server {
+    fn server(&self) -> Result<Arc<ufo_run::Server>> {
+        let server = lock(&self.serving).as_ref().map(|serving| Arc::clone(serving.server()));
+        server.context(ErrorKind::Input.says("the server is closed"))
+    }
 }
 
 #[pymethods]
@@ -63,16 +86,11 @@ impl Server {
     ) -> PyResult<Self> {
         wait(py, move || {
             use_threads(threads)?;
-            let Opened { server, listener, fingerprint, warning } = match files {
+            let Opened { server, listener, metrics_address, reloader, warnings } = match files {
                 Files::Path(path) => Opened::from_file(path, flags, tokens)?,
-                Files::Bytes(plan, weights) => {
-                    let plan = Plan::from_bytes(&plan)?;
-                    let weights =
-                        Weights::from_bytes(&weights.context("a server needs the weights")?, &plan)?;
-                    Opened::from_memory((plan, weights), flags, tokens)?
-                }
+                in_memory => Opened::from_memory(in_memory.model()?, flags, tokens)?,
             };
-            let notes = for_python(warning.into_iter().chain(server.memory_note().map(Note::info)));
+            let notes = for_python(warnings.into_iter().chain(server.memory_note().map(Note::info)));
             let log = Arc::<Mutex<VecDeque<String>>>::default();
             let lines = Arc::clone(&log);
             let serving = server.spawn(listener, move |event: Event| {
@@ -82,10 +100,44 @@ impl Server {
                 }
                 lines.push_back(event.to_string());
             })?;
-            let (address, fingerprint) =
-                (serving.address().to_string(), fingerprint.map(|print| print.to_string()));
-            Ok(Self { serving: Mutex::new(Some(serving)), log, address, fingerprint, notes })
+            Ok(Self {
+                address: serving.address().to_string(),
+                metrics_address: metrics_address.map(|address| address.to_string()),
+                serving: Mutex::new(Some(serving)),
+                reloader: Arc::new(Mutex::new(reloader)),
+                log,
+                notes,
+            })
         })
+    }
+
+    fn fingerprint(&self, py: Python) -> Option<String> {
+        py.detach(|| lock(&self.reloader).fingerprint.map(|print| print.to_string()))
+    }
+
+    fn reload(&self, py: Python) -> PyResult<Vec<PythonNote>> {
+        let (server, reloader) = (self.server(), Arc::clone(&self.reloader));
+        wait(py, move || Ok(for_python(lock(&reloader).reload(&*server?))))
+    }
+
+    fn set_model(&self, py: Python, files: Files, name: Option<String>) -> PyResult<()> {
+        let server = self.server();
+        wait(py, move || {
+            let (server, (plan, weights)) = (server?, files.model()?);
+            let only = <[String; 1]>::try_from(server.models()).ok().map(|[only]| only);
+            let name =
+                name.or(only).context(ErrorKind::Input.says("the server has several models; give name="))?;
+            server.set_model(Model::new(&name, plan, weights)?)
+        })
+    }
+
+    fn usage(&self, py: Python) -> PyResult<String> {
+        let server = self.server();
+        wait(py, move || Ok(serde_json::to_string(&server?.usage()?)?))
+    }
+
+    fn models(&self) -> Vec<String> {
+        self.server().map(|server| server.models()).unwrap_or_default()
     }
 
     fn take_log(&self) -> Vec<String> {
@@ -118,7 +170,7 @@ impl Client {
         match &*lock(&self.state) {
             State::Open(connection) => Ok(Arc::clone(connection)),
             State::Closed(_) => {
-                anyhow::bail!(ufo_run::ErrorKind::Disconnected.says("the client is closed; connect again"))
+                anyhow::bail!(ErrorKind::Disconnected.says("the client is closed; connect again"))
             }
         }
     }
@@ -139,12 +191,13 @@ impl Client {
         wait(py, move || {
             use_threads(threads)?;
             let options = cli::client_from_flags(&address, flags, tokens)?;
-            let plan = match files {
-                None => ufo_run::Client::fetch_plan(&address, &options)?,
-                Some(Files::Path(path)) => Plan::load(&path)?,
-                Some(Files::Bytes(plan, _)) => Plan::from_bytes(&plan)?,
-            };
-            let connection = Arc::new(Connection::open(&address, plan, &options, ahead)?);
+            let connection = Arc::new(match files {
+                None => Connection::follow(&address, &options, ahead)?,
+                Some(Files::Path(path)) => Connection::open(&address, Plan::load(&path)?, &options, ahead)?,
+                Some(Files::Bytes(plan, _)) => {
+                    Connection::open(&address, Plan::from_bytes(&plan)?, &options, ahead)?
+                }
+            });
             Ok(Self {
                 takes_text: connection.plan().input.tokenizer().is_some(),
                 state: Mutex::new(State::Open(connection)),
@@ -178,6 +231,17 @@ impl Client {
 
     fn labels(&self) -> Vec<String> {
         self.connection().map(|connection| connection.plan().labels.clone()).unwrap_or_default()
+    }
+
+    /// The inputs and the outputs, as JSON.
+    fn tensors(&self) -> String {
+        let tensors =
+            self.connection().map(|connection| [connection.plan().inputs(), connection.plan().outputs()]);
+        serde_json::to_string(&tensors.unwrap_or_default()).expect("tensors are plain data")
+    }
+
+    fn plan_id(&self) -> Option<String> {
+        Some(self.connection().ok()?.current_plan().identity())
     }
 
     fn lengths(&self) -> Vec<usize> {
@@ -223,6 +287,18 @@ impl Client {
     }
 }
 
+#[pyfunction]
+fn list_models(
+    py: Python,
+    address: String,
+    flags: Vec<OsString>,
+    tokens: Vec<String>,
+) -> PyResult<Vec<String>> {
+    wait(py, move || {
+        ufo_run::Client::list_models(&address, &cli::client_from_flags(&address, flags, tokens)?)
+    })
+}
+
 #[pyfunction(name = "main")]
 fn program(py: Python, words: Vec<OsString>) -> u8 {
     py.detach(|| cli::main(words))
@@ -233,5 +309,6 @@ fn _native(module: &Bound<PyModule>) -> PyResult<()> {
     module.add("VERSION", env!("CARGO_PKG_VERSION"))?;
     module.add_class::<Server>()?;
     module.add_class::<Client>()?;
+    module.add_function(wrap_pyfunction!(list_models, module)?)?;
     module.add_function(wrap_pyfunction!(program, module)?)
 }

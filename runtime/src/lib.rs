@@ -16,12 +16,18 @@
 #[doc(hidden)]
 pub mod cli;
 mod net;
+mod quota;
 mod session;
+mod web;
 
 pub use net::{Authorities, ClientTls, Fingerprint, Identity, ServerTls, Trust};
+pub use quota::{Period, QuotaStore, Usage};
 pub use session::{
-    Client, ClientOptions, Connection, Event, LayerStats, Peer, Server, ServerOptions, Serving, Stats, Token,
+    Client, ClientOptions, Connection, Event, LayerStats, Model, Peer, Server, ServerOptions, Serving, Stats,
+    Token,
 };
 pub use ufo_ir::{
-    Answer, Answers, Data, ErrorKind, Inputs, Length, Level, Note, Phases, Plan, Tally, Weights, simulate,
+    Answer, Answers, Data, ErrorKind, Inputs, Length, Level, Note, Phases, Plan, Tally, Tensor, Weights,
+    simulate,
 };
+pub use web::{Origin, Site, WebOptions};

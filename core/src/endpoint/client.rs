@@ -1,7 +1,7 @@
 //! The client's end of a connection.
 
 use super::handshake::{Agreement, Terms};
-use super::{INFER, PREPARE, QUEUE};
+use super::{AHEAD, INFER, PREPARE, QUEUE};
 use crate::channel::Channel;
 use crate::party::{Model, Party, Traffic};
 use crate::resources::Resources;
@@ -39,13 +39,20 @@ impl ClientEnd {
         Ok(())
     }
 
-    /// Runs `count` offline phases, unless the server says that the quota is used up.
-    pub async fn prepare(&mut self, channel: &mut Channel, plan: &Plan, count: usize) -> Result<bool> {
+    /// Runs `count` offline phases, unless the server says that the quota is used up. They are `ahead` if
+    /// no input waits for them.
+    pub async fn prepare(
+        &mut self,
+        channel: &mut Channel,
+        plan: &Plan,
+        count: usize,
+        ahead: bool,
+    ) -> Result<bool> {
         self.check_room(count)?;
         let mut consent = [1];
         let expected = usize::from(self.terms.needs_consent());
         channel
-            .exchange(&commands(count, PREPARE), &mut consent[..expected])
+            .exchange(&commands(count, if ahead { AHEAD } else { PREPARE }), &mut consent[..expected])
             .await
             .context("at the start of the offline phase")?;
         self.asking_bytes += expected as u64;

@@ -1,5 +1,5 @@
 //! The first two messages, whose sizes no version may change. They agree on the protocol's version,
-//! the plan, the number of inputs and the size of batches, and carry the server's nonce and
+//! the model and its plan, the number of inputs and the size of batches, and carry the server's nonce and
 //! a commitment to the client's.
 
 use super::{Refusal, VERSION};
@@ -19,16 +19,49 @@ use ufo_ir::role::Role;
 const MAGIC: [u8; 8] = *b"UFO 2PC\n";
 /// Stands for the plan of a client that has none and wants the server's.
 const NO_PLAN: PlanId = [0; 32];
+/// Stands for the plan of a client that wants the names of the server's models.
+const NO_PLAN_BUT_NAMES: PlanId = [u8::MAX; 32];
+/// Of all those names, one a line.
+const MAX_NAMES_BYTES: usize = 1 << 20;
 const ACCEPTED: u32 = 0;
-/// For whoever points a browser at the port.
+/// For whoever speaks another protocol to the port.
 const TO_STRANGERS: &[u8] =
     b"HTTP/1.0 400 Bad Request\r\n\r\nThis is a UFO server. Reach it with ufo-run --connect.\n";
+
+/// Stands for a model's name in a greeting, which has no room for the name itself.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct ModelTag([u8; 8]);
+
+impl ModelTag {
+    /// From a client that names no model.
+    pub const NONE: Self = Self([0; 8]);
+
+    pub fn of(name: &str) -> Self {
+        let hash = blake3::derive_key("UFO model name, version 1", name.as_bytes());
+        Self(std::array::from_fn(|at| hash[at]))
+    }
+}
+
+/// What a connection is for.
+#[derive(Clone, Copy)]
+pub enum Purpose {
+    Names,
+    Plan,
+    Inferences(PlanId),
+}
+
+/// What travels in place of a client's secret `token`.
+pub fn hash_token(token: &str) -> [u8; 32] {
+    blake3::derive_key("UFO client token, version 1", token.trim().as_bytes())
+}
 
 /// What a client asks for.
 #[derive(Clone, Copy)]
 pub struct Request {
     /// The hash of its token; zeros for none.
     pub token: [u8; 32],
+    pub model: ModelTag,
     pub inferences: u64,
     /// Whether it may pause between steps.
     pub pauses: bool,
@@ -71,9 +104,10 @@ pub struct Agreement {
 pub struct Greeting {
     magic: [u8; 8],
     version: u32,
-    pauses: u32,
-    stays: u32,
-    capacity: u32,
+    pauses: u8,
+    stays: u8,
+    capacity: u16,
+    model: ModelTag,
     token: [u8; 32],
     inferences: u64,
     plan: PlanId,
@@ -89,7 +123,7 @@ struct Reply {
     /// The number in a refusal, low half first. Otherwise, the milliseconds that the client may pause,
     /// and the connection's capacity.
     detail: [u32; 2],
-    /// The size of the plan that follows, if the client asked for it; otherwise, the inputs that it may send.
+    /// The size of the plan or the names that follow, if the client asked for those; otherwise, the inputs that it may send.
     extent: u32,
     /// Of the client's quota, up to what this holds.
     queries: u32,
@@ -106,7 +140,9 @@ pub async fn greet(channel: &mut Channel, plan: PlanId, request: Request) -> Res
     let (greeting, reply) = introduce(channel, plan, request, nonce).await?;
     let (inputs, [patience, capacity]) = (reply.extent.into(), reply.detail);
     ensure!(
-        reply.plan == plan && request.inferences <= inputs && (1..=greeting.capacity).contains(&capacity),
+        reply.plan == plan
+            && request.inferences <= inputs
+            && (1..=greeting.capacity.into()).contains(&capacity),
         deviated(Role::Server, "it accepted terms that were not asked for")
     );
     let terms = Terms {
@@ -133,6 +169,19 @@ pub async fn download(channel: &mut Channel, request: Request) -> Result<Plan> {
     Ok(plan)
 }
 
+/// The client's side of a connection that only asks which models there are.
+pub async fn list(channel: &mut Channel, request: Request) -> Result<Vec<String>> {
+    let (_, reply) = introduce(channel, NO_PLAN_BUT_NAMES, request, ClientNonce::fresh()?).await?;
+    ensure!(
+        reply.extent as usize <= MAX_NAMES_BYTES,
+        deviated(Role::Server, "its list of models is too long")
+    );
+    let mut names = vec![0; reply.extent as usize];
+    channel.exchange(&[], &mut names).await?;
+    // They must not steer a terminal.
+    Ok(String::from_utf8_lossy(&names).lines().map(|name| name.replace(char::is_control, " ")).collect())
+}
+
 async fn introduce(
     channel: &mut Channel,
     plan: PlanId,
@@ -144,7 +193,8 @@ async fn introduce(
         version: VERSION,
         pauses: request.pauses.into(),
         stays: request.stays.into(),
-        capacity: saturated(request.capacity),
+        capacity: request.capacity.try_into().unwrap_or(u16::MAX),
+        model: request.model,
         token: request.token,
         inferences: request.inferences,
         plan,
@@ -184,6 +234,7 @@ impl Greeting {
         }
         Ok(Request {
             token: self.token,
+            model: self.model,
             inferences: self.inferences,
             pauses: self.pauses != 0,
             stays: self.stays != 0,
@@ -191,9 +242,12 @@ impl Greeting {
         })
     }
 
-    /// The client's plan; `None` if it wants the server's.
-    pub fn plan(&self) -> Option<PlanId> {
-        Some(self.plan).filter(|&plan| plan != NO_PLAN)
+    pub fn purpose(&self) -> Purpose {
+        match self.plan {
+            NO_PLAN => Purpose::Plan,
+            NO_PLAN_BUT_NAMES => Purpose::Names,
+            plan => Purpose::Inferences(plan),
+        }
     }
 
     /// The capacity of `terms` is the server's own.
@@ -213,9 +267,16 @@ impl Greeting {
 }
 
 pub async fn upload(channel: &mut Channel, plan: &Plan) -> Result<()> {
-    let file = plan.to_bytes();
-    let reply = Reply { extent: file.len().try_into()?, plan: plan.id(), ..reply(ACCEPTED) };
-    channel.exchange(&[bytes_of(&reply), &file].concat(), &mut []).await
+    attach(channel, plan.id(), &plan.to_bytes()).await
+}
+
+pub async fn upload_names(channel: &mut Channel, names: &[&str]) -> Result<()> {
+    attach(channel, NO_PLAN_BUT_NAMES, names.join("\n").as_bytes()).await
+}
+
+async fn attach(channel: &mut Channel, plan: PlanId, file: &[u8]) -> Result<()> {
+    let reply = Reply { extent: file.len().try_into()?, plan, ..reply(ACCEPTED) };
+    channel.exchange(&[bytes_of(&reply), file].concat(), &mut []).await
 }
 
 /// Tells the client why, and nothing of the plan.

@@ -6,14 +6,32 @@ use ufo_io::ErrorKind;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Refusal {
-    Version { server: u64, client: u64 },
+    Version {
+        server: u64,
+        client: u64,
+    },
     Plan,
     Unencrypted,
     Token,
-    Inputs { limit: u64 },
+    Inputs {
+        limit: u64,
+    },
     Busy,
-    Quota { left: u64 },
-    Share { limit: u64 },
+    Quota {
+        left: u64,
+    },
+    Share {
+        limit: u64,
+    },
+    /// As `Quota`, for one that renews.
+    Renewing {
+        left: u32,
+        seconds: u32,
+    },
+    UnknownModel,
+    UnnamedModel,
+    /// The quotas' store does not answer.
+    Store,
 }
 
 impl Refusal {
@@ -27,6 +45,10 @@ impl Refusal {
             Self::Busy => (6, 0),
             Self::Quota { left } => (7, left),
             Self::Share { limit } => (8, limit),
+            Self::Renewing { left, seconds } => (9, bytemuck::cast([left, seconds])),
+            Self::UnknownModel => (10, 0),
+            Self::UnnamedModel => (11, 0),
+            Self::Store => (12, 0),
         }
     }
 
@@ -40,6 +62,10 @@ impl Refusal {
             6 => Self::Busy,
             7 => Self::Quota { left: detail },
             8 => Self::Share { limit: detail },
+            9 => Self::Renewing { left: detail as u32, seconds: (detail >> 32) as u32 },
+            10 => Self::UnknownModel,
+            11 => Self::UnnamedModel,
+            12 => Self::Store,
             _ => return None,
         })
     }
@@ -76,20 +102,38 @@ impl fmt::Display for Refusal {
             Self::Quota { left } => {
                 write!(
                     f,
-                    "this client has {left} queries left; send fewer inputs, or ask the server's operator"
+                    "this client has {} left; send fewer inputs, or ask the server's operator",
+                    queries(*left)
                 )
+            }
+            Self::Renewing { left, seconds } => write!(
+                f,
+                "this client has {} left; send fewer inputs, or wait {} min for its quota to renew",
+                queries((*left).into()),
+                seconds.div_ceil(60)
+            ),
+            Self::UnknownModel => f.write_str("the server has no model of that name; check --model"),
+            Self::UnnamedModel => f.write_str("the server has several models; name one with --model"),
+            Self::Store => {
+                f.write_str("the server is busy, since it cannot count queries now; try again shortly")
             }
         }
     }
 }
 
+fn queries(count: u64) -> String {
+    if count == 1 { "1 query".into() } else { format!("{count} queries") }
+}
+
 impl From<Refusal> for anyhow::Error {
     fn from(refusal: Refusal) -> Self {
         let kind = match refusal {
-            Refusal::Version { .. } | Refusal::Plan => ErrorKind::Mismatch,
+            Refusal::Version { .. } | Refusal::Plan | Refusal::UnknownModel | Refusal::UnnamedModel => {
+                ErrorKind::Mismatch
+            }
             Refusal::Unencrypted | Refusal::Token => ErrorKind::Denied,
-            Refusal::Inputs { .. } | Refusal::Quota { .. } => ErrorKind::Quota,
-            Refusal::Busy | Refusal::Share { .. } => ErrorKind::Busy,
+            Refusal::Inputs { .. } | Refusal::Quota { .. } | Refusal::Renewing { .. } => ErrorKind::Quota,
+            Refusal::Busy | Refusal::Share { .. } | Refusal::Store => ErrorKind::Busy,
         };
         kind.mark(Self::msg(refusal))
     }

@@ -1,7 +1,7 @@
 //! The server's end of a connection: it takes the steps that the client asks for.
 
 use super::handshake::{Agreement, Terms};
-use super::{INFER, PREPARE, QUEUE};
+use super::{AHEAD, INFER, PREPARE, QUEUE};
 use crate::channel::Channel;
 use crate::deviation::deviated;
 use crate::party::{Model, Party};
@@ -25,6 +25,7 @@ pub struct ServerEnd<'a> {
     party: Party,
     terms: Terms,
     queued: usize,
+    has_input_waiting: bool,
     inferred: u64,
 }
 
@@ -36,7 +37,7 @@ impl<'a> ServerEnd<'a> {
         resources: Resources,
     ) -> Result<Self> {
         let party = Party::set_up(channel, (domain, nonce), model, resources).await?;
-        Ok(Self { model, party, terms, queued: 0, inferred: 0 })
+        Ok(Self { model, party, terms, queued: 0, has_input_waiting: false, inferred: 0 })
     }
 
     pub async fn next_command(&mut self, channel: &mut Channel) -> Result<Command> {
@@ -46,13 +47,14 @@ impl<'a> ServerEnd<'a> {
         let Terms { capacity, inputs, .. } = self.terms;
         let command = match byte {
             [QUEUE] if batch <= capacity => Command::Queue,
-            [PREPARE] if ready + batch <= capacity && self.prepared() + batch as u64 <= inputs => {
+            [PREPARE | AHEAD] if ready + batch <= capacity && self.prepared() + batch as u64 <= inputs => {
                 Command::Prepare(batch)
             }
             [INFER] if batch <= ready => Command::Infer(batch),
             _ => bail!(deviated(Role::Client, "it asked for a step that is out of order")),
         };
         self.queued = if command == Command::Queue { batch } else { 0 };
+        self.has_input_waiting |= byte == [PREPARE];
         Ok(command)
     }
 
@@ -69,8 +71,13 @@ impl<'a> ServerEnd<'a> {
         // The client holds all of the input, so the server's share is zero.
         let shares = vec![vec![0; self.model.plan.program.nodes[0].shape.volume()]; batch];
         self.party.infer(channel, self.model, shares).await?;
-        self.inferred += batch as u64;
+        (self.inferred, self.has_input_waiting) = (self.inferred + batch as u64, false);
         Ok(())
+    }
+
+    /// Whether an inference has begun for an input that the client has, and is not finished.
+    pub fn has_input_waiting(&self) -> bool {
+        self.has_input_waiting
     }
 
     pub fn terms(&self) -> Terms {

@@ -1,6 +1,6 @@
 //! The plans that releases wrote, and a client and a server for them.
 
-use crate::endpoint::handshake::{self, Greeting, Request, Terms};
+use crate::endpoint::handshake::{self, Greeting, ModelTag, Request, Terms};
 use crate::endpoint::{ClientEnd, Command, ServerEnd};
 use crate::{Channel, Model, Resources};
 use anyhow::Result;
@@ -80,8 +80,14 @@ impl Fixture {
         inferences: usize,
         capacity: usize,
     ) -> Result<ClientEnd> {
-        let request =
-            Request { token: [0; 32], inferences: inferences as u64, pauses: false, stays: false, capacity };
+        let request = Request {
+            token: [0; 32],
+            model: ModelTag::NONE,
+            inferences: inferences as u64,
+            pauses: false,
+            stays: false,
+            capacity,
+        };
         let agreement = handshake::greet(channel, self.plan.id(), request).await?;
         ClientEnd::set_up(channel, &self.plan, agreement, Resources::MINIMAL).await
     }
@@ -89,7 +95,7 @@ impl Fixture {
     /// A client that asks for `inputs` in one batch.
     pub async fn ask(&self, channel: &mut Channel, inputs: &[Vec<i64>]) -> Result<Revealed> {
         let mut end = self.connect(channel, inputs.len(), CAPACITY).await?;
-        end.prepare(channel, &self.plan, inputs.len()).await?;
+        end.prepare(channel, &self.plan, inputs.len(), false).await?;
         end.infer(channel, &self.plan, inputs.to_vec()).await
     }
 

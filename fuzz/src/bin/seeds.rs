@@ -3,11 +3,12 @@
 // For the coverage hooks that instrumented code calls.
 use libfuzzer_sys as _;
 use std::{fs, io};
-use ufo_fuzz::{SAMPLES, data, fixtures, handshake, parsers};
+use ufo_fuzz::{SAMPLES, data, fixtures, handshake, http, parsers};
 
 fn main() -> io::Result<()> {
     fs::create_dir_all("corpus")?;
     let mut seeds = Vec::from_iter(handshake::originals().map(|bytes| ("handshake", bytes)));
+    seeds.extend(http::originals().map(|bytes| ("http", bytes)));
     let mut add = |target, pick: usize, bytes: &[u8]| seeds.push((target, [&[pick as u8], bytes].concat()));
     for (pick, sample) in SAMPLES.iter().enumerate() {
         for (target, bytes) in ["plan", "weights", "text"].into_iter().zip(parsers::originals(sample)) {

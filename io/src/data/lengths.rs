@@ -75,17 +75,18 @@ impl Dataset {
     }
 
     /// The tokens of a row's own text, each with its position. Empty for other data.
+    pub fn own_tokens(&self, index: usize) -> Vec<(usize, u32)> {
+        let Some((tokens, sequence, length)) = self.sequence(index) else { return Vec::new() };
+        let all = tokens.tokens(&sequence, length).into_iter().enumerate();
+        all.filter(|(_, token)| !token.is_special).map(|(position, token)| (position, token.id)).collect()
+    }
+
+    /// The same as a reader would write them.
     pub fn spelled_tokens(&self, index: usize) -> Vec<(usize, String)> {
-        let spelled = self.sequence(index).and_then(|(tokens, sequence, length)| {
-            let engine = tokens.tokenizer.as_ref()?.load().ok()?;
-            let own = tokens
-                .tokens(&sequence, length)
-                .into_iter()
-                .enumerate()
-                .filter(|(_, token)| !token.is_special);
-            Some(own.map(|(position, token)| (position, engine.spell(token.id))).collect())
-        });
-        spelled.unwrap_or_default()
+        let Some(Ok(engine)) = self.format.tokenizer().map(|tokenizer| tokenizer.load()) else {
+            return Vec::new();
+        };
+        self.own_tokens(index).into_iter().map(|(position, id)| (position, engine.spell(id))).collect()
     }
 
     /// A row that fills the length and one of a single token, both made of the texts of `rows`. `None` for other data.

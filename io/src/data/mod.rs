@@ -25,6 +25,7 @@ pub use mask::mask_png;
 pub use npy::{npy_bytes_bool, npy_bytes_f32, npy_bytes_i64, npy_bytes_text};
 pub use origin::Data;
 pub use table::{Cell, table_bytes};
+pub use texts::Tokenized;
 
 use crate::shape::checked_volume;
 use crate::{ErrorKind, Note, OrKind};
@@ -110,6 +111,14 @@ impl Dataset {
     pub fn of_rows(rows: Vec<Vec<f32>>, format: &InputFormat) -> Self {
         let (source, classes) = (Source::Values(rows), Classes::default());
         Self { path: None, format: format.clone(), source, classes, notes: Vec::new() }
+    }
+
+    pub fn of_tokenized(texts: Vec<Tokenized>, format: &InputFormat) -> Result<Self> {
+        ensure!(format.tokenizer().is_some(), ErrorKind::Input.says(file::NO_TOKENIZER));
+        let mut notes = Vec::new();
+        let rows = Tokenized::sequences(texts, &mut notes).into();
+        let source = Source::Sequences(sequences::Sequences::new(rows, None));
+        Ok(Self { path: None, format: format.clone(), source, classes: Classes::default(), notes })
     }
 
     /// Matches a folder's subfolders, or a table's labels, with the model's classes: their `count` and `names`, where known.

@@ -93,33 +93,61 @@ impl Texts {
     ) -> Result<Vec<Sequence>> {
         ensure!(!self.rows.is_empty(), "it holds no text");
         let engine = tokenizer.load()?;
-        let sequence = |(first, second): &(String, Option<String>)| {
-            let (first, is_partial) = engine.ids(first)?;
-            let (second, is_second_partial) = second.as_ref().map_or(Some((None, false)), |second| {
-                engine.ids(second).map(|(ids, is_partial)| (Some(ids), is_partial))
-            })?;
-            Some(within(longest, first, second, is_partial || is_second_partial))
+        let tokenize = |(first, second): &(String, Option<String>)| {
+            let ids = [first].into_iter().chain(second).map(|text| engine.ids(text)).collect();
+            Tokenized::new(ids, first.trim().is_empty(), longest)
         };
-        let sequences: Vec<Option<Sequence>> = self.rows.par_iter().map(sequence).collect();
-        let mut warn = |of: &dyn Fn(usize) -> bool, what: &str| {
-            let rows = show_some((0..sequences.len()).filter(|&row| of(row)).map(|row| format!("row {row}")));
-            notes.extend((!rows.is_empty()).then(|| Note::warning(format!("{rows}: {what}"))));
-        };
-        warn(&|row| self.rows[row].0.trim().is_empty(), "the text is empty; fill it in or remove it");
-        warn(
-            &|row| sequences[row].is_none(),
-            "the plan's tokenizer fails on the text, so it is taken as empty and its answer means nothing",
-        );
+        let sequences = Tokenized::sequences(self.rows.par_iter().map(tokenize).collect(), notes);
         let has_spaces = |text: &String| text.trim() != text && engine.ids(text.trim()) != engine.ids(text);
-        warn(
-            &|row| {
-                self.is_from_file && [&self.rows[row].0].into_iter().chain(&self.rows[row].1).any(has_spaces)
-            },
+        let rows = self
+            .rows
+            .iter()
+            .map(|(first, second)| self.is_from_file && [first].into_iter().chain(second).any(has_spaces));
+        notes.extend(warning(
+            rows,
             "the text starts or ends with a space, which changes its tokens; remove it unless it is meant",
-        );
-        let empty = || Sequence::Text { first: Vec::new(), second: None, is_partial: false };
-        Ok(sequences.into_iter().map(|sequence| sequence.unwrap_or_else(empty)).collect())
+        ));
+        Ok(sequences)
     }
+}
+
+/// What a tokenizer made of a text, or of a pair.
+pub struct Tokenized {
+    /// `None` if it failed.
+    sequence: Option<Sequence>,
+    is_blank: bool,
+}
+
+impl Tokenized {
+    /// `ids` has what the engine gave for each text. Only those that `longest` leaves room for are kept.
+    pub fn new(ids: Option<Vec<(Vec<u32>, bool)>>, is_blank: bool, longest: usize) -> Self {
+        let sequence = ids.and_then(|ids| {
+            let is_partial = ids.iter().any(|(_, is_partial)| *is_partial);
+            let mut texts = ids.into_iter().map(|(ids, _)| ids);
+            Some(within(longest, texts.next()?, texts.next(), is_partial))
+        });
+        Self { sequence, is_blank }
+    }
+
+    pub(super) fn sequences(texts: Vec<Self>, notes: &mut Vec<Note>) -> Vec<Sequence> {
+        notes.extend(warning(
+            texts.iter().map(|text| text.is_blank),
+            "the text is empty; fill it in or remove it",
+        ));
+        notes.extend(warning(
+            texts.iter().map(|text| text.sequence.is_none()),
+            "the plan's tokenizer fails on the text, so it is taken as empty and its answer means nothing",
+        ));
+        let empty = || Sequence::Text { first: Vec::new(), second: None, is_partial: false };
+        texts.into_iter().map(|text| text.sequence.unwrap_or_else(empty)).collect()
+    }
+}
+
+/// For the rows that it is true of, if there are any.
+fn warning(rows: impl Iterator<Item = bool>, what: &str) -> Option<Note> {
+    let rows =
+        show_some(rows.enumerate().filter(|(_, is_true)| *is_true).map(|(row, _)| format!("row {row}")));
+    (!rows.is_empty()).then(|| Note::warning(format!("{rows}: {what}")))
 }
 
 /// Also as people write it, such as `Text Pair`.

@@ -1,12 +1,13 @@
 //! A model that takes tokens: what each of its inputs holds, and how a sequence is padded or cut to fill them.
 
-#[cfg(feature = "tokenizer")]
+#[cfg_attr(not(feature = "tokenizer"), path = "no_engine.rs")]
 mod engine;
 #[cfg(feature = "tokenizer")]
 mod import;
 mod template;
 mod tokenizer;
 
+pub use engine::Engine;
 #[cfg(feature = "tokenizer")]
 pub use import::Imported;
 pub use template::{Piece, Template, Token};

@@ -1,12 +1,12 @@
 //! The public tokenizer that a plan carries.
 
+use super::engine::Engine;
 use super::template::Template;
+use crate::ErrorKind;
 use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 use std::fmt;
-use std::sync::Arc;
-#[cfg(feature = "tokenizer")]
-use {super::engine::Engine, crate::ErrorKind, std::sync::OnceLock};
+use std::sync::{Arc, OnceLock};
 
 /// XLM-RoBERTa's, with 250,000 pieces, takes 9 MB.
 pub const MAX_DEFINITION_BYTES: usize = 16 << 20;
@@ -23,7 +23,6 @@ pub struct Tokenizer {
 #[serde(from = "String", into = "String")]
 struct Definition {
     json: Arc<str>,
-    #[cfg(feature = "tokenizer")]
     engine: Arc<OnceLock<Result<Engine, String>>>,
 }
 
@@ -31,6 +30,11 @@ impl Tokenizer {
     /// Nothing is checked yet.
     pub fn new(definition: String, single: Template, pair: Template) -> Self {
         Self { definition: definition.into(), single, pair }
+    }
+
+    /// What [`Engine::new`] takes.
+    pub fn definition(&self) -> &str {
+        &self.definition.json
     }
 
     pub(super) fn template(&self, is_pair: bool) -> &Template {
@@ -46,7 +50,6 @@ impl Tokenizer {
     }
 
     /// Whether this fails depends on the plan alone. Afterwards, no text can make tokenizing fail.
-    #[cfg(feature = "tokenizer")]
     pub fn load(&self) -> Result<&Engine> {
         let Definition { json, engine } = &self.definition;
         let engine = engine.get_or_init(|| Engine::new(json).map_err(|error| format!("{error:#}")));
@@ -58,11 +61,7 @@ impl Tokenizer {
 
 impl From<String> for Definition {
     fn from(json: String) -> Self {
-        Self {
-            json: json.into(),
-            #[cfg(feature = "tokenizer")]
-            engine: Arc::default(),
-        }
+        Self { json: json.into(), engine: Arc::default() }
     }
 }
 

@@ -64,6 +64,12 @@ impl Answers {
             .collect()
     }
 
+    /// As [`Self::notes_with_levels`], for one input that is called `name`.
+    #[doc(hidden)]
+    pub fn notes_about(&self, plan: &Plan, name: &str) -> Vec<Note> {
+        self.clamping_note(plan).into_iter().chain(self.flagged().map(|_| outside(name, plan))).collect()
+    }
+
     fn flagged(&self) -> impl Iterator<Item = usize> {
         (0..self.out_of_range.len()).filter(|&row| self.out_of_range[row])
     }

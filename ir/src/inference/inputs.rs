@@ -8,7 +8,7 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 use ufo_io::InputFormat;
 use ufo_io::Note;
-use ufo_io::data::{Data, Dataset};
+use ufo_io::data::{Data, Dataset, Tokenized};
 
 /// Rows that are looked at, and the share of the plan's range that they should reach.
 const INSPECTED: usize = 8;
@@ -61,9 +61,9 @@ impl Inputs {
         if plan.input.length() == self.data.length() {
             return Ok(self);
         }
-        let start = Instant::now();
+        let earlier = self.tokenizing.map(|earlier| (earlier, Instant::now()));
         let inputs = Self::new(self.data.at_length(&plan.input)?, &plan, self.allows_missing)?;
-        let tokenizing = self.tokenizing.map(|(first, taken)| (first, taken + start.elapsed()));
+        let tokenizing = earlier.map(|((first, taken), start)| (first, taken + start.elapsed()));
         Ok(Self { tokenizing, ..inputs })
     }
 
@@ -109,13 +109,21 @@ impl Inputs {
         Ok(notes)
     }
 
+    /// Texts that were tokenized elsewhere.
+    #[doc(hidden)]
+    pub fn of_tokenized(texts: Vec<Tokenized>, plan: &Plan) -> Result<Self> {
+        Self::new(Dataset::of_tokenized(texts, &plan.input)?, plan, false)
+    }
+
     /// Each row is flat, and in the model's own layout.
     pub fn of_rows(rows: Vec<Vec<f32>>, plan: &Plan) -> Self {
         let data = Dataset::of_rows(rows, &plan.input);
         Self { data, allows_missing: false, notes: Vec::new(), listed_notes: Vec::new(), tokenizing: None }
     }
 
-    pub(super) fn encode(&self, plan: &Plan, index: usize) -> Result<(Vec<i64>, usize)> {
+    /// The integers that a row is sent as, and how many of its values were clamped.
+    #[doc(hidden)]
+    pub fn encode(&self, plan: &Plan, index: usize) -> Result<(Vec<i64>, usize)> {
         let row = self.row(index)?;
         if self.allows_missing { plan.encode_allowing_missing(&row) } else { plan.encode(&row) }
     }
@@ -147,9 +155,21 @@ impl Inputs {
         (0..count).map(|index| self.data.real_tokens(index)).collect()
     }
 
+    /// As [`Self::real_tokens`], for one row.
+    #[doc(hidden)]
+    pub fn real_tokens_of(&self, index: usize) -> Vec<bool> {
+        self.data.real_tokens(index)
+    }
+
     /// The tokens of a row's text, each with its place in a per-token output. Special tokens are left out.
     pub fn tokens(&self, index: usize) -> Vec<(usize, String)> {
         self.data.spelled_tokens(index)
+    }
+
+    /// As [`Self::tokens`], with ids.
+    #[doc(hidden)]
+    pub fn token_ids(&self, index: usize) -> Vec<(usize, u32)> {
+        self.data.own_tokens(index)
     }
 
     /// A row's file name, or its number.

@@ -7,8 +7,8 @@ The server owns the weights and the client the inputs; only the client learns th
 """
 
 from ufo_run._calls import Error
-from ufo_run._client import Client, connect
+from ufo_run._client import Client, Tensor, connect, list_models
 from ufo_run._native import VERSION as __version__
 from ufo_run._server import Server
 
-__all__ = ["Client", "Error", "Server", "__version__", "connect"]
+__all__ = ["Client", "Error", "Server", "Tensor", "__version__", "connect", "list_models"]

@@ -2,7 +2,7 @@
 
 import json
 import logging
-from typing import Any
+from typing import Any, NamedTuple
 
 from ufo_run import _native
 from ufo_run._calls import (
@@ -22,6 +22,14 @@ from ufo_run._plans import InMemory, files
 from ufo_run._progress import showing
 
 
+class Tensor(NamedTuple):
+    """One of a model's inputs or outputs. Its shape leaves out the axis of the rows."""
+
+    name: str
+    shape: tuple[int, ...]
+    dtype: str
+
+
 class Client:
     """A connection that stays, as `connect` makes it. Threads may share it."""
 
@@ -31,6 +39,13 @@ class Client:
         """The plan's class names, if it has any."""
         self.lengths: list[int] = client.lengths()
         """The numbers of tokens that the plan can run at, if it takes tokens."""
+        inputs, outputs = (
+            [Tensor(tensor["name"], tuple(tensor["shape"]), tensor["dtype"]) for tensor in tensors]
+            for tensors in json.loads(client.tensors())
+        )
+        self.inputs: list[Tensor] = inputs
+        self.outputs: list[Tensor] = outputs
+        self._plan_id = client.plan_id() or ""
         self.out_of_range: list[bool] = []
         """For each row of the last call, whether it lay far outside the calibration."""
 
@@ -73,6 +88,12 @@ class Client:
             return self._client.tokens(text)
 
     @property
+    def plan_id(self) -> str:
+        """The identity of the plan that it runs, which changes when it follows an upgrade."""
+        self._plan_id = self._client.plan_id() or self._plan_id
+        return self._plan_id
+
+    @property
     def prepared(self) -> int:
         """How many inputs would now wait for their online phase alone."""
         return self._client.prepared()
@@ -85,6 +106,7 @@ class Client:
 
     def close(self) -> None:
         """Ends the connection and any call of another thread, and discards what was prepared."""
+        self._plan_id = self.plan_id
         with raising(Error):
             self._client.close()
 
@@ -98,6 +120,7 @@ class Client:
 def connect(
     address: str,
     *,
+    model: str | None = None,
     plan: Path | bytes | InMemory | None = None,
     fingerprint: str | None = None,
     ca: Path | None = None,
@@ -116,6 +139,9 @@ def connect(
 ) -> Client:
     """Connects to the server at `HOST:PORT`, and takes its plan unless `plan` is given.
 
+    `model` names one of several models. Without `plan`, the client follows the server to a new plan
+    that has the same inputs, outputs, labels and tokenizer.
+
     Up to `prepare` offline phases are kept ready in the background; each counts against the
     server's `max_queries`, used or not. Beyond loopback, `fingerprint` or `ca` is needed. The other
     keywords are the options of `ufo-run`. A `length` that is a number is also the most that a
@@ -132,3 +158,21 @@ def connect(
         ahead = count("prepare", prepare, 0)
         threads = None if threads is None else count("threads", threads, 1)
         return Client(_native.Client(address, given, flags(options), tokens, ahead, threads))
+
+
+def list_models(
+    address: str,
+    *,
+    fingerprint: str | None = None,
+    ca: Path | None = None,
+    cert: Path | None = None,
+    key: Path | None = None,
+    plain_tcp: bool = False,
+    token: str | None = None,
+    token_file: Path | None = None,
+    timeout: float | None = None,
+) -> list[str]:
+    """The names of the models at `HOST:PORT`. The keywords are those of `connect`."""
+    options = without(locals(), "address", "token")
+    with raising(Error):
+        return _native.list_models(address, flags(options), [] if token is None else [token])

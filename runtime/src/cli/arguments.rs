@@ -1,6 +1,7 @@
 //! The command line.
 
-use crate::{Data, Fingerprint, Length};
+use super::log::Format;
+use crate::{Data, Fingerprint, Length, Origin, Period};
 use clap::error::{ContextKind, ContextValue, ErrorKind};
 use clap::{ArgGroup, Args, Parser, value_parser};
 use clap_complete::Shell;
@@ -19,16 +20,17 @@ Examples:
   ufo-run --connect 127.0.0.1:7000 --input cat.png      the client, with the server's plan
   ufo-run plan.bin --listen 0.0.0.0:7000                a server with TLS; prints its fingerprint
   ufo-run --connect HOST:7000 --fingerprint HEX --input cat.png
+  ufo-run --models DIR --listen 0.0.0.0:7000            each NAME.bin; a client gives --model NAME
   ufo-run plan.bin --clear --input test.npz             no cryptography, the same output";
 
 /// Runs a plan between a server that owns the weights and a client that owns the input.
 #[derive(Parser)]
 #[command(name = "ufo-run", version, after_help = EXAMPLES, max_term_width = 100)]
-#[command(group = ArgGroup::new("remote").args(["listen", "connect"]))]
-#[command(group = ArgGroup::new("data").args(["input", "text"]))]
+#[command(group = ArgGroup::new("remote").args(["listen", "connect", "usage"]))]
+#[command(group = ArgGroup::new("data").args(["input", "text", "list_models"]))]
 pub struct Arguments {
     /// The plan that ufoc wrote; a client without one takes the server's
-    #[arg(required_unless_present = "connect")]
+    #[arg(required_unless_present_any = ["connect", "models", "usage"])]
     pub plan: Option<PathBuf>,
 
     /// Inputs: .npy, .npz, .csv, .tsv, .txt, ONNX tensor .pb, a picture or a folder of pictures [default, unless connecting: one random input]
@@ -59,13 +61,21 @@ pub struct Arguments {
 
     /// Be the server, until stopped
     #[arg(long, value_name = "HOST:PORT", value_parser = address)]
-    #[arg(conflicts_with_all = ["connect", "clear", "input", "text", "output", "stats"])]
+    #[arg(conflicts_with_all = ["connect", "clear", "input", "text", "output", "stats", "model", "list_models"])]
     pub listen: Option<String>,
 
     /// Be the client
     #[arg(long, value_name = "HOST:PORT", value_parser = address)]
     #[arg(requires = "data", conflicts_with_all = ["clear", "weights"])]
     pub connect: Option<String>,
+
+    /// Client: which of the server's models to use
+    #[arg(long, value_name = "NAME", requires = "connect")]
+    pub model: Option<String>,
+
+    /// Client: print the names of the server's models
+    #[arg(long, requires = "connect", conflicts_with_all = ["plan", "model", "output", "stats"])]
+    pub list_models: bool,
 
     /// Compute without cryptography; the output is the same, bit for bit
     #[arg(long, conflicts_with = "stats")]
@@ -100,6 +110,9 @@ pub struct Arguments {
 
     #[command(flatten, next_help_heading = "Limits")]
     pub limits: Limits,
+
+    #[command(flatten, next_help_heading = "Service")]
+    pub service: Service,
 }
 
 impl Arguments {
@@ -192,9 +205,13 @@ pub struct Limits {
     #[arg(value_parser = value_parser!(u64).range(1..=1_000_000))]
     pub max_inputs: Option<u64>,
 
-    /// Server: inferences per token, certificate or address, counted by this process until it ends
-    #[arg(long, value_name = "N", conflicts_with = "connect", value_parser = value_parser!(u64).range(1..))]
-    pub max_queries: Option<u64>,
+    /// Server: inferences per token, certificate or address; it may renew each hour or day of UTC
+    #[arg(long, value_name = "N[/hour|/day]", conflicts_with = "connect", value_parser = quota)]
+    pub max_queries: Option<(u64, Period)>,
+
+    /// Server: where queries are counted, to outlast it or to be shared [default: $UFO_QUOTA_STORE, or its memory]
+    #[arg(long, value_name = "FILE|redis://…", conflicts_with = "connect")]
+    pub quota_store: Option<String>,
 
     /// Server: how long a library client may pause between steps, as for its user's input [default: 600]
     #[arg(long, value_name = "SECONDS", conflicts_with = "connect", value_parser = seconds)]
@@ -208,6 +225,40 @@ pub struct Limits {
     /// all connections [default: 80% of what is free]
     #[arg(long, value_name = "SIZE", value_parser = parse_bytes)]
     pub max_memory: Option<u64>,
+}
+
+#[derive(Args)]
+#[group(skip)]
+pub struct Service {
+    /// Server: offer each NAME.bin in this folder; SIGHUP reads models, tokens and certificates again
+    #[arg(long, value_name = "DIR", requires = "listen", conflicts_with_all = ["plan", "weights", "connect"])]
+    pub models: Option<PathBuf>,
+
+    /// Server: also serve this folder's static files on the --listen port, such as the browser's page
+    #[arg(long, value_name = "DIR", requires = "listen", conflicts_with = "connect")]
+    pub web: Option<PathBuf>,
+
+    /// Server: other sites whose pages may connect, such as https://example.org
+    #[arg(
+        long,
+        value_name = "URL,…",
+        requires = "listen",
+        conflicts_with = "connect",
+        value_delimiter = ','
+    )]
+    pub allow_origin: Vec<Origin>,
+
+    /// Server: answer /metrics, /healthz and /usage here, in plain HTTP and to anyone
+    #[arg(long, value_name = "HOST:PORT", requires = "listen", conflicts_with = "connect", value_parser = address)]
+    pub metrics: Option<String>,
+
+    /// Server: the form of its log [default: text]
+    #[arg(long, value_name = "FORM", requires = "listen", conflicts_with = "connect")]
+    pub log: Option<Format>,
+
+    /// Print what each client has used, from --quota-store; with --token-file, tokens go by their places
+    #[arg(long, conflicts_with_all = ["plan", "data", "clear", "output", "stats"])]
+    pub usage: bool,
 }
 
 /// A mistake in the call that clap cannot see. It ends the program with status 2.
@@ -224,6 +275,17 @@ impl std::error::Error for WrongCall {}
 
 fn address(text: &str) -> anyhow::Result<String> {
     crate::net::address::host(text).map(|_| text.into())
+}
+
+fn quota(text: &str) -> Result<(u64, Period), &'static str> {
+    let (count, period) = match text.split_once('/') {
+        None => (text, Period::Never),
+        Some((count, "hour")) => (count, Period::Hour),
+        Some((count, "day")) => (count, Period::Day),
+        Some(_) => return Err("a quota renews by the hour or the day, as in 1000/hour or 1000/day"),
+    };
+    let count = count.parse().ok().filter(|&count| count > 0);
+    count.map(|count| (count, period)).ok_or("expected a number from 1 up, such as 1000 or 1000/day")
 }
 
 fn seconds(text: &str) -> Result<Duration, &'static str> {

@@ -1,15 +1,19 @@
 //! `ufo-run`: the server, the client, both at once, or the same computation in the clear.
 
 mod arguments;
+mod listings;
+mod local;
 mod log;
 mod modes;
 mod options;
 mod output;
 mod progress;
+mod reload;
 mod results;
 mod serve;
 
 pub use options::client_from_flags;
+pub use reload::Reloader;
 pub use serve::Opened;
 
 use anyhow::{Context, Result};
@@ -23,16 +27,24 @@ use ufo_io::stderr::tell;
 
 /// The whole program, from its name and arguments to its exit status.
 pub fn main(words: Vec<OsString>) -> u8 {
-    let Err(error) = run(&Arguments::read(words)) else { return 0 };
-    tell(format_args!("error: {error:#}"));
+    let arguments = Arguments::read(words);
+    let format = arguments.service.log.unwrap_or_default();
+    let Err(error) = run(arguments) else { return 0 };
+    tell(log::Record::of_error(&error).line(format));
     if error.is::<WrongCall>() { 2 } else { 1 }
 }
 
-fn run(arguments: &Arguments) -> Result<()> {
+fn run(arguments: Arguments) -> Result<()> {
     if let Some(shell) = arguments.completions {
         let mut script = Vec::new();
         clap_complete::generate(shell, &mut Arguments::command(), "ufo-run", &mut script);
         return finish_printing(std::io::stdout().write_all(&script));
+    }
+    let print = |text: String| finish_printing(std::io::stdout().write_all(text.as_bytes()));
+    match &arguments.connect {
+        Some(address) if arguments.list_models => return print(listings::models(&arguments, address)?),
+        _ if arguments.service.usage => return print(listings::usage(&arguments)?),
+        _ => (),
     }
     let both_parties = arguments.listen.is_none() && arguments.connect.is_none() && !arguments.clear;
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
@@ -42,9 +54,10 @@ fn run(arguments: &Arguments) -> Result<()> {
         (threads, _) => threads.unwrap_or(cores),
     };
     rayon::ThreadPoolBuilder::new().num_threads(threads).build_global()?;
-    if arguments.listen.is_some() {
-        return serve::listen(arguments);
-    }
+    if arguments.listen.is_some() { serve::listen(arguments) } else { answer(&arguments) }
+}
+
+fn answer(arguments: &Arguments) -> Result<()> {
     atomic::finish_writes_before_signals()?;
     output::check(arguments, None)?;
     let run = match &arguments.connect {

@@ -1,8 +1,10 @@
 //! The three ways to get answers.
 
 use super::arguments::Arguments;
+use super::local::Local;
 use super::progress::{self, Unit};
-use super::{options, output, serve};
+use super::{options, output};
+use crate::session::{Dialling, Patience};
 use crate::{Answers, Client, ClientOptions, Inputs, Length, Note, Plan, Stats, Tally};
 use anyhow::{Error, Result};
 use std::path::Path;
@@ -47,13 +49,15 @@ pub fn clear(arguments: &Arguments) -> Result<Run> {
 }
 
 pub fn local(arguments: &Arguments) -> Result<Run> {
-    let (plan, weights) = serve::load(arguments)?;
+    let (plan, weights) =
+        files::load_unproven_pair(options::plan_path(arguments)?, arguments.weights.as_deref())?;
     let (plan, inputs) = inputs(arguments, &plan)?;
     inputs.notes_with_levels().iter().for_each(tell);
-    let server = serve::Local::start(plan.clone(), weights, arguments.timeout)?;
+    let server = Local::start(plan.clone(), weights, arguments.timeout)?;
     let mut options = server.client_options.clone();
     options.allow_missing = arguments.allow_missing;
-    let (run, _) = query(&server.address, options, plan, inputs).map_err(|error| server.cause(error))?;
+    let (run, _) =
+        query(&server.address, options, (plan, false), inputs).map_err(|error| server.cause(error))?;
     Ok(Run { failure: run.failure.map(|error| server.cause(error)), ..run })
 }
 
@@ -73,7 +77,7 @@ pub fn connect(arguments: &Arguments, address: &str) -> Result<Run> {
     options.length = Length::Longest;
     // Some depend on the inputs' values, so the server must not be able to time their printing.
     let notes = inputs.notes_with_levels().to_vec();
-    let outcome = query(address, options, plan, inputs);
+    let outcome = query(address, options, (plan, arguments.plan.is_none()), inputs);
     notes.into_iter().for_each(tell);
     let (run, advice) = outcome?;
     advice.map(Note::info).into_iter().for_each(tell);
@@ -105,11 +109,11 @@ fn random_input(plan: &Plan) -> Result<Inputs> {
     Ok(Inputs::of_rows(vec![row], plan))
 }
 
-/// Also returns the advice on the link.
+/// Also returns the advice on the link. The client `follows` if an upgrade comes between its download and its connection.
 fn query(
     address: &str,
     mut options: ClientOptions,
-    plan: Plan,
+    (plan, follows): (Plan, bool),
     mut inputs: Inputs,
 ) -> Result<(Run, Option<String>)> {
     let readable = decode_ahead(&mut inputs);
@@ -119,7 +123,9 @@ fn query(
         (|| meter.load(Ordering::Relaxed), || Costs::of(&plan).bytes(count as u64).total());
     let mut rows = Vec::new();
     let (client, outcome) = progress::showing(sent, predicted, Unit::Bytes, || {
-        let mut client = Client::connect(address, plan.clone(), &options)?;
+        let longest = plan.input.length().map_or(Length::Longest, Length::Tokens);
+        let dialling = Dialling { address, options: &options, longest, follows };
+        let mut client = dialling.connect(&mut Arc::new(plan.clone()), Patience::None)?;
         let outcome = (0..count).step_by(client.capacity()).try_for_each(|first| {
             atomic::ensure_uninterrupted()?;
             rows.extend(client.reveal(&inputs.rows(first..first + client.capacity())?)?);
@@ -131,6 +137,7 @@ fn query(
     })?;
     let stats = outcome.is_ok().then(|| client.stats());
     let (clamped, advice) = (client.clamped(), client.link_advice());
+    let plan = client.plan().clone();
     // From here on the time depends on the answers, and the server would see when the connection closes.
     drop(client);
     let mut answers = Answers::default();

@@ -9,8 +9,6 @@ use ufo_ir::format::{OutputFormat, Tail, ranking};
 const PRINTED_ROWS: usize = 20;
 const PRINTED_CLASSES: usize = 3;
 const PRINTED_VALUES: usize = 8;
-/// A longer vector for a text is taken for its embedding.
-const MOST_UNNAMED_CLASSES: usize = 32;
 
 /// `lone_name` is for an input that comes from no file.
 pub fn print_answers(out: &mut impl Write, run: &Run, lone_name: Option<&str>, all: bool) -> io::Result<()> {
@@ -77,11 +75,7 @@ fn describe(plan: &Plan, answer: &Answer) -> String {
     if format.holds_class() && !plan.labels.is_empty() {
         return name(scores[0] as usize);
     }
-    let is_embedding = plan.input.tokens.is_some()
-        && plan.labels.is_empty()
-        && format.tail == Tail::None
-        && scores.len() > MOST_UNNAMED_CLASSES;
-    if !format.holds_scores() || is_embedding {
+    if !format.holds_scores() || plan.gives_embedding() {
         return show_values(scores, format);
     }
     let classes = ranking(scores);

@@ -1,80 +1,133 @@
-//! The server, for the network or for this process alone.
+//! The server, as flags ask for it.
 
 use super::arguments::Arguments;
-use super::log::Log;
+use super::log::{Log, Record};
 use super::options;
-use crate::net::{address, is_closed};
-use crate::{ClientOptions, Event, Fingerprint, Note, Plan, Server, ServerOptions, Serving, Token, Weights};
-use anyhow::{Context, Error, Result, anyhow};
+use super::reload::Reloader;
+use crate::net::address;
+use crate::session::DEFAULT_NAME;
+use crate::{Model, Note, Plan, Server, Weights};
+use anyhow::{Context, Result, anyhow};
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::flag;
 use std::ffi::OsString;
 use std::io::ErrorKind;
-use std::net::TcpListener;
+use std::net::{SocketAddr, TcpListener};
 use std::path::PathBuf;
-use std::sync::atomic::AtomicBool;
-use std::sync::{Arc, mpsc};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
 use std::time::Duration;
-use ufo_io::stderr::tell;
-use ufo_io::{OrKind, memory};
-use ufo_ir::cost::Costs;
+use ufo_io::OrKind;
 
-/// A server with its port, as flags ask for it.
+/// How often the server looks whether SIGHUP has come.
+const SIGNAL_POLL: Duration = Duration::from_millis(20);
+
+/// A server with its ports.
 pub struct Opened {
     pub server: Server,
     pub listener: TcpListener,
-    pub fingerprint: Option<Fingerprint>,
-    pub warning: Option<Note>,
+    pub metrics_address: Option<SocketAddr>,
+    pub reloader: Reloader,
+    pub warnings: Vec<Note>,
 }
 
 impl Opened {
-    /// For the plan at `path`, from flags that are each spelled `--name=value`.
+    /// For the plan at `path`, or a folder of them, from flags that are each spelled `--name=value`.
     pub fn from_file(path: PathBuf, flags: Vec<OsString>, secrets: Vec<String>) -> Result<Self> {
-        let arguments = Arguments { plan: Some(path), ..Arguments::embedded(&["plan.bin"], flags)? };
-        Self::new(&arguments, load(&arguments)?, secrets)
+        let mut arguments = Arguments::embedded(&["plan.bin"], flags)?;
+        (arguments.plan, arguments.service.models) =
+            if path.is_dir() { (None, Some(path)) } else { (Some(path), None) };
+        Self::new(arguments, None, secrets)
     }
 
     /// As [`Self::from_file`], for a model in memory. Unless flags name a TLS key, it gets a new one.
-    pub fn from_memory(model: (Plan, Weights), flags: Vec<OsString>, secrets: Vec<String>) -> Result<Self> {
-        Self::new(&Arguments { plan: None, ..Arguments::embedded(&["plan.bin"], flags)? }, model, secrets)
+    pub fn from_memory(
+        (plan, weights): (Plan, Weights),
+        flags: Vec<OsString>,
+        secrets: Vec<String>,
+    ) -> Result<Self> {
+        let arguments = Arguments { plan: None, ..Arguments::embedded(&["plan.bin"], flags)? };
+        Self::new(arguments, Some(Model::new(DEFAULT_NAME, plan, weights)?), secrets)
     }
 
-    fn new(arguments: &Arguments, (plan, weights): (Plan, Weights), secrets: Vec<String>) -> Result<Self> {
-        let address = arguments.listen.as_deref().context("an address to listen on is needed")?;
-        let listener = bind(address).with_context(|| format!("cannot listen on {address}"))?;
-        let address = listener.local_addr()?;
+    fn new(arguments: Arguments, in_memory: Option<Model>, secrets: Vec<String>) -> Result<Self> {
+        let mut reloader = Reloader::new(arguments);
+        let models = Vec::from_iter(reloader.first_models()?.into_iter().chain(in_memory));
+        let arguments = &reloader.arguments;
+        let listener = bind(arguments.listen.as_deref().context("an address to listen on is needed")?)?;
+        let (address, monitor) =
+            (listener.local_addr()?, arguments.service.metrics.as_deref().map(bind).transpose()?);
         let (options, identity) =
             options::server(arguments, address, secrets).or_kind(ufo_io::ErrorKind::Input)?;
-        let open_to_all = options.tokens.is_empty() && arguments.security.client_ca.is_none();
-        Ok(Self {
-            server: Server::new(plan, weights, options)?,
-            listener,
-            fingerprint: identity.map(|identity| identity.fingerprint()),
-            warning: (open_to_all && !address::is_loopback(&[address])).then(|| {
-                Note::warning(
-                    "anyone who reaches the port can query the model; see --token-file and --client-ca",
-                )
-            }),
-        })
+        let mut warnings = Vec::from_iter(options.quota_store.as_ref().and_then(|store| store.warning()));
+        if options.tokens.is_empty()
+            && arguments.security.client_ca.is_none()
+            && !address::is_loopback(&[address])
+        {
+            warnings.push(Note::warning(
+                "anyone who reaches the port can query the model; see --token-file and --client-ca",
+            ));
+        }
+        reloader.fingerprint = identity.map(|identity| identity.fingerprint());
+        let metrics_address = monitor.as_ref().map(TcpListener::local_addr).transpose()?;
+        let server =
+            monitor.into_iter().fold(Server::with_models(models, options)?, Server::with_metrics_port);
+        Ok(Self { server, listener, metrics_address, reloader, warnings })
     }
 }
 
-pub fn listen(arguments: &Arguments) -> Result<()> {
-    let Opened { server, listener, fingerprint, warning } =
-        Opened::new(arguments, load(arguments)?, Vec::new())?;
-    let stop = stop_flag()?;
-    Log::during(|log| {
-        fingerprint.iter().for_each(|fingerprint| log.add(format_args!("TLS fingerprint {fingerprint}")));
-        warning.into_iter().for_each(|warning| log.add(warning));
-        log.add(format_args!("listening on {}", listener.local_addr()?));
-        server.memory_note().into_iter().for_each(|note| log.add(Note::info(note)));
-        server.listen(listener, &stop, |event| log.add(event))
+pub fn listen(arguments: Arguments) -> Result<()> {
+    // Before the models are read, since the signal would otherwise end the program.
+    let must_reload = reload_flag()?;
+    let (format, has_folder, has_page) = (
+        arguments.service.log.unwrap_or_default(),
+        arguments.service.models.is_some(),
+        arguments.service.web.is_some(),
+    );
+    let Opened { server, listener, metrics_address, mut reloader, warnings } =
+        Opened::new(arguments, None, Vec::new())?;
+    let (stop, address) = (stop_flag()?, listener.local_addr()?);
+    Log::during(format, |log| {
+        let say = |event, message| log.add(Record::plain(event, message));
+        let scheme = if reloader.fingerprint.is_some() { "https" } else { "http" };
+        reloader
+            .fingerprint
+            .iter()
+            .for_each(|fingerprint| say("tls", format!("TLS fingerprint {fingerprint}")));
+        warnings.iter().for_each(|warning| log.add(Record::of_note("start", warning)));
+        has_folder.then(|| say("models", format!("models: {}", server.models().join(", "))));
+        metrics_address
+            .iter()
+            .for_each(|address| say("metrics", format!("metrics on http://{address}/metrics")));
+        has_page.then(|| say("page", format!("the page is at {scheme}://{address}/")));
+        say("listening", format!("listening on {address}"));
+        server
+            .memory_note()
+            .into_iter()
+            .for_each(|note| log.add(Record::of_note("start", &Note::info(note))));
+        thread::scope(|scope| {
+            let serve = || server.listen(listener, &stop, |event| log.add(Record::of_event(&event)));
+            let serving =
+                thread::Builder::new().spawn_scoped(scope, serve).context("cannot start a thread")?;
+            while !serving.is_finished() {
+                if must_reload.swap(false, Ordering::Relaxed) {
+                    reloader.reload(&server).iter().for_each(|note| log.add(Record::of_note("reload", note)));
+                    say("reloaded", "reloaded".into());
+                }
+                thread::sleep(SIGNAL_POLL);
+            }
+            serving.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        })
     })
 }
 
-/// The plan, and weights that [`Server::new`] has yet to prove.
-pub fn load(arguments: &Arguments) -> Result<(Plan, Weights)> {
-    ufo_ir::files::load_unproven_pair(options::plan_path(arguments)?, arguments.weights.as_deref())
+/// A flag that SIGHUP sets, where there is such a signal.
+fn reload_flag() -> Result<Arc<AtomicBool>> {
+    let must_reload = Arc::new(AtomicBool::new(false));
+    #[cfg(unix)]
+    flag::register(signal_hook::consts::SIGHUP, Arc::clone(&must_reload))?;
+    Ok(must_reload)
 }
 
 /// A flag that the first SIGTERM or Ctrl-C sets; a second ends the program at once.
@@ -88,7 +141,7 @@ fn stop_flag() -> Result<Arc<AtomicBool>> {
 }
 
 fn bind(address: &str) -> Result<TcpListener> {
-    TcpListener::bind(&*address::resolve(address)?).map_err(|error| match error.kind() {
+    let explain = |error: std::io::Error| match error.kind() {
         ErrorKind::AddrInUse => {
             anyhow!("the port is taken; stop what uses it, or choose another (0 picks a free one)")
         }
@@ -97,84 +150,8 @@ fn bind(address: &str) -> Result<TcpListener> {
         }
         ErrorKind::PermissionDenied => anyhow!("permission is denied; ports from 1024 up need no privilege"),
         _ => error.into(),
-    })
-}
-
-/// A server on a loopback port. Its token keeps other local users out.
-pub struct Local {
-    pub address: String,
-    pub client_options: ClientOptions,
-    failures: mpsc::Receiver<Error>,
-    _serving: Serving,
-}
-
-impl Local {
-    pub fn start(plan: Plan, weights: Weights, timeout: Option<Duration>) -> Result<Self> {
-        // A party of this process can only be slow or suspended, never lost.
-        let (timeout, token) = (timeout.unwrap_or(Duration::MAX), Token::random()?);
-        let (mut options, mut client_options) = (ServerOptions::default(), ClientOptions::default());
-        (options.timeout, options.tokens) = (timeout, vec![token.clone()]);
-        (client_options.timeout, client_options.token, client_options.pauses) = (timeout, Some(token), false);
-        // The estimate for one party is generous, but two take no less.
-        let (bytes, remedy) =
-            (Costs::of(&plan).memory_bytes(1), "use a larger machine, or one for each party");
-        memory::ensure_room("running both parties", bytes, remedy)?;
-        options.max_memory = Some(u64::MAX);
-        let server = Server::new(plan, weights, options)?;
-        let listener = TcpListener::bind("127.0.0.1:0").context("cannot listen on the loopback address")?;
-        let (sender, failures) = mpsc::channel();
-        let serving = server.spawn(listener, move |event| match event {
-            Event::Failed { peer, error } if peer.token.is_some() => drop(sender.send(error)),
-            Event::Overloaded(_) => tell(event),
-            _ => (),
-        })?;
-        Ok(Self { address: serving.address().to_string(), client_options, failures, _serving: serving })
-    }
-
-    /// The server's own error, if the client's is only that the server went away.
-    pub fn cause(&self, error: Error) -> Error {
-        if is_closed(&error)
-            && let Ok(cause) = self.failures.recv_timeout(Duration::from_secs(2))
-        {
-            return cause.context("the server failed");
-        }
-        error
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::Client;
-    use ufo_ir::program::Program;
-
-    fn start() -> (Local, Plan) {
-        let text = "%0 = input : 1x1x1 [0,7] ring=4 scale=1\n%1 = reveal %0 : 1x1x1 [0,7] ring=4 scale=1";
-        let plan = Plan::from(text.parse::<Program>().unwrap());
-        (Local::start(plan.clone(), Weights::default(), None).unwrap(), plan)
-    }
-
-    #[test]
-    fn a_stranger_neither_gets_the_local_server_nor_uses_it_up() {
-        let (local, plan) = start();
-        let refusal = Client::connect(&local.address, plan.clone(), &ClientOptions::default()).err().unwrap();
-        assert!(format!("{refusal:#}").contains("token"));
-        let mut client = Client::connect(&local.address, plan, &local.client_options).unwrap();
-        assert_eq!(client.infer(&[vec![5.0]]).unwrap(), [crate::Answer::Outputs(vec![vec![5.0]])]);
-    }
-
-    #[test]
-    fn the_local_servers_own_error_is_shown() {
-        let (mut local, plan) = start();
-        drop(Client::connect(&local.address, plan, &local.client_options).unwrap());
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let hangs_up = listener.local_addr().unwrap().to_string();
-        std::thread::spawn(move || drop(listener.accept()));
-        let closed = Client::fetch_plan(&hangs_up, &local.client_options).unwrap_err();
-        // However long the server takes to fail, its error is then there at once.
-        let (sender, failures) = mpsc::channel();
-        sender.send(std::mem::replace(&mut local.failures, failures).recv().unwrap()).unwrap();
-        let error = format!("{:#}", local.cause(closed));
-        assert!(error.starts_with("the server failed") && error.contains("between phases"), "{error}");
-    }
+    };
+    let bound =
+        address::resolve(address).and_then(|addresses| TcpListener::bind(&*addresses).map_err(explain));
+    bound.with_context(|| format!("cannot listen on {address}"))
 }

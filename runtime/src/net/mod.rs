@@ -1,12 +1,14 @@
-//! One connection: its address, its socket and TLS.
+//! One connection: its address, its socket, TLS, and the HTTP that browsers and monitors speak.
 
 mod abort;
 pub mod address;
+pub mod http;
 mod identity;
 mod socket;
 mod spin;
 mod stream;
 mod tls;
+mod websocket;
 
 pub use abort::Abort;
 pub use identity::{Credential, Fingerprint, Identity, read_small_file};

@@ -4,7 +4,8 @@ use super::abort::Abort;
 use super::address;
 use super::identity::Credential;
 use super::spin::Spin;
-use super::stream::{self, Encrypted};
+use super::stream::{self, Encrypted, Stream};
+use super::websocket::WebSocket;
 use anyhow::{Result, bail};
 use mio::{Events, Interest, Poll, Token};
 use std::io::ErrorKind;
@@ -18,8 +19,8 @@ use ufo_io::ErrorKind::Disconnected;
 const LINGER: Duration = Duration::from_secs(1);
 
 pub struct Socket {
-    socket: mio::net::TcpStream,
-    tls: Option<Box<Encrypted>>,
+    stream: Stream,
+    websocket: Option<Box<WebSocket>>,
     poll: Poll,
     events: Events,
     /// The longest silence.
@@ -40,8 +41,8 @@ impl Socket {
         poll.registry().register(&mut socket, Token(0), Interest::READABLE | Interest::WRITABLE)?;
         let (events, spin) = (Events::with_capacity(1), Spin::default());
         Ok(Self {
-            socket,
-            tls: None,
+            stream: Stream { socket, tls: None },
+            websocket: None,
             poll,
             events,
             timeout,
@@ -57,7 +58,7 @@ impl Socket {
     }
 
     pub fn is_on_one_machine(&self) -> bool {
-        self.socket.peer_addr().is_ok_and(|peer| address::is_loopback(&[peer]))
+        self.stream.socket.peer_addr().is_ok_and(|peer| address::is_loopback(&[peer]))
     }
 
     /// Says whether a phase of many short rounds begins or ends.
@@ -68,7 +69,7 @@ impl Socket {
     /// Waits for the first byte on the wire, and leaves it there.
     pub fn peek(&mut self) -> Result<u8> {
         let (start, mut byte) = (Instant::now(), [0]);
-        while stream::moved(self.socket.peek(&mut byte))? == 0 {
+        while stream::moved(self.stream.socket.peek(&mut byte))? == 0 {
             self.wait(start)?;
         }
         Ok(byte[0])
@@ -78,23 +79,35 @@ impl Socket {
     pub fn encrypt(&mut self, connection: rustls::Connection) -> Result<()> {
         let (mut tls, mut heard) = (Box::new(Encrypted::new(connection)), Instant::now());
         while tls.connection.is_handshaking() {
-            if tls.negotiate(&mut self.socket)? {
+            if tls.negotiate(&mut self.stream.socket)? {
                 heard = Instant::now();
             } else {
                 self.wait(heard)?;
             }
         }
-        self.tls = Some(tls);
+        self.stream.tls = Some(tls);
         Ok(())
     }
 
+    /// Waits for the first byte above TLS, and leaves it to be read.
+    pub fn peek_plaintext(&mut self) -> Result<u8> {
+        let mut byte = [0];
+        self.step(&[], &mut byte)?;
+        Ok(*self.waiting.insert(byte[0]))
+    }
+
+    /// All that follows travels in WebSocket's messages.
+    pub(super) fn upgrade(&mut self) {
+        self.websocket = Some(Box::new(WebSocket::new()));
+    }
+
     pub fn peer_credential(&self) -> Result<Option<Credential>> {
-        let chain = self.tls.as_ref().and_then(|tls| tls.connection.peer_certificates());
+        let chain = self.stream.tls.as_ref().and_then(|tls| tls.connection.peer_certificates());
         chain.and_then(<[_]>::first).map(Credential::of).transpose()
     }
 
     /// Waits until some of `outgoing` is written or some of `incoming` is filled, and says how much.
-    fn step(&mut self, outgoing: &[u8], incoming: &mut [u8]) -> Result<(usize, usize)> {
+    pub(super) fn step(&mut self, outgoing: &[u8], incoming: &mut [u8]) -> Result<(usize, usize)> {
         if let Some(first) = incoming.first_mut()
             && let Some(byte) = self.waiting.take()
         {
@@ -127,18 +140,25 @@ impl Socket {
 
     /// Closes without a reset, which could make the peer lose what it was last told.
     pub fn linger(&mut self) {
-        self.socket.shutdown(Shutdown::Write).ok();
+        self.shut_down();
         let start = Instant::now();
         while let Some(left) = LINGER.checked_sub(start.elapsed())
-            && let Ok(progress) = stream::plain(&mut self.socket, &[], &mut [0; 4096])
+            && let Ok(progress) = stream::plain(&mut self.stream.socket, &[], &mut [0; 4096])
             && (progress.alive || self.sleep(left).is_ok())
         {}
     }
 
+    fn shut_down(&mut self) {
+        if let Some(mut websocket) = self.websocket.take() {
+            websocket.close(&mut self.stream);
+        }
+        self.stream.socket.shutdown(Shutdown::Write).ok();
+    }
+
     fn attempt(&mut self, outgoing: &[u8], incoming: &mut [u8]) -> Result<stream::Progress> {
-        match &mut self.tls {
-            Some(tls) => tls.attempt(&mut self.socket, outgoing, incoming),
-            None => stream::plain(&mut self.socket, outgoing, incoming),
+        match &mut self.websocket {
+            Some(websocket) => websocket.attempt(&mut self.stream, outgoing, incoming),
+            None => self.stream.attempt(outgoing, incoming),
         }
     }
 
@@ -181,6 +201,6 @@ impl Transport for Socket {
 /// A forked process may hold a copy of the socket, which would keep the peer waiting.
 impl Drop for Socket {
     fn drop(&mut self) {
-        self.socket.shutdown(Shutdown::Write).ok();
+        self.shut_down();
     }
 }

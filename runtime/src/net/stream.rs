@@ -12,7 +12,7 @@ const READ_AHEAD_BYTES: usize = 128 << 10;
 
 /// The error of a connection that the peer or the network ended.
 #[derive(Debug)]
-struct Closed(Option<io::Error>);
+pub struct Closed(pub Option<io::Error>);
 
 impl fmt::Display for Closed {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
@@ -41,6 +41,21 @@ pub struct Progress {
     pub read: usize,
     /// Whether the socket took or gave anything, if only part of a TLS record.
     pub alive: bool,
+}
+
+/// A socket, with TLS once that has been agreed on.
+pub struct Stream {
+    pub socket: TcpStream,
+    pub tls: Option<Box<Encrypted>>,
+}
+
+impl Stream {
+    pub fn attempt(&mut self, outgoing: &[u8], incoming: &mut [u8]) -> Result<Progress> {
+        match &mut self.tls {
+            Some(tls) => tls.attempt(&mut self.socket, outgoing, incoming),
+            None => plain(&mut self.socket, outgoing, incoming),
+        }
+    }
 }
 
 pub fn plain(socket: &mut TcpStream, outgoing: &[u8], incoming: &mut [u8]) -> Result<Progress> {

@@ -9,6 +9,7 @@ use std::thread::{self, JoinHandle};
 
 /// A server that is running. Dropping it tells the server to stop.
 pub struct Serving {
+    server: Arc<Server>,
     address: SocketAddr,
     stop: Stop,
     thread: JoinHandle<Result<()>>,
@@ -31,15 +32,21 @@ impl Server {
     ) -> Result<Serving> {
         let (address, flag) = (listener.local_addr()?, Arc::<AtomicBool>::default());
         self.options.check_protection(address)?;
-        let stop = Stop(Arc::clone(&flag));
-        let thread = thread::Builder::new().spawn(move || self.listen(listener, &flag, report))?;
-        Ok(Serving { address, stop, thread })
+        let (stop, server) = (Stop(Arc::clone(&flag)), Arc::new(self));
+        let listening = Arc::clone(&server);
+        let thread = thread::Builder::new().spawn(move || listening.listen(listener, &flag, report))?;
+        Ok(Serving { server, address, stop, thread })
     }
 }
 
 impl Serving {
     pub fn address(&self) -> SocketAddr {
         self.address
+    }
+
+    /// To change its models or tokens while it runs.
+    pub fn server(&self) -> &Arc<Server> {
+        &self.server
     }
 
     /// Closes the port, and waits for the running connections to finish.

@@ -1,119 +1,20 @@
 //! The party that owns the inputs and learns the answers.
 
 use super::deviation::Deviation;
-use super::host::{RESOURCES, block_on, capacity};
-use super::{DEFAULT_TIMEOUT, MAX_INFERENCES, Stats, Token};
-use crate::net::{Abort, ClientTls, Socket, address, is_closed};
+use super::host::{RESOURCES, block_on};
+use super::{ClientOptions, MAX_INFERENCES, Stats};
+use crate::net::{Socket, address, is_closed};
 use anyhow::{Context, Result, ensure};
-use std::net::SocketAddr;
 use std::panic::resume_unwind;
-use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::thread;
 use std::time::{Duration, Instant};
 use ufo_core::Channel;
-use ufo_core::endpoint::handshake::{self, Request};
-use ufo_core::endpoint::{ClientEnd, Refusal};
+use ufo_core::endpoint::{Caps, ClientEnd, Refusal, capacity, handshake};
 use ufo_io::tokens::Sequence;
-use ufo_io::{ErrorKind, OrKind};
+use ufo_io::{ErrorKind, Failure, OrKind};
 use ufo_ir::cost::Costs;
 use ufo_ir::plan::Revealed;
-use ufo_ir::{Answer, Length, Phases, Plan};
-
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct ClientOptions {
-    /// How many inferences the connection will run.
-    pub inferences: u64,
-    /// How long to wait for a silent or absent server.
-    pub timeout: Duration,
-    /// Whether the caller may pause between calls, as when it prepares and then waits for its user.
-    /// The server then allows its idle timeout between them, rather than its timeout.
-    pub pauses: bool,
-    pub tls: Option<ClientTls>,
-    /// Allows an address other than loopback without `tls`.
-    pub plain_tcp: bool,
-    pub token: Option<Token>,
-    /// The most bytes that one inference on a fresh connection may take under a downloaded plan.
-    pub max_traffic: u64,
-    /// The most memory, in bytes, that a downloaded plan may need.
-    pub max_memory: u64,
-    /// Whether NaN in an input goes to the model's imputer, or else is zero, instead of being refused.
-    pub allow_missing: bool,
-    /// For a plan that takes tokens, the length to connect at. A number also rules out the plan's greater
-    /// lengths, which `max_traffic` and `max_memory` then do not concern.
-    pub length: Length,
-    /// Follows the connection's bytes as they flow, for a progress display on another thread.
-    pub meter: Option<Arc<AtomicU64>>,
-    /// Whether more than `inferences` may come.
-    pub(super) stays: bool,
-    pub(super) abort: Option<Abort>,
-}
-
-impl Default for ClientOptions {
-    fn default() -> Self {
-        Self {
-            inferences: 1,
-            timeout: DEFAULT_TIMEOUT,
-            pauses: true,
-            tls: None,
-            plain_tcp: false,
-            token: None,
-            max_traffic: 10_000_000_000,
-            max_memory: 4_000_000_000,
-            allow_missing: false,
-            length: Length::Longest,
-            meter: None,
-            stays: false,
-            abort: None,
-        }
-    }
-}
-
-impl ClientOptions {
-    /// Fails unless these options may be used to reach `addresses`.
-    pub(crate) fn check_protection(&self, addresses: &[SocketAddr]) -> Result<()> {
-        ensure!(
-            self.tls.is_some() || self.plain_tcp || address::is_loopback(addresses),
-            ErrorKind::Denied.says("a server beyond loopback needs TLS: pass --fingerprint with what it printed when it started, or \
-             --ca; --plain-tcp goes without")
-        );
-        Ok(())
-    }
-
-    fn request(&self, capacity: usize) -> Request {
-        let Self { inferences, pauses, stays, .. } = *self;
-        Request {
-            token: self.token.as_ref().map_or([0; 32], |token| token.0),
-            inferences,
-            pauses,
-            stays,
-            capacity,
-        }
-    }
-
-    /// `plan` without the lengths that these options rule out.
-    pub(crate) fn restrict(&self, plan: Plan) -> Result<Plan> {
-        if let Length::Tokens(length) = self.length { plan.at_length(length) } else { Ok(plan) }
-    }
-
-    fn check_costs(&self, plan: &Plan) -> Result<()> {
-        let costs = Costs::of(plan);
-        let at = plan.input.length().map_or(String::new(), |length| format!(" at {length} tokens"));
-        for (needed, what, limit, option) in [
-            (costs.bytes(1).total(), "traffic for one inference", self.max_traffic, "--max-traffic"),
-            (costs.memory_bytes(capacity(&costs) as u64), "memory", self.max_memory, "--max-memory"),
-        ] {
-            ensure!(
-                needed <= limit,
-                "the server's plan needs {:.3} MB of {what}{at}, above the limit of {} MB; raise {option} to accept it",
-                needed as f64 / 1e6,
-                limit as f64 / 1e6
-            );
-        }
-        Ok(())
-    }
-}
+use ufo_ir::{Answer, Phases, Plan};
 
 /// One connection to a server. After a network error it refuses further use.
 pub struct Client {
@@ -138,10 +39,17 @@ impl Client {
     pub fn fetch_plan(address: &str, options: &ClientOptions) -> Result<Plan> {
         let (mut channel, _) = open(address, options)?;
         let plan = block_on(handshake::download(&mut channel, options.request(0)))
+            .map_err(|error| with_choices(error, address, options))
             .with_context(|| greeting(address))?;
         let plan = options.restrict(plan)?;
-        plan.at_each_length().try_for_each(|plan| options.check_costs(&plan)).or_kind(ErrorKind::Model)?;
+        Caps { traffic: options.max_traffic, memory: options.max_memory }.check(&plan)?;
         Ok(plan)
+    }
+
+    /// The names of the server's models.
+    pub fn list_models(address: &str, options: &ClientOptions) -> Result<Vec<String>> {
+        let (mut channel, _) = open(address, options)?;
+        block_on(handshake::list(&mut channel, options.request(0))).with_context(|| greeting(address))
     }
 
     /// Connects to `HOST:PORT` and runs set-up. It retries until the timeout if no server is there yet.
@@ -158,6 +66,7 @@ impl Client {
         channel.meter = options.meter.clone();
         let greeted = Instant::now();
         let agreement = block_on(handshake::greet(&mut channel, id, options.request(capacity(&costs))))
+            .map_err(|error| with_choices(error, address, options))
             .with_context(|| greeting(address))?;
         let round_trip = greeted.elapsed();
         let end = block_on(ClientEnd::set_up(&mut channel, &plan, agreement, RESOURCES))?;
@@ -202,14 +111,14 @@ impl Client {
 
     /// Runs the offline phase of one inference, before its input exists.
     pub fn prepare(&mut self) -> Result<()> {
-        self.prepare_batch(1)
+        self.prepare_batch(1, true)
     }
 
-    fn prepare_batch(&mut self, count: usize) -> Result<()> {
+    fn prepare_batch(&mut self, count: usize, is_ahead: bool) -> Result<()> {
         self.check_unbroken()?;
         self.end.check_room(count).or_kind(ErrorKind::Input)?;
         let (is_granted, bytes, seconds) =
-            self.measure(|end, channel, plan| block_on(end.prepare(channel, plan, count)))?;
+            self.measure(|end, channel, plan| block_on(end.prepare(channel, plan, count, is_ahead)))?;
         self.bytes.offline += bytes;
         self.seconds.offline += seconds;
         if is_granted { Ok(()) } else { Err(Refusal::Quota { left: self.queries_left() }.into()) }
@@ -251,7 +160,7 @@ impl Client {
                 encoded.push(levels);
             }
             if self.prepared() < batch.len() {
-                self.prepare_batch(batch.len() - self.prepared())?;
+                self.prepare_batch(batch.len() - self.prepared(), false)?;
             }
             let may_share_core = self.end.terms().stays && self.channel.transport.is_on_one_machine();
             let (revealed, bytes, seconds) = self.measure(|end, channel, plan| {
@@ -357,23 +266,20 @@ fn on_idlest_core<R: Send>(work: impl FnOnce() -> Result<R> + Send) -> Result<R>
     })
 }
 
-fn greeting(address: &str) -> String {
-    format!("in the handshake with {address}")
+/// Adds the models' names to a refusal that calls for one of them.
+fn with_choices(error: anyhow::Error, address: &str, options: &ClientOptions) -> anyhow::Error {
+    const SHOWN: usize = 20;
+    if !matches!(Failure::original(&error), Some(Refusal::UnknownModel | Refusal::UnnamedModel)) {
+        return error;
+    }
+    match Client::list_models(address, options) {
+        Ok(names) if (1..=SHOWN).contains(&names.len()) => {
+            ErrorKind::Mismatch.says(format!("{error}. It has: {}", names.join(", "))).into()
+        }
+        _ => error,
+    }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::Trust;
-
-    #[test]
-    fn only_loopback_goes_unprotected_unasked() {
-        let (near, far) = (["[::1]:7000".parse().unwrap()], ["192.0.2.1:7000".parse().unwrap()]);
-        let tls = ClientTls::new(Trust::Pinned("ab".repeat(32).parse().unwrap()), None).ok();
-        let default = ClientOptions::default;
-        assert!(default().check_protection(&near).is_ok());
-        assert!(default().check_protection(&far).unwrap_err().to_string().contains("--fingerprint"));
-        assert!(ClientOptions { tls, ..default() }.check_protection(&far).is_ok());
-        assert!(ClientOptions { plain_tcp: true, ..default() }.check_protection(&far).is_ok());
-    }
+fn greeting(address: &str) -> String {
+    format!("in the handshake with {address}")
 }

@@ -1,25 +1,56 @@
 //! The server's side of a connection after set-up: it waits for the client's commands, and charges its quota.
 
 use super::TICK;
-use super::admission::Slot;
 use super::host::block_on;
+use super::metrics::Metrics;
 use crate::net::{Socket, is_closed};
+use crate::quota::Reservation;
 use anyhow::{Context, Result, ensure};
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 use ufo_core::Channel;
 use ufo_core::endpoint::{Command, ServerEnd};
 use ufo_io::ErrorKind;
 
-pub struct Follower<'a> {
-    pub channel: &'a mut Channel<Socket>,
-    pub end: ServerEnd<'a>,
-    pub slot: Slot<'a>,
-    pub timeout: Duration,
-    pub stop: &'a AtomicBool,
+/// What has become of a connection's token and model since it began.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Standing {
+    Good,
+    Replaced,
+    Revoked,
 }
 
-impl Follower<'_> {
+/// The server's metrics, and the model that a connection counts for.
+type Meter<'a> = (&'a Metrics, &'a str);
+
+pub struct Follower<'a, 'server> {
+    pub channel: &'a mut Channel<Socket>,
+    pub end: ServerEnd<'a>,
+    pub reservation: &'a mut Reservation<'server>,
+    pub meter: Meter<'a>,
+    pub timeout: Duration,
+    pub standing: &'a dyn Fn() -> Standing,
+    pub is_stopping: &'a dyn Fn() -> bool,
+}
+
+/// Runs one phase, and counts its time and bytes.
+pub fn timed<R>(
+    (metrics, model): Meter,
+    phase: &str,
+    channel: &mut Channel<Socket>,
+    run: impl FnOnce(&mut Channel<Socket>) -> Result<R>,
+) -> Result<R> {
+    let (start, before) = (Instant::now(), channel.bytes());
+    let outcome = run(channel);
+    metrics.phase(
+        (model, phase),
+        outcome.as_ref().err().map(ErrorKind::of),
+        start.elapsed(),
+        channel.bytes() - before,
+    );
+    outcome
+}
+
+impl Follower<'_, '_> {
     /// Returns the number of inferences.
     pub fn run(mut self) -> Result<u64> {
         let terms = self.end.terms();
@@ -31,7 +62,7 @@ impl Follower<'_> {
             match command {
                 None => return Ok(done),
                 Some(Command::Queue) => (),
-                Some(Command::Prepare(_)) if terms.stays && self.is_stopping() => return Ok(done),
+                Some(Command::Prepare(_)) if terms.stays && (self.is_stopping)() => return Ok(done),
                 Some(Command::Prepare(batch)) => self.prepare(batch)?,
                 Some(Command::Infer(batch)) => self.infer(batch)?,
             }
@@ -42,20 +73,24 @@ impl Follower<'_> {
     }
 
     fn prepare(&mut self, batch: usize) -> Result<()> {
-        match self.slot.charge(self.end.prepared() + batch as u64) {
+        match self.reservation.charge(self.end.prepared() + batch as u64)? {
             Err(refusal) if !self.end.terms().needs_consent() => Err(refusal.into()),
-            charged => block_on(self.end.prepare(self.channel, batch, charged.is_ok())),
+            Err(_) => block_on(self.end.prepare(self.channel, batch, false)),
+            Ok(()) => timed(self.meter, "offline", self.channel, |channel| {
+                block_on(self.end.prepare(channel, batch, true))
+            }),
         }
     }
 
     fn infer(&mut self, batch: usize) -> Result<()> {
         self.channel.transport.expect_rounds(true);
-        let outcome = block_on(self.end.infer(self.channel, batch));
+        let outcome =
+            timed(self.meter, "online", self.channel, |channel| block_on(self.end.infer(channel, batch)));
         self.channel.transport.expect_rounds(false);
-        outcome
+        outcome.map(|()| self.meter.0.inferences(self.meter.1, batch as u64))
     }
 
-    /// `None` once a connection that stays has been closed, or idle for too long.
+    /// `None` once a connection that stays has been closed, has been idle for too long, or is out of date.
     fn next_command(&mut self) -> Result<Option<Command>> {
         match self.wait_for_command() {
             Err(error) if self.end.terms().stays && is_closed(&error) => Ok(None),
@@ -69,9 +104,17 @@ impl Follower<'_> {
         let terms = self.end.terms();
         let (start, grace) = (Instant::now(), if terms.stays { TICK } else { self.timeout });
         loop {
-            let limit = terms.patience.min(if self.is_stopping() { grace } else { Duration::MAX });
+            let limit = terms.patience.min(if (self.is_stopping)() { grace } else { Duration::MAX });
             let left = limit.saturating_sub(start.elapsed());
-            if self.channel.transport.has_byte_within(left.min(TICK))? {
+            let has_command = self.channel.transport.has_byte_within(left.min(TICK))?;
+            let standing = (self.standing)();
+            ensure!(standing != Standing::Revoked, ErrorKind::Denied.says("the client's token was revoked"));
+            // Its client will connect again, to the new model and with its new allowance.
+            let is_outdated = standing == Standing::Replaced || self.reservation.is_outdated();
+            if terms.stays && is_outdated && !self.end.has_input_waiting() {
+                return Ok(None);
+            }
+            if has_command {
                 return block_on(self.end.next_command(self.channel)).map(Some);
             }
             if terms.stays && left.is_zero() {
@@ -83,9 +126,5 @@ impl Follower<'_> {
                     .says(format!("the client has been silent for {} s", limit.as_secs_f64()))
             );
         }
-    }
-
-    fn is_stopping(&self) -> bool {
-        self.stop.load(Ordering::Relaxed)
     }
 }

@@ -8,17 +8,9 @@ use std::pin::pin;
 use std::task::{Context, Poll, Waker};
 use ufo_core::kernel::Line;
 use ufo_core::{Memory, Resources};
-use ufo_ir::cost::Costs;
 use ufo_ir::threads::Threads;
 
 pub const RESOURCES: Resources = Resources { threads: Threads::ALL, allocate: HugePages::allocate };
-
-/// How many prepared inferences this party is willing to hold on one connection. It bounds its memory.
-/// The handshake settles on the lesser of the two parties' numbers, so builds need not agree.
-pub fn capacity(costs: &Costs) -> usize {
-    const BUDGET_BYTES: u64 = 160 << 20;
-    (BUDGET_BYTES / costs.held_bytes().max(1)).clamp(1, 64) as usize
-}
 
 /// Runs a step of the core. A socket waits for its peer itself, so the step is never pending.
 pub fn block_on<R>(step: impl Future<Output = R>) -> R {

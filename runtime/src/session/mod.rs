@@ -1,25 +1,38 @@
 //! Connections on this machine's sockets and clock: who is admitted, how long a party waits, and what
 //! happens when a connection is lost. The messages themselves are `ufo_core`'s.
 
-mod admission;
+mod acceptor;
+mod attend;
 mod background;
 mod client;
+mod client_options;
 mod connection;
 mod deviation;
+mod dial;
+mod event;
 mod follow;
 mod host;
 mod listen;
-mod served;
+mod metrics;
+mod model;
+mod monitor;
+mod roster;
 mod server;
+mod server_options;
 mod slots;
 mod stats;
 mod token;
+mod worker;
 
 pub use background::Serving;
-pub use client::{Client, ClientOptions};
+pub use client::Client;
+pub use client_options::ClientOptions;
 pub use connection::Connection;
-pub use listen::{Event, Peer};
-pub use server::{Server, ServerOptions};
+pub use dial::{Dialling, Patience};
+pub use event::{Event, Peer};
+pub use model::Model;
+pub use server::{DEFAULT_NAME, Server};
+pub use server_options::ServerOptions;
 pub use stats::{LayerStats, Stats};
 pub use token::Token;
 

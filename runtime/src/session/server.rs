@@ -1,240 +1,128 @@
-//! The party that owns the weights, on one connection.
+//! The party that owns the weights: all that its connections share.
 
-use super::admission::{Account, Admission, Slot};
-use super::follow::Follower;
-use super::host::{RESOURCES, block_on};
-use super::served::Served;
+use super::metrics::Metrics;
+use super::model::Model;
+use super::roster::Roster;
+use super::server_options::ServerOptions;
 use super::slots::Slots;
-use super::{DEFAULT_TIMEOUT, MAX_INFERENCES, Peer, Token};
-use crate::net::{Credential, ServerTls, Socket, address, is_closed};
-use anyhow::{Context, Result, ensure};
-use std::net::{SocketAddr, TcpStream};
-use std::sync::atomic::AtomicBool;
-use std::time::Duration;
-use ufo_core::endpoint::handshake::{self, Greeting, Request, Terms};
-use ufo_core::endpoint::{Refusal, ServerEnd};
-use ufo_core::{Channel, Model};
-use ufo_io::{ErrorKind, OrKind};
-use ufo_ir::files::PlanId;
-use ufo_ir::{Plan, Weights, verify};
+use super::token::Token;
+use crate::net::ServerTls;
+use crate::quota::{Quota, Usage};
+use anyhow::{Result, ensure};
+use std::net::TcpListener;
+use std::sync::{Mutex, PoisonError, RwLock, RwLockReadGuard};
+use ufo_io::ErrorKind;
+use ufo_ir::{Plan, Weights};
 
-/// For TLS and the greeting together. They take two round trips and a few KB.
-const HANDSHAKE_DEADLINE: Duration = Duration::from_secs(5);
-/// The first byte of a TLS connection.
-const TLS_HANDSHAKE: u8 = 22;
+/// Of a model that was given none.
+pub const DEFAULT_NAME: &str = "model";
 
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct ServerOptions {
-    /// How long to wait for a silent client.
-    pub timeout: Duration,
-    /// How long a client that said it would pause may do so between two steps.
-    pub idle_timeout: Duration,
-    /// With it, every client must use TLS.
-    pub tls: Option<ServerTls>,
-    /// Allows addresses other than loopback without `tls`.
-    pub plain_tcp: bool,
-    /// If there are any, every client must show one.
-    pub tokens: Vec<Token>,
-    /// Connections that run at once, if `max_memory` allows; further ones are refused.
-    pub max_clients: usize,
-    /// How many of them one client may hold; by default three quarters. `max_queries` says what a client is.
-    pub max_per_client: Option<usize>,
-    /// The bytes that all connections may take, by the plan's estimate. By default, 80% of what the
-    /// machine or the process's control group has free.
-    pub max_memory: Option<u64>,
-    /// Inputs per connection.
-    pub max_inputs: u64,
-    /// Inferences per client for the life of this [`Server`]. A client is a token; failing that, a
-    /// certificate's public key; failing that, an IP address. An inference counts once its offline phase
-    /// begins, and a connection counts for at least one.
-    pub max_queries: Option<u64>,
-}
-
-impl Default for ServerOptions {
-    fn default() -> Self {
-        Self {
-            timeout: DEFAULT_TIMEOUT,
-            idle_timeout: Duration::from_secs(600),
-            tls: None,
-            plain_tcp: false,
-            tokens: Vec::new(),
-            max_clients: 16,
-            max_per_client: None,
-            max_memory: None,
-            max_inputs: MAX_INFERENCES,
-            max_queries: None,
-        }
-    }
-}
-
-impl ServerOptions {
-    pub(super) fn check_protection(&self, address: SocketAddr) -> Result<()> {
-        ensure!(
-            self.tls.is_some() || self.plain_tcp || address::is_loopback(&[address]),
-            ErrorKind::Denied.says(format!(
-                "{address} is beyond loopback, so the server's options need `tls` or `plain_tcp`"
-            ))
-        );
-        Ok(())
-    }
-}
-
-/// A model that can be served. Connections share nothing but it and the limits on clients.
+/// Models that can be served. Connections share nothing but them and the limits on clients.
 pub struct Server {
-    /// The plan at each of its lengths, and last the whole plan.
-    lengths: Vec<Served>,
-    weights: Weights,
-    /// At the length that needs most, since any client may ask for it.
-    connection_bytes: u64,
-    pub(super) admission: Admission,
+    roster: RwLock<Roster>,
+    pub(super) slots: Slots,
+    pub(super) quota: Quota,
+    pub(crate) metrics: Metrics,
+    /// Until the server listens.
+    pub(super) monitor: Mutex<Option<TcpListener>>,
+    /// Its tokens and its TLS are those of the start; the roster has today's.
     pub(super) options: ServerOptions,
 }
 
-/// The length that a client asked for, and its place.
-type Admitted<'a> = (&'a Served, Slot<'a>);
-
-/// How a connection ended well.
-pub(super) enum Outcome {
-    /// Without a word, as a balancer's health check does.
-    Silent,
-    Plan,
-    Inferences(u64),
-}
-
 impl Server {
-    /// Proves that the weights cannot overflow the plan's rings.
+    /// For one model, called `model`. Proves that the weights cannot overflow the plan's rings.
     pub fn new(plan: Plan, weights: Weights, options: ServerOptions) -> Result<Self> {
-        verify::plan_and_weights(&plan, &weights)?;
-        let lengths = Served::all(&plan, &weights);
-        let connection_bytes = lengths.iter().map(|served| served.connection_bytes).fold(0, u64::max);
-        let slots =
-            Slots::new(connection_bytes, options.max_clients, options.max_per_client, options.max_memory)
-                .or_kind(ErrorKind::Model)?;
-        let admission = Admission::new(slots, options.max_queries);
-        Ok(Self { lengths, weights, connection_bytes, admission, options })
+        Self::with_models(vec![Model::new(DEFAULT_NAME, plan, weights)?], options)
+    }
+
+    /// For several models on one port, under one memory budget.
+    pub fn with_models(models: Vec<Model>, mut options: ServerOptions) -> Result<Self> {
+        let (tokens, metrics) = (std::mem::take(&mut options.tokens), Metrics::new());
+        let tokens = Some(tokens).filter(|tokens| !tokens.is_empty());
+        let observer = Box::new(metrics.store_observer());
+        let server = Self {
+            roster: RwLock::new(Roster { models: Vec::new(), tokens, tls: options.tls.clone() }),
+            slots: Slots::new(options.max_clients, options.max_per_client, options.max_memory),
+            quota: Quota::new(
+                options.quota_store.clone(),
+                options.max_queries,
+                options.quota_period,
+                observer,
+            ),
+            metrics,
+            monitor: Mutex::default(),
+            options,
+        };
+        for model in models {
+            let is_new = !server.models().contains(&model.name);
+            ensure!(is_new, ErrorKind::Input.says(format!("two models are called {:?}", model.name)));
+            server.set_model(model)?;
+        }
+        Ok(server)
+    }
+
+    /// While it listens, the server also answers `/metrics`, `/healthz` and `/usage` on this port, to anyone.
+    #[must_use]
+    pub fn with_metrics_port(self, listener: TcpListener) -> Self {
+        Self { monitor: Mutex::new(Some(listener)), ..self }
+    }
+
+    /// Adds a model, or replaces the one of its name. Inferences that are running finish on the old one.
+    pub fn set_model(&self, model: Model) -> Result<()> {
+        self.slots.check(model.connection_bytes())?;
+        self.metrics.inferences(&model.name, 0);
+        drop(self.change(|roster| roster.insert(model)));
+        Ok(())
+    }
+
+    /// Says whether there was such a model. Inferences that are running finish.
+    pub fn remove_model(&self, name: &str) -> bool {
+        self.change(|roster| roster.remove(name)).is_some()
+    }
+
+    /// From now on only these tokens are admitted, so an empty list admits no one. A connection with another
+    /// token ends before its next phase.
+    pub fn set_tokens(&self, tokens: Vec<Token>) {
+        self.change(|roster| roster.tokens = Some(tokens));
+    }
+
+    /// For the connections to come.
+    pub fn set_tls(&self, tls: ServerTls) {
+        self.change(|roster| roster.tls = Some(tls));
+    }
+
+    /// The models' names, in order.
+    pub fn models(&self) -> Vec<String> {
+        self.roster().models.iter().map(|model| model.name.clone()).collect()
+    }
+
+    /// What each client has used. It is empty unless there is a quota or a store.
+    pub fn usage(&self) -> Result<Vec<Usage>> {
+        let usage = self.quota.usage()?;
+        Ok(Token::recognize(self.roster().tokens.as_deref().unwrap_or_default(), usage))
+    }
+
+    /// What `/metrics` answers.
+    pub fn metrics(&self) -> String {
+        self.metrics.text()
     }
 
     /// What to tell the operator, if memory allows fewer connections than `max_clients`.
     pub fn memory_note(&self) -> Option<String> {
-        let (slots, megabytes) = (self.admission.slots.all, self.connection_bytes.div_ceil(1_000_000));
-        (slots < self.options.max_clients).then(|| {
+        let bytes = self.roster().models.iter().map(|model| model.connection_bytes()).max()?;
+        let (slots, megabytes) = (self.slots.count(bytes), bytes.div_ceil(1_000_000));
+        (slots < self.slots.most).then(|| {
             format!(
                 "memory allows {slots} connections at once, at up to {megabytes} MB each; see --max-memory"
             )
         })
     }
 
-    /// Serves one client to its end, and returns the number of its inferences.
-    pub fn serve(&self, socket: TcpStream) -> Result<u64> {
-        let mut peer = Peer::new(socket.peer_addr()?);
-        let visit = self.attend(socket, &mut peer, &AtomicBool::new(false))?;
-        Ok(if let Outcome::Inferences(count) = visit { count } else { 0 })
+    pub(super) fn roster(&self) -> RwLockReadGuard<'_, Roster> {
+        self.roster.read().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(super) fn attend(&self, socket: TcpStream, peer: &mut Peer, stop: &AtomicBool) -> Result<Outcome> {
-        self.options.check_protection(peer.address)?;
-        let mut channel = Channel::new(Socket::new(socket, self.options.timeout)?);
-        channel.transport.set_deadline(Some(HANDSHAKE_DEADLINE.min(self.options.timeout)));
-        let first_byte = match channel.transport.peek() {
-            Err(error) if is_closed(&error) => return Ok(Outcome::Silent),
-            other => other.context("in the handshake")?,
-        };
-        let welcome = self.welcome(&mut channel, first_byte == TLS_HANDSHAKE, peer);
-        let (greeting, request, slot) =
-            welcome.inspect_err(|_| channel.transport.linger()).context("in the handshake")?;
-        let Some((served, mut slot)) = slot else {
-            return block_on(handshake::upload(&mut channel, &self.lengths[self.lengths.len() - 1].plan))
-                .map(|()| Outcome::Plan)
-                .context("in sending the plan");
-        };
-        let patience = if request.pauses { self.options.idle_timeout } else { self.options.timeout };
-        let (queries, stays) = (slot.allowance(), request.stays);
-        let inputs = if stays { queries.min(self.max_inputs()) } else { request.inferences };
-        let terms = Terms { patience, inputs, queries, stays, capacity: served.capacity };
-        let agreement = block_on(greeting.accept(&mut channel, terms)).context("in the handshake")?;
-        // Set-up may already send messages that are made from the weights.
-        slot.charge(1)?;
-        let model = Model { plan: &served.plan, weights: Some(&self.weights), kernels: &served.kernels };
-        let end = block_on(ServerEnd::set_up(&mut channel, model, agreement, RESOURCES))?;
-        Follower { channel: &mut channel, end, slot, timeout: self.options.timeout, stop }
-            .run()
-            .map(Outcome::Inferences)
-    }
-
-    /// A client that only wants the plan needs no slot.
-    fn welcome(
-        &self,
-        channel: &mut Channel<Socket>,
-        speaks_tls: bool,
-        peer: &mut Peer,
-    ) -> Result<(Greeting, Request, Option<Admitted<'_>>)> {
-        if let Some(tls) = self.options.tls.as_ref().filter(|_| speaks_tls) {
-            channel.transport.encrypt(tls.connection()?)?;
-        }
-        let greeting =
-            block_on(Greeting::receive(channel)).map_err(|error| match (speaks_tls, &self.options.tls) {
-                (true, None) => {
-                    error.context("the peer tried TLS, which on loopback this server needs --tls for")
-                }
-                _ => error,
-            })?;
-        channel.transport.set_deadline(None);
-        if self.options.tls.is_some() && !speaks_tls {
-            return Err(block_on(handshake::refuse(channel, Refusal::Unencrypted)));
-        }
-        let credential = channel.transport.peer_credential()?;
-        let admitted = greeting.request().and_then(|request| {
-            let account = self.identify(Token(request.token), credential, peer)?;
-            Ok((greeting, request, self.slot(greeting.plan(), request.inferences, account)?))
-        });
-        admitted.map_err(|refusal| block_on(handshake::refuse(channel, refusal)))
-    }
-
-    fn identify(
-        &self,
-        token: Token,
-        credential: Option<Credential>,
-        peer: &mut Peer,
-    ) -> Result<Account, Refusal> {
-        peer.token = token.position(&self.options.tokens);
-        peer.certificate = credential.map(|credential| credential.certificate);
-        match (peer.token, credential) {
-            (Some(token), _) => Ok(Account::Token(token)),
-            (None, _) if !self.options.tokens.is_empty() => Err(Refusal::Token),
-            (None, Some(credential)) => Ok(Account::PublicKey(credential.public_key)),
-            (None, None) => Ok(Account::of_address(peer.address.ip())),
-        }
-    }
-
-    fn slot(
-        &self,
-        plan: Option<PlanId>,
-        inferences: u64,
-        account: Account,
-    ) -> Result<Option<Admitted<'_>>, Refusal> {
-        let (Some(plan), limit) = (plan, self.max_inputs()) else { return Ok(None) };
-        let served = self.lengths.iter().find(|served| served.id == plan).ok_or(Refusal::Plan)?;
-        if !(1..=limit).contains(&inferences) {
-            return Err(Refusal::Inputs { limit });
-        }
-        self.admission.admit(account, inferences).map(|slot| Some((served, slot)))
-    }
-
-    fn max_inputs(&self) -> u64 {
-        self.options.max_inputs.min(MAX_INFERENCES)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn only_loopback_goes_unprotected_unasked() {
-        let (near, anywhere) = ("127.0.0.1:7000".parse().unwrap(), "0.0.0.0:7000".parse().unwrap());
-        assert!(ServerOptions::default().check_protection(near).is_ok());
-        assert!(ServerOptions::default().check_protection(anywhere).is_err());
-        assert!(ServerOptions { plain_tcp: true, ..Default::default() }.check_protection(anywhere).is_ok());
+    fn change<R>(&self, change: impl FnOnce(&mut Roster) -> R) -> R {
+        change(&mut self.roster.write().unwrap_or_else(PoisonError::into_inner))
     }
 }

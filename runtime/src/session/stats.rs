@@ -1,6 +1,7 @@
 //! What a connection cost, as `--stats` writes it.
 
 use serde::Serialize;
+use std::collections::HashMap;
 use ufo_core::endpoint::ClientEnd;
 use ufo_ir::cost::Costs;
 use ufo_ir::{Phases, Plan};
@@ -82,7 +83,7 @@ impl Stats {
         }
     }
 
-    /// With those of an earlier connection under the same plan, at any of its lengths.
+    /// With those of an earlier connection, which may have had another length or another plan.
     pub(super) fn after(mut self, earlier: &Self) -> Self {
         self.inferences += earlier.inferences;
         self.bytes = self.bytes + earlier.bytes;
@@ -90,13 +91,17 @@ impl Stats {
         self.seconds = self.seconds + earlier.seconds;
         self.online_rounds += earlier.online_rounds;
         self.ot_bytes += earlier.ot_bytes;
-        let (same, others): (Vec<_>, Vec<_>) =
-            earlier.layers.iter().partition(|layer| layer.length == self.length);
-        for (layer, earlier) in self.layers.iter_mut().zip(same) {
-            layer.bytes = layer.bytes + earlier.bytes;
-            layer.predicted_bytes = layer.predicted_bytes + earlier.predicted_bytes;
+        let key = |layer: &LayerStats| (layer.length, layer.value.clone(), layer.op, layer.node.clone());
+        let places = HashMap::<_, _>::from_iter(self.layers.iter().map(key).zip(0..));
+        for earlier in &earlier.layers {
+            match places.get(&key(earlier)).and_then(|&place: &usize| self.layers.get_mut(place)) {
+                Some(layer) => {
+                    layer.bytes = layer.bytes + earlier.bytes;
+                    layer.predicted_bytes = layer.predicted_bytes + earlier.predicted_bytes;
+                }
+                None => self.layers.push(earlier.clone()),
+            }
         }
-        self.layers.extend(others.into_iter().cloned());
         self
     }
 }

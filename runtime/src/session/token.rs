@@ -1,10 +1,12 @@
 //! Shared secrets by which a server knows its clients.
 
 use crate::net::read_small_file;
+use crate::quota::{Account, Usage};
 use anyhow::{Context, Result, ensure};
 use std::fmt;
 use std::path::Path;
 use subtle::ConstantTimeEq;
+use ufo_core::endpoint::handshake::hash_token;
 
 /// With hexadecimal digits, 64 bits: beyond guessing at one connection a try.
 const MIN_LENGTH: usize = 16;
@@ -20,7 +22,7 @@ impl Token {
             secret.trim().chars().count() >= MIN_LENGTH,
             "a token needs at least {MIN_LENGTH} characters; `openssl rand -hex 16` makes one"
         );
-        Ok(Self(blake3::derive_key("UFO client token, version 1", secret.trim().as_bytes())))
+        Ok(Self(hash_token(secret)))
     }
 
     /// A token that no one else has.
@@ -30,16 +32,34 @@ impl Token {
 
     /// Reads one token a line. A `#` at the start of a line or after white space begins a comment.
     pub fn load(path: &Path) -> Result<Vec<Self>> {
+        let tokens = Self::load_any(path)?;
+        ensure!(!tokens.is_empty(), "{} holds no token", path.display());
+        Ok(tokens)
+    }
+
+    /// As [`Self::load`], also from a file that has none.
+    pub(crate) fn load_any(path: &Path) -> Result<Vec<Self>> {
         let text = read_small_file(path)?.replace("\r\n", "\n");
         let lines = (1..).zip(text.split(['\n', '\r']).map(without_comment));
-        let tokens: Vec<Self> = lines
+        lines
             .filter(|(_, line)| !line.is_empty())
             .map(|(number, line)| {
                 Self::new(line).with_context(|| format!("{}, line {number}", path.display()))
             })
-            .collect::<Result<_>>()?;
-        ensure!(!tokens.is_empty(), "{} holds no token", path.display());
-        Ok(tokens)
+            .collect()
+    }
+
+    pub(super) fn account(&self) -> Account {
+        Account::of_token(&self.0)
+    }
+
+    /// Says which of the `known` tokens each client has.
+    pub(crate) fn recognize(known: &[Self], mut usage: Vec<Usage>) -> Vec<Usage> {
+        let accounts =
+            known.iter().enumerate().rev().map(|(place, token)| (token.account().to_string(), place + 1));
+        let places = std::collections::HashMap::<_, _>::from_iter(accounts);
+        usage.iter_mut().for_each(|usage| usage.token = places.get(&usage.client).copied());
+        usage
     }
 
     /// Where this is among `known`. Every comparison is made, and each takes constant time.

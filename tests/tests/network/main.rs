@@ -3,7 +3,6 @@
 #![cfg(unix)]
 
 mod access;
-mod balancer;
 mod cheating;
 mod faults;
 mod files;
@@ -12,11 +11,16 @@ mod load;
 #[cfg(target_os = "linux")]
 mod memory;
 mod model;
+mod monitoring;
 mod process;
 mod proxy;
+mod quotas;
+mod service;
 mod staying;
 mod strangers;
 mod traffic;
+mod upgrades;
+mod websocket;
 
 #[allow(dead_code, reason = "its `main` only reads the command line")]
 #[path = "../../../runtime/examples/two_parties.rs"]

@@ -67,6 +67,19 @@ impl Model {
         model
     }
 
+    /// The same inputs and outputs under another plan, with other answers.
+    pub fn upgraded(&self, seed: u64) -> Self {
+        let mut next = Self::convolutional((self.plan.input.dims[0] / 3).isqrt(), seed);
+        next.plan.network = ufo_ir::Network::WAN;
+        next.save_as(next.path("plan.bin"));
+        next
+    }
+
+    pub fn save_as(&self, path: PathBuf) {
+        std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+        self.plan.save(&self.weights, &path).unwrap();
+    }
+
     pub fn path(&self, name: &str) -> PathBuf {
         self.folder.path().join(name)
     }

@@ -18,6 +18,7 @@ pub fn program() -> std::path::PathBuf {
 pub fn command(model: &Model, arguments: &str) -> Command {
     let mut command = Command::new(program());
     command.args(arguments.split_whitespace()).current_dir(model.path("")).env_remove("UFO_TOKEN");
+    command.env_remove("UFO_QUOTA_STORE");
     command
 }
 
@@ -42,6 +43,14 @@ pub fn fails(model: &Model, arguments: &str, parts: &[&str]) {
     mentions(&error, parts);
 }
 
+/// What a call that must succeed prints.
+#[track_caller]
+pub fn prints(model: &Model, arguments: &str) -> String {
+    let output = command(model, arguments).output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap()
+}
+
 /// A child whose stderr is collected. It is killed when dropped.
 pub struct Process {
     child: Child,
@@ -61,8 +70,9 @@ impl Process {
 
     /// A server on a free port, and its address.
     pub fn server(model: &Model, arguments: &str) -> (Self, String) {
-        let server = Self::start(&mut command(model, &format!("plan.bin --listen 127.0.0.1:0 {arguments}")));
-        let address = server.line_after("listening on ");
+        let plan = if arguments.contains("--models") { "" } else { "plan.bin" };
+        let server = Self::start(&mut command(model, &format!("{plan} --listen 127.0.0.1:0 {arguments}")));
+        let address = server.line_after("listening on ").trim_end_matches(['"', '}']).into();
         (server, address)
     }
 
@@ -87,6 +97,14 @@ impl Process {
     pub fn line_after(&self, text: &str) -> String {
         eventually(&format!("the log has {text:?}"), || self.log().contains(text));
         self.log().split_once(text).unwrap().1.lines().next().unwrap().into()
+    }
+
+    /// Sends SIGHUP, and waits until the server has read its files.
+    pub fn reload(&self) {
+        let count = || self.log().matches("reloaded").count();
+        let before = count();
+        self.signal("HUP");
+        eventually("the server has reloaded", || count() > before);
     }
 
     pub fn signal(&self, name: &str) {

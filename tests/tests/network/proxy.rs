@@ -13,6 +13,8 @@ pub enum Link {
     CutAt(u64),
     /// Swallows all that follows, even the end of the connection.
     FrozenAt(u64),
+    /// Waits from there on while a test holds the proxy's `gate`.
+    GatedAt(u64),
     FlipsBitAt(u64),
     /// This position counts only the server's bytes.
     FlipsServersBitAt(usize),
@@ -25,6 +27,7 @@ pub type Recording = [Vec<u8>; 2];
 
 pub struct Proxy {
     pub address: String,
+    pub gate: Arc<Mutex<()>>,
     recording: Arc<Mutex<Recording>>,
     running: JoinHandle<()>,
 }
@@ -34,17 +37,20 @@ impl Proxy {
         let (listener, recording) = (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::default());
         let (address, server, shared) =
             (listener.local_addr().unwrap().to_string(), server.to_owned(), Arc::clone(&recording));
+        let gate = Arc::<Mutex<()>>::default();
+        let barrier = Arc::clone(&gate);
         let running = thread::spawn(move || {
             let ends = [listener.accept().unwrap().0, TcpStream::connect(server).unwrap()];
             thread::scope(|scope| {
                 for from in 0..2 {
-                    let ((sender, chunks), ends, shared) = (mpsc::channel(), &ends, &shared);
+                    let ((sender, chunks), ends, shared, barrier) =
+                        (mpsc::channel(), &ends, &shared, &barrier);
                     scope.spawn(move || collect(&ends[from], &sender));
-                    scope.spawn(move || forward(chunks, (ends, from), link, shared));
+                    scope.spawn(move || forward(chunks, (ends, from), (link, barrier), shared));
                 }
             });
         });
-        Self { address, recording, running }
+        Self { address, gate, recording, running }
     }
 
     pub fn lengths(&self) -> [usize; 2] {
@@ -69,7 +75,7 @@ fn collect(mut socket: &TcpStream, chunks: &mpsc::Sender<Vec<u8>>) {
 fn forward(
     chunks: mpsc::Receiver<Vec<u8>>,
     (ends, from): (&[TcpStream; 2], usize),
-    link: Link,
+    (link, gate): (Link, &Mutex<()>),
     recording: &Mutex<Recording>,
 ) {
     let mut to = &ends[1 - from];
@@ -83,6 +89,7 @@ fn forward(
         let span = position..position + chunk.len() as u64;
         match link {
             Link::CutAt(at) | Link::FrozenAt(at) => chunk.truncate(at.saturating_sub(position) as usize),
+            Link::GatedAt(at) if at < span.end => drop(gate.lock()),
             Link::FlipsBitAt(at) if span.contains(&at) => chunk[(at - position) as usize] ^= 1,
             Link::FlipsServersBitAt(at) if from == 1 && own.contains(&at) => chunk[at - own.start] ^= 2,
             Link::BytesPerSecond(rate) => thread::sleep(Duration::from_secs(chunk.len() as u64) / rate),

@@ -8,7 +8,7 @@ use crate::{eventually, mentions, message, with_a_short_timeout};
 use anyhow::Result;
 use ufo_run::{Connection, Inputs, Tally};
 
-fn open(model: &Model, address: &str, ahead: usize) -> Result<Connection> {
+pub fn open(model: &Model, address: &str, ahead: usize) -> Result<Connection> {
     Connection::open(address, model.plan.clone(), &client(1), ahead)
 }
 
@@ -17,7 +17,7 @@ fn serve_at(model: &Model, address: &str, flags: &str) -> Process {
 }
 
 /// Answers, if they come, must be exact.
-fn ask(model: &Model, connection: &Connection, count: usize) -> Result<()> {
+pub fn ask(model: &Model, connection: &Connection, count: usize) -> Result<()> {
     let rows = model.inputs(count, count as u64);
     let answers = connection.infer(Inputs::of_rows(rows.clone(), &model.plan), &Tally::default())?;
     assert!(answers.rows == Vec::from_iter(rows.iter().map(|row| model.answer(row))));

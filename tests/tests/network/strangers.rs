@@ -20,7 +20,7 @@ pub fn vacant() -> (String, [TcpStream; 2]) {
 }
 
 /// Sends `bytes`, and returns all that comes back.
-fn converse(mut socket: TcpStream, bytes: &[u8]) -> Vec<u8> {
+pub fn converse(mut socket: TcpStream, bytes: &[u8]) -> Vec<u8> {
     let mut response = Vec::new();
     socket.write_all(bytes).and_then(|()| socket.shutdown(Shutdown::Write)).ok();
     socket.read_to_end(&mut response).ok();

@@ -24,7 +24,7 @@ pub struct Engine {
 }
 
 impl Engine {
-    pub(super) fn new(definition: &str) -> Result<Self> {
+    pub fn new(definition: &str) -> Result<Self> {
         let mut whole: Value = serde_json::from_str(definition).context("it is no JSON")?;
         ensure!(whole.is_object(), "it is no JSON object");
         let [normalizer, pre_tokenizer, model, added] =
