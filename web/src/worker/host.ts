@@ -1,0 +1,13 @@
+/** What a browser or Node gives the worker. */
+
+import type { Report } from "../messages.js";
+
+export interface Host {
+  socket(url: string): WebSocket;
+  compile(module: URL): Promise<WebAssembly.Module>;
+  report(report: Report): void;
+}
+
+export function sleep(milliseconds: number): Promise<void> {
+  return new Promise((resolve) => setTimeout(resolve, milliseconds));
+}

@@ -1,0 +1,103 @@
+/** The worker's loop: it answers one request at a time, and prepares in between. */
+
+import { UfoError, failureOf } from "../error.js";
+import type { Reply, Request, Settings } from "../messages.js";
+import type { Input, ModelInfo, Note } from "../types.js";
+import initialize, { type Inputs, type Opened, kernelsAreSound, listModels } from "../wasm/ufo_web_client.js";
+import { Connection } from "./connection.js";
+import { type Reader, decode, read } from "./data.js";
+import type { Host } from "./host.js";
+import type { Row } from "./line.js";
+import { Link } from "./link.js";
+import { Tokenizer } from "./tokenizer.js";
+
+/** After a call, the next offline phase waits this long. So a burst of calls goes first, and the server cannot time the decoding. */
+const QUIET_MS = 100;
+
+export function answering(host: Host): (request: Request) => void {
+  const worker = new Worker(host);
+  return (request) => worker.take(request);
+}
+
+class Worker {
+  #open?: { connection: Connection; reader: Omit<Reader, "plan"> };
+  #turn = Promise.resolve();
+  #waiting = 0;
+
+  constructor(private readonly host: Host) {}
+
+  take(request: Request): void {
+    this.#waiting++;
+    this.#turn = this.#turn.then(async () => {
+      const reply = await this.#answer(request).catch((error: unknown) => ({ failure: failureOf(error) }));
+      this.#waiting--;
+      this.host.report({ type: "reply", ...reply });
+    });
+  }
+
+  async #answer(request: Request): Promise<Omit<Reply, "type">> {
+    if (request.type === "infer") return this.#infer(request.inputs);
+    const memory = await this.#load();
+    if (request.type === "open") return this.#connect(request.settings, memory).then(() => ({}));
+    const link = await Link.open(this.host, request.settings);
+    return { names: await listModels(link, request.settings.token).finally(() => link.close()) };
+  }
+
+  async #load(): Promise<WebAssembly.Memory> {
+    const module = await this.host
+      .compile(new URL("../wasm/ufo_web_client_bg.wasm", import.meta.url))
+      .catch((error: Error) => {
+        throw new UfoError(
+          "other",
+          `the client cannot be loaded (${error.message}); it needs a browser of 2023 or later`,
+        );
+      });
+    const { memory } = await initialize({ module_or_path: module });
+    if (!kernelsAreSound())
+      throw new UfoError("other", "this WebAssembly engine computes AES wrongly; use another browser");
+    return memory;
+  }
+
+  async #connect(settings: Settings, memory: WebAssembly.Memory): Promise<void> {
+    const connection = await Connection.withPlan({ host: this.host, settings, memory });
+    const definition = connection.plan.tokenizer();
+    const tokenizer = definition === undefined ? undefined : await Tokenizer.load(this.host, definition);
+    await connection.open();
+    this.#open = {
+      connection,
+      reader: { info: JSON.parse(connection.plan.describe()) as ModelInfo, settings, tokenizer },
+    };
+    this.#prepareIn(0);
+  }
+
+  async #infer(data: Input[]): Promise<Omit<Reply, "type">> {
+    if (this.#open === undefined) throw new UfoError("other", "the client is not connected");
+    const { connection } = this.#open;
+    const reader = { ...this.#open.reader, plan: connection.plan };
+    const [all, opened]: [Inputs[], Opened[]] = [[], []];
+    try {
+      await read(reader, data, all);
+      const rows = all.flatMap((inputs) => {
+        const [length, notes] = [inputs.length(reader.plan), JSON.parse(inputs.notes()) as Note[]];
+        return Array.from({ length: inputs.count() }, (_, index): Row & { notes: Note[] } => ({
+          inputs,
+          index,
+          length,
+          notes,
+        }));
+      });
+      const failure = await connection.answer(rows, opened).then(() => undefined, failureOf);
+      this.#prepareIn(QUIET_MS);
+      return { answers: opened.map((row, at) => decode(reader, row, rows[at]?.notes ?? [])), failure };
+    } finally {
+      for (const inputs of all) inputs.free();
+    }
+  }
+
+  #prepareIn(milliseconds: number): void {
+    const prepare = async () => {
+      if (this.#waiting === 0 && (await this.#open?.connection.prepareAhead())) this.#prepareIn(0);
+    };
+    setTimeout(() => void (this.#turn = this.#turn.then(prepare)), milliseconds);
+  }
+}
