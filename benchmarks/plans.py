@@ -3,12 +3,10 @@
 import argparse
 import statistics
 from collections.abc import Callable
-from contextlib import nullcontext
 from pathlib import Path
 
 from harness import link, programs
-from harness.deployment import Deployment, Route, Session
-from harness.link import Link
+from harness.deployment import Deployment, Session
 from results.markdown import megabytes, progress, table
 
 COLUMNS: dict[str, Callable[[Session], float]] = {
@@ -32,15 +30,12 @@ def main() -> None:
     add = parser.add_argument
     add("input", type=Path, metavar="DATA", help="one input")
     add("files", type=Path, nargs="+", metavar="PLAN.bin")
-    add("--link", choices=link.NETWORKS)
+    link.add_argument(parser)
     add("--threads", type=programs.positive, default=1, metavar="N", help="per party (default: 1)")
     add("--repetitions", type=programs.positive, default=3, metavar="N", help="default: 3")
     arguments = parser.parse_args()
     with programs.opened(arguments) as tools:
-        route: Route = nullcontext
-        if arguments.link:
-            relay = link.build_relay(tools.scratch)
-            route = Link(relay, *link.NETWORKS[arguments.link]).compensated().route
+        route = link.route(arguments.link, tools.scratch)
         runs: dict[Path, list[Session]] = {plan: [] for plan in arguments.files}
         for plan in arguments.files * arguments.repetitions:
             progress(f"running {plan}")

@@ -1,14 +1,16 @@
 """Builds the shaped loopback link, and measures what it really delivers."""
 
+import argparse
 import socket
 import statistics
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from harness.deployment import Route
 from harness.processes import HERE, listening
 from harness.programs import BenchmarkError, call
 
@@ -82,3 +84,13 @@ def build_relay(folder: Path) -> Path:
     relay = folder / SOURCE.stem
     call("rustc", "-O", "--edition=2024", SOURCE, "-o", relay)
     return relay
+
+
+def add_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--link", choices=NETWORKS, help="default: plain loopback")
+
+
+def route(network: str | None, scratch: Path) -> Route:
+    if network is None:
+        return nullcontext
+    return Link(build_relay(scratch), *NETWORKS[network]).compensated().route

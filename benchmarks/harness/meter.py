@@ -1,4 +1,4 @@
-"""Runs a command, and writes when it ran and its peak memory: meter.py REPORT.json COMMAND...
+"""Runs a command, and writes when it ran and what it used: meter.py REPORT.json COMMAND...
 
 A child inherits its parent's peak memory, so this small process stands between a benchmark and
 what it measures.
@@ -20,7 +20,8 @@ def main() -> int:
     _, status, usage = os.wait4(child, 0)
     end = time.monotonic()
     peak_bytes = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    Path(report).write_text(json.dumps({"start": start, "end": end, "peak_bytes": peak_bytes}))
+    figures = {"peak_bytes": peak_bytes, "cpu_seconds": usage.ru_utime + usage.ru_stime}
+    Path(report).write_text(json.dumps({"start": start, "end": end, **figures}))
     return os.waitstatus_to_exitcode(status)
 
 

@@ -21,6 +21,7 @@ class Usage:
     start: float
     end: float
     peak_bytes: int
+    cpu_seconds: float
 
     @staticmethod
     def read(report: Path) -> "Usage":
@@ -42,10 +43,10 @@ def listening(*command: Argument) -> Iterator[int]:
             process.terminate()
 
 
-def announced_port(process: "subprocess.Popen[str]") -> int:
+def announced_port(process: "subprocess.Popen[str]", after: str = "listening on ") -> int:
     said = ""
     for line in process.stderr or ():
-        if found := re.search(r"listening on 127\.0\.0\.1:(\d+)", line):
+        if found := re.search(rf"{after}127\.0\.0\.1:(\d+)", line):
             return int(found[1])
         said += line
     raise BenchmarkError(f"a server ended before it listened:\n{said}")

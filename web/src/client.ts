@@ -152,7 +152,7 @@ export class Client {
         return this.#onProgress?.(report.progress);
       case "plan":
         // A later worker starts from this plan, and not from whatever the server has by then.
-        this.#settings = { ...this.#settings, plan: report.file };
+        this.#settings = { ...this.#settings, plan: report.file, isResumed: true };
         this.#info = report.info;
         return;
       case "stats":

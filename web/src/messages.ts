@@ -14,6 +14,8 @@ export interface Settings
   planId?: string;
   /** Whether the plan may be replaced by one that reads and answers alike. */
   follows: boolean;
+  /** Whether an earlier worker of this client was connected. */
+  isResumed: boolean;
 }
 
 export type Request =

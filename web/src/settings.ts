@@ -32,6 +32,7 @@ export async function settingsOf(address: string, options: Options): Promise<Set
       plan instanceof Blob ? new Uint8Array(await plan.arrayBuffer()) : plan instanceof Uint8Array ? plan : undefined,
     planId: isFile ? undefined : plan,
     follows: plan === undefined,
+    isResumed: false,
   };
 }
 

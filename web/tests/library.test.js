@@ -133,11 +133,12 @@ test("a client outlives a cancellation, a restart and an upgrade, unless it pinn
   await isRight();
 
   onProgress = () => first.kill("SIGKILL");
-  await assert.rejects(client.infer(new Uint8Array(50 * 784)), { kind: "disconnected" });
+  const interrupted = isRight();
+  await once(first, "exit");
   const second = await serve("changing.bin", "--listen", first.address);
-  await isRight();
+  await interrupted;
 
-  compile("changing.bin", ...digits, "--reveal", "output", "--network", "wan");
+  compile("changing.bin", ...digits, "--network", "wan");
   await second.reload();
   await isRight();
   assert.notEqual(client.planId, pinned.planId);

@@ -10,6 +10,11 @@ use ufo_io::{InputFormat, Pixels, extremes};
 /// Inputs whose largest value is this many times off from the expected one are on another scale.
 const FAR: f32 = 7.0;
 
+/// It needs no saying once labels have borne it out.
+pub fn assumption() -> Note {
+    Note::info("pixels are scaled to 0..1; if training normalized them, give --mean and --std")
+}
+
 pub fn remark(graph: &Graph, samples: &Samples, options: &Options) -> Option<Note> {
     let (format, data) = (&graph.input, samples.data.as_ref().map(|(data, _)| data));
     if format.pixels == Pixels::Unit && options.mean.iter().any(|mean| *mean > 1.0) {
@@ -58,9 +63,7 @@ pub fn remark(graph: &Graph, samples: &Samples, options: &Options) -> Option<Not
             "the uint8 values are taken as pixels and divided by 255, but the input's shape shows no picture; give \
              --pixels unit if that is right, and --pixels raw if the model takes them as they are",
         )),
-        (Pixels::Unit, Expects::Unknown) if are_pixels => data.map(|_| {
-            Note::info("pixels are scaled to 0..1; if training normalized them, give --mean and --std")
-        }),
+        (Pixels::Unit, Expects::Unknown) if are_pixels => data.map(|_| assumption()),
         (Pixels::Unit, Expects::Unknown)
             if format.units.is_empty() && !InputFormat::fits_plain_pixels(samples.range) =>
         {

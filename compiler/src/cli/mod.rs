@@ -12,6 +12,7 @@ pub use ufo_io::tokens::MAX_LENGTH;
 
 use crate::Plan;
 use crate::measure::remarks;
+use crate::search::HELD;
 use anyhow::{Context, Result};
 use arguments::{Arguments, Command};
 use clap::CommandFactory;
@@ -75,10 +76,14 @@ fn compile(arguments: &Arguments, model: &Path) -> Result<String> {
         call.run(model.into())
     })?;
     let place = place.context("the plan was not saved")?;
-    tell(compiled.report.notes_with_levels());
+    let notes = compiled.report.notes_with_levels().iter().cloned();
+    let (method, notes): (Vec<_>, Vec<_>) =
+        notes.partition(|note| !note.is_warning() && note.text.contains(HELD));
+    tell(&notes);
     tell(place.note().as_slice());
     let (public, secret) = (arguments.output.display(), place.weights.display());
-    Ok(format!("{}wrote {public} (public) and {secret} (the server's secret)\n", summary(&compiled)))
+    let method = String::from_iter(method.iter().map(|note| tables::wrapped(&note.text)));
+    Ok(format!("{}{method}wrote {public} (public) and {secret} (the server's secret)\n", summary(&compiled)))
 }
 
 fn tell(notes: &[Note]) {

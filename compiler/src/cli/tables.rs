@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use ufo_ir::cost::Costs;
 use ufo_ir::program::Op;
 
+const WIDTH: usize = 100;
 const NAME_WIDTH: usize = 34;
 
 /// A name's end tells layers apart, so a long one loses its start.
@@ -32,7 +33,33 @@ pub fn summary(Compiled { plan, report, .. }: &Compiled) -> String {
         let measured = at_length.map_or(&report.accuracy, |at| &at.accuracy);
         measured.as_ref().map_or(String::new(), |measured| accuracy(measured, "held-out inputs"))
     };
-    layers(plan) + &at_each_length(plan, |plan| costs(plan) + &measured(plan))
+    headline(plan, report.accuracy.as_ref())
+        + &layers(plan)
+        + &at_each_length(plan, |plan| costs(plan) + &measured(plan))
+}
+
+fn headline(plan: &Plan, accuracy: Option<&Accuracy>) -> String {
+    let costs = Costs::of(plan);
+    let (bytes, seconds) = (megabytes(costs.bytes(1).total()), costs.seconds(plan.network).total());
+    let at = plan.input.length().map_or(String::new(), |length| format!(" at {length} tokens"));
+    let first = accuracy.and_then(|accuracy| accuracy.figures().into_iter().next());
+    let measured = first.map(|(name, figure)| wrapped(&format!("On held-out inputs: {name} {figure}.")));
+    format!(
+        "A first inference{at} sends {bytes:.2} MB and takes about {seconds:.2} s.\n{}\n",
+        measured.unwrap_or_default()
+    )
+}
+
+/// As lines that fit the tables' width.
+pub fn wrapped(text: &str) -> String {
+    let mut lines = vec![String::new()];
+    for word in text.split(' ') {
+        match lines.last_mut() {
+            Some(line) if line.len() + word.len() < WIDTH => *line += &format!("{word} "),
+            _ => lines.push(format!("{word} ")),
+        }
+    }
+    lines.iter().map(|line| format!("{}\n", line.trim_end())).collect()
 }
 
 /// The `text` of a plan; for one that takes tokens, at each length from the longest on.
@@ -102,17 +129,9 @@ pub fn costs(plan: &Plan) -> String {
 pub fn accuracy(accuracy: &Accuracy, inputs: &str) -> String {
     let figures = accuracy.figures();
     let width = figures.iter().map(|(name, _)| name.chars().count()).max().unwrap_or(0);
-    let rows = String::from_iter(figures.iter().map(|(name, figure)| {
-        format!(
-            "  {name:<width$}  {figure}
-"
-        )
-    }));
-    format!(
-        "on {} {inputs}, with 90% intervals:
-{rows}",
-        accuracy.samples
-    )
+    let rows =
+        String::from_iter(figures.iter().map(|(name, figure)| format!("  {name:<width$}  {figure}\n")));
+    format!("on {} {inputs}, with 90% intervals:\n{rows}", accuracy.samples)
 }
 
 pub fn layer_errors(layers: &[LayerError]) -> String {

@@ -137,6 +137,11 @@ fn input_error(plan: &Plan, mut row: Vec<f32>) -> Result<f64> {
     Ok(100.0 * f64::from(error / row.iter().map(|x| x * x).sum::<f32>().max(f32::MIN_POSITIVE)).sqrt())
 }
 
+/// Whether the float model gets nearly all labels right.
+pub fn is_near_perfect(accuracy: &Accuracy) -> bool {
+    accuracy.float_top1.is_some_and(|top1| top1 >= NEAR_PERFECT)
+}
+
 /// On a plan's `accuracy` for the held-out inputs.
 pub fn on_held_out(job: Job, plan: &Plan, weights: &Weights, accuracy: &Accuracy) -> Result<Vec<Note>> {
     let mut remarks = Vec::from_iter(at_chance(accuracy, plan));
@@ -147,8 +152,9 @@ pub fn on_held_out(job: Job, plan: &Plan, weights: &Weights, accuracy: &Accuracy
             culprit.with_advice(more_bits(job))
         )));
     }
-    if let Some(top1) = accuracy.float_top1.filter(|&top1| top1 >= NEAR_PERFECT && job.task == Task::Classes)
-    {
+    // Nobody would rely on a drop that is measured more roughly.
+    let is_relied_on = job.task == Task::Classes && 2.0 * accuracy.drop_error <= job.mode.tolerance();
+    if let Some(top1) = accuracy.float_top1.filter(|_| is_near_perfect(accuracy) && is_relied_on) {
         remarks.push(Note::info(format!(
             "the float model gets {top1:.1}% of the held-out inputs right, so they look like its training data, on \
              which a drop seems smaller; validation data judges better"

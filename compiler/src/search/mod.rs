@@ -17,6 +17,7 @@ mod table_price;
 mod tolerance;
 
 pub use layer_options::LayerOptions;
+pub use standard::HELD;
 
 use crate::measure::compare::Accuracy;
 use crate::quantize::widths::Width;

@@ -7,6 +7,8 @@
 use crate::measure::compare::{Accuracy, Figure, Kind, Measure, OutputAccuracy};
 use crate::measure::limits::Limit;
 
+/// Marks the note that says what a plan was held to. The program shows that one among its results.
+pub const HELD: &str = "the search held";
 /// One-sided, for 90% confidence.
 const Z_SCORE: f64 = 1.2816;
 /// A drop is certain on one side of the tolerance once it is this many standard errors from it.
@@ -128,10 +130,10 @@ impl Standard {
                 }
             }
         }
-        let held = format!("the search held {} on {inputs} held-out inputs", limits.join(", "));
+        let held = format!("{HELD} {} on {inputs} held-out inputs", limits.join(", "));
         match accuracy.top1 {
             _ if self.shows_drop(accuracy) => format!(
-                "on {inputs} held-out inputs the search held the drop in top-1 to {tolerance} points, with 90% confidence"
+                "on {inputs} held-out inputs {HELD} the drop in top-1 to {tolerance} points, with 90% confidence"
             ),
             _ if accuracy.outputs[0].kind != Kind::Classes => held,
             Some(_) => format!("{held}, which are too few to show a drop of {tolerance} points"),

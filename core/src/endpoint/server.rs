@@ -63,6 +63,7 @@ impl<'a> ServerEnd<'a> {
         if self.terms.needs_consent() {
             channel.exchange(&[consent.into()], &mut []).await?;
         }
+        self.has_input_waiting &= consent;
         if consent { self.party.prepare(channel, self.model, batch).await } else { Ok(()) }
     }
 

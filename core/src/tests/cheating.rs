@@ -37,7 +37,7 @@ fn server_bytes(fixture: &Fixture) -> (usize, usize) {
     let count = move |at, byte| (counter.set(at + 1), byte).1;
     let client = async |channel: &mut Channel| {
         let mut end = fixture.connect(channel, 1, CAPACITY).await?;
-        end.prepare(channel, &fixture.plan, 1).await?;
+        end.prepare(channel, &fixture.plan, 1, false).await?;
         let offline = sent.get();
         end.infer(channel, &fixture.plan, fixture.inputs(1, 0)).await.map(|_| offline)
     };

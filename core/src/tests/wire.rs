@@ -34,7 +34,7 @@ fn the_lesser_capacity_holds_for_both() {
     for (offered, agreed) in [(1, 1), (CAPACITY + 5, CAPACITY)] {
         let client = async |channel: &mut _| {
             let mut end = fixture.connect(channel, agreed, offered).await?;
-            end.prepare(channel, &fixture.plan, agreed).await?;
+            end.prepare(channel, &fixture.plan, agreed, false).await?;
             end.infer(channel, &fixture.plan, fixture.inputs(agreed, 0)).await.map(|_| end.terms())
         };
         let outcome = converse(honest(), client, async |channel| fixture.serve(channel).await);

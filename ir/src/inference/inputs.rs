@@ -121,9 +121,7 @@ impl Inputs {
         Self { data, allows_missing: false, notes: Vec::new(), listed_notes: Vec::new(), tokenizing: None }
     }
 
-    /// The integers that a row is sent as, and how many of its values were clamped.
-    #[doc(hidden)]
-    pub fn encode(&self, plan: &Plan, index: usize) -> Result<(Vec<i64>, usize)> {
+    pub(super) fn encode(&self, plan: &Plan, index: usize) -> Result<(Vec<i64>, usize)> {
         let row = self.row(index)?;
         if self.allows_missing { plan.encode_allowing_missing(&row) } else { plan.encode(&row) }
     }

@@ -6,7 +6,7 @@ use super::identity::Credential;
 use super::spin::Spin;
 use super::stream::{self, Encrypted, Stream};
 use super::websocket::WebSocket;
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use mio::{Events, Interest, Poll, Token};
 use std::io::ErrorKind;
 use std::net::Shutdown;
@@ -117,6 +117,7 @@ impl Socket {
         let mut heard = Instant::now();
         loop {
             self.abort.iter().try_for_each(Abort::check)?;
+            self.until_deadline()?;
             match self.attempt(outgoing, incoming)? {
                 stream::Progress { written: 0, read: 0, alive: true } => heard = Instant::now(),
                 stream::Progress { written: 0, read: 0, .. } if self.spin.turn(heard) => {}
@@ -164,19 +165,21 @@ impl Socket {
 
     /// Sleeps until the socket may be ready, unless the peer's time is up.
     fn wait(&mut self, heard: Instant) -> Result<()> {
-        let (start, span) = self.deadline.unwrap_or((heard, self.timeout));
-        let seconds = span.as_secs_f64();
         self.abort.iter().try_for_each(Abort::check)?;
-        match span.checked_sub(start.elapsed()) {
-            Some(left) if self.abort.is_some() => self.sleep(left.min(Abort::INTERVAL)),
-            Some(left) => self.sleep(left),
-            None if self.deadline.is_some() => {
-                bail!(Disconnected.says(format!("the peer did not introduce itself within {seconds} s")))
-            }
-            None => bail!(Disconnected.says(format!(
+        let (in_all, seconds) = (self.until_deadline()?, self.timeout.as_secs_f64());
+        let Some(left) = self.timeout.checked_sub(heard.elapsed()) else {
+            bail!(Disconnected.says(format!(
                 "the peer has been silent for {seconds} s; if it is only slow, raise --timeout"
-            ))),
-        }
+            )))
+        };
+        self.sleep(left.min(in_all).min(if self.abort.is_some() { Abort::INTERVAL } else { left }))
+    }
+
+    fn until_deadline(&self) -> Result<Duration> {
+        let Some((start, span)) = self.deadline else { return Ok(Duration::MAX) };
+        span.checked_sub(start.elapsed()).with_context(|| {
+            Disconnected.says(format!("the peer did not introduce itself within {} s", span.as_secs_f64()))
+        })
     }
 
     fn sleep(&mut self, span: Duration) -> Result<()> {

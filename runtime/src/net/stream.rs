@@ -90,7 +90,7 @@ impl Encrypted {
             self.sealed = self.connection.writer().write(outgoing)?;
         }
         progress.alive = self.flush(socket)?;
-        if !self.connection.wants_write() {
+        if !self.connection.wants_write() && !outgoing.is_empty() {
             progress.written = std::mem::take(&mut self.sealed);
         }
         progress.read = self.take_plaintext(incoming)?;

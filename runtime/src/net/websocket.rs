@@ -3,23 +3,21 @@
 use super::stream::{Closed, Progress, Stream};
 use anyhow::{Result, bail, ensure};
 use std::io::{self, Read, Write};
-use std::time::Instant;
 use tungstenite::protocol::{Role, WebSocketConfig, WebSocketContext};
 use tungstenite::{Bytes, Error, Message};
 use ufo_io::ErrorKind::Mismatch;
 
 /// What this side puts into one message. It takes four times as much.
 const MESSAGE_BYTES: usize = 256 << 10;
-/// Pings and empty messages, beyond one a second. They must not keep a thread busy.
-const MAX_IDLE_FRAMES: u64 = 64;
+/// The most that may arrive between two messages that hold anything. Pings and empty frames must not keep a thread busy.
+const MAX_GAP_BYTES: usize = 16 * MESSAGE_BYTES;
 
 pub struct WebSocket {
     context: WebSocketContext,
     /// Bytes whose message is not all on the socket yet. They do not count as written.
     framed: usize,
     unread: Bytes,
-    idle_frames: u64,
-    start: Instant,
+    gap: usize,
 }
 
 impl WebSocket {
@@ -28,12 +26,12 @@ impl WebSocket {
         let most = Some(4 * MESSAGE_BYTES);
         let config = WebSocketConfig::default().max_message_size(most).max_frame_size(most);
         let context = WebSocketContext::new(Role::Server, Some(config));
-        Self { context, framed: 0, unread: Bytes::new(), idle_frames: 0, start: Instant::now() }
+        Self { context, framed: 0, unread: Bytes::new(), gap: 0 }
     }
 
     /// Until it is reported written, `outgoing` must be offered again unchanged.
     pub fn attempt(&mut self, stream: &mut Stream, outgoing: &[u8], incoming: &mut [u8]) -> Result<Progress> {
-        let (mut progress, mut io) = (Progress::default(), Io { stream, alive: false });
+        let (mut progress, mut io) = (Progress::default(), Io { stream, alive: false, gap: self.gap });
         if self.framed == 0 && !outgoing.is_empty() {
             self.framed = outgoing.len().min(MESSAGE_BYTES);
             let message = Message::Binary(Bytes::copy_from_slice(&outgoing[..self.framed]));
@@ -48,27 +46,26 @@ impl WebSocket {
             progress.read = incoming.len().min(self.unread.len());
             incoming[..progress.read].copy_from_slice(&self.unread.split_to(progress.read));
         }
+        self.gap = io.gap;
         Ok(Progress { alive: io.alive, ..progress })
     }
 
     /// Says goodbye, if the socket has room for that.
     pub fn close(&mut self, stream: &mut Stream) {
-        self.context.close(&mut Io { stream, alive: false }, None).ok();
+        self.context.close(&mut Io { stream, alive: false, gap: 0 }, None).ok();
     }
 
     fn receive(&mut self, io: &mut Io) -> Result<()> {
         while self.unread.is_empty() {
             match unless_blocked(self.context.read(io))? {
                 None => break,
-                Some(Message::Binary(bytes)) if !bytes.is_empty() => self.unread = bytes,
+                Some(Message::Binary(bytes)) if !bytes.is_empty() => (self.unread, io.gap) = (bytes, 0),
                 Some(Message::Close(_)) => return Err(Closed(None).into()),
                 Some(Message::Text(_)) => {
                     bail!(Mismatch.says("the peer sent text, so it is not a UFO client"))
                 }
-                Some(_) => self.idle_frames += 1,
+                Some(_) => (),
             }
-            let allowed = MAX_IDLE_FRAMES + self.start.elapsed().as_secs();
-            ensure!(self.idle_frames <= allowed, Mismatch.says("the peer sends too many empty messages"));
         }
         Ok(())
     }
@@ -90,28 +87,34 @@ fn unless_blocked<T>(result: Result<T, Error>) -> Result<Option<T>> {
 struct Io<'a> {
     stream: &'a mut Stream,
     alive: bool,
+    gap: usize,
 }
 
 impl Io<'_> {
-    fn attempt(&mut self, outgoing: &[u8], incoming: &mut [u8]) -> io::Result<usize> {
-        let progress =
-            self.stream.attempt(outgoing, incoming).map_err(|error| io::Error::other(Failed(error)))?;
-        self.alive |= progress.alive;
-        Some(progress.written + progress.read)
-            .filter(|&moved| moved > 0)
-            .ok_or(io::ErrorKind::WouldBlock.into())
+    fn attempt(&mut self, outgoing: &[u8], incoming: &mut [u8]) -> Result<Progress> {
+        let progress = self.stream.attempt(outgoing, incoming)?;
+        (self.alive, self.gap) = (self.alive || progress.alive, self.gap + progress.read);
+        ensure!(self.gap <= MAX_GAP_BYTES, Mismatch.says("the peer sends too many empty frames"));
+        Ok(progress)
+    }
+}
+
+fn moved(count: Result<usize>) -> io::Result<usize> {
+    match count {
+        Ok(0) => Err(io::ErrorKind::WouldBlock.into()),
+        count => count.map_err(|error| io::Error::other(Failed(error))),
     }
 }
 
 impl Read for Io<'_> {
     fn read(&mut self, incoming: &mut [u8]) -> io::Result<usize> {
-        self.attempt(&[], incoming)
+        moved(self.attempt(&[], incoming).map(|progress| progress.read))
     }
 }
 
 impl Write for Io<'_> {
     fn write(&mut self, outgoing: &[u8]) -> io::Result<usize> {
-        self.attempt(outgoing, &mut [])
+        moved(self.attempt(outgoing, &mut []).map(|progress| progress.written))
     }
 
     fn flush(&mut self) -> io::Result<()> {

@@ -59,10 +59,15 @@ pub fn check(
         format!("{}://{host}", origin.scheme).parse().is_ok_and(|own: Origin| own == *origin)
     };
     match page {
-        Some(page) if !origin.as_ref().is_some_and(is_own) => Err(format!(
-            "pages from {} may not connect; if they should, give that site to --allow-origin",
-            quoted(&page)
-        )),
+        // Anyone on the path can forge a page that came without TLS.
+        Some(page)
+            if !origin.filter(|origin| !has_tls || origin.scheme == "https").as_ref().is_some_and(is_own) =>
+        {
+            Err(format!(
+                "pages from {} may not connect; if they should, give that site to --allow-origin",
+                quoted(&page)
+            ))
+        }
         _ => Ok(()),
     }
 }
@@ -126,6 +131,7 @@ mod tests {
         }
         assert!(admits("a.example", None, &["https://a.example"], false));
         assert!(admits("a.example:7000", Some("https://a.example:7000"), &[], true));
+        assert!(!admits("a.example", Some("http://a.example"), &[], true));
     }
 
     #[test]

@@ -8,6 +8,7 @@ mod lattice;
 mod layering;
 mod masks;
 mod measures;
+mod mobile;
 mod modern;
 mod operators;
 mod overflow;

@@ -35,6 +35,11 @@ fn the_first_command_classifies_its_picture() {
     let in_folder = |step: &str| step.trim_end_matches("&&").replace("models/", "").replace("target/", "");
     let printed: Vec<String> = steps.map(|step| folder.succeed(&in_folder(step))).collect();
     assert!(printed.len() == 2 && printed[1].starts_with("seven.png: seven "), "{printed:?}");
+    assert!(printed[0].starts_with("A first inference sends"), "{}", printed[0]);
+    first
+        .iter()
+        .filter_map(|line| line.strip_prefix("target/release/"))
+        .for_each(|step| assert_eq!(folder.remarks(&in_folder(step)), ""));
 }
 
 #[test]

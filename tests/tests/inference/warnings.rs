@@ -67,8 +67,9 @@ fn doubtful_data_gets_a_warning() {
 fn a_forgotten_or_wrong_normalization_is_pointed_out() {
     let folder = Folder::new();
     let sound = folder.remarks(FIXED) + &folder.remarks("ufo-run plan.bin --clear --input seven.png");
-    assert!(sound.lines().count() == 2 && sound.contains("look like its training data"), "{sound}");
-    assert!(sound.starts_with("note: pixels are scaled to 0..1"), "{sound}");
+    assert_eq!(sound, "", "the labels bear the normalization out");
+    let unlabelled = folder.remarks("ufoc digits.onnx -o other.bin --calib seven.png --act-bits 6");
+    assert!(unlabelled.contains("note: pixels are scaled to 0..1"), "{unlabelled}");
     let unscaled = folder.remarks(&format!("{FIXED} --mean 33 --std 78"));
     assert!(
         unscaled.contains("divide both by 255") && unscaled.contains("even the float model"),

@@ -77,14 +77,14 @@ fn a_page_is_served_from_its_folder_alone() {
 }
 
 #[test]
-fn pings_and_huge_messages_end_the_connection() {
+fn empty_frames_and_huge_messages_end_the_connection() {
     let model = Model::small();
     let (server, address) = Process::server(&model, "");
     let connect =
         || tungstenite::client(format!("ws://{address}/"), TcpStream::connect(&address).unwrap()).unwrap().0;
-    let (mut pinging, mut huge) = (connect(), connect());
-    (0..1000).try_for_each(|_| pinging.send(Message::Ping(Default::default()))).ok();
-    huge.send(Message::binary(vec![0; 2 << 20])).ok();
-    server.line_after("too many empty messages");
+    let [begun, continued] = [2, 0].map(|kind| [kind, 0x80, 0, 0, 0, 0]);
+    connect().get_mut().write_all(&[&begun[..], &continued.repeat(1 << 20)].concat()).ok();
+    server.line_after("too many empty frames");
+    connect().send(Message::binary(vec![0; 2 << 20])).ok();
     server.line_after("Message too long");
 }

@@ -68,7 +68,7 @@ function ask(input: Input): void {
     if (client === undefined) return;
     const started = performance.now();
     setBusy(true);
-    showStatus("Reading your input…", true);
+    showStatus("Working…", true);
     try {
       show(client, await client.infer(input, { signal }), input, (performance.now() - started) / 1000);
       showStatus("Ready.");

@@ -3,9 +3,9 @@
 import { UfoError, failureOf, kindOf } from "../error.js";
 import type { ModelInfo } from "../types.js";
 import { type Opened, Plan, downloadPlan } from "../wasm/ufo_web_client.js";
-import { sleep } from "./host.js";
 import { Line, type Row, type Surroundings } from "./line.js";
-import { Link } from "./link.js";
+import { Link, Unreachable } from "./link.js";
+import { sleep } from "./time.js";
 
 /** Connections that one batch may lose. */
 const ATTEMPTS = 3;
@@ -31,7 +31,7 @@ export class Connection {
   }
 
   async open(): Promise<void> {
-    await this.#watched(async () => (this.#line = await this.#dial(undefined, false)));
+    await this.#watched(async () => (this.#line = await this.#dial(undefined, this.around.settings.isResumed)));
   }
 
   /** Runs one offline phase if fewer are ready than were asked for, and says whether it did. */
@@ -58,7 +58,7 @@ export class Connection {
       } catch (error) {
         if (kindOf(error) === "quota" || kindOf(error) === "input") throw error;
         this.#hangUp();
-        if (kindOf(error) !== "disconnected" || attempts++ === ATTEMPTS) throw error;
+        if (kindOf(error) !== "disconnected" || error instanceof Unreachable || attempts++ === ATTEMPTS) throw error;
         await sleep(RETRY_MS);
       }
     }
@@ -74,7 +74,8 @@ export class Connection {
     return line.infer(other < 0 ? batch : batch.slice(0, other));
   }
 
-  async #dial(length: number | undefined, waitsIfBusy: boolean): Promise<Line> {
+  /** A client that has had a connection `waits` for a server that is busy or absent. */
+  async #dial(length: number | undefined, waits: boolean): Promise<Line> {
     const { follows, timeout } = this.around.settings;
     const deadline = performance.now() + 1000 * timeout;
     for (let refusals = 0; ;) {
@@ -88,7 +89,7 @@ export class Connection {
           // gets past any order in which it takes them.
           if (Number.isInteger(Math.log2(++refusals))) await this.#follow();
           else await sleep(RETRY_MS);
-        } else if (kindOf(error) === "busy" && waitsIfBusy && hasTime) {
+        } else if ((kindOf(error) === "busy" || error instanceof Unreachable) && waits && hasTime) {
           await sleep(RETRY_MS);
         } else {
           throw error;

@@ -5,10 +5,14 @@ import type { Settings } from "../messages.js";
 import type { Answer, Input, ModelInfo, Note, NumberArray } from "../types.js";
 import { Inputs, type Opened, type Plan, Texts } from "../wasm/ufo_web_client.js";
 import { fromNpy, isNumberArray, toNpy } from "./npy.js";
-import { type Tokenizer, inCoarseTime } from "./tokenizer.js";
+import { inCoarseTime } from "./time.js";
+import type { Tokenizer } from "./tokenizer.js";
 
 /** The module's addresses have 32 bits. */
 const MAX_FILE_BYTES = 512 << 20;
+
+/** Far more than any tokenizer that a plan may have takes for a few sentences. */
+const TOKENIZING_MS = 250;
 
 export interface Reader {
   plan: Plan;
@@ -46,11 +50,13 @@ function textsOf(input: unknown): string[] | undefined {
 async function readTexts({ plan, settings, tokenizer }: Reader, rows: string[][]): Promise<Inputs> {
   if (tokenizer === undefined)
     throw new UfoError("input", "the plan has no tokenizer, so it takes no text; give a file or a typed array");
-  return inCoarseTime(() => {
+  const [inputs, pause] = inCoarseTime(TOKENIZING_MS, () => {
     const texts = new Texts();
     for (const row of rows) texts.add(plan, tokenizer.ids(row), row[0]?.trim() === "");
     return texts.finish(plan, settings.length === "shortest");
   });
+  await pause;
+  return inputs;
 }
 
 async function readFile({ plan, info, settings }: Reader, file: Blob): Promise<Inputs> {
@@ -75,8 +81,9 @@ function readArray({ plan, info, settings }: Reader, array: NumberArray): Inputs
     throw new UfoError("input", `the array has ${array.length} elements, but a row of the model has ${size}`);
   }
   const [only, ...others] = info.inputs;
-  if (only === undefined || others.length > 0)
-    return Inputs.ofRows(plan, Float32Array.from(array as ArrayLike<number>, Number));
+  if (only === undefined || others.length > 0) {
+    return Inputs.ofRows(plan, Float32Array.from(array as ArrayLike<number>, Number), settings.allowMissing);
+  }
   return Inputs.ofFile(plan, toNpy(array, [array.length / size, ...only.shape]), false, settings.allowMissing);
 }
 

@@ -7,7 +7,3 @@ export interface Host {
   compile(module: URL): Promise<WebAssembly.Module>;
   report(report: Report): void;
 }
-
-export function sleep(milliseconds: number): Promise<void> {
-  return new Promise((resolve) => setTimeout(resolve, milliseconds));
-}

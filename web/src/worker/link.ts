@@ -11,6 +11,8 @@ const BUFFERED_BYTES = 4 << 20;
 const LONGEST_RUN_MS = 20;
 const POLL_MS = 4;
 
+export class Unreachable extends UfoError {}
+
 export class Link {
   /** In both directions. */
   bytes = 0;
@@ -43,7 +45,7 @@ export class Link {
     const advice =
       "check that the server runs, that its certificate is trusted, and that its --allow-origin names this site";
     const failure = (cause: string) =>
-      new UfoError("disconnected", `cannot connect to ${settings.url} (${cause}); ${advice}`);
+      new Unreachable("disconnected", `cannot connect to ${settings.url} (${cause}); ${advice}`);
     let link: Link;
     try {
       link = new Link(host.socket(settings.url), settings);

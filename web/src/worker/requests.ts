@@ -9,9 +9,10 @@ import { type Reader, decode, read } from "./data.js";
 import type { Host } from "./host.js";
 import type { Row } from "./line.js";
 import { Link } from "./link.js";
+import { inCoarseTime } from "./time.js";
 import { Tokenizer } from "./tokenizer.js";
 
-/** After a call, the next offline phase waits this long. So a burst of calls goes first, and the server cannot time the decoding. */
+/** After a call, nothing is sent for this long. So the server cannot time the decoding, and a next call goes before an offline phase. */
 const QUIET_MS = 100;
 
 export function answering(host: Host): (request: Request) => void {
@@ -23,6 +24,7 @@ class Worker {
   #open?: { connection: Connection; reader: Omit<Reader, "plan"> };
   #turn = Promise.resolve();
   #waiting = 0;
+  #quiet = Promise.resolve();
 
   constructor(private readonly host: Host) {}
 
@@ -67,7 +69,7 @@ class Worker {
       connection,
       reader: { info: JSON.parse(connection.plan.describe()) as ModelInfo, settings, tokenizer },
     };
-    this.#prepareIn(0);
+    this.#prepareSoon();
   }
 
   async #infer(data: Input[]): Promise<Omit<Reply, "type">> {
@@ -86,18 +88,23 @@ class Worker {
           notes,
         }));
       });
+      await this.#quiet;
       const failure = await connection.answer(rows, opened).then(() => undefined, failureOf);
-      this.#prepareIn(QUIET_MS);
-      return { answers: opened.map((row, at) => decode(reader, row, rows[at]?.notes ?? [])), failure };
+      const decodeAll = () => opened.map((row, at) => decode(reader, row, rows[at]?.notes ?? []));
+      const [answers, quiet] = inCoarseTime(QUIET_MS, decodeAll);
+      this.#quiet = quiet;
+      void quiet.then(() => this.#prepareSoon());
+      return { answers, failure };
     } finally {
       for (const inputs of all) inputs.free();
     }
   }
 
-  #prepareIn(milliseconds: number): void {
+  #prepareSoon(): void {
     const prepare = async () => {
-      if (this.#waiting === 0 && (await this.#open?.connection.prepareAhead())) this.#prepareIn(0);
+      await this.#quiet;
+      if (this.#waiting === 0 && (await this.#open?.connection.prepareAhead())) this.#prepareSoon();
     };
-    setTimeout(() => void (this.#turn = this.#turn.then(prepare)), milliseconds);
+    setTimeout(() => void (this.#turn = this.#turn.then(prepare)));
   }
 }

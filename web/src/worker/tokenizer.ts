@@ -2,10 +2,7 @@
 
 import { UfoError } from "../error.js";
 import * as bindings from "../wasm/ufo_web_tokenizer.js";
-import { type Host, sleep } from "./host.js";
-
-/** Far more than any tokenizer that a plan may have takes for a few sentences. */
-const LEAST_MS = 250;
+import type { Host } from "./host.js";
 
 export class Tokenizer {
   #engine: bindings.Tokenizer;
@@ -46,13 +43,4 @@ export class Tokenizer {
       return undefined;
     }
   }
-}
-
-/** A tokenizer can make its time depend on the text. So this ends after `LEAST_MS`, or twice or four times that, and so on. */
-export async function inCoarseTime<T>(work: () => T): Promise<T> {
-  const start = performance.now();
-  const result = work();
-  const taken = performance.now() - start;
-  await sleep(LEAST_MS * 2 ** Math.ceil(Math.log2(Math.max(taken / LEAST_MS, 1))) - taken);
-  return result;
 }

@@ -17,16 +17,23 @@ const VERSION_2: [(&str, &str); 4] = [
     ("units", "parts.npz"),
 ];
 
+const VERSION_3: [(&str, &str); 3] =
+    [("text", "texts.txt"), ("table", "rows.csv"), ("decisions", "columns.csv")];
+
 fn fixture(name: &str) -> PathBuf {
     bundled("../tests/fixtures").join(name)
 }
 
 /// Runs a plan in the clear and between two parties; every output must equal that in `answers`.
 fn gives(plan: &str, input: PathBuf, answers: &str) {
+    gives_with("", plan, input, answers);
+}
+
+fn gives_with(flags: &str, plan: &str, input: PathBuf, answers: &str) {
     for mode in ["--clear", "--stats stats.json"] {
         let (folder, plan) = (Folder::new(), fixture(plan));
         folder.succeed(&format!(
-            "ufo-run {} {mode} --input {} --output y.npy",
+            "ufo-run {} {mode} {flags} --input {} --output y.npy",
             plan.display(),
             input.display()
         ));
@@ -71,6 +78,24 @@ fn the_files_of_version_2_give_their_answers_and_hold_all_that_it_added() {
         "Unit {",
     ];
     added.iter().for_each(|word| assert!(held.contains(word), "{word}"));
+}
+
+#[test]
+fn the_files_of_version_3_give_their_answers_and_hold_all_that_it_added() {
+    let mut held = String::new();
+    for (name, inputs) in VERSION_3 {
+        let file = format!("v3/{name}.bin");
+        gives(&file, fixture(&format!("v3/{inputs}")), &format!("v3/{name}"));
+        held += &format!("{:?}", Plan::load(&fixture(&file)).unwrap());
+    }
+    gives_with("--length 4", "v3/text.bin", fixture("v3/texts.txt"), "v3/text_at_4");
+    let ops = "Feed OneHot MatMul(Ot) MatMul(Lattice ScaleBy PublicLookup SmoothRelu";
+    let formats = "Prefix Shorter Tokenizer Category Names( TopK Boolean";
+    let fields = ["has_range_flag: true", "is_per_token: true", "columns: [\"a\""];
+    ops.split(' ')
+        .chain(formats.split(' '))
+        .chain(fields)
+        .for_each(|word| assert!(held.contains(word), "{word}"));
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use serde_json::json;
 use std::rc::Rc;
 use ufo_ir::class_map::ClassMap;
-use ufo_ir::format::ranking;
+use ufo_ir::format::top_class;
 use ufo_ir::plan::Revealed;
 use ufo_ir::{Answers, Inputs, Plan};
 use wasm_bindgen::prelude::*;
@@ -87,8 +87,7 @@ impl Opened {
         let mut mask = None;
         match View::of(plan) {
             View::Scores => {
-                details["top"] =
-                    ranking(&values).into_iter().take(TOP).map(|at| class(at, Some(values[at]))).collect()
+                details["top"] = best(values.clone()).map(|at| class(at, Some(values[at]))).collect()
             }
             View::Class => details["top"] = json!([class(values[0] as usize, None)]),
             View::Map(map) => {
@@ -110,4 +109,13 @@ impl Opened {
         let files = answers.to_npy(plan).iter().map(|file| file[..].into()).collect();
         Decoded { files, mask, details: details.to_string() }
     }
+}
+
+/// One pass for each, since the time of a sort depends on the order of the scores.
+fn best(mut scores: Vec<f32>) -> impl Iterator<Item = usize> {
+    (0..TOP.min(scores.len())).map(move |_| {
+        let class = top_class(&scores);
+        scores[class] = f32::NEG_INFINITY;
+        class
+    })
 }

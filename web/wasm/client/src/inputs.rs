@@ -5,7 +5,7 @@ use crate::plan::Plan;
 use js_sys::Uint32Array;
 use std::rc::Rc;
 use ufo_io::data::Tokenized;
-use ufo_ir::{Data, Length};
+use ufo_ir::{Data, ErrorKind, Length};
 use wasm_bindgen::prelude::*;
 
 #[wasm_bindgen]
@@ -23,9 +23,14 @@ impl Inputs {
 
     /// For a model with several inputs, which lie one after another in each row.
     #[wasm_bindgen(js_name = ofRows)]
-    pub fn of_rows(plan: &Plan, values: &[f32]) -> Self {
+    pub fn of_rows(plan: &Plan, values: &[f32], allows_missing: bool) -> Outcome<Self> {
+        if values.iter().any(|value| value.is_infinite() || value.is_nan() && !allows_missing) {
+            return Err(ErrorKind::Input
+                .says("the array holds NaN or infinity; for NaN, see --allow-missing")
+                .into());
+        }
         let rows = values.chunks(plan.0.input_shape().iter().product()).map(<[f32]>::to_vec).collect();
-        Self(ufo_ir::Inputs::of_rows(rows, &plan.0).into())
+        Ok(Self(ufo_ir::Inputs::of_rows(rows, &plan.0).into()))
     }
 
     pub fn count(&self) -> usize {

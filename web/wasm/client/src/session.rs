@@ -59,7 +59,9 @@ impl Session {
 
     /// Encodes one row for the next online phase. A failure sends nothing, and empties the batch.
     pub fn queue(&mut self, inputs: &Inputs, index: usize) -> Outcome<()> {
-        let (levels, clamped) = inputs.0.encode(&self.plan, index).inspect_err(|_| self.batch.clear())?;
+        // Reading has refused what is missing, unless that was allowed.
+        let encoded = inputs.0.row(index).and_then(|row| self.plan.encode_allowing_missing(&row));
+        let (levels, clamped) = encoded.inspect_err(|_| self.batch.clear())?;
         let (plan, row) = (Rc::clone(&self.plan), (Rc::clone(&inputs.0), index));
         self.batch.push((Opened { plan, row, revealed: Vec::new(), clamped }, levels));
         Ok(())

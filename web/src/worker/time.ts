@@ -1,0 +1,16 @@
+/** Waiting. */
+
+export function sleep(milliseconds: number): Promise<void> {
+  return new Promise((resolve) => setTimeout(resolve, milliseconds));
+}
+
+/**
+ * For `work` whose time depends on a secret. Beside its result is a pause that ends `least` milliseconds after the
+ * start, or twice or four times that, and so on. Nothing that a server sees may happen before.
+ */
+export function inCoarseTime<T>(least: number, work: () => T): [T, Promise<void>] {
+  const start = performance.now();
+  const result = work();
+  const taken = performance.now() - start;
+  return [result, sleep(least * 2 ** Math.ceil(Math.log2(Math.max(taken / least, 1))) - taken)];
+}
