@@ -21,6 +21,8 @@ const ROUGH_SCORE_ERROR: f64 = 20.0;
 const MUCH_SATURATION: f64 = 1.0;
 /// Few models are this good on inputs that they were not trained on.
 const NEAR_PERFECT: f64 = 98.5;
+/// On fewer, a near-perfect score is no surprise, and nobody would rely on the drop.
+const TELLING_SAMPLES: usize = 500;
 /// Rows on which the layer at fault is looked for.
 const TRACED_ROWS: usize = 32;
 
@@ -152,8 +154,7 @@ pub fn on_held_out(job: Job, plan: &Plan, weights: &Weights, accuracy: &Accuracy
             culprit.with_advice(more_bits(job))
         )));
     }
-    // Nobody would rely on a drop that is measured more roughly.
-    let is_relied_on = job.task == Task::Classes && 2.0 * accuracy.drop_error <= job.mode.tolerance();
+    let is_relied_on = job.task == Task::Classes && accuracy.samples >= TELLING_SAMPLES;
     if let Some(top1) = accuracy.float_top1.filter(|_| is_near_perfect(accuracy) && is_relied_on) {
         remarks.push(Note::info(format!(
             "the float model gets {top1:.1}% of the held-out inputs right, so they look like its training data, on \

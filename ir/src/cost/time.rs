@@ -34,14 +34,14 @@ const SOURCE_TRIPS: f64 = 3.0;
 
 const OVERLAP: f64 = 0.7;
 
-/// This core's time as a share of the constants, as measured on Zen 5 with the 512-bit kernels and on a
-/// quiet Zen 3 without them.
-fn pace() -> f64 {
+/// This core's time in each phase, as a share of the constants. With the 512-bit kernels it is fitted to runs on
+/// Zen 5. Online work counts less than protocols are chosen by, since the parties do most of it side by side.
+fn pace() -> Phases<f64> {
     #[cfg(target_arch = "x86_64")]
     if is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("vaes") {
-        return 0.5;
+        return Phases { setup: 0.5, offline: 0.55, online: 0.2 };
     }
-    0.8
+    Phases { setup: 1.0, offline: 1.0, online: 0.4 }
 }
 
 impl Network {
@@ -131,12 +131,19 @@ impl OpCost {
 impl Costs {
     /// Estimated seconds for one inference on a fresh connection, with one core a party.
     pub fn seconds(&self, network: Network) -> Phases<f64> {
-        let pace = pace();
         // To a faster core, the link is that much slower.
-        let slower =
-            Network { megabits: network.megabits * pace, round_trip_ms: network.round_trip_ms / pace };
-        let Phases { setup, offline, online } = self.slow_seconds(slower);
-        Phases { setup: pace * setup, offline: pace * offline, online: pace * online }
+        let at = |pace: f64| {
+            self.slow_seconds(Network {
+                megabits: network.megabits * pace,
+                round_trip_ms: network.round_trip_ms / pace,
+            })
+        };
+        let Phases { setup, offline, online } = pace();
+        Phases {
+            setup: setup * at(setup).setup,
+            offline: offline * at(offline).offline,
+            online: online * at(online).online,
+        }
     }
 
     fn slow_seconds(&self, network: Network) -> Phases<f64> {

@@ -45,7 +45,11 @@ fn outputs_stats_dumps_and_tables_are_as_documented() {
     assert!(
         inspected.contains("needs the whole range") && inspected.contains("bits: 8 operand + 8 weight + ")
     );
-    let rows = printed.lines().skip(1).take_while(|line| !line.is_empty());
+    let rows = printed
+        .lines()
+        .skip_while(|line| !line.starts_with("value"))
+        .skip(1)
+        .take_while(|line| !line.is_empty());
     let mut megabytes: Vec<f64> =
         rows.map(|line| line.rsplit(' ').next().unwrap().parse().unwrap()).collect();
     let total = megabytes.pop().unwrap();

@@ -9,7 +9,7 @@ use ufoc::{Compiled, Inputs, Options, Reveal, Switch, Tally, simulate};
 /// Too wide for spare high bits. Its sums are far larger when all inputs lie at one end than when they are random.
 fn model(activation: &str) -> Model {
     let mut model = Model::new(&[1, 16, 24, 24]);
-    let first = model.conv(INPUT, &[16, 16, 3, 3]).ints("pads", &[1; 4]).add();
+    let first = model.conv(INPUT, &[16, 16, 1, 1]).add();
     let first = model.op(activation, &[&first]);
     let second = model.conv(&first, &[16, 16, 1, 1]).add();
     let second = model.op("Relu", &[&second]);
@@ -18,14 +18,13 @@ fn model(activation: &str) -> Model {
     model
 }
 
-/// Each lies within the plan's range of inputs, and lines up with the weights of some channel.
+/// Each lies within the plan's range of inputs, and lines up with the weights of some channel, which it saturates.
 fn unusual_inputs(Compiled { plan, weights, .. }: &Compiled) -> Vec<Vec<f32>> {
     let (low, high) = plan.input_range();
     let codes = &weights.codes[0];
     let middle = codes.iter().max().unwrap().div_ceil(2);
     let aligned = |channel: usize| {
-        let at =
-            |index: usize| codes[(channel * 16 + index / (24 * 24)) * 9 + index / 24 % 3 * 3 + index % 3];
+        let at = |index: usize| codes[channel * 16 + index / (24 * 24)];
         (0..16 * 24 * 24).map(|index| if at(index) >= middle { high } else { low }).collect()
     };
     (0..3).map(aligned).collect()

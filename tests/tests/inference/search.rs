@@ -51,9 +51,8 @@ fn a_budget_is_spent_better_than_uniform_widths_spend_it() {
 #[test]
 fn a_tolerance_takes_the_cheapest_plan_that_passed_and_says_how_sure_it_is() {
     let folder = Folder::new();
-    assert!(
-        folder.remarks(&format!("{COMPILE} --max-drop 3 --range-flag off")).contains("with 90% confidence")
-    );
+    let printed = folder.succeed(&format!("{COMPILE} --max-drop 3 --range-flag off"));
+    assert!(printed.replace('\n', " ").contains("with 90% confidence"), "{printed}");
     let report = folder.json("report.json");
     let trials = report["trials"].as_array().unwrap();
     let passed = trials.iter().filter(|trial| trial["accepted"] == true);

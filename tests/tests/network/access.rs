@@ -138,7 +138,7 @@ fn the_query_cap_holds_across_connections_and_refunds_what_was_not_used() {
         options
     };
     let mut first = model.connect(&address, &options(0, 3)).unwrap();
-    mentions(&message(model.connect(&address, &options(0, 2))), &["1 queries left"]);
+    mentions(&message(model.connect(&address, &options(0, 2))), &["1 query left"]);
     model.query(&mut first, 1, 0).unwrap();
     drop(first);
     server.line_after("after 1 of 3 inferences");

@@ -18,6 +18,7 @@ mod quotas;
 mod service;
 mod staying;
 mod strangers;
+mod threads;
 mod traffic;
 mod upgrades;
 mod websocket;
