@@ -1,4 +1,4 @@
-"""Writes small models with random weights into a folder: one for a table, and one that tags tokens."""
+"""Writes the models of the page's tests, with their data, into the folder that is named."""
 
 import json
 import sys
