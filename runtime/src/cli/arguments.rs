@@ -238,7 +238,7 @@ pub struct Service {
     #[arg(long, value_name = "DIR", requires = "listen", conflicts_with = "connect")]
     pub web: Option<PathBuf>,
 
-    /// Server: other sites whose pages may connect, such as https://example.org
+    /// Server: other sites whose pages may connect, such as `https://example.org`
     #[arg(
         long,
         value_name = "URL,…",

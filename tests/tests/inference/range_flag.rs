@@ -8,8 +8,8 @@ use ufoc::{Compiled, Inputs, Options, Reveal, Switch, Tally, simulate};
 
 /// Too wide for spare high bits. Its sums are far larger when all inputs lie at one end than when they are random.
 fn model(activation: &str) -> Model {
-    let mut model = Model::new(&[1, 16, 24, 24]);
-    let first = model.conv(INPUT, &[16, 16, 1, 1]).add();
+    let mut model = Model::new(&[1, 64, 24, 24]);
+    let first = model.conv(INPUT, &[16, 64, 1, 1]).add();
     let first = model.op(activation, &[&first]);
     let second = model.conv(&first, &[16, 16, 1, 1]).add();
     let second = model.op("Relu", &[&second]);
@@ -22,10 +22,10 @@ fn model(activation: &str) -> Model {
 fn unusual_inputs(Compiled { plan, weights, .. }: &Compiled) -> Vec<Vec<f32>> {
     let (low, high) = plan.input_range();
     let codes = &weights.codes[0];
-    let middle = codes.iter().max().unwrap().div_ceil(2);
+    let middle = codes.iter().min().unwrap().midpoint(*codes.iter().max().unwrap());
     let aligned = |channel: usize| {
-        let at = |index: usize| codes[channel * 16 + index / (24 * 24)];
-        (0..16 * 24 * 24).map(|index| if at(index) >= middle { high } else { low }).collect()
+        let at = |index: usize| codes[channel * 64 + index / (24 * 24)];
+        (0..64 * 24 * 24).map(|index| if at(index) >= middle { high } else { low }).collect()
     };
     (0..3).map(aligned).collect()
 }
@@ -66,7 +66,7 @@ fn the_program_names_each_flagged_input_and_watches_signed_values_too() {
     let compiled = compile(&mut model, widths(6, 6));
     compiled.save(&folder.path("plan.bin")).unwrap();
     let rows = [model.random_inputs(2), unusual_inputs(&compiled).split_off(2)].concat();
-    std::fs::write(folder.path("x.npy"), npy_bytes_f32(&[3, 16, 24, 24], &rows.concat())).unwrap();
+    std::fs::write(folder.path("x.npy"), npy_bytes_f32(&[3, 64, 24, 24], &rows.concat())).unwrap();
     for mode in ["", "--clear"] {
         let remarks = folder.remarks(&format!("ufo-run plan.bin --input x.npy {mode}"));
         let lines: Vec<&str> =
