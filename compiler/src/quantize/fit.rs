@@ -192,6 +192,7 @@ fn choose_steps(
         has_weights: weights.is_some(),
         extra_bits: weights.map_or(0, |weights| weights.product_bits.saturating_sub(16)),
         representative: context.representative,
+        typical_high: quantile(channels.iter().map(|channel| channel.values.high.max(0.0)).collect(), 0.5),
         least_magnitude: context.partition.demanding_readers[spec.node]
             .filter(|_| spec.activation.is_unbounded())
             .map(|_| quantile(channels.iter().map(|channel| channel.values.magnitude()).collect(), 0.5)),

@@ -24,6 +24,8 @@ pub const LARGEST_MULTIPLIER: f32 = 32767.0;
 const ERROR_PER_RING_BIT: f32 = 1.3;
 /// The same for a small layer's clamp that ends at its cap, which saves a comparison per element.
 const ERROR_PER_CAP: f32 = 1.5;
+/// With so many levels under a cap, every channel gets at least its own range and the median channel's.
+const LEVELS_WITHOUT_CLAMPING: f32 = 255.0;
 /// Rounding the weights can raise their norm by about this much.
 const NORM_MARGIN: f32 = 1.03;
 
@@ -67,6 +69,8 @@ pub struct StepProblem<'a> {
     pub representative: bool,
     /// If no channel may be clamped: the magnitude that even a quiet one is taken to reach.
     pub least_magnitude: Option<f32>,
+    /// How high the median channel gets.
+    pub typical_high: f32,
 }
 
 pub struct Steps {
@@ -143,7 +147,7 @@ impl StepProblem<'_> {
     pub fn under_cap(&self, spare_bits: u32) -> Option<Steps> {
         let (largest_scale, top) = (self.scale_at_cap()?, self.to.range().high as f32);
         let shift = |channel: &Channel| {
-            let scale = (channel.values.high / top).min(largest_scale);
+            let scale = (channel.values.high.max(self.margin(&channel.values)) / top).min(largest_scale);
             (scale / channel.weights.best().0).log2() - spare_bits as f32
         };
         let live = self.channels.iter().filter(|channel| channel.values.high > 0.0).map(shift);
@@ -236,6 +240,11 @@ impl StepProblem<'_> {
     /// The least range that a channel must keep when its calibration cannot be trusted.
     fn margin(&self, values: &Histogram) -> f32 {
         match self.activation {
+            Activation::Relu { cap } if self.representative && cap.is_finite() => {
+                // A channel that slept through calibration may reach the cap. Bits go to range and precision alike.
+                let room = (self.to.range().high as f32 / LEVELS_WITHOUT_CLAMPING).sqrt();
+                (room * values.high.max(self.typical_high)).min(cap)
+            }
             _ if self.representative => {
                 self.least_magnitude.map_or(0.0, |least| 1.25 * values.magnitude().max(least))
             }

@@ -1,6 +1,6 @@
 //! What makes mobile networks cheap: ReLU6 without a cap, and gates by matrix triples.
 
-use crate::harness::{compile, error_on, securely, widths};
+use crate::harness::{compile, compile_on, error_on, securely, widths};
 use crate::support::{INPUT, Model};
 use ufoc::Compiled;
 
@@ -39,4 +39,21 @@ fn a_gate_on_large_channels_is_a_product_of_matrices() {
         let compiled = compile(model.output(&y), widths(10, 10));
         assert!(ops(&mut model, &compiled).contains(&op), "{op}");
     }
+}
+
+#[test]
+fn a_relu6_channel_that_slept_through_calibration_keeps_its_range() {
+    const AREA: usize = 24 * 24;
+    let mut model = Model::new(&[1, 4, 24, 24]);
+    // Each channel reads its own input, and calibration holds the first one near zero.
+    let weights = model.floats(&[4, 1, 1, 1], &[3.0; 4]);
+    let x = model.node("Conv", &[INPUT, &weights]).int("group", 4).add();
+    let [low, high] = [0.0, 6.0].map(|end| model.scalar(end));
+    let x = model.op("Clip", &[&x, &low, &high]);
+    let y = model.conv(&x, &[2, 4, 1, 1]).add();
+    model.output(&y);
+    let (mut calibration, inputs) = (model.random_inputs(100), model.random_inputs(4));
+    calibration.iter_mut().flat_map(|row| &mut row[..AREA]).for_each(|x| *x = x.min(0.3));
+    let error = error_on(&model, &compile_on(&model, &calibration, widths(8, 8)), &inputs);
+    assert!(error < 3.0, "{error}%");
 }
