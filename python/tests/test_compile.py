@@ -45,7 +45,9 @@ def test_memory_and_files_give_the_same_plan_report_and_answers(compiled, digits
         (
             "ufo-run",
             [ufo_run.Server, ufo_run.connect],
-            {"input", "text", "text-pair", "length", "connect", "clear", "output"},
+            # Listing is a function, and the log goes through Python's `logging`.
+            {"input", "text", "text-pair", "length", "connect", "clear", "output"}
+            | {"list-models", "log", "usage"},
         ),
     ],
 )

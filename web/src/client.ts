@@ -117,7 +117,13 @@ export class Client {
         try {
           thread.post(request);
         } catch {
-          resolve({ type: "reply", failure: { kind: "input", message: "give files, typed arrays or strings" } });
+          resolve({
+            type: "reply",
+            failure: {
+              kind: "input",
+              message: "give typed arrays, strings, or files; in Node, a file is new Blob([bytes])",
+            },
+          });
         }
       });
       if (reply.failure === undefined) return reply;

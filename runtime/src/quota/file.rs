@@ -30,8 +30,9 @@ impl File {
                 Ok(transaction.commit()?)
             },
         );
-        prepared
-            .context("it must be a file that this server can write, and that is new or holds its quotas")?;
+        prepared.context(
+            "it must be new or hold quotas, in a folder that exists and that this server can write",
+        )?;
         Ok(file)
     }
 

@@ -30,11 +30,12 @@ impl Redis {
     /// It need not be running yet, but if it is, it must accept the password.
     pub fn open(url: &str) -> Result<Self> {
         // The parser's error may quote the password.
-        let client =
-            Client::open(url).ok().context("expected redis://[[USER]:PASSWORD@]HOST[:PORT][/NUMBER]")?;
+        let client = Client::open(url).ok().context(
+            "expected redis://[[USER]:PASSWORD@]HOST[:PORT][/NUMBER], with a password's / written as %2F",
+        )?;
         let redis = Self { client, idle: Mutex::default() };
         match redis.with(|connection| cmd("PING").exec(connection)) {
-            Err(error) if !error.is_io_error() && error.code() != Some("LOADING") => Err(error.into()),
+            Err(error) if !error.is_io_error() && error.code() != Some("LOADING") => Err(explained(error)),
             _ => Ok(redis),
         }
     }
@@ -58,6 +59,18 @@ impl Redis {
     }
 }
 
+/// With a remedy, and without its source, which its text repeats.
+fn explained(error: redis::RedisError) -> anyhow::Error {
+    let text = error.to_string();
+    let remedies = [
+        ("UnknownIssuer", "; name its authority's certificate in $SSL_CERT_FILE"),
+        ("CertificateRequired", "; set `tls-auth-clients no` there"),
+    ];
+    let remedy =
+        remedies.into_iter().find(|(cause, _)| text.contains(cause)).map_or("", |(_, remedy)| remedy);
+    anyhow::anyhow!("{text}{remedy}")
+}
+
 impl Backend for Redis {
     fn change(&self, key: &str, change: Change, lifetime: Option<u64>) -> Result<(Count, bool)> {
         let (window, queries, cap) = match change {
@@ -66,12 +79,13 @@ impl Backend for Redis {
         };
         let mut script = cmd("EVAL");
         script.arg((SCRIPT, 1, format!("{PREFIX}{key}"), window, queries, cap, lifetime.unwrap_or(0)));
-        let (window, used, is_granted) = self.with(|connection| script.query(connection))?;
+        let (window, used, is_granted) =
+            self.with(|connection| script.query(connection)).map_err(explained)?;
         Ok((Count { window, used }, is_granted))
     }
 
     fn counts(&self) -> Result<Vec<(String, Count)>> {
-        Ok(self.with(|connection| {
+        self.with(|connection| {
             let (mut cursor, mut counts) = (0u64, std::collections::BTreeMap::new());
             loop {
                 let keys: Vec<String>;
@@ -89,7 +103,8 @@ impl Backend for Redis {
                     return Ok(counts.into_iter().collect());
                 }
             }
-        })?)
+        })
+        .map_err(explained)
     }
 
     fn weakness(&self) -> Option<String> {
@@ -102,6 +117,7 @@ impl Backend for Redis {
             match read(name) {
                 Ok((_, found)) if found != value => wanted.push(format!("`{name} {value}`")),
                 Err(error) if error.is_io_error() => {
+                    let error = explained(error);
                     return Some(format!("does not answer ({error}), so clients are refused until it does"));
                 }
                 // Hosted ones often hide their settings.

@@ -45,15 +45,16 @@ fn a_gate_on_large_channels_is_a_product_of_matrices() {
 fn a_relu6_channel_that_slept_through_calibration_keeps_its_range() {
     const AREA: usize = 24 * 24;
     let mut model = Model::new(&[1, 4, 24, 24]);
-    // Each channel reads its own input, and calibration holds the first one near zero.
-    let weights = model.floats(&[4, 1, 1, 1], &[3.0; 4]);
-    let x = model.node("Conv", &[INPUT, &weights]).int("group", 4).add();
+    // The first channel reads the first input alone, which calibration holds near zero. The last one sets the ring.
+    let weights =
+        [vec![3.0, 0.0, 0.0, 0.0], model.draw(24, -2.0..2.0), vec![20.0, -20.0, 20.0, -20.0]].concat();
+    let x = model.with_constant("Conv", INPUT, &[8, 4, 1, 1], &weights);
     let [low, high] = [0.0, 6.0].map(|end| model.scalar(end));
     let x = model.op("Clip", &[&x, &low, &high]);
-    let y = model.conv(&x, &[2, 4, 1, 1]).add();
+    let y = model.with_constant("Conv", &x, &[1, 8, 1, 1], &[1.0, 0.1, -0.1, 0.1, -0.1, 0.1, -0.1, 0.1]);
     model.output(&y);
     let (mut calibration, inputs) = (model.random_inputs(100), model.random_inputs(4));
-    calibration.iter_mut().flat_map(|row| &mut row[..AREA]).for_each(|x| *x = x.min(0.3));
+    calibration.iter_mut().flat_map(|row| &mut row[..AREA]).for_each(|x| *x = x.min(0.1));
     let error = error_on(&model, &compile_on(&model, &calibration, widths(8, 8)), &inputs);
     assert!(error < 3.0, "{error}%");
 }

@@ -53,6 +53,17 @@ fn a_pipeline_answers_a_table_with_its_class_names_as_text() {
 }
 
 #[test]
+fn a_pipeline_can_reveal_its_label_alone() {
+    let folder = compiled_pipeline();
+    folder.succeed("ufoc model.onnx -o plan.bin --calib calib.csv --reveal label");
+    assert!(!folder.succeed("ufoc inspect plan.bin").contains("= reveal %"));
+    std::fs::write(folder.path("x.csv"), "income,age\n1000,70\n2000,30\n").unwrap();
+    folder.succeed("ufo-run plan.bin --input x.csv --output y.csv");
+    let text = String::from_utf8(folder.read("y.csv")).unwrap();
+    assert_eq!(Vec::from_iter(text.lines().skip(1)), ["'=old", "\"young, \"\"ish\"\"\""]);
+}
+
+#[test]
 fn trees_are_refused_by_name() {
     let (mut model, folder) = (Model::new(&[1, 2]), Folder::new());
     let result = model.node("TreeEnsembleRegressor", &[INPUT]).domain(ML).add();
