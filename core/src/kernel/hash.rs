@@ -11,6 +11,8 @@ use bytemuck::cast;
 /// The lines that hold 512 OTs.
 const LINES_PER_PLANE: usize = 128;
 const LINES_PER_KEY: u64 = 128;
+/// One from each word of 32 bits in a hash.
+pub const HASHED_PLANES: usize = 4;
 
 impl Cipher {
     /// Fills `lines` with this key's stream, from its vector number `start`.
@@ -30,18 +32,19 @@ impl Cipher {
     }
 
     /// The low word of each block's hash. Beside it stands the same for `x ⊕ delta` or, without
-    /// `delta`, the block's low bit.
+    /// `delta`, the block's low bit. `first` and the number of lines are even.
     pub fn hashed_words(&self, first: u64, delta: Option<Block>, lines: &[Line], words: &mut [[u64; 2]]) {
         self.run(Words { first, delta, lines, words });
     }
 
-    /// As [`Self::hashed_words`] for the low bits of 512 blocks, as two planes.
+    /// As [`Self::hashed_words`] for a few bits of each hash of 512 blocks, as planes. Without `delta`, the blocks'
+    /// low bits are the first of the second planes.
     pub fn hashed_bits(
         &self,
         first: u64,
         delta: Option<Block>,
         lines: &[Line; LINES_PER_PLANE],
-    ) -> [Line; 2] {
+    ) -> [[Line; HASHED_PLANES]; 2] {
         self.run(Bits { first, delta, lines })
     }
 }
@@ -68,14 +71,18 @@ impl<S: Simd> KeySchedule<S> {
     }
 }
 
-/// The hashes of both of a sender's blocks, or a receiver's hash and choice.
+/// For each of two lines: the hashes of both of a sender's blocks, or a receiver's hash and choice.
 #[inline(always)]
-fn both<S: Simd>(simd: &S, keys: &S::Keys, delta: &Option<Block>, line: Line) -> [S::Vector; 2] {
-    let vector = simd.load(line);
-    match delta {
-        Some(delta) => simd.scramble_pair(keys, [vector, simd.xor(vector, simd.splat(delta))]),
-        None => [simd.scramble(keys, vector), simd.and(vector, simd.splat(&1))],
-    }
+fn both<S: Simd>(simd: &S, keys: &S::Keys, delta: &Option<Block>, [a, b]: &[Line; 2]) -> [[S::Vector; 2]; 2] {
+    let (a, b) = (simd.load(*a), simd.load(*b));
+    let [own_a, own_b] = simd.scramble_pair(keys, [a, b]);
+    let [other_a, other_b] = match delta {
+        Some(delta) => {
+            simd.scramble_pair(keys, [simd.xor(a, simd.splat(delta)), simd.xor(b, simd.splat(delta))])
+        }
+        None => [simd.and(a, simd.splat(&1)), simd.and(b, simd.splat(&1))],
+    };
+    [[own_a, other_a], [own_b, other_b]]
 }
 
 struct Stream<'a> {
@@ -146,10 +153,14 @@ impl Kernel for Words<'_> {
     #[inline(always)]
     fn run(self, simd: &impl Simd) {
         let (low, mut schedule) = (simd.splat(&u64::MAX.into()), KeySchedule::new(simd, self.first));
-        for ((number, line), words) in (self.first..).zip(self.lines).zip(self.words.as_chunks_mut::<4>().0) {
-            let [first, second] = both(simd, schedule.at(simd, number), &self.delta, *line);
-            *words =
-                cast(simd.store(simd.xor(simd.and(first, low), simd.swap_halves(simd.and(second, low)))));
+        let pairs =
+            self.lines.as_chunks().0.iter().zip(self.words.as_chunks_mut::<4>().0.as_chunks_mut::<2>().0);
+        for (number, (lines, words)) in (self.first..).step_by(2).zip(pairs) {
+            let hashes = both(simd, schedule.at(simd, number), &self.delta, lines);
+            for (words, [first, second]) in words.iter_mut().zip(hashes) {
+                *words =
+                    cast(simd.store(simd.xor(simd.and(first, low), simd.swap_halves(simd.and(second, low)))));
+            }
         }
     }
 }
@@ -161,24 +172,31 @@ struct Bits<'a> {
 }
 
 impl Kernel for Bits<'_> {
-    type Output = [Line; 2];
+    type Output = [[Line; HASHED_PLANES]; 2];
 
     #[inline(always)]
-    fn run(self, simd: &impl Simd) -> [Line; 2] {
-        let (one, mut schedule) = (simd.splat(&1), KeySchedule::new(simd, self.first));
-        let mut planes = [simd.splat(&0); 2];
-        for (half, lines) in self.lines.chunks_exact(64).enumerate() {
+    fn run(self, simd: &impl Simd) -> Self::Output {
+        let (ones, mut schedule) = (simd.load(cast([1u32; 16])), KeySchedule::new(simd, self.first));
+        let mut planes = [[[[0u32; 4]; 4]; HASHED_PLANES]; 2];
+        for (quarter, lines) in self.lines.chunks_exact(32).enumerate() {
+            // Each word of a block gathers the low bits of that word in 32 hashes.
             let mut words = [simd.splat(&0); 2];
-            for (number, line) in (self.first + 64 * half as u64..).zip(lines) {
-                let hashes = both(simd, schedule.at(simd, number), &self.delta, *line);
-                for (word, hash) in words.iter_mut().zip(hashes) {
-                    *word = simd.xor(simd.add(64, *word, *word), simd.and(hash, one));
+            for (number, lines) in (self.first + 32 * quarter as u64..).step_by(2).zip(lines.as_chunks().0) {
+                for hashes in both(simd, schedule.at(simd, number), &self.delta, lines) {
+                    for (word, hash) in words.iter_mut().zip(hashes) {
+                        *word = simd.xor(simd.add(32, *word, *word), simd.and(hash, ones));
+                    }
                 }
             }
-            for (plane, word) in planes.iter_mut().zip(words) {
-                *plane = simd.xor(simd.swap_halves(*plane), word);
+            for (planes, word) in planes.iter_mut().zip(words) {
+                let blocks: [[u32; HASHED_PLANES]; 4] = cast(simd.store(word));
+                for (nth, plane) in planes.iter_mut().enumerate() {
+                    for block in 0..4 {
+                        plane[block][quarter] = blocks[block][nth];
+                    }
+                }
             }
         }
-        [simd.store(planes[0]), simd.store(planes[1])]
+        cast(planes)
     }
 }

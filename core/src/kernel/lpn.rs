@@ -6,10 +6,10 @@ use multiversion::multiversion;
 
 const ENTRIES: usize = 10;
 /// Outputs whose indices are drawn together, and stay in the first-level cache.
-const BATCH: usize = 128;
-/// Columns between the fetch of an entry and its use.
+const BATCH: usize = 512;
+/// Columns between the fetch of an entry and its use: enough for a table that has left the cache.
 #[cfg(target_arch = "x86_64")]
-const AHEAD: usize = 6;
+const AHEAD: usize = 16;
 
 /// The code's columns are a stream of indices under a public key.
 pub struct Code(pub Cipher);
@@ -34,9 +34,10 @@ impl Code {
         outputs: &mut [[u64; WORDS]],
     ) {
         let mut lines = [Line::default(); BATCH * ENTRIES * size_of::<u32>() / size_of::<Line>()];
-        let indices = &mut lines[..BATCH * ENTRIES * size_of::<I>() / size_of::<Line>()];
-        for (batch, outputs) in (first / BATCH..).zip(outputs.chunks_exact_mut(BATCH)) {
-            self.0.stream((batch * indices.len()) as u64, indices);
+        let lines_of = |columns: usize| columns * ENTRIES * size_of::<I>() / size_of::<Line>();
+        for (first, outputs) in (first..).step_by(BATCH).zip(outputs.chunks_mut(BATCH)) {
+            let indices = &mut lines[..lines_of(outputs.len())];
+            self.0.stream(lines_of(first) as u64, indices);
             gather::<I, WORDS>(secret, cast_slice(indices), outputs);
         }
     }
@@ -51,7 +52,11 @@ fn gather<I: Pod + Into<u32>, const WORDS: usize>(
     let Some(mask) = secret.len().checked_sub(1) else { return };
     let columns = indices.as_chunks::<ENTRIES>().0;
     #[cfg(target_arch = "x86_64")]
-    let mut later = columns.iter().skip(AHEAD);
+    let mut later = {
+        let first = indices.iter().take(AHEAD * ENTRIES);
+        first.for_each(|&index| super::x86::prefetch(&secret[index.into() as usize & mask]));
+        columns.get(AHEAD..).unwrap_or_default().iter()
+    };
     for (output, column) in outputs.iter_mut().zip(columns) {
         #[cfg(target_arch = "x86_64")]
         if let Some(ahead) = later.next() {

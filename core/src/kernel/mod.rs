@@ -8,6 +8,7 @@ mod cipher;
 mod fold;
 mod hash;
 mod lpn;
+mod noise;
 pub mod ntt;
 mod pack;
 #[cfg(any(target_feature = "simd128", test))]
@@ -25,7 +26,9 @@ mod x86;
 
 pub use cipher::Cipher;
 pub use fold::{DigitRows, Side};
+pub use hash::HASHED_PLANES;
 pub use lpn::Code;
+pub use noise::Grower;
 pub use pack::{pack, pack_into, unpack};
 pub use transpose::{from_planes, line_planes, to_planes, transpose_rows};
 pub use twins::equal_their_twin;

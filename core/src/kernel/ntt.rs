@@ -11,6 +11,7 @@
 use bytemuck::{Pod, Zeroable, cast_mut, cast_ref};
 use multiversion::multiversion;
 use multiversion::target::target_cfg_f;
+use std::array::from_fn;
 use ufo_ir::lattice::DEGREE;
 
 const SIDE: usize = 64;
@@ -112,9 +113,8 @@ impl Prime {
                 let blocks = 1 << entry.max(1).ilog2();
                 at(blocks * (SIDE + column) + entry % blocks)
             };
-            let by_column =
-                Limb(std::array::from_fn(|entry| std::array::from_fn(|column| within(entry, column))));
-            Roots { between_rows: std::array::from_fn(at), by_column }
+            let by_column = Limb(from_fn(|entry| from_fn(|column| within(entry, column))));
+            Roots { between_rows: from_fn(at), by_column }
         };
         let modulus = Modulus { prime: value as f64, inverse: (value as f64).recip() };
         Self { value, modulus, forward: roots(root), inverse: roots(power(root, order - 1, value)) }
@@ -146,8 +146,9 @@ impl Prime {
     }
 
     /// On reduced residues, which it leaves reduced.
-    pub fn add_product(&self, sum: &mut Limb, left: &Limb, right: &Limb) {
-        add_product(self.modulus, sum.values_mut(), left.values(), right.values());
+    pub fn add_products<const N: usize>(&self, sum: &mut Limb, lefts: [&Limb; N], rights: [&Limb; N]) {
+        const { assert!(N <= 6, "the sum must stay within 4p") };
+        add_products(self.modulus, sum.values_mut(), lefts.map(Limb::values), rights.map(Limb::values));
     }
 }
 
@@ -171,10 +172,19 @@ fn scale(modulus: Modulus, residues: &mut [f64; DEGREE], factor: f64) {
 }
 
 #[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl+fma", "x86_64+avx2+fma"))]
-fn add_product(modulus: Modulus, sums: &mut [f64; DEGREE], left: &[f64; DEGREE], right: &[f64; DEGREE]) {
+fn add_products<const N: usize>(
+    modulus: Modulus,
+    sums: &mut [f64; DEGREE],
+    lefts: [&[f64; DEGREE]; N],
+    rights: [&[f64; DEGREE]; N],
+) {
     const FUSED: bool = target_cfg_f!(any(target_feature = "fma", target_arch = "aarch64"));
-    for at in 0..DEGREE {
-        sums[at] = modulus.reduce::<FUSED>(sums[at] + modulus.times::<FUSED>(left[at], right[at]));
+    for (at, sum) in sums.iter_mut().enumerate() {
+        let mut total = *sum;
+        for nth in 0..N {
+            total += modulus.times::<FUSED>(lefts[nth][at], rights[nth][at]);
+        }
+        *sum = modulus.reduce::<FUSED>(total);
     }
 }
 
@@ -195,7 +205,7 @@ pub(super) fn forward<const FUSED: bool>(Prime { modulus, forward: roots, .. }: 
     for blocks in [1, 4, 16] {
         two_levels::<FUSED, true, false, false>(*modulus, roots, blocks, limb);
     }
-    transpose(limb);
+    transpose::<FUSED>(limb);
     for blocks in [1, 4] {
         two_levels::<FUSED, true, true, false>(*modulus, roots, blocks, limb);
     }
@@ -207,7 +217,7 @@ pub(super) fn inverse<const FUSED: bool>(Prime { modulus, inverse: roots, .. }: 
     for blocks in [16, 4, 1] {
         two_levels::<FUSED, false, true, false>(*modulus, roots, blocks, limb);
     }
-    transpose(limb);
+    transpose::<FUSED>(limb);
     for blocks in [16, 4, 1] {
         two_levels::<FUSED, false, false, false>(*modulus, roots, blocks, limb);
     }
@@ -247,12 +257,17 @@ fn butterflies<const FUSED: bool, const FORWARD: bool, const BY_COLUMN: bool, co
     c: &mut Row,
     d: &mut Row,
 ) {
+    // One product ahead of the others shortens the chains of dependent steps, which bound the speed.
+    if FORWARD {
+        for at in 0..SIDE {
+            d[at] = m.times::<FUSED>(d[at], if BY_COLUMN { own[0][at] } else { shared[0] });
+        }
+    }
     for at in 0..SIDE {
         let [root, left, right] = if BY_COLUMN { [own[0][at], own[1][at], own[2][at]] } else { shared };
         let mut results = if FORWARD {
             // From within 2.3p, products lie within 0.9p, and results within 2.3p again.
-            let (first, third, fourth) =
-                (m.reduce::<FUSED>(a[at]), m.times::<FUSED>(c[at], root), m.times::<FUSED>(d[at], root));
+            let (first, third, fourth) = (m.reduce::<FUSED>(a[at]), m.times::<FUSED>(c[at], root), d[at]);
             let (even, odd) =
                 (m.times::<FUSED>(b[at] + fourth, left), m.times::<FUSED>(b[at] - fourth, right));
             [first + third + even, first + third - even, first - third + odd, first - third - odd]
@@ -279,28 +294,30 @@ fn butterflies<const FUSED: bool, const FORWARD: bool, const BY_COLUMN: bool, co
     }
 }
 
-/// In blocks of 4×4, which stay in registers.
+/// `FUSED` also stands for the code that may use this processor's own vectors.
 #[inline(always)]
-fn transpose(Limb(rows): &mut Limb) {
-    #[inline(always)]
-    fn turned(rows: &[Row; SIDE], y: usize, x: usize) -> [[f64; 4]; 4] {
-        let mut block = [[0.0; 4]; 4];
-        for (column, line) in block.iter_mut().enumerate() {
-            *line = [
-                rows[y][x + column],
-                rows[y + 1][x + column],
-                rows[y + 2][x + column],
-                rows[y + 3][x + column],
-            ];
-        }
-        block
+fn transpose<const FUSED: bool>(limb: &mut Limb) {
+    #[cfg(target_arch = "x86_64")]
+    if FUSED && super::x86::transpose_doubles(limb) {
+        return;
     }
-    for y in (0..SIDE / 4).map(|block| 4 * block) {
-        for x in (0..=y / 4).map(|block| 4 * block) {
-            let (lower, upper) = (turned(rows, y, x), turned(rows, x, y));
+    transpose_by_blocks(limb, |rows| from_fn(|column| rows.map(|row| row[column])));
+}
+
+/// In blocks of 4×4, which stay in registers. `turn` transposes one.
+#[inline(always)]
+pub(super) fn transpose_by_blocks(Limb(rows): &mut Limb, turn: impl Fn([[f64; 4]; 4]) -> [[f64; 4]; 4]) {
+    #[inline(always)]
+    fn block(rows: &[Row; SIDE], y: usize, x: usize) -> [[f64; 4]; 4] {
+        let line = |nth: usize| rows[4 * y + nth].as_chunks().0[x];
+        [line(0), line(1), line(2), line(3)]
+    }
+    for y in 0..SIDE / 4 {
+        for x in 0..=y {
+            let (lower, upper) = (turn(block(rows, y, x)), turn(block(rows, x, y)));
             for line in 0..4 {
-                rows[x + line][y..y + 4].copy_from_slice(&lower[line]);
-                rows[y + line][x..x + 4].copy_from_slice(&upper[line]);
+                rows[4 * x + line].as_chunks_mut().0[y] = lower[line];
+                rows[4 * y + line].as_chunks_mut().0[x] = upper[line];
             }
         }
     }

@@ -193,7 +193,7 @@ fn the_transform_multiplies_polynomials_and_equals_its_portable_twin() {
             limb
         });
         let mut product: ntt::Limb = bytemuck::Zeroable::zeroed();
-        prime.add_product(&mut product, &left, &right);
+        prime.add_products(&mut product, [&left; 6], [&right; 6]);
         let mut twin = product;
         prime.transform_back(&mut product);
         ntt::inverse::<false>(&prime, &mut twin);
@@ -205,7 +205,7 @@ fn the_transform_multiplies_polynomials_and_equals_its_portable_twin() {
                 sign * i128::from(factors[0][from]) * i128::from(factors[1][(DEGREE + at - from) % DEGREE])
             };
             let error =
-                (0..DEGREE).map(term).sum::<i128>() - i128::from(ntt::to_integer(product.values()[at]));
+                6 * (0..DEGREE).map(term).sum::<i128>() - i128::from(ntt::to_integer(product.values()[at]));
             assert_eq!(error % i128::from(prime.value), 0, "coefficient {at}");
         }
     }

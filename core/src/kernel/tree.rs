@@ -12,7 +12,7 @@ use super::simd::{Kernel, Simd};
 use super::{Block, Line, key_number};
 
 /// The first levels are too small to repay a key each, so they share one.
-const SHARING_LEVELS: usize = 5;
+pub(super) const SHARING_LEVELS: usize = 5;
 
 impl Cipher {
     /// Expands the trees whose first level is `roots` and `roots ⊕ delta`. `sums` receives the

@@ -4,6 +4,7 @@
 //! `Simd` type below is made only inside a function that is compiled for those instructions.
 //! Transmutes are between plain data of one size.
 
+use super::ntt::{Limb, transpose_by_blocks};
 use super::simd::{Kernel, ROTATED_LAST_WORD, ROUND_CONSTANTS, Simd};
 use super::{Block, Line};
 use std::arch::x86_64::*;
@@ -40,6 +41,25 @@ impl Detected {
 #[inline(always)]
 pub(super) fn prefetch<T>(value: &T) {
     unsafe { _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(value).cast()) }
+}
+
+/// Says whether this processor has the instructions, which the optimizer does not find by itself.
+pub(super) fn transpose_doubles(limb: &mut Limb) -> bool {
+    #[target_feature(enable = "avx")]
+    fn transpose(limb: &mut Limb) {
+        transpose_by_blocks(limb, |rows| {
+            let [a, b, c, d] = bytemuck::cast(rows);
+            let (upper_even, upper_odd) = (_mm256_unpacklo_pd(a, b), _mm256_unpackhi_pd(a, b));
+            let (lower_even, lower_odd) = (_mm256_unpacklo_pd(c, d), _mm256_unpackhi_pd(c, d));
+            bytemuck::cast([
+                _mm256_permute2f128_pd::<0x20>(upper_even, lower_even),
+                _mm256_permute2f128_pd::<0x20>(upper_odd, lower_odd),
+                _mm256_permute2f128_pd::<0x31>(upper_even, lower_even),
+                _mm256_permute2f128_pd::<0x31>(upper_odd, lower_odd),
+            ])
+        });
+    }
+    is_x86_feature_detected!("avx").then(|| unsafe { transpose(limb) }).is_some()
 }
 
 /// Implements `Simd` on vectors made of the registers numbered `$part`.

@@ -7,14 +7,16 @@
 //! For the client this holds even if the server cheats, in either role: then a check fails instead.
 
 mod base;
+mod bit_products;
 mod ferret;
 mod field;
 mod softspoken;
 
 pub use base::BaseOts;
+pub use bit_products::{BitProduct, BitProducts};
 
 use crate::channel::{Channel, Stream};
-use crate::kernel::{Block, Cipher, Line, line_planes};
+use crate::kernel::{Block, Cipher, Line};
 use crate::random::Domain;
 use crate::resources::Resources;
 use anyhow::Result;
@@ -45,14 +47,6 @@ struct Source {
     softspoken: SoftSpoken,
     /// The last stage, if there are any.
     ferret: Option<Ferret>,
-}
-
-/// One bit of 512 random OTs, as shares of a product: with `a` the sender's `factor` and `b` the
-/// receiver's, the two `share`s XOR to `a·b`.
-#[derive(Clone, Copy)]
-pub struct BitProducts {
-    pub factor: Line,
-    pub share: Line,
 }
 
 /// A random OT of words. The sender holds `[m0, m1]`; the receiver holds `[m_c, c]`.
@@ -131,36 +125,6 @@ impl Ots {
     /// `count` OTs as they are, rounded up to a multiple of 512.
     pub async fn blocks(&mut self, channel: &mut Channel, count: usize) -> Result<Vec<Line>> {
         self.draw(channel, count as u64, |_, _, lines| lines.to_vec()).await
-    }
-
-    /// `planes` lines of bit products.
-    pub async fn bit_products(&mut self, channel: &mut Channel, planes: usize) -> Result<Vec<BitProducts>> {
-        let delta = self.delta();
-        self.draw(channel, planes as u64 * LANES as u64, |hash, first, lines| {
-            let product = |(index, run)| {
-                let [share, other] = hash.hashed_bits(first + (index * LANES / PER_LINE) as u64, *delta, run);
-                BitProducts { factor: if delta.is_some() { share ^ other } else { other }, share }
-            };
-            lines.as_chunks().0.iter().enumerate().map(product).collect()
-        })
-        .await
-    }
-
-    /// As [`Self::bit_products`], with `length` products, at most 32, from every line of OTs. The
-    /// receiver has the same factor in all of them.
-    pub async fn string_products(
-        &mut self,
-        channel: &mut Channel,
-        planes: usize,
-        length: usize,
-    ) -> Result<Vec<BitProducts>> {
-        let sends = self.delta.is_some();
-        self.digested_pads(channel, planes * LANES, |pads, products| {
-            let planes = line_planes(&pads.map(|[pad, other]| pad & u64::from(u32::MAX) | other << 32));
-            let factor = |bit: usize| if sends { planes[bit] ^ planes[32 + bit] } else { planes[32] };
-            products.extend((0..length).map(|bit| BitProducts { factor: factor(bit), share: planes[bit] }));
-        })
-        .await
     }
 
     pub async fn pads(&mut self, channel: &mut Channel, count: usize) -> Result<Vec<Pads>> {

@@ -32,7 +32,7 @@ pub struct Party {
     /// OTs that the client sends, then those that the server sends.
     ots: [Option<Ots>; 2],
     /// Per node.
-    backends: Vec<Kept>,
+    kept: Vec<Kept>,
     /// Per node, for those that have one.
     circuits: Vec<Option<Arc<Circuit>>>,
     /// The randomness of inferences that wait for their inputs.
@@ -100,7 +100,7 @@ impl Party {
             threads: resources.threads,
             domain,
             ots,
-            backends: Vec::new(),
+            kept: Vec::new(),
             circuits: program.nodes.iter().map(|node| circuit(program, node).map(Arc::new)).collect(),
             ready: VecDeque::new(),
             prepared: 0,
@@ -115,29 +115,29 @@ impl Party {
                 }
                 (None, None) => Ok(Kept::Nothing),
             };
-        let mut backends = party.each_step(channel, model, Phase::SetUp, start).await?;
+        let mut kept = party.each_step(channel, model, Phase::SetUp, start).await?;
         let align = async |offline: &mut Offline<'_>, step: &Step<'_>| match (
-            &mut backends[step.value.index()],
+            &mut kept[step.value.index()],
             step.layer(),
         ) {
             (Kept::Linear(backend), Some(layer)) => backend.align(offline, layer).await,
             _ => Ok(()),
         };
         party.each_step(channel, model, Phase::SetUp, align).await?;
-        party.backends = backends;
+        party.kept = kept;
         party.end_phases(channel, 1).await.context("at the end of set-up")?;
         Ok(party)
     }
 
     /// Runs the offline phases of `count` more inferences.
     pub async fn prepare(&mut self, channel: &mut Channel, model: Model<'_>, count: usize) -> Result<()> {
-        let backends = std::mem::take(&mut self.backends);
-        let batch = offline::run(self, channel, model, &backends, count).await?;
+        let kept = std::mem::take(&mut self.kept);
+        let batch = offline::run(self, channel, model, &kept, count).await?;
         for ots in self.ots.iter_mut().flatten() {
             ots.check(channel, count).await.context("in the offline phase, at the check of its OTs")?;
         }
         self.ready.extend(batch);
-        (self.backends, self.prepared) = (backends, self.prepared + count as u64);
+        (self.kept, self.prepared) = (kept, self.prepared + count as u64);
         self.end_phases(channel, count).await.context("at the end of the offline phase")
     }
 

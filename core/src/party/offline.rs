@@ -17,7 +17,7 @@ use ufo_ir::role::Role;
 /// The offline phases under way.
 struct Batch<'a> {
     model: Model<'a>,
-    backends: &'a [Kept],
+    kept: &'a [Kept],
     /// The inferences' numbers within the connection.
     numbers: Range<u64>,
     /// Per inference and node.
@@ -29,12 +29,11 @@ pub async fn run(
     party: &mut Party,
     channel: &mut Channel,
     model: Model<'_>,
-    backends: &[Kept],
+    kept: &[Kept],
     count: usize,
 ) -> Result<Vec<Vec<Material>>> {
     let materials = (0..count).map(|_| party.circuits.iter().cloned().map(Material::new).collect()).collect();
-    let mut batch =
-        Batch { model, backends, numbers: party.prepared..party.prepared + count as u64, materials };
+    let mut batch = Batch { model, kept, numbers: party.prepared..party.prepared + count as u64, materials };
     let phase = Phase::Offline;
 
     party
@@ -70,7 +69,7 @@ impl Batch<'_> {
 
     /// The client's masks, and the part of a linear layer or a `matmul` that flows from the client.
     async fn start_product(&mut self, offline: &mut Offline<'_>, step: &Step<'_>) -> Result<Option<Pending>> {
-        if let Kept::MatMul(maker) = &self.backends[step.value.index()] {
+        if let Kept::MatMul(maker) = &self.kept[step.value.index()] {
             for (domain, materials) in self.domains(offline.domain).into_iter().zip(&mut self.materials) {
                 materials[step.value.index()].triple = Some(maker.start(offline, domain).await?);
             }
@@ -84,7 +83,7 @@ impl Batch<'_> {
                 **mask = random::words(self.model.plan.program.operand(step.node).shape.volume())?;
             }
         }
-        match (&self.backends[step.value.index()], step.layer()) {
+        match (&self.kept[step.value.index()], step.layer()) {
             (Kept::Linear(backend), Some(layer)) => {
                 backend.start(offline, layer, &domains, &mut masks).await.map(Some)
             }
@@ -100,13 +99,13 @@ impl Batch<'_> {
         pending: Option<Pending>,
     ) -> Result<()> {
         let index = step.value.index();
-        if let Kept::MatMul(maker) = &self.backends[index] {
+        if let Kept::MatMul(maker) = &self.kept[index] {
             for triple in self.materials.iter_mut().filter_map(|materials| materials[index].triple.as_mut()) {
                 maker.finish(offline, triple).await?;
             }
         }
         if let (Kept::Linear(backend), Some(layer), Some(pending)) =
-            (&self.backends[index], step.layer(), pending)
+            (&self.kept[index], step.layer(), pending)
         {
             let shares = backend.finish(offline, layer, pending).await?;
             for (materials, shares) in self.materials.iter_mut().zip(shares) {

@@ -4,14 +4,13 @@
 //! Each party brings its shares and learns shares of the result. It sees only the messages of the
 //! circuit's transfers, each under a fresh mask.
 
-use super::transfer::{self, Random};
+use super::transfer::Randomness;
 use super::wires::{Operands, Wires, message_len};
 use super::{Link, Offline, Role};
-use anyhow::{Context, Result};
-use std::collections::VecDeque;
+use anyhow::{Result, ensure};
 use std::ops::Range;
 use std::sync::Arc;
-use ufo_ir::circuit::{Circuit, Round, Transfer};
+use ufo_ir::circuit::{Circuit, Factors, Round, Transfer};
 use ufo_ir::ot::LANES;
 use ufo_ir::threads::Threads;
 
@@ -22,8 +21,7 @@ const WORTH_THREADS: usize = 1 << 22;
 
 pub struct Prepared {
     circuit: Arc<Circuit>,
-    /// For the transfers in which the client chooses, and the server; in order.
-    random: [VecDeque<Random>; 2],
+    random: Randomness,
 }
 
 impl Prepared {
@@ -33,24 +31,19 @@ impl Prepared {
 
     /// Draws the OTs that `sender` sends.
     pub async fn draw(&mut self, offline: &mut Offline<'_>, sender: Role, count: usize) -> Result<()> {
-        let transfers: Vec<_> =
-            self.circuit.transfers().filter(|transfer| transfer.chooser != sender).collect();
-        self.random[sender.other() as usize] = transfer::draw(offline, &transfers, count).await?.into();
-        Ok(())
+        self.random.draw(offline, &self.circuit.ots, sender, count).await
     }
 
     /// Evaluates the circuit on `count` elements.
-    pub async fn run(mut self, link: &Link<'_>, count: usize, operands: &Operands<'_>) -> Result<Output> {
-        let (role, circuit, lent) = (link.role, &*self.circuit, link.threads);
+    pub async fn run(self, link: &Link<'_>, count: usize, operands: &Operands<'_>) -> Result<Output> {
+        let (role, circuit, random, lent) = (link.role, &*self.circuit, &self.random, link.threads);
+        ensure!(random.len() == circuit.ots.len(), "its OTs were not drawn");
         let threads_for =
             |work: usize| if work.saturating_mul(count) < WORTH_THREADS { Threads::ONE } else { lent };
         let size = part_size(count, lent.count());
         let part = |nth: usize| Wires::new(role, circuit, nth * size..count.min((nth + 1) * size), operands);
         let mut parts = threads_for(2 * WORD_WORK).map(count.div_ceil(size), part);
         for round in &circuit.rounds {
-            let next = |transfer: &Transfer| self.random[transfer.chooser as usize].pop_front();
-            let random: Option<Vec<Random>> = round.transfers.iter().map(next).collect();
-            let random = random.context("its OTs were not drawn")?;
             let threads = threads_for(work(circuit, round));
             let lengths =
                 |sender| round.transfers.iter().map(move |transfer| message_len(transfer, sender, count));
@@ -62,7 +55,7 @@ impl Prepared {
                     }
                 }
                 threads.for_each(tasks.into_iter(), 1, |(part, pieces)| {
-                    for ((transfer, random), piece) in round.transfers.iter().zip(&random).zip(pieces) {
+                    for (transfer, piece) in round.transfers.iter().zip(pieces) {
                         part.send(transfer, random, piece);
                     }
                 });
@@ -71,10 +64,10 @@ impl Prepared {
                 let theirs =
                     Vec::from_iter(lengths(role.other()).flat_map(|length| message.split_off(..length)));
                 threads.for_each(parts.iter_mut(), 1, |part| {
-                    part.finish_round((round, &random), &theirs, operands)
+                    part.finish_round((round, random), &theirs, operands)
                 });
             };
-            if random.is_empty() {
+            if round.transfers.is_empty() {
                 receive(&mut parts, &[]);
             } else {
                 link.exchange(
@@ -120,7 +113,9 @@ const WORD_WORK: usize = 64;
 /// Roughly what a round takes for each element.
 fn work(circuit: &Circuit, round: &Round) -> usize {
     let of_gate = |&wire: &usize| if circuit.gates[wire].0.gives_word() { WORD_WORK / 2 } else { 1 };
-    let of_transfer =
-        |transfer: &Transfer| transfer.width.map_or(8 * transfer.products.len(), |_| 4 * WORD_WORK);
+    let of_transfer = |transfer: &Transfer| match transfer.ot.factors {
+        Factors::Bits(_) => 8 * transfer.products.len(),
+        Factors::Word(_) => 4 * WORD_WORK,
+    };
     round.gates.iter().map(of_gate).chain(round.transfers.iter().map(of_transfer)).sum()
 }

@@ -3,53 +3,78 @@
 //!
 //! The OT gives the chooser a random bit `α`, the other party a random factor `β`, and both a share
 //! of `α·β`. The chooser sends its bit under `α`, and the other its factor under `β`. That is all
-//! that either sees, and no `α` or `β` serves twice.
+//! that either sees. An OT of several bits has a `β` and a share for each, which may serve in different rounds; the
+//! chooser still sends its bit only once. So no `α` or `β` masks two things.
 
 use super::{Offline, pack_words_into, unpack_words_into, when};
 use crate::kernel::Line;
-use crate::ot::{BitProducts, Pads};
+use crate::ot::{BitProduct, Pads};
 use anyhow::Result;
 use bytemuck::{cast, cast_slice, cast_slice_mut};
 use multiversion::multiversion;
-use ufo_ir::circuit::Transfer;
+use std::collections::BTreeMap;
+use std::ops::Range;
+use ufo_ir::circuit::{Factors, Ot, Transfer};
 use ufo_ir::ot::LANES;
 use ufo_ir::range::packed_len;
 use ufo_ir::role::Role;
 
-/// The randomness of one transfer, for all elements.
-pub enum Random {
-    /// Per product, a plane.
-    Bits(Vec<Vec<BitProducts>>),
-    /// For each [`LANES`] elements, the packed factors and then the packed shares.
-    Word(Vec<Line>),
+/// The randomness of a circuit's OTs, for all elements. That of a word has, for each [`LANES`] elements, the packed
+/// factors and then the packed shares.
+#[derive(Default)]
+pub struct Randomness {
+    batches: Vec<Vec<Line>>,
+    /// By the OT's number: its batch, and its lines in that.
+    places: BTreeMap<usize, (usize, Range<usize>)>,
 }
 
-/// Draws the randomness of `transfers`, which all have the same chooser.
-pub async fn draw(offline: &mut Offline<'_>, transfers: &[&Transfer], count: usize) -> Result<Vec<Random>> {
-    let Some(chooser) = transfers.first().map(|transfer| transfer.chooser) else { return Ok(Vec::new()) };
-    let (chooses, lines) = (chooser == offline.role, count.div_ceil(LANES));
-    let (ots, channel) = offline.sent_by(chooser.other());
-    let lengths = || {
-        transfers.iter().filter(|transfer| transfer.width.is_none()).map(|transfer| transfer.products.len())
-    };
-    let (single, longest) = (lengths().filter(|&length| length == 1).count(), lengths().max().unwrap_or(1));
-    let singles = ots.bit_products(channel, single * lines).await?;
-    let strings = ots.string_products(channel, (lengths().count() - single) * lines, longest).await?;
-    let (mut singles, mut strings) = (singles.chunks(lines), strings.chunks(lines * longest));
-    let mut randomness = Vec::with_capacity(transfers.len());
-    for transfer in transfers {
-        let Some(width) = transfer.width else {
-            let (drawn, stride) =
-                if transfer.products.len() == 1 { (singles.next(), 1) } else { (strings.next(), longest) };
-            let plane =
-                |bit: usize| drawn.unwrap_or_default().iter().skip(bit).step_by(stride).copied().collect();
-            randomness.push(Random::Bits((0..transfer.products.len()).map(plane).collect()));
-            continue;
-        };
-        let pack = |pads: &[Pads; LANES], lines: &mut Vec<Line>| pack_pads(pads, chooses, width, lines);
-        randomness.push(Random::Word(ots.digested_pads(channel, count, pack).await?));
+impl Randomness {
+    /// Draws those of the `ots` that `sender` sends, for `count` elements.
+    pub async fn draw(
+        &mut self,
+        offline: &mut Offline<'_>,
+        ots: &[Ot],
+        sender: Role,
+        count: usize,
+    ) -> Result<()> {
+        let (sends, mut by_length) = (sender == offline.role, BTreeMap::<usize, Vec<usize>>::new());
+        for (number, ot) in ots.iter().enumerate().filter(|(_, ot)| ot.chooser != sender) {
+            match ot.factors {
+                Factors::Bits(length) => by_length.entry(length).or_default().push(number),
+                Factors::Word(width) => {
+                    let (source, channel) = offline.sent_by(sender);
+                    let pack =
+                        |pads: &[Pads; LANES], lines: &mut Vec<Line>| pack_pads(pads, !sends, width, lines);
+                    self.keep(&[number], source.digested_pads(channel, count, pack).await?);
+                }
+            }
+        }
+        for (length, numbers) in by_length {
+            let (source, channel) = offline.sent_by(sender);
+            self.keep(
+                &numbers,
+                source.bit_products(channel, numbers.len() * count.div_ceil(LANES), length).await?,
+            );
+        }
+        Ok(())
     }
-    Ok(randomness)
+
+    pub fn len(&self) -> usize {
+        self.places.len()
+    }
+
+    pub fn of(&self, transfer: &Transfer) -> &[Line] {
+        let (batch, lines) = &self.places[&transfer.number];
+        &self.batches[*batch][lines.clone()]
+    }
+
+    /// The OTs with these `numbers` have equal parts of `batch`.
+    fn keep(&mut self, numbers: &[usize], batch: Vec<Line>) {
+        let (index, size) = (self.batches.len(), batch.len() / numbers.len());
+        let place = |(nth, &number): (usize, &usize)| (number, (index, nth * size..(nth + 1) * size));
+        self.places.extend(numbers.iter().enumerate().map(place));
+        self.batches.push(batch);
+    }
 }
 
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
@@ -67,23 +92,38 @@ fn pack_pads(pads: &[Pads; LANES], chooses: bool, width: u32, lines: &mut Vec<Li
 }
 
 /// A [`Line`] in a message, where it is not aligned.
-type Sent = [u8; size_of::<Line>()];
+pub type Sent = [u8; size_of::<Line>()];
 
 /// Writes `plane` under the factors of `random`.
-pub fn mask_plane<'a>(plane: &[Line], random: &[BitProducts], message: impl Iterator<Item = &'a mut Sent>) {
+pub fn mask_plane<'a>(
+    plane: &[Line],
+    random: impl Iterator<Item = BitProduct>,
+    message: impl Iterator<Item = &'a mut Sent>,
+) {
     message.zip(plane).zip(random).for_each(|((sent, &line), random)| *sent = cast(line ^ random.factor));
 }
 
-/// `a·b = a·(b ⊕ β) ⊕ (a ⊕ α)·β ⊕ α·β`. Only the chooser has its `choice`.
-pub fn plane_share<'a>(
-    choice: Option<&[Line]>,
-    random: &[BitProducts],
-    theirs: impl Iterator<Item = &'a Sent>,
+/// `a·b = a·(b ⊕ β) ⊕ (a ⊕ α)·β ⊕ α·β`, of which the chooser has the first term.
+pub fn chooser_plane<'a>(
+    choice: &[Line],
+    random: impl Iterator<Item = BitProduct>,
+    masked: impl Iterator<Item = &'a Sent>,
 ) -> Vec<Line> {
-    let share = |(at, (random, &theirs)): (usize, (&BitProducts, &Sent))| {
-        (choice.map_or(random.factor, |choice| choice[at]) & cast(theirs)) ^ random.share
-    };
-    random.iter().zip(theirs).enumerate().map(share).collect()
+    choice
+        .iter()
+        .zip(random)
+        .zip(masked)
+        .map(|((&a, random), &masked)| (a & cast(masked)) ^ random.share)
+        .collect()
+}
+
+/// And the other party the second.
+pub fn sender_plane(masked_choice: &[Sent], random: impl Iterator<Item = BitProduct>) -> Vec<Line> {
+    masked_choice
+        .iter()
+        .zip(random)
+        .map(|(&masked, random)| (random.factor & cast(masked)) ^ random.share)
+        .collect()
 }
 
 /// One party's side of a bit times a word, for some of the elements.
@@ -97,14 +137,8 @@ pub struct WordProduct<'a> {
 
 impl<'a> WordProduct<'a> {
     /// `own` starts after `skipped` runs of [`LANES`] elements.
-    pub fn new(
-        role: Role,
-        transfer: &Transfer,
-        own: &'a [u64],
-        (random, skipped): (&'a [Line], usize),
-    ) -> Self {
-        let whole =
-            Self { chooses: role == transfer.chooser, width: transfer.width.unwrap_or(1), own, random };
+    pub fn new(role: Role, ot: Ot, own: &'a [u64], (random, skipped): (&'a [Line], usize)) -> Self {
+        let whole = Self { chooses: role == ot.chooser, width: ot.factors.bits() as u32, own, random };
         Self { random: &random[skipped * whole.lines_per_run()..], ..whole }
     }
 

@@ -1,12 +1,13 @@
 //! One party's wires of a circuit, for a part of its elements: bits as planes, and words as they are.
 
-use super::transfer::{self, Random, WordProduct};
+use super::transfer::{self, Randomness, Sent, WordProduct};
 use super::{Role, when};
 use crate::kernel::{Line, from_planes, to_planes};
+use crate::ot::BitProducts;
 use multiversion::multiversion;
 use std::borrow::Cow;
 use std::ops::Range;
-use ufo_ir::circuit::{Circuit, Gate, Round, Transfer, Wire};
+use ufo_ir::circuit::{Circuit, Factors, Gate, Round, Transfer, Wire};
 use ufo_ir::ot::LANES;
 use ufo_ir::range::low_bits;
 
@@ -22,13 +23,16 @@ pub struct Wires<'a> {
     planes: Vec<Vec<Line>>,
     words: Vec<Vec<u64>>,
     uses: Vec<usize>,
+    /// By the OT's number: the peer's masked choice, where a later round needs it again.
+    masked_choices: Vec<Vec<Sent>>,
 }
 
 impl<'a> Wires<'a> {
     pub fn new(role: Role, circuit: &'a Circuit, elements: Range<usize>, operands: &Operands) -> Self {
         let size = circuit.gates.len();
         let (planes, words, uses) = (vec![Vec::new(); size], vec![Vec::new(); size], vec![0; size]);
-        let mut wires = Self { role, circuit, elements, planes, words, uses };
+        let masked_choices = vec![Vec::new(); circuit.ots.len()];
+        let mut wires = Self { role, circuit, elements, planes, words, uses, masked_choices };
         let all = circuit.rounds.iter().flat_map(|round| &round.gates);
         let gates = all.filter(|&&wire| circuit.gates[wire].1 == role);
         let sent = circuit.transfers().flat_map(|transfer| inputs(role, transfer));
@@ -56,14 +60,17 @@ impl<'a> Wires<'a> {
 
     /// Fills this part's `message` for a transfer. Planes take turns line by line, so that the whole message
     /// does not depend on how a party cuts its parts.
-    pub fn send(&self, transfer: &Transfer, random: &Random, message: &mut [u8]) {
-        let inputs = inputs(self.role, transfer);
-        match random {
-            Random::Word(random) => self.word_product(transfer, random).mask(message),
-            Random::Bits(random) => {
-                for (nth, (&wire, random)) in inputs.iter().zip(random).enumerate() {
+    pub fn send(&self, transfer: &Transfer, random: &Randomness, message: &mut [u8]) {
+        match transfer.ot.factors {
+            _ if message.is_empty() => (),
+            Factors::Word(_) => self.word_product(transfer, random).mask(message),
+            Factors::Bits(length) => {
+                let (inputs, random) =
+                    (inputs(self.role, transfer), self.bit_products(transfer, length, random));
+                for (nth, &wire) in inputs.iter().enumerate() {
                     let lines = message.as_chunks_mut().0[nth..].iter_mut().step_by(inputs.len());
-                    transfer::mask_plane(&self.planes[wire], &random[self.lines()], lines);
+                    let random = random.plane(transfer.earlier + nth, self.lines().start);
+                    transfer::mask_plane(&self.planes[wire], random, lines);
                 }
             }
         }
@@ -72,11 +79,11 @@ impl<'a> Wires<'a> {
     /// Takes the peer's message for each transfer, and evaluates the gates that they unlock.
     pub fn finish_round(
         &mut self,
-        (round, random): (&Round, &[Random]),
+        (round, random): (&Round, &Randomness),
         theirs: &[&[u8]],
         operands: &Operands,
     ) {
-        for ((transfer, random), message) in round.transfers.iter().zip(random).zip(theirs) {
+        for (transfer, message) in round.transfers.iter().zip(theirs) {
             self.receive(transfer, random, &message[self.span(transfer, self.role.other())]);
         }
         round.gates.iter().for_each(|&gate| self.evaluate(gate, operands));
@@ -90,25 +97,42 @@ impl<'a> Wires<'a> {
         self.elements.start / LANES..self.elements.end.div_ceil(LANES)
     }
 
-    fn word_product<'b>(&'b self, transfer: &Transfer, random: &'b [Line]) -> WordProduct<'b> {
+    fn word_product<'b>(&'b self, transfer: &Transfer, random: &'b Randomness) -> WordProduct<'b> {
         let own = &self.words[inputs(self.role, transfer)[0]];
-        WordProduct::new(self.role, transfer, own, (random, self.lines().start))
+        WordProduct::new(self.role, transfer.ot, own, (random.of(transfer), self.lines().start))
     }
 
-    fn receive(&mut self, transfer: &Transfer, random: &Random, theirs: &[u8]) {
-        let role = self.role;
+    fn bit_products<'b>(
+        &self,
+        transfer: &Transfer,
+        length: usize,
+        random: &'b Randomness,
+    ) -> BitProducts<'b> {
+        BitProducts::new(random.of(transfer), length, self.role != transfer.ot.chooser)
+    }
+
+    fn receive(&mut self, transfer: &Transfer, random: &Randomness, theirs: &[u8]) {
+        let (role, count, skipped) = (self.role, transfer.products.len(), self.lines().start);
         let shares = transfer.products.iter().map(|product| product.shares[role as usize]);
-        match random {
-            Random::Word(random) => {
+        match transfer.ot.factors {
+            Factors::Word(_) => {
                 self.words[transfer.products[0].shares[role as usize]] =
                     self.word_product(transfer, random).share(theirs);
             }
-            Random::Bits(random) => {
-                let planes = if role == transfer.chooser { random.len() } else { 1 };
-                for (nth, (share, random)) in shares.zip(random).enumerate() {
-                    let theirs = theirs.as_chunks().0[nth % planes..].iter().step_by(planes);
-                    let choice = (role == transfer.chooser).then(|| &self.planes[transfer.choice][..]);
-                    self.planes[share] = transfer::plane_share(choice, &random[self.lines()], theirs);
+            Factors::Bits(length) => {
+                let (random, theirs) = (self.bit_products(transfer, length, random), theirs.as_chunks().0);
+                let kept = &mut self.masked_choices[transfer.number];
+                if role != transfer.ot.chooser && transfer.earlier == 0 && count < length {
+                    *kept = theirs.to_vec();
+                }
+                for (nth, share) in shares.enumerate() {
+                    let random = random.plane(transfer.earlier + nth, skipped);
+                    self.planes[share] = if role == transfer.ot.chooser {
+                        let masked = theirs[nth..].iter().step_by(count);
+                        transfer::chooser_plane(&self.planes[transfer.choice], random, masked)
+                    } else {
+                        transfer::sender_plane(if transfer.earlier == 0 { theirs } else { kept }, random)
+                    };
                 }
             }
         }
@@ -168,7 +192,7 @@ pub fn message_len(transfer: &Transfer, sender: Role, count: usize) -> usize {
 
 /// The wires that `role` brings to a transfer.
 fn inputs(role: Role, transfer: &Transfer) -> Vec<Wire> {
-    if role == transfer.chooser {
+    if role == transfer.ot.chooser {
         vec![transfer.choice]
     } else {
         transfer.products.iter().map(|product| product.factor).collect()

@@ -3,6 +3,7 @@
 use super::bits::Bit;
 use super::builder::Builder;
 use crate::program::Adder;
+use crate::role::Role::{Client, Server};
 use rustc_hash::FxHashMap;
 use std::ops::Range;
 
@@ -12,16 +13,27 @@ pub(super) struct Sum {
     b: Vec<Bit>,
     /// A ripple adder's carries, as far as they are made.
     carries: Vec<Bit>,
+    /// From this position up, it takes one at a time.
+    singly_from: usize,
     /// A tree's spans: whether each generates a carry, and whether it propagates one.
     spans: FxHashMap<Range<usize>, (Bit, Bit)>,
 }
+
+/// The positions that a ripple adder takes together, with one OT each and one for the carry into them: at first, when
+/// there is no such carry, and later. One more would double the products.
+const FIRST_STRIDE: usize = 3;
+const STRIDE: usize = 2;
 
 /// The bits whose product generates a span's carry, and the bit that propagates one.
 type Part = (Vec<Bit>, Bit);
 
 impl Sum {
+    /// It is cheapest where `a` is the server's and `b` the client's.
     pub fn new(adder: Adder, a: Vec<Bit>, b: Vec<Bit>) -> Self {
-        Self { adder, a, b, carries: vec![Bit::ZERO], spans: FxHashMap::default() }
+        let are_private =
+            a.iter().all(|bit| bit.is_held_by(Server)) && b.iter().all(|bit| bit.is_held_by(Client));
+        let singly_from = if are_private { usize::MAX } else { 0 };
+        Self { adder, a, b, carries: vec![Bit::ZERO], singly_from, spans: FxHashMap::default() }
     }
 
     /// A word that is already known as bits.
@@ -44,14 +56,39 @@ impl Sum {
             let parts = self.parts(builder, at, cuts);
             return builder.polynomial(&generation(&parts));
         }
-        for position in self.carries.len() - 1..at {
-            // The majority of three bits, with a single AND.
-            let carry = self.carries[position];
-            let [a, b] = [self.a[position], self.b[position]].map(|bit| builder.xor(bit, carry));
-            let both = builder.and(a, b);
-            self.carries.push(builder.xor(both, carry));
+        while self.carries.len() <= at {
+            let start = self.carries.len() - 1;
+            let stride = if start == 0 { FIRST_STRIDE } else { STRIDE };
+            match (start + stride).min(self.len()).min(self.singly_from) {
+                end if end > start + 1 => {
+                    for to in start + 1..=end {
+                        let carry = self.carry_times(builder, start..to, Bit::ONE);
+                        self.carries.push(carry);
+                    }
+                }
+                _ => self.carries.push(majority(builder, self.a[start], self.b[start], self.carries[start])),
+            }
         }
         self.carries[at]
+    }
+
+    /// The carry out of `span`, times a bit of the client's. With `c` the carry into its last position, that is
+    /// `a·(factor·b ⊕ factor·c) ⊕ (factor·b)·c`. So the server brings only its own bits and the carry into the span,
+    /// and not its shares of the carries within.
+    fn carry_times(&self, builder: &mut Builder, span: Range<usize>, factor: Bit) -> Bit {
+        let Some(last) = span.clone().last() else { return builder.and(self.carries[span.start], factor) };
+        let with_b = builder.and(factor, self.b[last]);
+        let [plain, scaled] =
+            [factor, with_b].map(|factor| self.carry_times(builder, span.start..last, factor));
+        let either = builder.xor(with_b, plain);
+        let with_a = builder.and(self.a[last], either);
+        builder.xor(with_a, scaled)
+    }
+
+    /// Announces, before any carry is made, that the bits from `position` up will be multiplied with others. A carry that is
+    /// made by itself has an OT for the server's share of the sum's bit, which then serves again.
+    pub fn will_multiply_from(&mut self, position: usize) {
+        self.singly_from = self.singly_from.min(position);
     }
 
     pub fn bit(&mut self, builder: &mut Builder, at: usize, cuts: &[usize]) -> Bit {
@@ -140,6 +177,13 @@ impl Sum {
         let result = (builder.polynomial(&generation(&parts)), builder.polynomial(&[propagates]));
         *self.spans.entry(span).or_insert(result)
     }
+}
+
+/// With a single AND, whose factors are `a ⊕ b` and `a ⊕ carry`.
+fn majority(builder: &mut Builder, a: Bit, b: Bit, carry: Bit) -> Bit {
+    let [first, second] = [b, carry].map(|bit| builder.xor(a, bit));
+    let both = builder.and(first, second);
+    builder.xor(both, a)
 }
 
 /// A carry comes out if one part generates it and all above propagate it. No two do, so XOR is OR.

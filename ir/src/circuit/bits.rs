@@ -17,6 +17,10 @@ impl Bit {
         Self(Role::BOTH.map(|party| if party == role { bit } else { Local::ZERO }))
     }
 
+    pub fn is_held_by(self, role: Role) -> bool {
+        self.0[role.other() as usize] == Local::ZERO
+    }
+
     /// A bit that the client alone holds stays the client's.
     pub fn not(mut self) -> Self {
         let is_clients = self.0[0].wire.is_some() && self.0[1] == Local::ZERO;

@@ -94,22 +94,51 @@ impl Gate {
     }
 }
 
-/// One OT per element. The chooser sends one bit, and the other party one for each bit of its factors.
+/// One OT per element. It multiplies one bit of the chooser's by some of the other party's, or by a word.
+#[derive(Clone, Copy, Debug)]
+pub struct Ot {
+    pub chooser: Role,
+    pub factors: Factors,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Factors {
+    /// That many, and at most [`MAX_STRING`]. They may be sent in different rounds.
+    Bits(usize),
+    /// Of this width.
+    Word(u32),
+}
+
+impl Factors {
+    pub fn bits(self) -> usize {
+        match self {
+            Self::Bits(count) => count,
+            Self::Word(width) => width as usize,
+        }
+    }
+}
+
+/// The products that one OT gives in one round. The chooser sends one bit with the OT's first transfer, and the other
+/// party one for each bit of its factors.
 #[derive(Clone, Debug)]
 pub struct Transfer {
-    pub chooser: Role,
+    /// Its index in [`Circuit::ots`].
+    pub number: usize,
+    pub ot: Ot,
     pub choice: Wire,
-    /// At most [`MAX_STRING`] bits, or one word.
     pub products: Vec<CrossTerm>,
-    /// The word's width.
-    pub width: Option<u32>,
+    /// The products that the OT gave in earlier rounds.
+    pub earlier: usize,
 }
 
 impl Transfer {
     /// What `role` sends for `count` elements. Planes of bits are padded to whole vectors.
     pub fn bytes(&self, role: Role, count: u64) -> u64 {
-        let bits = if role == self.chooser { 1 } else { self.width.unwrap_or(self.products.len() as u32) };
-        packed_bytes(if self.width.is_some() { count } else { count.next_multiple_of(LANES as u64) }, bits)
+        let (count, factor_bits) = match self.ot.factors {
+            Factors::Bits(_) => (count.next_multiple_of(LANES as u64), self.products.len() as u32),
+            Factors::Word(width) => (count, width),
+        };
+        packed_bytes(count, if role == self.ot.chooser { u32::from(self.earlier == 0) } else { factor_bits })
     }
 }
 
@@ -133,6 +162,7 @@ pub struct Circuit {
     pub gates: Vec<(Gate, Role)>,
     /// The live gates by depth. The first round has no transfers and takes no exchange.
     pub rounds: Vec<Round>,
+    pub ots: Vec<Ot>,
     /// The client's word of the result, and the server's.
     pub outputs: [Wire; 2],
 }

@@ -24,9 +24,13 @@ pub fn circuit(program: &Program, node: &Node) -> Option<Circuit> {
         Op::Truncate { shift, known_msb } => recipe.shift(shift, known_msb),
         Op::TruncateReduce { shift } => recipe.shift(shift, false),
         Op::Relu => recipe.relu(),
-        Op::Clamp { to, known_msb } => recipe.requantize(0, to, known_msb, false),
+        Op::Clamp { to, known_msb } => {
+            let mut operand = recipe.read(0, known_msb, false);
+            recipe.requantize(&mut operand, 0, to)
+        }
         Op::Requantize { shift, to, known_msb } => {
-            recipe.requantize(shift, to, known_msb, lattice::deferred_carry(program, node).is_some())
+            let mut operand = recipe.read(0, known_msb, lattice::deferred_carry(program, node).is_some());
+            recipe.requantize(&mut operand, shift, to)
         }
         Op::Cap(_) => recipe.cap(),
         Op::BreakTies { shift, odd } => recipe.break_ties(shift as usize, odd),
@@ -130,19 +134,21 @@ impl Recipe<'_> {
         self.give(entry, Range::holding(entries).low < 0)
     }
 
-    /// Both parts ask the same adder for their bits, and the builder makes no gate twice.
+    /// Both parts ask the same adder for their bits.
     fn smooth_relu(&mut self, curve: &SmoothRelu, has_fraction: bool) -> Word {
         let (ring, adder, to) = (self.node.ring, self.node.adder, curve.saturation());
+        let mut operand = self.read(0, false, has_fraction);
+        let low = operand.fraction + curve.dip_shift as usize;
+        let top = low + curve.dips.len().ilog2() as usize;
+        operand.sum.will_multiply_from(top);
         let relu = Node { range: to.range(), ..self.node.clone() };
         let mut part =
             Recipe { builder: std::mem::take(&mut self.builder), node: &relu, operand: self.operand };
-        let relu = part.requantize(curve.shift, to, false, has_fraction);
+        let relu = part.requantize(&mut operand, curve.shift, to);
         self.builder = part.builder;
 
-        let Operand { mut sum, fraction, .. } = self.read(0, false, has_fraction);
-        let (builder, last) = (&mut self.builder, sum.len() - 1);
-        let low = fraction + curve.dip_shift as usize;
-        let (top, sign) = (low + curve.dips.len().ilog2() as usize, sum.bit(builder, last, &[low]));
+        let (builder, last, mut sum) = (&mut self.builder, operand.sum.len() - 1, operand.sum);
+        let sign = sum.bit(builder, last, &[low]);
         let of_magnitude = |at: usize| {
             let bit = sum.bit(builder, at.min(last), &[low]);
             builder.xor(bit, sign)
@@ -188,14 +194,13 @@ impl Recipe<'_> {
         self.builder.multiplex(sign.not(), shares, self.node.ring)
     }
 
-    fn requantize(&mut self, shift: u32, to: Saturation, known_msb: bool, has_fraction: bool) -> Word {
-        let operand = self.read(0, known_msb, has_fraction);
+    fn requantize(&mut self, operand: &mut Operand, shift: u32, to: Saturation) -> Word {
         // The bits that the shares have above the shift, less the one that must be zero.
         let room = self.operand.exact_bits().saturating_sub(shift + 1);
         let fitted = if to.signed { to } else { Saturation { bits: to.bits.min(room), ..to } };
         let are_words = [self.operand, self.node].iter().all(|node| node.sharing == Sharing::Additive);
         if are_words && (2..=room).contains(&fitted.bits) {
-            return operand.into_word(
+            return operand.word(
                 &mut self.builder,
                 shift,
                 fitted,
@@ -203,7 +208,7 @@ impl Recipe<'_> {
                 self.node.adder.is_direct(),
             );
         }
-        let bits = operand.into_bits(&mut self.builder, shift as usize, to);
+        let bits = operand.bits(&mut self.builder, shift as usize, to);
         self.give(bits, to.signed)
     }
 

@@ -20,6 +20,7 @@ impl Operand {
     fn tests(&mut self, builder: &mut Builder, shift: usize, to: Saturation) -> (Bit, Bit) {
         let low = self.fraction + shift;
         let (last, top) = (self.sum.len() - 1, low + to.bits as usize - usize::from(to.signed));
+        self.sum.will_multiply_from(top);
         let sign = if self.signed { self.sum.bit(builder, last, &[low, top]) } else { Bit::ZERO };
         let inside = match self.signed {
             true if top >= last && !to.signed => sign.not(),
@@ -28,7 +29,7 @@ impl Operand {
         (sign, inside)
     }
 
-    pub fn into_bits(mut self, builder: &mut Builder, shift: usize, to: Saturation) -> Vec<Bit> {
+    pub fn bits(&mut self, builder: &mut Builder, shift: usize, to: Saturation) -> Vec<Bit> {
         let (sign, inside) = self.tests(builder, shift, to);
         let low = self.fraction + shift;
         let saturated = |at: usize| {
@@ -43,8 +44,8 @@ impl Operand {
     /// zero where nothing is clamped; they add the carry from below, and select that or a limit.
     /// The shares must have that bit. Unless it is to be `direct`, all this happens in that narrow
     /// ring, and the result is extended to `ring` bits afterwards.
-    pub fn into_word(
-        mut self,
+    pub fn word(
+        &mut self,
         builder: &mut Builder,
         shift: u32,
         to: Saturation,

@@ -1,6 +1,6 @@
 //! Circuits on every value of their operand and many ways to share it, with products done in the clear.
 
-use super::{Circuit, Gate, circuit};
+use super::{Circuit, Factors, Gate, circuit};
 use crate::cost::op_cost;
 use crate::program::{Adder, Program};
 use crate::range::{Range, low_bits, sign_extend};
@@ -13,11 +13,11 @@ fn evaluate(circuit: &Circuit, inputs: [[u64; 2]; 2], rng: &mut StdRng) -> [u64;
         for transfer in &round.transfers {
             for product in &transfer.products {
                 let (whole, share) = (values[transfer.choice] * values[product.factor], rng.random::<u64>());
-                [values[product.shares[0]], values[product.shares[1]]] = match transfer.width {
-                    Some(width) => {
+                [values[product.shares[0]], values[product.shares[1]]] = match transfer.ot.factors {
+                    Factors::Word(width) => {
                         [share, whole.wrapping_sub(share).wrapping_add(rng.random::<u64>() << width)]
                     }
-                    None => [share & 1, whole ^ share & 1],
+                    Factors::Bits(_) => [share & 1, whole ^ share & 1],
                 };
             }
         }

@@ -1,7 +1,7 @@
 //! The exact cost of every op.
 
 use super::{Digits, Flow, Phases, time};
-use crate::circuit::{self, Circuit};
+use crate::circuit::{self, Circuit, Factors};
 use crate::lattice::Packing;
 use crate::linear::{Lattice, Linear, Method};
 use crate::matmul::{Product, Triples};
@@ -108,14 +108,17 @@ impl OpCost {
 
     fn circuit(&mut self, circuit: &Circuit, count: u64) {
         for round in circuit.rounds.iter().filter(|round| !round.transfers.is_empty()) {
-            let sizes =
-                round.transfers.iter().map(|transfer| Role::BOTH.map(|role| transfer.bytes(role, count)));
-            self.exchange(BOTH_WAYS, sizes.flatten().sum());
+            let sent = Role::BOTH
+                .map(|role| round.transfers.iter().map(|transfer| transfer.bytes(role, count)).sum::<u64>());
+            self.exchange(sent.map(|bytes| bytes > 0), sent.iter().sum());
         }
-        for transfer in circuit.transfers() {
-            self.ots[transfer.chooser.other() as usize] += lanes(count);
-            self.held_bytes += 2 * transfer.bytes(transfer.chooser.other(), count);
-            self.work.offline += transfer.width.map_or(0.0, |_| time::PAD) * count as f64;
+        for ot in &circuit.ots {
+            self.ots[ot.chooser.other() as usize] += lanes(count);
+            // Factors and shares, and the chooser's message.
+            self.held_bytes += (2 * ot.factors.bits() as u64 + 1) * lanes(count) / 8;
+            if let Factors::Word(_) = ot.factors {
+                self.work.offline += time::PAD * count as f64;
+            }
         }
         self.kept_bytes += GATE_BYTES * circuit.gates.len() as u64;
         self.working_bytes +=

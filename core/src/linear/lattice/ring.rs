@@ -178,15 +178,15 @@ impl Spectrum {
     }
 
     /// The factors may have more primes than the sum.
-    pub fn add_product(&mut self, left: &Self, right: &Self) {
-        for ((basis, sum), (left, right)) in self.limbs_mut().zip(left.0.iter().zip(&right.0)) {
-            basis.prime.add_product(sum, left, right);
+    pub fn add_products<const N: usize>(&mut self, lefts: [&Self; N], rights: [&Self; N]) {
+        for (nth, (basis, sum)) in self.limbs_mut().enumerate() {
+            basis.prime.add_products(sum, lefts.map(|left| &left.0[nth]), rights.map(|right| &right.0[nth]));
         }
     }
 
     pub fn times(&self, other: &Self) -> Self {
         let mut product = Self::zero(self.primes());
-        product.add_product(self, other);
+        product.add_products([self], [other]);
         product
     }
 

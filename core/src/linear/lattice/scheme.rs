@@ -120,8 +120,13 @@ impl Ciphertext {
     }
 
     pub fn add_product(&mut self, other: &Self, factor: &Spectrum) {
-        self.a.add_product(&other.a, factor);
-        self.b.add_product(&other.b, factor);
+        self.add_products([other], [factor]);
+    }
+
+    /// Several at once share their reduction.
+    pub fn add_products<const N: usize>(&mut self, others: [&Self; N], factors: [&Spectrum; N]) {
+        self.a.add_products(others.map(|other| &other.a), factors);
+        self.b.add_products(others.map(|other| &other.b), factors);
     }
 
     /// Adds a fresh encryption of zero under `public_key`, which makes `a` an RLWE sample with a new

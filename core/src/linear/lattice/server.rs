@@ -8,12 +8,15 @@ use super::{LatticeProduct, Levels, Shares, query_stream};
 use crate::protocol::{Offline, pack_words};
 use crate::random::Domain;
 use anyhow::Result;
+use std::array::from_fn;
 use ufo_ir::lattice::SHARED_COLUMNS;
 use ufo_ir::linear::Codebook;
 use ufo_ir::range::sign_extend;
 
 /// The most queries that one task holds transformed, unless a single tile has more.
 const HELD_QUERIES: usize = 512;
+/// The queries whose products are added in one pass.
+const TOGETHER: usize = 4;
 
 /// One tile of one inference.
 pub(super) struct Column {
@@ -147,16 +150,24 @@ impl LatticeProduct<'_> {
 
     fn multiply_by(&self, columns: &[Column], sum: usize, level: impl Fn(usize) -> i64) -> Vec<Ciphertext> {
         let mut products: Vec<_> = columns.iter().map(|_| Ciphertext::zero(self.primes())).collect();
-        for query in 0..self.packing.queries() {
-            let (mut weights, group) =
-                (Polynomial::zero(self.primes()), columns[0].patch / self.packing.tiles());
+        let (group, queries) = (columns[0].patch / self.packing.tiles(), self.packing.queries());
+        let weights = |query: usize| {
+            let mut weights = Polynomial::zero(self.primes());
             self.packing
                 .for_each_weight(group, (query, sum), |at, sign, index| weights.set(at, sign * level(index)));
-            let weights = weights.transform();
-            products
-                .iter_mut()
-                .zip(columns)
-                .for_each(|(product, column)| product.add_product(&column.queries[query], &weights));
+            weights.transform()
+        };
+        for first in (0..queries / TOGETHER).map(|nth| nth * TOGETHER) {
+            let weights: [_; TOGETHER] = from_fn(|nth| weights(first + nth));
+            for (product, column) in products.iter_mut().zip(columns) {
+                product.add_products(from_fn(|nth| &column.queries[first + nth]), weights.each_ref());
+            }
+        }
+        for query in queries - queries % TOGETHER..queries {
+            let weights = weights(query);
+            for (product, column) in products.iter_mut().zip(columns) {
+                product.add_product(&column.queries[query], &weights);
+            }
         }
         products
     }

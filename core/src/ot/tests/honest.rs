@@ -1,7 +1,7 @@
 use super::connect;
 use crate::channel::Channel;
 use crate::kernel::{Block, Line};
-use crate::ot::Ots;
+use crate::ot::{BitProducts, Ots};
 use crate::tests::pipe::{converse, honest};
 use anyhow::Result;
 use bytemuck::cast_slice;
@@ -58,12 +58,18 @@ fn ots_are_correlated_balanced_and_cost_what_was_predicted() {
 
 #[test]
 fn hashed_ots_give_products_and_pads() {
+    const LENGTHS: [usize; 5] = [1, 3, 4, 5, 32];
     let [sent, received] = both(
         OtSource::SoftSpoken,
-        Demand { sender: Role::Client, setup: 0, each: 7 * 512 },
+        Demand { sender: Role::Client, setup: 0, each: 12 * 512 },
         async |ots, channel| {
-            let products = [ots.bit_products(channel, 3).await?, ots.string_products(channel, 2, 32).await?];
-            Ok((products.concat(), ots.pads(channel, 700).await?))
+            let mut products = Vec::new();
+            for length in LENGTHS {
+                let lines = ots.bit_products(channel, 2, length).await?;
+                let drawn = BitProducts::new(&lines, length, ots.delta().is_some());
+                products.extend((0..length).flat_map(|nth| drawn.plane(nth, 0)));
+            }
+            Ok((products, ots.pads(channel, 700).await?))
         },
     );
     for (a, b) in sent.0.iter().zip(&received.0) {
@@ -72,7 +78,7 @@ fn hashed_ots_give_products_and_pads() {
     }
     assert_eq!(
         std::collections::HashSet::<_>::from_iter(sent.0.iter().map(|product| product.factor.0)).len(),
-        3 + 2 * 32
+        2 * LENGTHS.iter().sum::<usize>()
     );
     for (pair, &[pad, choice]) in sent.1.iter().zip(&received.1) {
         assert!(pad == pair[choice as usize] && pad != pair[1 - choice as usize]);
