@@ -20,7 +20,7 @@ impl Limit {
             Measure::Agreement | Measure::SameReading | Measure::ExpectedDisagreement => (3.0, 6.0),
             // Among many classes the best two lie closer together. But most of the error is in scores that
             // never matter, so a plan is not poor as soon.
-            Measure::ScoreError if output.is_long => (8.0, 15.0),
+            Measure::ScoreError if output.is_long => (7.0, 15.0),
             Measure::ScoreError => (10.0, 12.0),
             Measure::ProbabilityError => (0.15, 0.25),
             Measure::Iou => (0.02, 0.05),

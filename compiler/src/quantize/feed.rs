@@ -12,8 +12,8 @@ use ufo_ir::linear::{Algorithm, Codebook};
 use ufo_ir::program::{Op, Value};
 use ufo_ir::range::Range;
 
-/// Of an input that a steep curve reads. The input's bits cost nothing, and such a curve has use for them.
-const STEEP_INPUT_BITS: u32 = 20;
+/// An input's bits cost nothing, so one that a steep curve reads gets all of these.
+const MOST_INPUT_BITS: u32 = 20;
 /// Holds every feed's integers.
 const FED_BITS: u32 = 26;
 /// Later inputs reach further than the calibration data did; real ones perhaps far further than synthetic ones.
@@ -65,7 +65,7 @@ pub fn feed(context: Context, builder: &mut Builder, index: usize, feed: Feed) -
             let whole =
                 if context.graph.is_chosen(feed) { with_zeros(context, index, feed, seen) } else { seen };
             let extra_bits = ((whole.1 - whole.0) / (seen.1 - seen.0)).log2().ceil() as u32;
-            grid(whole, (bits(context, index) + extra_bits).min(STEEP_INPUT_BITS))
+            grid(whole, (bits(context, index) + extra_bits).min(MOST_INPUT_BITS))
         }
     };
     builder.begin(public(context, index, scale));
@@ -85,7 +85,7 @@ fn with_zeros(context: Context, index: usize, feed: Feed, (low, high): (f32, f32
 
 fn bits(context: Context, index: usize) -> u32 {
     let is_steep = context.graph.consumers()[index].iter().any(|&reader| context.graph.is_steep(reader));
-    if is_steep { STEEP_INPUT_BITS } else { usual_bits(context, index) }
+    if is_steep { MOST_INPUT_BITS } else { usual_bits(context, index) }
 }
 
 fn usual_bits(context: Context, index: usize) -> u32 {

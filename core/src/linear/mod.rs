@@ -12,14 +12,12 @@ pub mod matmul;
 use crate::protocol::{Link, Offline};
 use crate::random::Domain;
 use anyhow::Result;
-use bytemuck::cast_slice;
 use digit_trees::DigitTrees;
 use lattice::Keys;
 use ufo_ir::Weights;
 use ufo_ir::cost::Digits;
 use ufo_ir::geometry::Shape;
 use ufo_ir::linear::{Kernel, Lattice, Linear, Method};
-use ufo_ir::local::add_into;
 use ufo_ir::role::Role;
 use ufo_ir::threads::Threads;
 
@@ -55,7 +53,7 @@ impl<'a> Layer<'a> {
 /// Only the server has a `kernel`.
 pub fn finish(threads: Threads, kernel: Option<&Kernel>, mut product: Vec<u64>, masked: &[u64]) -> Vec<u64> {
     if let Some(kernel) = kernel {
-        add_into(threads, &mut product, cast_slice(&kernel.apply(threads, cast_slice(masked))));
+        kernel.accumulate(threads, &mut product, masked);
     }
     product
 }

@@ -6,6 +6,7 @@ use super::{Model, Party};
 use crate::channel::Channel;
 use crate::protocol::{Link, Mailbox};
 use anyhow::{Context, Result};
+use std::collections::BTreeSet;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{self, Poll, Waker};
@@ -35,14 +36,23 @@ pub async fn run(
         [State::Done(Rc::new(input), users[0].len())].into_iter().chain(later).collect()
     };
     let mut inferences: Vec<Vec<State>> = batch.into_iter().map(start).collect();
+    // Per inference, the nodes that run, or that have just got an operand.
+    let mut active = vec![BTreeSet::from_iter(users[0].iter().copied()); inferences.len()];
     let mut trips = Trips::default();
     loop {
         let mut waiting = None;
-        for states in &mut inferences {
-            for (index, step) in steps.iter().enumerate() {
-                advance(states, step, &links[index], users[index].len()).with_context(|| place(step))?;
-                if matches!(states[index], State::Running(_)) {
-                    waiting.get_or_insert(step);
+        for (states, active) in inferences.iter_mut().zip(&mut active) {
+            let mut due = std::mem::take(active);
+            while let Some(value) = due.pop_first() {
+                let (step, users) = (&steps[value.index()], &users[value.index()]);
+                advance(states, step, &links[value.index()], users.len()).with_context(|| place(step))?;
+                match states[value.index()] {
+                    State::Waiting(_) => (),
+                    State::Running(_) => {
+                        active.insert(value);
+                        waiting.get_or_insert(step);
+                    }
+                    State::Done(..) => due.extend(users),
                 }
             }
         }

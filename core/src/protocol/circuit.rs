@@ -17,7 +17,7 @@ use ufo_ir::threads::Threads;
 /// The elements of a part. A few of its words fit in a core's own cache.
 const PART: Range<usize> = 4096..16384;
 /// The [`work`] that is worth waking threads for.
-const WORTH_THREADS: usize = 1 << 22;
+const WORTH_THREADS: usize = 1 << 21;
 
 pub struct Prepared {
     circuit: Arc<Circuit>,
@@ -78,7 +78,10 @@ impl Prepared {
                 .await;
             }
         }
-        Ok(Output(parts.into_iter().map(Wires::into_output).collect()))
+        let mut outputs = vec![Vec::new(); parts.len()];
+        let finished = outputs.iter_mut().zip(parts);
+        threads_for(WORD_WORK).for_each(finished, 1, |(output, part)| *output = part.into_output());
+        Ok(Output(outputs))
     }
 }
 

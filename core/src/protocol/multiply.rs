@@ -45,17 +45,32 @@ pub async fn prepare(offline: &mut Offline<'_>, terms: usize, ring: u32) -> Resu
 
 impl Prepared {
     pub async fn run(self, link: &Link<'_>, x: &[u64], y: &[u64], ring: u32) -> Vec<u64> {
-        let mut factors = if link.role == Role::Server { [x, y].concat() } else { [y, x].concat() };
-        factors.truncate(self.masks.len());
-        let second = factors.len() - x.len();
-        let masked: Vec<u64> =
-            factors.iter().zip(&self.masks).map(|(factor, mask)| factor.wrapping_sub(*mask)).collect();
+        let Self { masks: mut masked, shares: mut sums } = self;
+        let (role, threads, count) = (link.role, link.threads, x.len());
+        let factors = if role == Role::Server { [x, y] } else { [y, x] };
+        for (masked, factor) in masked.chunks_mut(count).zip(factors) {
+            threads.for_runs(masked, |first, run| {
+                run.iter_mut()
+                    .zip(&factor[first..])
+                    .for_each(|(mask, factor)| *mask = factor.wrapping_sub(*mask))
+            });
+        }
         let theirs = link.exchange_words(&masked, masked.len(), ring).await;
-        // a·b = a·(b - β) + (a - α)·β + α·β, with a and α the server's.
-        let mine = if link.role == Role::Server { &factors } else { &self.masks };
-        let cross = |at: usize| mine[at].wrapping_mul(theirs[at]).wrapping_add(self.shares[at]);
-        (0..x.len())
-            .map(|at| x[at].wrapping_mul(y[at]).wrapping_add(cross(at)).wrapping_add(cross(second + at)))
-            .collect()
+        let (first_terms, second_terms) = sums.split_at_mut(count);
+        threads.for_runs(first_terms, |first, run| {
+            // a·b = a·(b - β) + (a - α)·β + α·β, with a and α the server's.
+            let cross = |term: usize, at: usize| {
+                let (factor, place) = (factors[term][at], term * count + at);
+                let mine = if role == Role::Server { factor } else { factor.wrapping_sub(masked[place]) };
+                mine.wrapping_mul(theirs[place])
+            };
+            for (at, sum) in (first..).zip(run) {
+                let one = sum.wrapping_add(cross(0, at));
+                let other = second_terms.get(at).map_or(one, |share| share.wrapping_add(cross(1, at)));
+                *sum = x[at].wrapping_mul(y[at]).wrapping_add(one).wrapping_add(other);
+            }
+        });
+        sums.truncate(count);
+        sums
     }
 }

@@ -55,7 +55,7 @@ fn load_pair_by(parse: Parse, path: &Path, weights: Option<&Path>) -> Result<(Pl
     let beside = naming::find(path, &plan);
     ensure!(
         weights.is_some() || beside.exists(),
-        ErrorKind::Model.says(format!("the server's weights {} are missing; copy them beside the plan or name them with --weights. A client \
+        ErrorKind::Model.says(format!("the server's weights {} are missing; copy them beside the plan or, for a single plan, name them with --weights. A client \
          needs none, and uses --connect",
         beside.display()))
     );

@@ -2,10 +2,13 @@
 
 mod blend;
 mod layout;
+mod long_rows;
 mod window;
 
 pub use blend::Blend;
 pub use layout::Layout;
+#[doc(hidden)]
+pub use long_rows::LongRows;
 pub use ufo_io::shape::{MAX_ELEMENTS, checked_volume};
 pub use window::Window;
 

@@ -1,11 +1,12 @@
 //! Runs the float graph on one input.
 
 use super::{Conv, Graph, Op, attention, rows};
+use multiversion::multiversion;
 use ndarray::linalg::{general_mat_mul, general_mat_vec_mul};
 use ndarray::{ArrayView2, ArrayViewMut2};
 use std::borrow::Cow;
 use ufo_ir::format::OutputFormat;
-use ufo_ir::geometry::{Shape, Window};
+use ufo_ir::geometry::{LongRows, Shape, Window};
 
 impl Graph {
     /// Every node's value. `input` holds one inference's elements in the model's own order.
@@ -92,9 +93,15 @@ impl Conv {
         if self.suits_shifts(input, output) {
             return self.by_shifts(input, data, output);
         }
+        let is_depthwise = self.groups == input.channels && self.groups > 1;
+        if let Some(rows) =
+            LongRows::new(self.window, input).filter(|_| is_depthwise && self.window != Window::POINT)
+        {
+            return depthwise_by_long_rows(self, &rows, (input, output), data);
+        }
         let mut result = Vec::with_capacity(output.volume());
         self.bias.iter().for_each(|&bias| result.resize(result.len() + output.area(), bias));
-        if self.groups == input.channels && self.groups > 1 {
+        if is_depthwise {
             self.add_depthwise(input, data, output, &mut result);
         } else {
             self.add_by_gemm(input, data, output, &mut result);
@@ -138,6 +145,21 @@ impl Conv {
             sweep.fold(plane, sums, |sum, x, tap| sum + filter[tap] * x);
         }
     }
+}
+
+#[multiversion(targets("x86_64+avx2"))]
+fn depthwise_by_long_rows(conv: &Conv, rows: &LongRows, shapes: (Shape, Shape), data: &[f32]) -> Vec<f32> {
+    let ((input, output), mut room) = (shapes, rows.room());
+    let (mut result, multiplier) = (vec![0.0; output.volume()], output.channels / input.channels);
+    let filters = conv.weights.chunks_exact(conv.window.taps()).zip(&conv.bias);
+    for (channel, (sums, (filter, &bias))) in result.chunks_exact_mut(output.area()).zip(filters).enumerate()
+    {
+        let plane = &data[channel / multiplier * input.area()..][..input.area()];
+        rows.begin(&mut room, bias);
+        rows.add(&mut room, (plane, |x| x), filter, |sum, weight, x| sum + weight * x);
+        rows.finish(&room, sums, |sum| sum);
+    }
+    result
 }
 
 fn pool(window: &Window, input: Shape, data: &[f32], start: f32, join: impl Fn(f32, f32) -> f32) -> Vec<f32> {

@@ -5,7 +5,6 @@
 
 use super::Geometry;
 use super::block::{Block, CellWeights, Cells, PIXELS, ROWS, Sum, portable};
-use crate::range::sign_extend;
 use crate::threads::Threads;
 use bytemuck::Zeroable;
 use multiversion::multiversion;
@@ -82,15 +81,15 @@ impl Dots {
             && self.lines.iter().map(|line| &line.0).eq(other.lines.iter().map(|line| &line.0))
     }
 
-    /// Of `data`, only the low `bits` bits matter, as signed numbers.
-    pub(super) fn apply(
+    /// Adds the product to `result`. Of `data`, only the low `bits` bits matter, as signed numbers.
+    pub(super) fn accumulate(
         &self,
         threads: Threads,
         geometry: Geometry,
-        data: &[i64],
-        bits: u32,
+        result: &mut [i64],
+        (data, bits): (&[i64], u32),
         ring: u32,
-    ) -> Vec<i64> {
+    ) {
         let (Geometry { window, groups, input, output }, (inputs, rows)) = (geometry, geometry.channels());
         let (depth, width, area) = (inputs.div_ceil(self.cells as usize), geometry.padded().1, output.area());
         let merged = if window.dilation[1] == 1 { window.kernel[1] } else { 1 };
@@ -104,13 +103,11 @@ impl Dots {
         let mut starts = Vec::from_iter((0..output.height).flat_map(row_of_starts));
         starts.resize(area.next_multiple_of(PIXELS), 0);
 
-        let (mut result, steps) = (vec![0; output.volume()], window.taps() * depth);
+        let steps = window.taps() * depth;
         let parts = result.chunks_mut(rows * area).zip(data.chunks(input.volume() / groups));
         for ((result, data), lines) in parts.zip(self.lines.chunks(self.lines.len() / groups)) {
-            let (low, high) = (
-                image(geometry, self.cells, data, 0),
-                (bits > 16).then(|| image(geometry, self.cells, data, 16)),
-            );
+            let image = |shift| image(threads, geometry, self.cells, data, shift);
+            let (low, high) = (image(0), (bits > 16).then(|| image(16)));
             let blocks = result.chunks_mut(ROWS * area).zip(lines.chunks(steps));
             threads.for_each(
                 blocks,
@@ -137,54 +134,77 @@ impl Dots {
                 },
             );
         }
-        result
     }
 }
 
 /// Blocks whose sums are written out together.
 const STRIP: usize = 32;
 
-/// Writes pixels' sums to their channels' planes, from the first place given on; the second is a plane's size.
+/// Adds pixels' sums to their channels' planes, from the first place given on; the second is a plane's size.
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
 fn scatter(sums: &[[i32; ROWS]], planes: &mut [i64], place: (usize, usize), ring: u32) {
     for (row, plane) in (0..ROWS).zip(planes.chunks_exact_mut(place.1)) {
-        plane[place.0..]
-            .iter_mut()
-            .zip(sums)
-            .for_each(|(cell, sums)| *cell = sign_extend(sums[row] as u64, ring));
+        plane[place.0..].iter_mut().zip(sums).for_each(|(cell, sums)| {
+            *cell = cell.wrapping_add(i64::from(sums[row] << (32 - ring) >> (32 - ring)))
+        });
     }
 }
 
 /// One group's channels, pixel by pixel: their low halves, or with a `shift` of 16 what those leave.
-#[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
-fn image(geometry: Geometry, cells: Cells, data: &[i64], shift: u32) -> Vec<u32> {
+fn image(threads: Threads, geometry: Geometry, cells: Cells, data: &[i64], shift: u32) -> Vec<u32> {
     let (input, depth, (height, width)) =
         (geometry.input, geometry.channels().0.div_ceil(cells as usize), geometry.padded());
     let (area, [top, left, ..]) = (input.area(), geometry.window.pads);
-    let (mut planes, bits) = (vec![0u32; depth * area], 32 / cells as usize);
-    for (channel, plane) in data.chunks_exact(area).enumerate() {
-        let (mask, place) = (u32::MAX >> (32 - bits), channel * bits % 32);
-        for (cell, &x) in planes[channel * bits / 32 * area..].iter_mut().zip(plane) {
+    let mut planes = vec![0u32; depth * area];
+    let sources = planes.chunks_mut(area).zip(data.chunks(cells as usize * area));
+    threads.for_each(sources, Threads::RUN.div_ceil(cells as usize * area), |(plane, channels)| {
+        join_channels(plane, channels, 32 / cells as usize, shift)
+    });
+    let (mut image, mut pieces) = (vec![0u32; height * width * depth], Vec::new());
+    let pixels = PIECE.min(input.width);
+    for (y, row) in image.chunks_mut(width * depth).skip(top).take(input.height).enumerate() {
+        let firsts = (y * input.width..).step_by(pixels);
+        pieces.extend(row[left * depth..][..input.width * depth].chunks_mut(pixels * depth).zip(firsts));
+    }
+    threads.for_each(pieces.into_iter(), Threads::RUN.div_ceil(2 * pixels * depth), |(piece, first)| {
+        interleave(piece, &planes, (first, area))
+    });
+    image
+}
+
+/// The pixels that are laid out together: a cache line of each plane.
+const PIECE: usize = 16;
+
+/// Puts `bits` bits of each of the `channels` into every cell of `plane`.
+#[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
+fn join_channels(plane: &mut [u32], channels: &[i64], bits: usize, shift: u32) {
+    for (nth, channel) in channels.chunks_exact(plane.len()).enumerate() {
+        let (mask, place) = (u32::MAX >> (32 - bits), nth * bits);
+        for (cell, &x) in plane.iter_mut().zip(channel) {
             *cell |= ((x as u32).wrapping_add(1 << shift >> 1) >> shift & mask) << place;
         }
     }
-    let mut image = vec![0u32; height * width * depth];
-    for y in 0..input.height {
-        let row = &mut image[((top + y) * width + left) * depth..][..input.width * depth];
-        for (first, planes) in (0..).step_by(4).zip(planes.chunks(4 * area)) {
-            let line = |nth: usize| &planes[nth * area + y * input.width..][..input.width];
-            if planes.len() == 4 * area {
-                let (a, b, c, d) = (line(0), line(1), line(2), line(3));
-                (0..input.width)
-                    .for_each(|x| row[x * depth + first..][..4].copy_from_slice(&[a[x], b[x], c[x], d[x]]));
-            } else {
-                for nth in 0..planes.len() / area {
-                    row.chunks_exact_mut(depth)
-                        .zip(line(nth))
-                        .for_each(|(pixel, &cell)| pixel[first + nth] = cell);
-                }
+}
+
+/// Fills `pixels` with a cell of each of the `planes`, from the first place given on; the second is a plane's size.
+#[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
+fn interleave(pixels: &mut [u32], planes: &[u32], place: (usize, usize)) {
+    let (start, area) = place;
+    let depth = planes.len() / area;
+    let count = pixels.len() / depth;
+    for (first, planes) in (0..).step_by(4).zip(planes.chunks(4 * area)) {
+        let line = |nth: usize| &planes[nth * area + start..][..count];
+        if planes.len() == 4 * area {
+            let (a, b, c, d) = (line(0), line(1), line(2), line(3));
+            (0..count)
+                .for_each(|x| pixels[x * depth + first..][..4].copy_from_slice(&[a[x], b[x], c[x], d[x]]));
+        } else {
+            for nth in 0..planes.len() / area {
+                pixels
+                    .chunks_exact_mut(depth)
+                    .zip(line(nth))
+                    .for_each(|(pixel, &cell)| pixel[first + nth] = cell);
             }
         }
     }
-    image
 }

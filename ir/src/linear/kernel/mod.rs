@@ -14,10 +14,11 @@ mod x86;
 
 use super::{Algorithm, Codebook, Linear, winograd};
 use crate::geometry::{Shape, Window};
+use crate::local::add_into;
 use crate::range::{Range, sign_extend};
 use crate::threads::Threads;
 use block::Cells;
-use bytemuck::{cast_slice, cast_vec};
+use bytemuck::{cast_slice, cast_slice_mut, cast_vec};
 use dots::Dots;
 use multiversion::multiversion;
 use std::num::Wrapping;
@@ -121,9 +122,27 @@ impl Kernel {
         sums.into_iter().map(|sum| sign_extend(sum, self.ring)).collect()
     }
 
+    /// Adds the product to `sums`, in the ring.
+    pub fn accumulate(&self, threads: Threads, sums: &mut [u64], data: &[u64]) {
+        match (self.algorithm, &*self.levels) {
+            (Algorithm::Direct { .. }, Levels::Dots(dots)) => dots.accumulate(
+                threads,
+                self.geometry,
+                cast_slice_mut(sums),
+                (cast_slice(data), self.bits),
+                self.ring,
+            ),
+            _ => add_into(threads, sums, cast_slice(&self.apply(threads, cast_slice(data)))),
+        }
+    }
+
     fn convolve(&self, threads: Threads, data: &[i64]) -> Vec<i64> {
         match &*self.levels {
-            Levels::Dots(dots) => dots.apply(threads, self.geometry, data, self.bits, self.ring),
+            Levels::Dots(dots) => {
+                let mut sums = vec![0; self.geometry.output.volume()];
+                dots.accumulate(threads, self.geometry, &mut sums, (data, self.bits), self.ring);
+                sums
+            }
             Levels::Words(levels) => words::apply(threads, self.geometry, levels, data, self.ring),
         }
     }
