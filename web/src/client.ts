@@ -4,6 +4,7 @@ import { type Failure, UfoError } from "./error.js";
 import type { Reply, Report, Request, Settings, Spawn, Thread } from "./messages.js";
 import { settingsOf } from "./settings.js";
 import { noStats, sumStats } from "./stats.js";
+import { sleep } from "./time.js";
 import type { Answer, Input, ModelInfo, Options, Stats, Tensor } from "./types.js";
 
 const CLOSED: Failure = { kind: "disconnected", message: "the client is closed; connect again" };
@@ -18,6 +19,8 @@ export class Client {
   #settle?: (reply: Reply) => void;
   /** The last call in line. */
   #turn: Promise<unknown> = Promise.resolve();
+  /** The time that is allowed for decoding the running call's answers. */
+  #decoding?: Promise<void>;
   /** Why every further call fails. */
   #end?: Failure;
   #info!: ModelInfo;
@@ -152,8 +155,13 @@ export class Client {
 
   #hear(report: Report): void {
     switch (report.type) {
-      case "reply":
-        return this.#settle?.(report);
+      case "decoding":
+        this.#decoding = sleep(report.milliseconds);
+        return;
+      case "reply": {
+        const settle = this.#settle;
+        return void Promise.resolve(this.#decoding).then(() => settle?.(report));
+      }
       case "progress":
         return this.#onProgress?.(report.progress);
       case "plan":
@@ -177,6 +185,7 @@ export class Client {
   #stop(failure?: Failure): void {
     this.#thread?.end();
     this.#thread = undefined;
+    this.#decoding = undefined;
     this.#prepared = 0;
     if (failure) this.#settle?.({ type: "reply", failure });
   }

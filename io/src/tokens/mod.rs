@@ -18,6 +18,8 @@ use serde::{Deserialize, Serialize};
 
 /// The most tokens of one inference.
 pub const MAX_LENGTH: usize = 4096;
+/// Of an entry in a tokenizer's vocabulary.
+pub const MAX_TOKEN_BYTES: usize = 1024;
 
 /// Every input has one element for each token.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -53,7 +53,7 @@ fn a_faulty_cell_is_named_with_its_line() {
     let refusals = [
         ("a,b\n1,2\n\n3,four\n", "line 4, column \"b\" holds \"four\""),
         ("a,b\n1,inf\n", "no finite number"),
-        ("a,b\n1,2\n3\n", "line 3 has 1 cells"),
+        ("a,b\n1,2\n3\n", "cells is 1 in line 3"),
         ("a,b\n1,\"2\n3,4\n", "line 2 opens a quotation"),
         ("a,a\n1,2\n", "two columns are called \"a\""),
         ("a,b\n", "no rows"),

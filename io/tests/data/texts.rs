@@ -132,7 +132,7 @@ fn a_file_that_could_be_misread_is_refused() {
     let refusals: [(&str, &[u8], &str); 7] = [
         ("x.csv", b"sentence,label\na,1\n", "no column `text`"),
         ("x.csv", b"text\n\"a\" film\n", "line 2 starts a cell with a quotation mark"),
-        ("x.csv", b"text\ndull, a\n", "line 2 has 2 cells"),
+        ("x.csv", b"text\ndull, a\n", "cells is 2 in line 2"),
         ("x.csv", b"text,label\n", "holds no text"),
         ("x.txt", b"caf\xe9\n", "not UTF-8"),
         ("x.jsonl", b"{\"text\": \"a\"}\n", "a text a line"),

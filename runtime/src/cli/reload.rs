@@ -75,7 +75,7 @@ impl Reloader {
             tokens.len().to_string()
         };
         server.set_tokens(tokens);
-        Ok(Some(Note::info(format!("tokens in {}: {count}", path.display()))))
+        Ok(Some(Note::info(format!("the number of tokens in {}: {count}", path.display()))))
     }
 
     fn reload_tls(&mut self, server: &Server) -> Result<Option<Note>> {

@@ -5,7 +5,7 @@ import type { ModelInfo } from "../types.js";
 import { type Opened, Plan, downloadPlan } from "../wasm/ufo_web_client.js";
 import { Line, type Row, type Surroundings } from "./line.js";
 import { Link, Unreachable } from "./link.js";
-import { sleep } from "./time.js";
+import { sleep } from "../time.js";
 
 /** Connections that one batch may lose. */
 const ATTEMPTS = 3;

@@ -5,7 +5,7 @@ import type { Settings } from "../messages.js";
 import type { Answer, Input, ModelInfo, Note, NumberArray } from "../types.js";
 import { Inputs, type Opened, type Plan, Texts } from "../wasm/ufo_web_client.js";
 import { fromNpy, isNumberArray, toNpy } from "./npy.js";
-import { inCoarseTime } from "./time.js";
+import { inCoarseTime } from "../time.js";
 import type { Tokenizer } from "./tokenizer.js";
 
 /** The module's addresses have 32 bits. */

@@ -9,11 +9,11 @@ import { type Reader, decode, read } from "./data.js";
 import type { Host } from "./host.js";
 import type { Row } from "./line.js";
 import { Link } from "./link.js";
-import { inCoarseTime } from "./time.js";
+import { sleep } from "../time.js";
 import { Tokenizer } from "./tokenizer.js";
 
-/** After a call, nothing is sent for this long. So the server cannot time the decoding, and a next call goes before an offline phase. */
-const QUIET_MS = 100;
+/** After a call, a next one has this long to go before an offline phase. */
+const YIELD_MS = 100;
 
 export function answering(host: Host): (request: Request) => void {
   const worker = new Worker(host);
@@ -88,12 +88,12 @@ class Worker {
           notes,
         }));
       });
-      await this.#quiet;
       const failure = await connection.answer(rows, opened).then(() => undefined, failureOf);
-      const decodeAll = () => opened.map((row, at) => decode(reader, row, rows[at]?.notes ?? []));
-      const [answers, quiet] = inCoarseTime(QUIET_MS, decodeAll);
-      this.#quiet = quiet;
-      void quiet.then(() => this.#prepareSoon());
+      const allowance = opened.reduce((sum, row) => sum + row.allowance(), 0);
+      this.host.report({ type: "decoding", milliseconds: allowance });
+      this.#quiet = sleep(allowance + YIELD_MS);
+      void this.#quiet.then(() => this.#prepareSoon());
+      const answers = opened.map((row, at) => decode(reader, row, rows[at]?.notes ?? []));
       return { answers, failure };
     } finally {
       for (const inputs of all) inputs.free();

@@ -80,7 +80,7 @@ impl Cells {
             }
             ensure!(
                 record.width() == width,
-                "line {} has {} cells, but the first has {width}; give every line as many, and remove any title",
+                "the number of cells is {1} in line {0}, but {width} in the first; give every line as many, and remove any title",
                 record.line,
                 record.width()
             );

@@ -73,8 +73,9 @@ pub fn read(bytes: &[u8], format: &InputFormat, notes: &mut Vec<Note>) -> Result
     }
     if !unknown.is_empty() {
         let (count, examples) = (unknown.len(), show_some(unknown.iter().map(|cell| format!("{cell:?}"))));
-        notes
-            .push(Note::warning(format!("{count} cells hold text that the model does not know: {examples}")));
+        notes.push(Note::warning(format!(
+            "text that the model does not know is in {count} of the cells: {examples}"
+        )));
     }
     let names =
         columns.header.iter().flat_map(|header| columns.taken.iter().map(|&column| header[column].clone()));

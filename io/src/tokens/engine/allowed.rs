@@ -1,5 +1,6 @@
 //! The parts that a tokenizer may have, and their limits. Each takes a time nearly linear in its text.
 
+use crate::tokens::MAX_TOKEN_BYTES;
 use anyhow::{Context, Result, bail, ensure};
 use base64::Engine;
 use serde_json::Value;
@@ -12,7 +13,6 @@ const MAX_LITERAL_BYTES: usize = 16;
 const PATTERNS: [&str; 3] = [" {2,}", r"\s+", r"\s{2,}|[\n\r\t]"];
 /// For what a character map puts in place of one character, and for a model's settings.
 const MAX_SHORT_BYTES: usize = 64;
-const MAX_TOKEN_BYTES: usize = 1024;
 /// WordPiece tries every part of a word.
 const MAX_WORD_CHARACTERS: u64 = 200;
 /// Unigram keeps a node of a tree for each.

@@ -2,8 +2,9 @@
 
 use serde_json::json;
 use std::rc::Rc;
+use ufo_io::tokens::MAX_TOKEN_BYTES;
 use ufo_ir::class_map::ClassMap;
-use ufo_ir::format::top_class;
+use ufo_ir::format::{Classes, OutputFormat, top_class};
 use ufo_ir::plan::Revealed;
 use ufo_ir::{Answers, Inputs, Plan};
 use wasm_bindgen::prelude::*;
@@ -11,6 +12,11 @@ use wasm_bindgen::prelude::*;
 const TOP: usize = 5;
 /// A smaller map is taken for a table of numbers.
 const LEAST_MAP_SIDE: usize = 8;
+/// The milliseconds allowed for decoding an answer, each of its numbers, each text, and each byte of one.
+const ANSWER_MS: f64 = 10.0;
+const NUMBER_MS: f64 = 1e-3;
+const TEXT_MS: f64 = 0.05;
+const BYTE_MS: f64 = 2e-3;
 
 /// What the first output is.
 pub enum View {
@@ -53,7 +59,7 @@ impl View {
     }
 }
 
-/// What one inference has opened. Decoding it takes a time that depends on it, so no server should be waiting then.
+/// What one inference has opened. Decoding it takes a time that depends on it, which no server may see.
 #[wasm_bindgen]
 pub struct Opened {
     pub(crate) plan: Rc<Plan>,
@@ -74,6 +80,26 @@ pub struct Decoded {
 
 #[wasm_bindgen]
 impl Opened {
+    /// Many times the milliseconds that any answer of this plan takes from here to the caller. It grows with all that
+    /// a plan could use to make that time depend on the answer.
+    pub fn allowance(&self) -> f64 {
+        let plan = &*self.plan;
+        let text = |bytes: usize| TEXT_MS + BYTE_MS * bytes as f64;
+        let any_of = |texts: &[String]| text(texts.iter().map(String::len).max().unwrap_or(0));
+        let of_output = |format: &OutputFormat| {
+            let each = if let Classes::Names(names) = &format.classes { any_of(names) } else { NUMBER_MS };
+            each * format.dims.iter().map(|&size| size as f64).product::<f64>()
+        };
+        let shown = match View::of(plan) {
+            View::Scores | View::Class => TOP as f64 * any_of(&plan.labels),
+            View::Tokens => {
+                plan.input.length().unwrap_or(0) as f64 * (any_of(&plan.labels) + text(MAX_TOKEN_BYTES))
+            }
+            View::Map(_) | View::Numbers => 0.0,
+        };
+        ANSWER_MS + shown + plan.outputs.iter().map(of_output).sum::<f64>()
+    }
+
     pub fn decode(self) -> Decoded {
         let (plan, (inputs, index), mut answers) = (&*self.plan, self.row, Answers::default());
         answers.decode(plan, vec![self.revealed], self.clamped as u64);

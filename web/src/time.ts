@@ -1,7 +1,10 @@
 /** Waiting. */
 
+/** A longer timer would fire at once. */
+const LONGEST_MS = 2 ** 31 - 1;
+
 export function sleep(milliseconds: number): Promise<void> {
-  return new Promise((resolve) => setTimeout(resolve, milliseconds));
+  return new Promise((resolve) => setTimeout(resolve, Math.min(milliseconds, LONGEST_MS)));
 }
 
 /**
