@@ -6,6 +6,7 @@ use ufo_ir::geometry::Shape;
 use ufo_ir::program::Saturation;
 
 const BINS: usize = 192;
+const LANES: usize = 8;
 /// How many elements a clamped peak is taken to spoil. Their errors also share a sign, so that
 /// later layers do not average them away as they do roundings.
 const PLACES_IN_A_PEAK: usize = 20;
@@ -15,7 +16,7 @@ const FLAT: f32 = 1.0 / 16384.0;
 /// The distribution of one channel before its activation.
 #[derive(Clone)]
 pub struct Histogram {
-    points: Vec<Point>,
+    points: Vec<Points>,
     pub low: f32,
     pub high: f32,
     pub deviation: f32,
@@ -25,12 +26,13 @@ pub struct Histogram {
     flat_below: f32,
 }
 
-#[derive(Clone)]
-struct Point {
-    x: f32,
-    y: f32,
-    weight: f32,
-    slope_squared: f32,
+/// A vector of them; those of no weight fill it up.
+#[derive(Clone, Default)]
+struct Points {
+    x: [f32; LANES],
+    y: [f32; LANES],
+    weight: [f32; LANES],
+    slope_squared: [f32; LANES],
 }
 
 impl Histogram {
@@ -66,12 +68,14 @@ impl Histogram {
             let beyond = |tail: &Tail| tail.end + reach * deviation.max(tail.mean_excess);
             samples.extend([-beyond(&below), beyond(&above)].map(|x| (x, places * share / total)));
         }
-        let point = |(x, weight): (f32, f32)| {
+        let (mut points, mut error_gain) = (vec![Points::default(); samples.len().div_ceil(LANES)], 0.0);
+        for (nth, (x, weight)) in samples.into_iter().enumerate() {
             let slope = (activation.apply(x + width) - activation.apply(x - width)) / (2.0 * width);
-            Point { x, y: activation.apply(x), weight, slope_squared: slope * slope }
-        };
-        let points: Vec<Point> = samples.into_iter().map(point).collect();
-        let error_gain = points.iter().map(|point| point.weight * point.slope_squared).sum();
+            let (points, at) = (&mut points[nth / LANES], nth % LANES);
+            (points.x[at], points.y[at]) = (x, activation.apply(x));
+            (points.weight[at], points.slope_squared[at]) = (weight, slope * slope);
+            error_gain += weight * (slope * slope);
+        }
         Self { points, low, high, deviation, error_gain, flat_below: flat_below(activation, high.max(-low)) }
     }
 
@@ -86,15 +90,16 @@ impl Histogram {
         let [bottom, top] =
             [to.range().low, to.range().high].map(|end| self.centre(to, scale) + end as f32 * scale);
         let (at_bottom, at_top) = (activation.apply(bottom), activation.apply(top));
-        let error = |point: &Point| {
-            let squared = match point.x {
-                x if x > top => (point.y - at_top).powi(2),
-                x if x < bottom => (point.y - at_bottom).powi(2),
-                _ => 0.0,
-            };
-            point.weight * (squared + point.slope_squared * (scale * scale / 12.0).min(point.x * point.x))
-        };
-        self.points.iter().map(error).sum()
+        let (rounding, mut sums) = (scale * scale / 12.0, [0f32; LANES]);
+        for Points { x, y, weight, slope_squared } in &self.points {
+            for at in 0..LANES {
+                let below = if x[at] < bottom { at_bottom } else { y[at] };
+                let clamped = if x[at] > top { at_top } else { below };
+                let rounded = if x[at] * x[at] < rounding { x[at] * x[at] } else { rounding };
+                sums[at] += weight[at] * ((y[at] - clamped).powi(2) + slope_squared[at] * rounded);
+            }
+        }
+        sums.iter().sum()
     }
 
     pub fn magnitude(&self) -> f32 {

@@ -17,8 +17,9 @@ const DECISIVE: f64 = 3.0;
 const FAILING: f64 = 2.0;
 /// Some of the inputs can fail a plan, but fewer than this cannot pass it.
 const FEWEST_TO_PASS: usize = 1000;
-/// A loss that is surely this many times its limit will not come within it on more inputs.
-const HOPELESS: f64 = 1.1;
+/// A loss that is surely this many times its limit, or measured at that many, will not come within it on more inputs,
+/// since the end of its interval must.
+const HOPELESS: [f64; 2] = [1.1, 1.2];
 /// Labels show a tolerance only if it amounts to at least this many inputs.
 const LEAST_INPUTS_IN_TOLERANCE: f64 = 5.0;
 
@@ -49,7 +50,7 @@ impl Standard {
 
     /// Whether more inputs could hardly change the verdict.
     pub fn is_decided(&self, accuracy: &Accuracy) -> bool {
-        if self.excesses(accuracy).any(|excess| excess.low > HOPELESS) {
+        if self.excesses(accuracy).any(|excess| excess.low > HOPELESS[0] || excess.value > HOPELESS[1]) {
             return true;
         }
         let is_within =

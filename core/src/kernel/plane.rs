@@ -4,7 +4,9 @@ use bytemuck::{Pod, Zeroable};
 use std::ops::{BitAnd, BitXor};
 
 #[cfg(target_feature = "simd128")]
-use std::arch::wasm32::{u8x16_swizzle, u32x4_shl, u32x4_shr, u32x4_splat, v128, v128_and, v128_xor};
+use std::arch::wasm32::{
+    u8x16_swizzle, u32x4_shl, u32x4_shr, u32x4_shuffle, u32x4_splat, v128, v128_and, v128_xor,
+};
 #[cfg(not(target_feature = "simd128"))]
 use twin::*;
 
@@ -27,6 +29,12 @@ impl Plane {
     #[inline(always)]
     pub fn right(self, bits: u32) -> Self {
         Self(u32x4_shr(self.0, bits))
+    }
+
+    /// The words at these places.
+    #[inline(always)]
+    pub fn words<const A: usize, const B: usize, const C: usize, const D: usize>(self) -> Self {
+        Self(u32x4_shuffle::<A, B, C, D>(self.0, self.0))
     }
 
     /// `sources` must be public.
@@ -71,6 +79,14 @@ mod twin {
 
     pub fn u32x4_shr(vector: v128, bits: u32) -> v128 {
         cast(cast::<_, [u32; 4]>(vector).map(|word| word >> bits))
+    }
+
+    pub fn u32x4_shuffle<const A: usize, const B: usize, const C: usize, const D: usize>(
+        a: v128,
+        b: v128,
+    ) -> v128 {
+        let words: [u32; 8] = cast([a, b]);
+        cast([A, B, C, D].map(|at| words[at]))
     }
 
     pub fn u8x16_swizzle(vector: v128, sources: v128) -> v128 {

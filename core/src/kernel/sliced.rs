@@ -7,11 +7,14 @@ use super::portable::Aes;
 use bytemuck::cast;
 use std::array::from_fn;
 
-/// Plane `i` holds bit `i` of each byte of each block.
+/// Plane `i` holds bit `i` of each byte of each block. Between the first round and the last, each word of a plane is a
+/// row of the state, so that mixing columns moves whole words.
 type State = [Plane; 8];
 
-/// Each byte's source; 16 and above give zero.
-const SHIFTED_ROWS: [u8; 16] = [0, 5, 10, 15, 4, 9, 14, 3, 8, 13, 2, 7, 12, 1, 6, 11];
+/// Each byte's source; 16 and above give zero. The first turns columns into rows, and the third also turns them back.
+const TURNED: [u8; 16] = [0, 4, 8, 12, 1, 5, 9, 13, 2, 6, 10, 14, 3, 7, 11, 15];
+const SHIFTED_ROWS: [u8; 16] = [0, 1, 2, 3, 5, 6, 7, 4, 10, 11, 8, 9, 15, 12, 13, 14];
+const SHIFTED_AND_TURNED: [u8; 16] = [0, 5, 10, 15, 1, 6, 11, 12, 2, 7, 8, 13, 3, 4, 9, 14];
 const ROTATED_LAST_WORD: [u8; 16] = [13, 14, 15, 12, 13, 14, 15, 12, 13, 14, 15, 12, 13, 14, 15, 12];
 const ONE_WORD_UP: [u8; 16] = [16, 16, 16, 16, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11];
 const TWO_WORDS_UP: [u8; 16] = [16, 16, 16, 16, 16, 16, 16, 16, 0, 1, 2, 3, 4, 5, 6, 7];
@@ -25,7 +28,7 @@ impl Aes for Sliced {
     fn schedule(keys: Line) -> Self::Keys {
         let mut rounds = [transposed(cast([keys; 2])); 11];
         for (round, constant) in [1u8, 2, 4, 8, 16, 32, 64, 128, 0x1b, 0x36].into_iter().enumerate() {
-            let word = substituted(rounds[round].map(|plane| plane.shuffled(ROTATED_LAST_WORD)));
+            let word = substituted(shuffled(rounds[round], ROTATED_LAST_WORD));
             rounds[round + 1] = from_fn(|bit| {
                 let sums = rounds[round][bit] ^ rounds[round][bit].shuffled(ONE_WORD_UP);
                 sums ^ sums.shuffled(TWO_WORDS_UP)
@@ -33,6 +36,7 @@ impl Aes for Sliced {
                     ^ Plane::splat(0xff * u32::from(constant >> bit & 1))
             });
         }
+        rounds[1..10].iter_mut().for_each(|key| *key = shuffled(*key, TURNED));
         rounds
     }
 
@@ -43,11 +47,11 @@ impl Aes for Sliced {
 
     #[inline(never)]
     fn encrypt_pair(keys: &Self::Keys, lines: [Line; 2]) -> [Line; 2] {
-        let mut state = sum(transposed(cast(lines)), &keys[0]);
+        let mut state = shuffled(sum(transposed(cast(lines)), &keys[0]), TURNED);
         for key in &keys[1..10] {
-            state = sum(mixed(shifted(substituted(state))), key);
+            state = sum(mixed(shuffled(substituted(state), SHIFTED_ROWS)), key);
         }
-        cast(transposed(sum(shifted(substituted(state)), &keys[10])))
+        cast(transposed(sum(shuffled(substituted(state), SHIFTED_AND_TURNED), &keys[10])))
     }
 }
 
@@ -57,8 +61,8 @@ fn sum(state: State, key: &State) -> State {
 }
 
 #[inline(always)]
-fn shifted(state: State) -> State {
-    from_fn(|bit| state[bit].shuffled(SHIFTED_ROWS))
+fn shuffled(state: State, sources: [u8; 16]) -> State {
+    from_fn(|bit| state[bit].shuffled(sources))
 }
 
 /// From blocks to planes, and back: in each byte's place, an 8×8 matrix of bits.
@@ -81,11 +85,11 @@ fn transposed(mut state: State) -> State {
 /// Each byte becomes `2·(a ⊕ b) ⊕ b ⊕ (c ⊕ d)`, with `b`, `c` and `d` the next ones in its column.
 #[inline(always)]
 fn mixed(state: State) -> State {
-    let next: State = from_fn(|bit| state[bit].right(8) ^ state[bit].left(24));
+    let next: State = from_fn(|bit| state[bit].words::<1, 2, 3, 0>());
     let pairs = sum(state, &next);
     let [p0, p1, p2, p3, p4, p5, p6, p7] = pairs;
     let doubled = [p7, p0 ^ p7, p1, p2 ^ p7, p3 ^ p7, p4, p5, p6];
-    from_fn(|bit| doubled[bit] ^ next[bit] ^ pairs[bit].right(16) ^ pairs[bit].left(16))
+    from_fn(|bit| doubled[bit] ^ next[bit] ^ pairs[bit].words::<2, 3, 0, 1>())
 }
 
 /// The S-box as the circuit of Boyar and Peralta (SEA 2010), with their names for its wires.
