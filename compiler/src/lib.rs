@@ -1,4 +1,4 @@
-//! Compiles an ONNX CNN into a plan for secure two-party inference.
+//! Compiles an ONNX model into a plan for secure two-party inference.
 //!
 //! ```no_run
 //! let mut options = ufoc::Options::default();

@@ -22,8 +22,8 @@ pub fn originals() -> Vec<Vec<u8>> {
         picture.write_to(&mut file, format).unwrap();
         file.into_inner()
     });
-    let arrays = ["inputs.npy", "parts.npz"]
-        .map(|name| std::fs::read(in_project("tests/fixtures/v2").join(name)).unwrap());
+    let rows = ["v2/inputs.npy", "v2/parts.npz", "v3/rows.csv", "v3/columns.csv"]
+        .map(|name| std::fs::read(in_project("tests/fixtures").join(name)).unwrap());
     let texts = b"text,label\n\"a fine, \"\"dull\"\" film\",1\n".to_vec();
-    pictures.into_iter().chain(arrays).chain([texts]).collect()
+    pictures.into_iter().chain(rows).chain([texts]).collect()
 }

@@ -10,11 +10,11 @@ use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 use ufo_ir::{Plan, Weights, files};
 
-/// The model with every op, those of [`fixtures`], and one that takes text.
+/// A model with most ops, those of [`fixtures`], one that takes text, and one with a part for the client.
 pub static SAMPLES: LazyLock<Vec<(Plan, Weights)>> = LazyLock::new(|| {
     let loaded = fixtures().into_iter().map(|path| files::load_pair(&path, None).unwrap());
     let text = parsers::sample_with_tokenizer(parsers::TOKENIZERS[0]).map(|plan| (plan, Weights::default()));
-    [parsers::sample()].into_iter().chain(loaded).chain(text).collect()
+    [parsers::sample()].into_iter().chain(loaded).chain(text).chain([parsers::sample_with_prefix()]).collect()
 });
 
 /// The plans of every format version.

@@ -1,4 +1,4 @@
-//! How pixels become a model's input: which picture it is, its layout and its normalization.
+//! A model's inputs: their shapes and types, and how pixels become them.
 
 use crate::shape::{checked_volume, show_dims};
 use crate::tokens::{TokenFormat, Tokenizer};
@@ -11,7 +11,7 @@ use std::fmt;
 /// An input is guessed to be a picture from its size alone only if its sides are at least this long.
 const MIN_GUESSED_SIDE: usize = 8;
 
-/// The model's input, and how pixels become it.
+/// What the model takes, and how a user's data becomes it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct InputFormat {
     /// One inference's shape in the model's own layout, without the batch axis.
@@ -98,7 +98,7 @@ impl fmt::Display for Picture {
             3 => "RGB",
             _ => "RGBA",
         };
-        write!(f, "{}x{} {colour}", self.height, self.width)
+        write!(f, "{}x{} {colour}", self.width, self.height)
     }
 }
 

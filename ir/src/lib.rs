@@ -16,6 +16,7 @@ pub mod class_map;
 pub mod clear;
 #[doc(hidden)]
 pub mod cost;
+mod encoding;
 #[doc(hidden)]
 pub mod files;
 #[doc(hidden)]

@@ -5,7 +5,7 @@ use crate::geometry::{Layout, Shape, Window, greatest_common_divisor};
 use crate::linear::winograd;
 use crate::program::{Node, Op, Program};
 use crate::range::{index_bits, sign_extend};
-use crate::threads::Threads;
+use crate::threads::{Threads, add_into};
 use crate::weights::Weights;
 use bytemuck::{cast_slice, cast_vec};
 use multiversion::multiversion;
@@ -42,16 +42,6 @@ pub fn apply(
         (Op::Concat, _) => [&[&*first], others].concat().concat(),
         _ => derive(program, node, &first, weights.is_some()),
     }
-}
-
-/// Modulo `2^64`.
-pub fn add_into(threads: Threads, sums: &mut [u64], terms: &[u64]) {
-    threads.for_runs(sums, |first, run| add_run(run, &terms[first..]));
-}
-
-#[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
-fn add_run(sums: &mut [u64], terms: &[u64]) {
-    sums.iter_mut().zip(terms).for_each(|(sum, term)| *sum = sum.wrapping_add(*term));
 }
 
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]

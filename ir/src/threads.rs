@@ -1,5 +1,6 @@
 //! Fork and join, on whatever threads the caller has.
 
+use multiversion::multiversion;
 use std::sync::{Mutex, PoisonError};
 
 /// A way to run independent tasks.
@@ -70,4 +71,14 @@ impl Threads {
             tasks[task].lock().unwrap_or_else(PoisonError::into_inner).drain(..).for_each(&work);
         });
     }
+}
+
+/// Adds modulo `2^64`, a run for each task.
+pub fn add_into(threads: Threads, sums: &mut [u64], terms: &[u64]) {
+    threads.for_runs(sums, |first, run| add_run(run, &terms[first..]));
+}
+
+#[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
+fn add_run(sums: &mut [u64], terms: &[u64]) {
+    sums.iter_mut().zip(terms).for_each(|(sum, term)| *sum = sum.wrapping_add(*term));
 }

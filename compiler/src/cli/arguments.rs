@@ -16,7 +16,7 @@ Examples:
   ufoc inspect plan.bin
   ufoc eval plan.bin --model model.onnx --data test.npz";
 
-/// Compiles an ONNX CNN into a plan for secure two-party inference.
+/// Compiles an ONNX model into a plan for secure two-party inference.
 #[derive(Parser)]
 #[command(name = "ufoc", version, after_help = EXAMPLES, max_term_width = 100)]
 #[command(args_conflicts_with_subcommands = true, subcommand_negates_reqs = true)]

@@ -54,7 +54,7 @@ pub fn evaluate_with(
     progress.expect(&[Step::Import, Step::Float, Step::Judge]);
     progress.begin(Step::Import, 1);
     let mut graph = import_as_planned(model, plan).or_kind(ErrorKind::Model)?;
-    graph.expose_scores();
+    graph.expose_scores(plan.outputs.len() == 1);
     tokens::describe_outputs(&mut graph, plan.outputs.iter());
     let (node, first) = &graph.outputs[0];
     let same = graph.input.dims == plan.input.dims

@@ -39,19 +39,19 @@ pub fn remarks(
 }
 
 /// On inputs that took no part in the compilation: not the last ones, which the search `judged` by,
-/// and only the first ones, which fine-tuning left `unseen`.
+/// and `at_most` so many of the first ones, as fine-tuning saw the others.
 pub fn held_out_accuracy(
     job: Job,
     plan: &Plan,
     weights: &Weights,
     judged: usize,
-    unseen: usize,
+    at_most: usize,
 ) -> Result<Option<Accuracy>> {
     let Some((data, rows)) = job.samples.held_out() else {
         return Ok(None);
     };
     let most = Reference::affordable_rows(job.graph);
-    let rows = &rows[..(rows.len() - judged).min(unseen).min(most).min(REPORTED_INPUTS)];
+    let rows = &rows[..(rows.len() - judged).min(at_most).min(most).min(REPORTED_INPUTS)];
     let reference = Reference::new(job.graph, job.task, (data, rows), &job.options.progress)?;
     reference.measure(plan, weights).map(Some)
 }

@@ -31,11 +31,7 @@ pub fn graph(model: Model, settings: &onnx::Settings, options: &Options) -> Resu
     graph.input = frontend::pixels::format(&graph, options).or_kind(ErrorKind::Input)?;
     options.progress.check()?;
     graph.clamp_before_pooling();
-    // scikit-learn's classifiers give their class first, and then its probabilities.
-    if options.reveal == Reveal::Label && graph.outputs[0].1.holds_class() {
-        graph.outputs.truncate(1);
-    }
-    graph.expose_scores();
+    graph.expose_scores(options.reveal == Reveal::Label);
     Ok(graph)
 }
 

@@ -8,10 +8,11 @@ use super::decisions::Key;
 use super::partition::{Layer, Reader};
 use super::regression::Regression;
 use super::skip::SkipTerm;
-use super::surplus::quantile;
 use super::weight_error::{WeightError, best_codebook};
+use super::widths::WIDEST;
 use crate::frontend::float::Conv;
 use crate::numeric::linear::FloatLinear;
+use crate::numeric::quantile;
 use crate::options::{Backend, Pass};
 use ufo_ir::geometry::Shape;
 use ufo_ir::linear::{Algorithm, Codebook};
@@ -190,6 +191,6 @@ fn bits_for_trained_weights(trained: u32, regression: &Regression, spec: OutputS
         let unit = step / (step / covering * 1.000_1).log2().floor().max(0.0).exp2();
         weights.iter().all(|x| (x / unit - rounder.nearest(x / unit)).abs() < 1e-2)
     };
-    let most = (trained + 4).min(12);
+    let most = (trained + 4).min(WIDEST);
     (trained..most).find(is_exact).unwrap_or(most)
 }

@@ -8,8 +8,8 @@ use super::histogram::Histogram;
 use super::partition::{Layer, Reader};
 use super::regression::Regression;
 use super::skip::SkipTerm;
-use super::steps::{Channel, StepProblem, Steps};
-use super::surplus::quantile;
+use super::steps::{Channel, STEPS_IN_A_GAIN, StepProblem, Steps};
+use crate::numeric::quantile;
 use crate::options::Backend;
 use ufo_ir::linear::{Algorithm, Codebook};
 use ufo_ir::program::{Op, Value};
@@ -134,7 +134,11 @@ fn smooth(context: Context, terms: Terms, spec: OutputSpec) -> Option<Smooth> {
         return None;
     }
     let of_weights = quantile(convolution.peaks(), 0.5) / (1 << (width.weight_bits - 1)) as f32;
-    let gains = terms.skips.iter().flat_map(|skip| &skip.channels).map(|channel| channel.gain.abs() / 4096.0);
+    let gains = terms
+        .skips
+        .iter()
+        .flat_map(|skip| &skip.channels)
+        .map(|channel| channel.gain.abs() / STEPS_IN_A_GAIN);
     let coarsest = gains.fold(of_weights, f32::max);
     Smooth::new(context, spec.activation, terms.layer.sum, spec.bits.widest)
         .filter(|smooth| 4.0 * coarsest <= smooth.step)

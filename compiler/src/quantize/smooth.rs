@@ -4,7 +4,7 @@
 
 use super::activation::{Activation, Smooth};
 use super::context::Context;
-use super::surplus::quantile;
+use crate::numeric::quantile;
 use ufo_ir::table::SmoothRelu;
 use ufo_ir::verify::MAX_PUBLIC_INDEX_BITS;
 

@@ -6,8 +6,8 @@
 
 use super::activation::{Activation, LARGEST_MULTIPLE, Smooth};
 use super::histogram::Histogram;
-use super::surplus::quantile;
 use super::weight_error::WeightError;
+use crate::numeric::quantile;
 use rayon::prelude::*;
 use std::ops::RangeInclusive;
 use ufo_ir::program::Saturation;
@@ -18,6 +18,8 @@ const PER_OCTAVE: f32 = 8.0;
 const RESCALING_SHIFT: u32 = 8;
 /// No multiplier of a skip is larger.
 pub const LARGEST_MULTIPLIER: f32 = 32767.0;
+/// A layer's step is coarse enough that no skip's gain is more steps than this.
+pub const STEPS_IN_A_GAIN: f32 = 4096.0;
 
 /// A bit of a large layer's ring is worth this factor in its squared error. Narrower weights or
 /// activations would save it at a factor of two.
@@ -115,7 +117,7 @@ impl StepProblem<'_> {
         let largest = |of: &dyn Fn(&Channel) -> f32| self.channels.iter().map(of).fold(0.0, f32::max);
         let gain = largest(&|channel| channel.skips.iter().fold(0.0, |gain, skip| skip.gain.abs().max(gain)));
         let least = largest(&|channel| channel.weights.covering)
-            .max(gain / 4096.0)
+            .max(gain / STEPS_IN_A_GAIN)
             .max(largest(&|channel| channel.values.magnitude()) / (2e6 * (self.extra_bits as f32).exp2()));
         let step = if least > 0.0 { on_public_grid(least) } else { 1.0 };
         let (step, shift) = match self.activation {

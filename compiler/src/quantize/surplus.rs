@@ -5,6 +5,7 @@
 use super::context::Context;
 use super::partition::Reader;
 use crate::frontend::float::{Op, moments};
+use crate::numeric::quantile;
 
 /// Calibration keeps values in 32 bits, and a norm's sums must fit a ring.
 pub const WIDEST_STREAM: u32 = 16;
@@ -39,10 +40,4 @@ fn for_spread(context: Context, node: usize, norm: usize) -> u32 {
     let of_quiet = quantile(factors, 1.0 - QUIET_SHARE);
     let ratios = peaks.iter().map(|(given, normal)| given * of_quiet / normal.max(f32::MIN_POSITIVE));
     quantile(ratios.collect(), 0.5).log2().round().clamp(0.0, MOST_FOR_SPREAD) as u32
-}
-
-/// The value below which that `share` of the `values` lie.
-pub fn quantile(mut values: Vec<f32>, share: f32) -> f32 {
-    let place = (share * (values.len() - 1) as f32).round() as usize;
-    *values.select_nth_unstable_by(place, f32::total_cmp).1
 }

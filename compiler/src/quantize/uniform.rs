@@ -2,7 +2,7 @@
 
 use super::headroom::{HEADROOM_BITS, first_cheap_masked_node};
 use super::job::Job;
-use super::widths::{EDGE_BITS, Width, algorithms, linear_spec};
+use super::widths::{EDGE_BITS, WIDEST, Width, algorithms, linear_spec};
 use crate::backend::tune;
 use crate::frontend::float::{Conv, Node, Op};
 use ufo_ir::linear::Algorithm;
@@ -40,14 +40,14 @@ pub fn uniform(job: Job) -> Vec<Width> {
                 | Op::Normalize { .. } => act_bits.max(8),
             };
             let operand_bits = if partition.normalizes[index] {
-                (operand_bits + 2).min(12).max(operand_bits)
+                (operand_bits + 2).min(WIDEST).max(operand_bits)
             } else {
                 operand_bits
             };
             return Width { operand_bits, weight_bits: 0, winograd: false, headroom: 0 };
         };
         let least = if partition.is_edge(index) { EDGE_BITS } else { 2 };
-        let weight_bits = options.weight_bits.or(conv.trained_bits).unwrap_or(8).clamp(least, 12);
+        let weight_bits = options.weight_bits.or(conv.trained_bits).unwrap_or(8).clamp(least, WIDEST);
         let mut width =
             Width { operand_bits: act_bits.max(least), weight_bits, winograd: false, headroom: 0 };
         if algorithms(graph, index, options).count() > 1 {

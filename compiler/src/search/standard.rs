@@ -94,13 +94,20 @@ impl Standard {
         })
     }
 
-    fn excesses<'a>(&'a self, accuracy: &'a Accuracy) -> impl Iterator<Item = Figure> + 'a {
+    /// A count of changed answers is unsteady, and left out where something else can take its place.
+    fn steady_checks<'a>(
+        &'a self,
+        accuracy: &'a Accuracy,
+    ) -> impl Iterator<Item = (Measure, Figure, Limit)> + 'a {
         let has_scores = self.checks(accuracy).any(|check| check.0 == Measure::ExpectedDisagreement);
-        let steady = self.checks(accuracy).filter(move |check| match check.0 {
+        self.checks(accuracy).filter(move |check| match check.0 {
             Measure::Agreement => !has_scores,
             measure => !measure.is_counted(),
-        });
-        steady.map(|(_, figure, limit)| limit.excess(figure))
+        })
+    }
+
+    fn excesses<'a>(&'a self, accuracy: &'a Accuracy) -> impl Iterator<Item = Figure> + 'a {
+        self.steady_checks(accuracy).map(|(_, figure, limit)| limit.excess(figure))
     }
 
     /// For the checks that count changed answers. Where the inputs are too few for a count to pass a
@@ -121,14 +128,10 @@ impl Standard {
     /// What a plan that passed with this `accuracy` was held to, for the user.
     pub fn describe(&self, accuracy: &Accuracy) -> String {
         let (Self { tolerance, inputs, .. }, mut limits) = (self, Vec::new());
-        for output in &accuracy.outputs {
-            let is_steady =
-                |measure: &&Measure| **measure != Measure::Agreement || output.measures.len() == 1;
-            for &measure in output.measures.keys().filter(is_steady) {
-                let limit = format!("{} to {}", measure.name(), self.limit(output, measure).spell());
-                if !limits.contains(&limit) {
-                    limits.push(limit);
-                }
+        for (measure, _, limit) in self.steady_checks(accuracy) {
+            let limit = format!("{} to {}", measure.name(), limit.spell());
+            if !limits.contains(&limit) {
+                limits.push(limit);
             }
         }
         let held = format!("{HELD} {} on {inputs} held-out inputs", limits.join(", "));

@@ -5,6 +5,7 @@
 #[allow(unsafe_code)]
 mod arm;
 mod cipher;
+mod doubles;
 mod fold;
 mod hash;
 mod lpn;

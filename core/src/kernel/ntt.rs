@@ -8,6 +8,7 @@
 //! and six more. A product with a reduced factor and one of magnitude `X ≤ 4p` lies within
 //! `p/2 + X/8`; the comments below keep to that bound.
 
+use super::doubles::transpose_by_blocks;
 use bytemuck::{Pod, Zeroable, cast_mut, cast_ref};
 use multiversion::multiversion;
 use multiversion::target::target_cfg_f;
@@ -298,27 +299,8 @@ fn butterflies<const FUSED: bool, const FORWARD: bool, const BY_COLUMN: bool, co
 #[inline(always)]
 fn transpose<const FUSED: bool>(limb: &mut Limb) {
     #[cfg(target_arch = "x86_64")]
-    if FUSED && super::x86::transpose_doubles(limb) {
+    if FUSED && super::x86::transpose_doubles(&mut limb.0) {
         return;
     }
-    transpose_by_blocks(limb, |rows| from_fn(|column| rows.map(|row| row[column])));
-}
-
-/// In blocks of 4×4, which stay in registers. `turn` transposes one.
-#[inline(always)]
-pub(super) fn transpose_by_blocks(Limb(rows): &mut Limb, turn: impl Fn([[f64; 4]; 4]) -> [[f64; 4]; 4]) {
-    #[inline(always)]
-    fn block(rows: &[Row; SIDE], y: usize, x: usize) -> [[f64; 4]; 4] {
-        let line = |nth: usize| rows[4 * y + nth].as_chunks().0[x];
-        [line(0), line(1), line(2), line(3)]
-    }
-    for y in 0..SIDE / 4 {
-        for x in 0..=y {
-            let (lower, upper) = (turn(block(rows, y, x)), turn(block(rows, x, y)));
-            for line in 0..4 {
-                rows[4 * x + line].as_chunks_mut().0[y] = lower[line];
-                rows[4 * y + line].as_chunks_mut().0[x] = upper[line];
-            }
-        }
-    }
+    transpose_by_blocks(&mut limb.0, |rows| from_fn(|column| rows.map(|row| row[column])));
 }

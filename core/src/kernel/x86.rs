@@ -4,7 +4,7 @@
 //! `Simd` type below is made only inside a function that is compiled for those instructions.
 //! Transmutes are between plain data of one size.
 
-use super::ntt::{Limb, transpose_by_blocks};
+use super::doubles::{Doubles, transpose_by_blocks};
 use super::simd::{Kernel, ROTATED_LAST_WORD, ROUND_CONSTANTS, Simd};
 use super::{Block, Line};
 use std::arch::x86_64::*;
@@ -44,10 +44,10 @@ pub(super) fn prefetch<T>(value: &T) {
 }
 
 /// Says whether this processor has the instructions, which the optimizer does not find by itself.
-pub(super) fn transpose_doubles(limb: &mut Limb) -> bool {
+pub(super) fn transpose_doubles(square: &mut Doubles) -> bool {
     #[target_feature(enable = "avx")]
-    fn transpose(limb: &mut Limb) {
-        transpose_by_blocks(limb, |rows| {
+    fn transpose(square: &mut Doubles) {
+        transpose_by_blocks(square, |rows| {
             let [a, b, c, d] = bytemuck::cast(rows);
             let (upper_even, upper_odd) = (_mm256_unpacklo_pd(a, b), _mm256_unpackhi_pd(a, b));
             let (lower_even, lower_odd) = (_mm256_unpacklo_pd(c, d), _mm256_unpackhi_pd(c, d));
@@ -59,7 +59,7 @@ pub(super) fn transpose_doubles(limb: &mut Limb) -> bool {
             ])
         });
     }
-    is_x86_feature_detected!("avx").then(|| unsafe { transpose(limb) }).is_some()
+    is_x86_feature_detected!("avx").then(|| unsafe { transpose(square) }).is_some()
 }
 
 /// Implements `Simd` on vectors made of the registers numbered `$part`.

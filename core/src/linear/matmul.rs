@@ -15,9 +15,10 @@ use crate::random::{self, Domain};
 use anyhow::Result;
 use ufo_ir::geometry::Shape;
 use ufo_ir::linear::Lattice;
-use ufo_ir::local::{add_into, repeated};
+use ufo_ir::local::repeated;
 use ufo_ir::matmul::{CrossTerm, Product, transposition};
 use ufo_ir::role::Role;
+use ufo_ir::threads::add_into;
 
 /// What one `matmul` keeps for the whole connection.
 pub struct TripleMaker {

@@ -7,9 +7,8 @@ use anyhow::Result;
 use std::cell::{Cell, RefCell};
 use std::task::Poll;
 use ufo_ir::cost::Flow;
-use ufo_ir::local::add_into;
 use ufo_ir::range::packed_len;
-use ufo_ir::threads::Threads;
+use ufo_ir::threads::{Threads, add_into};
 
 /// The messages of the next round, and those that the last one brought.
 #[derive(Default)]

@@ -1,7 +1,7 @@
 //! Files of class names, one a line.
 
 use super::file;
-use crate::text::decode;
+use crate::text::decode_lines;
 use anyhow::{Context, Result, bail, ensure};
 use std::fs::File;
 use std::path::Path;
@@ -17,16 +17,14 @@ fn read(path: &Path) -> Result<Vec<String>> {
     let mut bytes = Vec::new();
     file::read_rest(File::open(path)?, &mut bytes, MAX_FILE_BYTES)?;
     file::refuse_lfs_pointer(&bytes)?;
-    // Converting line ends twice leaves two carriage returns.
-    let text = decode(&bytes)?.replace("\r\r\n", "\n").replace("\r\n", "\n");
-    // DOS tools end a file with Ctrl-Z.
+    let text = decode_lines(&bytes)?;
     let text = text.trim_end_matches(|c: char| is_padding(c) || c == '\x1a');
     ensure!(!text.is_empty(), "the file is empty; write one class name a line");
     let bare = text.trim_start_matches(is_padding);
     let is_literal = bare.starts_with('{') && bare.ends_with('}')
         || serde_json::from_str::<Vec<serde::de::IgnoredAny>>(bare).is_ok();
     ensure!(!is_literal, "it holds JSON or a dictionary; write one class name a line");
-    text.split(['\n', '\r']).zip(1..).map(|(line, number)| parse_line(line, number)).collect()
+    text.split('\n').zip(1..).map(|(line, number)| parse_line(line, number)).collect()
 }
 
 fn parse_line(line: &str, number: usize) -> Result<String> {

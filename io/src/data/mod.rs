@@ -65,6 +65,21 @@ enum Source {
     Values(Vec<Vec<f32>>),
 }
 
+impl Source {
+    /// The cells of the column `label`, if every file has one.
+    fn label_cells(&self) -> Option<Vec<String>> {
+        match self {
+            Self::Table(table) => table.labels.clone(),
+            Self::Sequences(sequences) => sequences.labels.clone(),
+            Self::Joined(files) => {
+                let cells = files.iter().map(|(_, file)| file.source.label_cells());
+                Some(cells.collect::<Option<Vec<_>>>()?.concat())
+            }
+            _ => None,
+        }
+    }
+}
+
 impl Dataset {
     /// Opens a file, which is known by its content, or a folder of pictures, or the same in memory.
     pub fn read(data: &Data, format: &InputFormat) -> Result<Self> {
@@ -125,12 +140,9 @@ impl Dataset {
     /// Other data is unchanged.
     #[must_use]
     pub fn with_classes(mut self, count: Option<usize>, names: &[String]) -> Self {
-        let classes = match &self.source {
-            Source::Folder(folder) => folder.classes(count, names),
-            Source::Table(table::Table { labels: Some(cells), .. })
-            | Source::Sequences(sequences::Sequences { labels: Some(cells), .. }) => {
-                Classes::of_cells(cells, names)
-            }
+        let classes = match (&self.source, self.source.label_cells()) {
+            (Source::Folder(folder), _) => folder.classes(count, names),
+            (_, Some(cells)) => Classes::of_cells(&cells, names),
             _ => return self,
         };
         self.notes.retain(|note| Some(&note.text) != self.classes.note.as_ref());
@@ -247,7 +259,15 @@ impl Dataset {
 
     /// For a table with a header, the column of each element.
     pub fn column_names(&self) -> &[String] {
-        if let Source::Table(table) = &self.source { &table.names } else { &[] }
+        match &self.source {
+            Source::Table(table) => &table.names,
+            Source::Joined(files) => files
+                .iter()
+                .map(|(_, file)| file.column_names())
+                .find(|names| !names.is_empty())
+                .unwrap_or_default(),
+            _ => &[],
+        }
     }
 
     /// What was changed, assumed or left out, for the program to tell its user.
@@ -293,16 +313,22 @@ fn open_list(paths: &[PathBuf], format: &InputFormat, notes: &mut Vec<Note>) -> 
         let folder = Folder::of_files(paths.to_vec(), format.fitting(notes)?, notes)?;
         return Ok((Source::Folder(folder), Classes::default()));
     }
-    let (mut files, mut rows) = (Vec::new(), 0);
+    let (mut files, mut rows, mut format) = (Vec::new(), 0, format.clone());
     for path in paths {
-        let file = Dataset::read_allowing_missing(&path.into(), format)?;
+        let file = Dataset::read_allowing_missing(&path.into(), &format)?;
+        if format.columns.is_empty() {
+            // Later tables may order their columns otherwise.
+            format.columns = file.column_names().to_vec();
+        }
         notes.extend(Vec::from_iter(file.notes.iter().filter(|note| !notes.contains(note)).cloned()));
         rows += file.len();
         files.push((rows - file.len(), file));
     }
     let labels = files.iter().map(|(_, file)| file.labels()).collect::<Option<Vec<_>>>();
     let classes = Classes { labels: labels.map(|labels| labels.concat()), ..Classes::default() };
-    Ok((Source::Joined(files), classes))
+    let source = Source::Joined(files);
+    let classes = source.label_cells().map_or(classes, |cells| Classes::of_cells(&cells, &[]));
+    Ok((source, classes))
 }
 
 fn open_folder(path: &Path, format: &InputFormat, notes: &mut Vec<Note>) -> Result<(Source, Classes)> {

@@ -1,7 +1,7 @@
 //! Users' texts: one a line, or in a table's columns `text` and `text_pair`.
 
 use super::show_some;
-use super::table::{Cells, LABEL, Record};
+use super::table::{Cells, INDEX, LABEL, Record};
 use crate::Note;
 use crate::text::decode_lines;
 use crate::tokens::{Sequence, Tokenizer};
@@ -67,7 +67,7 @@ impl Texts {
         let (pair, label) = (find(PAIR)?, find(LABEL)?);
         let is_unused = |column: &usize| ![Some(text), pair, label].contains(&Some(*column));
         let unused = (0..header.len()).filter(is_unused).map(|column| header[column]);
-        let unused = Vec::from_iter(unused.filter(|name| !["", "Unnamed: 0"].contains(name)));
+        let unused = Vec::from_iter(unused.filter(|name| !INDEX.contains(name)));
         if !unused.is_empty() {
             notes.push(Note::info(format!("the model does not take the columns {}", listed(&unused))));
         }

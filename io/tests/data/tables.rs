@@ -76,3 +76,14 @@ fn a_missing_value_is_read_only_if_the_user_allows_it() {
 fn commas_that_may_part_thousands_get_a_warning() {
     assert_notes(&open("x.tsv", b"a\tb\n1,200\t3\n", &format(&[])).unwrap(), &["decimal points"]);
 }
+
+#[test]
+fn a_list_of_tables_shares_its_columns_and_its_classes() {
+    let folder = tempfile::tempdir().unwrap();
+    let files = [("a.csv", "a,b,label\n1,2,2\n"), ("b.csv", "label,b,a\n1,4,3\n")];
+    let paths = files.map(|(name, text)| put(&folder, name, text.as_bytes()));
+    let data = Dataset::read(&Data::Paths(paths.into()), &format(&[])).unwrap();
+    let data = data.with_classes(Some(2), &["1".into(), "2".into()]);
+    assert_eq!((values(&data), data.labels()), (vec![1.0, 2.0, 3.0, 4.0], Some(&[1, 0][..])));
+    assert_eq!(data.column_names(), ["a", "b"]);
+}

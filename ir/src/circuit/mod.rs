@@ -126,7 +126,7 @@ pub struct Transfer {
     pub number: usize,
     pub ot: Ot,
     pub choice: Wire,
-    pub products: Vec<CrossTerm>,
+    pub products: Vec<GateProduct>,
     /// The products that the OT gave in earlier rounds.
     pub earlier: usize,
 }
@@ -143,7 +143,7 @@ impl Transfer {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct CrossTerm {
+pub struct GateProduct {
     pub factor: Wire,
     /// The client's wire, and the server's.
     pub shares: [Wire; 2],

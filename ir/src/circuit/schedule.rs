@@ -3,7 +3,7 @@
 
 use super::builder::Builder;
 use super::words::Word;
-use super::{Circuit, CrossTerm, Factors, Gate, MAX_STRING, Ot, Round, Transfer, Wire};
+use super::{Circuit, Factors, Gate, GateProduct, MAX_STRING, Ot, Round, Transfer, Wire};
 use crate::role::Role;
 use std::collections::BTreeMap;
 
@@ -47,7 +47,7 @@ impl Builder {
                 }
                 Gate::WordShare { choice, factor, width } => {
                     let ot = Ot { chooser: self.gates[choice].1, factors: Factors::Word(width) };
-                    let products = vec![CrossTerm { factor, shares }];
+                    let products = vec![GateProduct { factor, shares }];
                     rounds[round].transfers.push(Transfer {
                         number: ots.len(),
                         ot,
@@ -65,7 +65,7 @@ impl Builder {
             for string in crosses.chunks(MAX_STRING) {
                 let (ot, mut earlier) = (Ot { chooser, factors: Factors::Bits(string.len()) }, 0);
                 for together in string.chunk_by(|a, b| a.round == b.round) {
-                    let product = |cross: &Cross| CrossTerm {
+                    let product = |cross: &Cross| GateProduct {
                         factor: cross.factors[chooser.other() as usize],
                         shares: cross.shares,
                     };

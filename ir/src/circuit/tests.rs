@@ -107,6 +107,6 @@ fn a_typical_activation_has_the_documented_costs() {
     };
     assert_eq!(
         [0, 1, 2, 3, 6].map(|family| cost(Adder::ALL[family])),
-        [(48, 137, 22), (84, 230, 7), (70, 208, 6), (70, 256, 5), (81, 296, 4)]
+        [(40, 141, 22), (67, 213, 7), (67, 205, 6), (67, 253, 5), (79, 294, 4)]
     );
 }

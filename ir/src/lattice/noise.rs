@@ -8,7 +8,7 @@ use crate::program::{Node, Op, Program};
 use crate::range::Range;
 use anyhow::{Result, ensure};
 
-/// Per inference, a wrong share is at most this unlikely.
+/// Per inference, the probability of a wrong share is below 2 to the minus this.
 const STATISTICAL_BITS: i32 = 40;
 /// The noise that the two shares' last bits can absorb.
 const MARGIN: f64 = 0.25;

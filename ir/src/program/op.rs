@@ -184,11 +184,6 @@ impl Op {
         }
     }
 
-    /// Whether each party computes this on its own share, with no message.
-    pub fn is_local(&self) -> bool {
-        matches!(self.family(), Family::Local | Family::Clear)
-    }
-
     /// Whether this commutes with reduction to a narrower ring, so that its operands may wrap.
     pub fn is_modular(&self) -> bool {
         match self.family() {

@@ -24,7 +24,7 @@ pub const TOKENIZERS: [&str; 3] = [
     include_str!("../../../tests/tokenizers/unigram.json"),
 ];
 
-/// A small model that has every op.
+/// A small model that has every op but `feed` and `one_hot`.
 pub fn sample() -> (Plan, Weights) {
     let mut program: Program = include_str!("every_op.ufo").parse().unwrap();
     let weights = Weights {

@@ -117,6 +117,11 @@ fn query(
     mut inputs: Inputs,
 ) -> Result<(Run, Option<String>)> {
     let readable = decode_ahead(&mut inputs);
+    if let Err(error) = &readable {
+        // If the first cannot be read, there is nothing to send.
+        inputs.rows(0..1)?;
+        tell(Note::info(format!("{error}, so only the {} inputs before it are sent", inputs.count())));
+    }
     let (count, meter) = (inputs.count(), Arc::new(AtomicU64::new(0)));
     (options.inferences, options.meter) = (count as u64, Some(Arc::clone(&meter)));
     let (sent, predicted) =
@@ -151,7 +156,5 @@ fn query(
 fn decode_ahead(inputs: &mut Inputs) -> Result<()> {
     let (tally, total) = (Tally::default(), inputs.count());
     let decode = || inputs.decode_ahead(|count| tally.add(count));
-    progress::showing(|| tally.done() as u64, || total as u64, Unit::Inputs, decode).inspect_err(|error| {
-        tell(Note::info(format!("{error}, so only the {} inputs before it are sent", inputs.count())));
-    })
+    progress::showing(|| tally.done() as u64, || total as u64, Unit::Inputs, decode)
 }

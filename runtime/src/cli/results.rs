@@ -89,8 +89,11 @@ fn show_values(values: &[f32], format: &OutputFormat) -> String {
         return format!("a tensor of shape {:?} (--output writes it)", format.dims);
     }
     let digits = if format.tail.is_index() { 0 } else { 4 };
-    let show = |&value: &f32| {
-        if format.tail == Tail::Boolean { (value != 0.0).to_string() } else { format!("{value:.digits$}") }
+    let labels = if format.tail.is_index() { format.classes.names() } else { Vec::new() };
+    let show = |&value: &f32| match labels.get(value as usize) {
+        _ if format.tail == Tail::Boolean => (value != 0.0).to_string(),
+        Some(label) => printable(label),
+        None => format!("{value:.digits$}"),
     };
     values.iter().map(show).collect::<Vec<_>>().join(", ")
 }

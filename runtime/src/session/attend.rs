@@ -1,8 +1,8 @@
 //! The server's side of one connection, from its first byte until set-up is done.
 
 use super::MAX_INFERENCES;
+use super::command_loop::{CommandLoop, Standing, timed};
 use super::event::Peer;
-use super::follow::{Follower, Standing, timed};
 use super::host::{RESOURCES, block_on};
 use super::model::Model;
 use super::server::Server;
@@ -46,7 +46,8 @@ struct Admitted<'a> {
     greeting: Greeting,
     request: Request,
     model: Arc<Model>,
-    length: usize,
+    /// Among the model's lengths.
+    index: usize,
     // In this order, so that queries are given back before the next connection gets the slot.
     reservation: Reservation<'a>,
     _slot: Slot<'a>,
@@ -96,8 +97,8 @@ impl Server {
         admitted: &mut Admitted,
         stop: &AtomicBool,
     ) -> Result<u64> {
-        let Admitted { greeting, request, model, length, reservation, .. } = admitted;
-        let (served, _running) = (&model.lengths[*length], self.metrics.running(&model.name));
+        let Admitted { greeting, request, model, index, reservation, .. } = admitted;
+        let (served, _running) = (&model.lengths[*index], self.metrics.running(&model.name));
         let patience = if request.pauses { self.options.idle_timeout } else { self.options.timeout };
         let (queries, stays) = (reservation.allowance(), request.stays);
         let inputs = if stays { queries.min(self.max_inputs()) } else { request.inferences };
@@ -117,7 +118,7 @@ impl Server {
             _ => Standing::Good,
         };
         let is_stopping = &|| stop.load(Ordering::Relaxed);
-        Follower { channel, end, reservation, meter, timeout: self.options.timeout, standing, is_stopping }
+        CommandLoop { channel, end, reservation, meter, timeout: self.options.timeout, standing, is_stopping }
             .run()
     }
 
@@ -182,13 +183,13 @@ impl Server {
         let model = self.roster().choose(request.model, plan)?;
         (peer.model, peer.has_chosen) = (Some(model.name.clone()), self.roster().models.len() > 1);
         let Some(plan) = plan else { return Ok(Grant::Plan(model)) };
-        let (length, limit) = (model.length_of(plan).ok_or(Refusal::Plan)?, self.max_inputs());
+        let (index, limit) = (model.index_of(plan).ok_or(Refusal::Plan)?, self.max_inputs());
         if !(1..=limit).contains(&request.inferences) {
             return Err(Refusal::Inputs { limit }.into());
         }
         let _slot = self.slots.admit(account, model.connection_bytes())?;
         let reservation = self.quota.reserve(account, request.inferences)?;
-        Ok(Grant::Inferences(Box::new(Admitted { greeting, request, model, length, reservation, _slot })))
+        Ok(Grant::Inferences(Box::new(Admitted { greeting, request, model, index, reservation, _slot })))
     }
 
     fn max_inputs(&self) -> u64 {

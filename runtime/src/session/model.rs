@@ -55,7 +55,7 @@ impl Model {
     }
 
     /// The place among the lengths of the plan that a client asks for.
-    pub(super) fn length_of(&self, plan: PlanId) -> Option<usize> {
+    pub(super) fn index_of(&self, plan: PlanId) -> Option<usize> {
         self.lengths.iter().position(|served| served.id == plan)
     }
 

@@ -5,7 +5,7 @@ use super::acceptor::Acceptor;
 use super::server::Server;
 use crate::net::http::{Request, TEXT};
 use crate::net::{Socket, address};
-use crate::web::is_local_host;
+use crate::web::cannot_be_rebound;
 use anyhow::Result;
 use std::net::TcpStream;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -47,7 +47,7 @@ impl Server {
         socket.set_deadline(Some(DEADLINE));
         let request = Request::receive(socket)?;
         // A page whose site points its name at this machine must not read it.
-        if is_on_loopback && !request.header("host").is_none_or(|host| is_local_host(&host)) {
+        if is_on_loopback && !request.header("host").is_none_or(|host| cannot_be_rebound(&host)) {
             return Err(request.refuse(
                 socket,
                 "403 Forbidden",

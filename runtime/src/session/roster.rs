@@ -34,7 +34,7 @@ impl Roster {
             return self.models.iter().find(|model| model.tag == tag).cloned().ok_or(Refusal::UnknownModel);
         }
         let mut fitting =
-            self.models.iter().filter(|model| plan.is_none_or(|plan| model.length_of(plan).is_some()));
+            self.models.iter().filter(|model| plan.is_none_or(|plan| model.index_of(plan).is_some()));
         match (fitting.next(), fitting.next(), plan) {
             (Some(model), None, _) => Ok(Arc::clone(model)),
             (Some(_), Some(_), _) => Err(Refusal::UnnamedModel),

@@ -25,7 +25,7 @@ pub struct Server {
     pub(crate) metrics: Metrics,
     /// Until the server listens.
     pub(super) monitor: Mutex<Option<TcpListener>>,
-    /// Its tokens and its TLS are those of the start; the roster has today's.
+    /// Its tokens have moved to the roster, which also has the current TLS.
     pub(super) options: ServerOptions,
 }
 

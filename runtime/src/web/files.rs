@@ -40,7 +40,12 @@ impl Site {
     }
 
     pub(crate) fn holds(&self, path: &Path) -> bool {
-        path.canonicalize().is_ok_and(|path| path.starts_with(&self.0))
+        // A key may not have been made yet.
+        let whole = std::path::absolute(path).unwrap_or_default();
+        whole
+            .ancestors()
+            .find_map(|part| part.canonicalize().ok())
+            .is_some_and(|path| path.starts_with(&self.0))
     }
 
     pub(super) fn serve(&self, request: &Request, socket: &mut Socket) -> Result<()> {

@@ -4,7 +4,7 @@ mod files;
 mod origin;
 
 pub use files::Site;
-pub use origin::{Origin, is_local_host};
+pub use origin::{Origin, cannot_be_rebound};
 
 use crate::net::Socket;
 use crate::net::http::Request;

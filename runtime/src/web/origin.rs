@@ -47,7 +47,7 @@ pub fn check(
     }
     let names = allowed.iter().map(|origin| name_in(&origin.authority)).chain(own);
     if !has_tls
-        && !is_local_host(&host)
+        && !cannot_be_rebound(&host)
         && !names.into_iter().any(|name| name.eq_ignore_ascii_case(name_in(&host)))
     {
         return Err(format!(
@@ -73,7 +73,7 @@ pub fn check(
 }
 
 /// Whether a `Host` is one that no stranger's name server can point elsewhere.
-pub fn is_local_host(host: &str) -> bool {
+pub fn cannot_be_rebound(host: &str) -> bool {
     let name = name_in(host);
     name.eq_ignore_ascii_case("localhost") || name.parse::<IpAddr>().is_ok()
 }

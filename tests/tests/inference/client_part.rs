@@ -125,3 +125,38 @@ fn an_id_beyond_the_vocabulary_is_a_warning_on_the_client() {
     folder.save_model(&model, &[vec![1.0, 2.0, 3.0, 4.0, 5.0, VOCABULARY as f32]]);
     assert!(folder.remarks("ufo-run plan.bin --input x.npy").contains("warning:"));
 }
+
+/// Each case is an input, and what the client's part must make of it.
+fn assert_client_computes(mut model: Model, last: &str, cases: &[[&[f32]; 2]]) {
+    let width = cases[0][1].len() as i64;
+    let scores = model.two_layers(last, width, 3);
+    model.output(&scores);
+    let mut options = widths(8, 8);
+    options.public_until = vec![last.into()];
+    let prefix = compile(&mut model, options).plan.prefix.unwrap();
+    for [input, expected] in cases {
+        let found = prefix.run(input);
+        assert!(found.iter().zip(*expected).all(|(x, right)| (x - right).abs() < 1e-4), "{found:?}");
+    }
+}
+
+#[test]
+fn whole_powers_of_negative_numbers_and_of_zero_are_right() {
+    let mut model = Model::new(&[1, 4]);
+    let powers = model.with_constant("Pow", INPUT, &[4], &[0.0, 2.0, 3.0, 17.0]);
+    let cases: [[&[f32]; 2]; 2] = [
+        [&[-2.0, -0.5, -2.0, -1.0], &[1.0, 0.25, -8.0, -1.0]],
+        [&[0.0, 0.0, 2.0, 1.0], &[1.0, 0.0, 8.0, 1.0]],
+    ];
+    assert_client_computes(model, &powers, &cases);
+}
+
+#[test]
+fn a_table_that_an_argmax_picks_from_is_no_list_of_labels_if_the_model_goes_on() {
+    let mut model = Model::new(&[1, 3]);
+    let (order, rows) = (model.ints(&[2, 0, 1]), model.floats(&[3, 1], &[1.5, 2.5, 3.5]));
+    let best = model.node("ArgMax", &[INPUT]).int("axis", 1).int("keepdims", 0).add();
+    let place = model.op("Gather", &[&order, &best]);
+    let row = model.op("Gather", &[&rows, &place]);
+    assert_client_computes(model, &row, &[[&[1.0, 0.0, 0.0], &[3.5]], [&[0.0, 1.0, 0.0], &[1.5]]]);
+}

@@ -57,6 +57,7 @@ fn a_pipeline_can_reveal_its_label_alone() {
     let folder = compiled_pipeline();
     folder.succeed("ufoc model.onnx -o plan.bin --calib calib.csv --reveal label");
     assert!(!folder.succeed("ufoc inspect plan.bin").contains("= reveal %"));
+    assert!(folder.succeed("ufoc eval plan.bin --model model.onnx --data calib.csv").contains("agreement"));
     std::fs::write(folder.path("x.csv"), "income,age\n1000,70\n2000,30\n").unwrap();
     folder.succeed("ufo-run plan.bin --input x.csv --output y.csv");
     let text = String::from_utf8(folder.read("y.csv")).unwrap();

@@ -74,6 +74,11 @@ fn a_page_is_served_from_its_folder_alone() {
     mentions(&get(&address, "/../plan.bin", "Host: localhost"), &["404"]);
     mentions(&get(&address, "/", "Host: rebound.example"), &["403"]);
     fails(&model, "plan.bin --listen 127.0.0.1:0 --web .", &["plan.bin lies in the folder of --web"]);
+    fails(
+        &model,
+        "plan.bin --listen 127.0.0.1:0 --web page --key page/new.key",
+        &["new.key lies in the folder of --web"],
+    );
 }
 
 #[test]

@@ -50,13 +50,11 @@ function textsOf(input: unknown): string[] | undefined {
 async function readTexts({ plan, settings, tokenizer }: Reader, rows: string[][]): Promise<Inputs> {
   if (tokenizer === undefined)
     throw new UfoError("input", "the plan has no tokenizer, so it takes no text; give a file or a typed array");
-  const [inputs, pause] = inCoarseTime(TOKENIZING_MS, () => {
+  return inCoarseTime(TOKENIZING_MS, () => {
     const texts = new Texts();
     for (const row of rows) texts.add(plan, tokenizer.ids(row), row[0]?.trim() === "");
     return texts.finish(plan, settings.length === "shortest");
   });
-  await pause;
-  return inputs;
 }
 
 async function readFile({ plan, info, settings }: Reader, file: Blob): Promise<Inputs> {

@@ -2,6 +2,7 @@
 
 import { UfoError } from "../error.js";
 import type { Settings } from "../messages.js";
+import { LONGEST_MS } from "../time.js";
 import type { Host } from "./host.js";
 
 const MESSAGE_BYTES = 256 << 10;
@@ -123,7 +124,7 @@ export class Link {
 
   #sleep(milliseconds: number): Promise<void> {
     return new Promise((resolve) => {
-      const timer = setTimeout(resolve, Math.min(milliseconds, 2 ** 31 - 1));
+      const timer = setTimeout(resolve, Math.min(milliseconds, LONGEST_MS));
       this.#wake = () => {
         clearTimeout(timer);
         resolve();

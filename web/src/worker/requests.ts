@@ -2,6 +2,7 @@
 
 import { UfoError, failureOf } from "../error.js";
 import type { Reply, Request, Settings } from "../messages.js";
+import { blockUntil, sleep } from "../time.js";
 import type { Input, ModelInfo, Note } from "../types.js";
 import initialize, { type Inputs, type Opened, kernelsAreSound, listModels } from "../wasm/ufo_web_client.js";
 import { Connection } from "./connection.js";
@@ -9,7 +10,6 @@ import { type Reader, decode, read } from "./data.js";
 import type { Host } from "./host.js";
 import type { Row } from "./line.js";
 import { Link } from "./link.js";
-import { sleep } from "../time.js";
 import { Tokenizer } from "./tokenizer.js";
 
 /** After a call, a next one has this long to go before an offline phase. */
@@ -23,17 +23,23 @@ export function answering(host: Host): (request: Request) => void {
 class Worker {
   #open?: { connection: Connection; reader: Omit<Reader, "plan"> };
   #turn = Promise.resolve();
-  #waiting = 0;
-  #quiet = Promise.resolve();
+  /** Calls, and the pauses after them, that hold an offline phase back. */
+  #holds = 0;
+  /** Until then, anything that the socket did would show how long the answers took to decode. */
+  #silentUntil = 0;
 
   constructor(private readonly host: Host) {}
 
   take(request: Request): void {
-    this.#waiting++;
+    this.#holds++;
     this.#turn = this.#turn.then(async () => {
       const reply = await this.#answer(request).catch((error: unknown) => ({ failure: failureOf(error) }));
-      this.#waiting--;
       this.host.report({ type: "reply", ...reply });
+      blockUntil(this.#silentUntil);
+      void sleep(request.type === "infer" ? YIELD_MS : 0).then(() => {
+        this.#holds--;
+        this.#prepareSoon();
+      });
     });
   }
 
@@ -69,7 +75,6 @@ class Worker {
       connection,
       reader: { info: JSON.parse(connection.plan.describe()) as ModelInfo, settings, tokenizer },
     };
-    this.#prepareSoon();
   }
 
   async #infer(data: Input[]): Promise<Omit<Reply, "type">> {
@@ -91,8 +96,7 @@ class Worker {
       const failure = await connection.answer(rows, opened).then(() => undefined, failureOf);
       const allowance = opened.reduce((sum, row) => sum + row.allowance(), 0);
       this.host.report({ type: "decoding", milliseconds: allowance });
-      this.#quiet = sleep(allowance + YIELD_MS);
-      void this.#quiet.then(() => this.#prepareSoon());
+      this.#silentUntil = performance.now() + allowance;
       const answers = opened.map((row, at) => decode(reader, row, rows[at]?.notes ?? []));
       return { answers, failure };
     } finally {
@@ -102,8 +106,7 @@ class Worker {
 
   #prepareSoon(): void {
     const prepare = async () => {
-      await this.#quiet;
-      if (this.#waiting === 0 && (await this.#open?.connection.prepareAhead())) this.#prepareSoon();
+      if (this.#holds === 0 && (await this.#open?.connection.prepareAhead())) this.#prepareSoon();
     };
     setTimeout(() => void (this.#turn = this.#turn.then(prepare)));
   }

@@ -56,7 +56,11 @@ impl Graph {
     }
 
     /// Treats a model that ends by picking one class as a classifier whose label alone is revealed.
-    pub fn expose_scores(&mut self) {
+    /// scikit-learn's give their class and then its probabilities, which go if only the first output is wanted.
+    pub fn expose_scores(&mut self, wants_first_only: bool) {
+        if wants_first_only && self.outputs[0].1.holds_class() {
+            self.outputs.truncate(1);
+        }
         if let [(_, format)] = &mut self.outputs[..]
             && let Tail::ArgMax { size: size @ 2.., reversed: false } = format.tail
             && format.holds_class()

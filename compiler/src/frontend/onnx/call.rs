@@ -3,6 +3,7 @@
 use super::client::Clear;
 use super::constant::Constant;
 use super::exclusion::Exclusion;
+use super::node;
 use super::value::{Tensor, Value};
 use anyhow::{Context, Result, bail, ensure};
 use std::cell::RefCell;
@@ -117,7 +118,7 @@ impl<'a> Call<'a> {
     }
 
     fn attribute(&self, name: &str, expected: AttributeType) -> Result<Option<&'a AttributeProto>> {
-        let Some(attribute) = self.node.attribute.iter().find(|attribute| attribute.name == name) else {
+        let Some(attribute) = node::attribute(self.node, name) else {
             return Ok(None);
         };
         ensure!(

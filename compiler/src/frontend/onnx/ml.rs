@@ -6,6 +6,7 @@
 use super::attribute::int;
 use super::decode::decode;
 use super::emit::Emitter;
+use super::node;
 use std::collections::{HashMap, HashSet};
 use tract_onnx::pb::tensor_proto::DataType;
 use tract_onnx::pb::{AttributeProto, GraphProto, NodeProto, TensorProto, type_proto};
@@ -28,16 +29,20 @@ pub struct Vocabulary {
 /// A node that cannot be rewritten is left as it is, and later refused as unsupported.
 pub fn expand(graph: &mut GraphProto, opset: i64) -> Vocabulary {
     let (mut vocabulary, mut producers) = (Vocabulary::default(), HashMap::<String, String>::new());
+    let operands = operands_of_computations(graph);
     for node in std::mem::take(&mut graph.node) {
+        // Indices can stand for labels only if nothing but the user reads them.
+        let is_final = node.output.first().is_some_and(|output| !operands.contains(output));
         let table = graph.initializer.iter().find(|tensor| node.input.first() == Some(&tensor.name));
         let source =
             |index: usize| node.input.get(index).and_then(|input| producers.get(input)).map(String::as_str);
         let mut emitter = Emitter::new(&node, opset);
         let results = match (node.op_type.as_str(), table.and_then(labels), source(1)) {
-            ("Gather" | "ArrayFeatureExtractor", Some(classes), Some("ArgMax" | "TopK")) => {
+            ("Gather" | "ArrayFeatureExtractor", Some(classes), Some("ArgMax" | "TopK")) if is_final => {
                 vocabulary.classes.extend(node.output.iter().map(|output| (output.clone(), classes.clone())));
                 Some(vec![node.input[1].clone()])
             }
+            ("LinearClassifier", ..) if !is_final => None,
             _ if node.domain == DOMAIN => rewrite(&mut emitter, &node, source(0), &mut vocabulary),
             _ => None,
         };
@@ -46,11 +51,7 @@ pub fn expand(graph: &mut GraphProto, opset: i64) -> Vocabulary {
             |results| emitter.finish(&Vec::from_iter(results.iter().map(String::as_str))),
         );
         for node in nodes {
-            let keeps_meaning = matches!(
-                &*node.op_type,
-                "Identity" | "Cast" | "Reshape" | "Squeeze" | "Unsqueeze" | "Flatten"
-            );
-            let inherited = node.input.first().filter(|_| keeps_meaning);
+            let inherited = node.input.first().filter(|_| keeps_meaning(&node));
             let producer = inherited.and_then(|input| producers.get(input)).unwrap_or(&node.op_type).clone();
             if let Some(classes) = inherited.and_then(|input| vocabulary.classes.get(input)).cloned() {
                 vocabulary.classes.extend(node.output.iter().map(|output| (output.clone(), classes.clone())));
@@ -61,6 +62,22 @@ pub fn expand(graph: &mut GraphProto, opset: i64) -> Vocabulary {
     }
     number_texts(graph, &mut vocabulary);
     vocabulary
+}
+
+/// Whether the node passes on its first input's values.
+fn keeps_meaning(node: &NodeProto) -> bool {
+    matches!(&*node.op_type, "Identity" | "Cast" | "Reshape" | "Squeeze" | "Unsqueeze" | "Flatten")
+}
+
+/// The tensors whose values some node computes with, at once or after they were passed on.
+fn operands_of_computations(graph: &GraphProto) -> HashSet<String> {
+    let mut operands = HashSet::new();
+    for node in graph.node.iter().rev().filter(|node| node.op_type != "Shape") {
+        let only_passes_on =
+            keeps_meaning(node) && !node.output.iter().any(|output| operands.contains(output));
+        operands.extend(node.input.iter().skip(usize::from(only_passes_on)).cloned());
+    }
+    operands
 }
 
 /// The classes that a constant lists, if it can be such a list.
@@ -120,7 +137,7 @@ fn rewrite(
     source: Option<&str>,
     vocabulary: &mut Vocabulary,
 ) -> Option<Vec<String>> {
-    let attribute = |name: &str| node.attribute.iter().find(|attribute| attribute.name == name);
+    let attribute = |name: &str| node::attribute(node, name);
     let floats =
         |name: &str| attribute(name).map(|found| &found.floats[..]).filter(|values| !values.is_empty());
     let given = node.input.first()?;
@@ -267,7 +284,7 @@ fn linear_model(
     x: &str,
     vocabulary: &mut Vocabulary,
 ) -> Option<Vec<String>> {
-    let attribute = |name: &str| node.attribute.iter().find(|attribute| attribute.name == name);
+    let attribute = |name: &str| node::attribute(node, name);
     let classes = match (attribute("classlabels_strings"), attribute("classlabels_ints")) {
         (Some(names), _) if !names.strings.is_empty() => Classes::Names(texts(&names.strings)),
         (_, Some(numbers)) => Classes::Numbers(numbers.ints.clone()),

@@ -1,6 +1,6 @@
 //! What any node says of itself.
 
-use tract_onnx::pb::NodeProto;
+use tract_onnx::pb::{AttributeProto, NodeProto};
 
 /// A node's name, or its output's if it has none.
 pub fn name(node: &NodeProto) -> &str {
@@ -13,4 +13,8 @@ pub fn name(node: &NodeProto) -> &str {
 
 pub fn is_standard(domain: &str) -> bool {
     matches!(domain, "" | "ai.onnx")
+}
+
+pub fn attribute<'a>(node: &'a NodeProto, name: &str) -> Option<&'a AttributeProto> {
+    node.attribute.iter().find(|attribute| attribute.name == name)
 }

@@ -1,6 +1,7 @@
 //! Rewrites the integer operators of a model in QOperator form as float ones between quantizers.
 
 use super::attribute::{COUNT_WHOLE_KERNEL, int};
+use super::node;
 use tract_onnx::pb::{AttributeProto, GraphProto, NodeProto};
 
 /// Where an integer operator has its operands. Each is followed by its scale and its zero point.
@@ -38,7 +39,7 @@ fn operand_indices(node: &NodeProto) -> Option<(&str, OperandIndices)> {
 fn expand_node(node: &NodeProto, opset: i64) -> Option<Vec<NodeProto>> {
     let ((op_type, indices), [output]) = (operand_indices(node)?, &node.output[..]) else { return None };
     let input = |at: usize| node.input.get(at).map_or("", String::as_str);
-    let attribute = |name: &str| node.attribute.iter().find(|attribute| attribute.name == name);
+    let attribute = |name: &str| node::attribute(node, name);
     let (name, mut steps) = (if node.name.is_empty() { output } else { &node.name }, Vec::new());
     let mut emit = |op_type: &str, inputs: &[&str], attribute: Vec<AttributeProto>| {
         let (result, input) =

@@ -8,7 +8,7 @@ use std::collections::{HashMap, HashSet};
 
 pub const LABEL: &str = "label";
 /// What pandas calls its index, when it writes it and after it has read it again.
-const INDEX: [&str; 2] = ["", "Unnamed: 0"];
+pub const INDEX: [&str; 2] = ["", "Unnamed: 0"];
 
 pub struct Columns {
     pub header: Option<Vec<String>>,

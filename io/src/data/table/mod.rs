@@ -5,7 +5,7 @@ mod columns;
 mod write;
 
 pub use cells::{Cells, Record};
-pub use columns::LABEL;
+pub use columns::{INDEX, LABEL};
 pub use write::{Cell, table_bytes};
 
 use super::array::Array;

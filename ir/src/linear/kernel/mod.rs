@@ -14,9 +14,8 @@ mod x86;
 
 use super::{Algorithm, Codebook, Linear, winograd};
 use crate::geometry::{Shape, Window};
-use crate::local::add_into;
 use crate::range::{Range, sign_extend};
-use crate::threads::Threads;
+use crate::threads::{Threads, add_into};
 use block::Cells;
 use bytemuck::{cast_slice, cast_slice_mut, cast_vec};
 use dots::Dots;

@@ -17,8 +17,8 @@ const VERSION_2: [(&str, &str); 4] = [
     ("units", "parts.npz"),
 ];
 
-const VERSION_3: [(&str, &str); 3] =
-    [("text", "texts.txt"), ("table", "rows.csv"), ("decisions", "columns.csv")];
+const VERSION_3: [(&str, &str); 4] =
+    [("text", "texts.txt"), ("table", "rows.csv"), ("decisions", "columns.csv"), ("features", "signals.csv")];
 
 fn fixture(name: &str) -> PathBuf {
     bundled("../tests/fixtures").join(name)
@@ -89,13 +89,23 @@ fn the_files_of_version_3_give_their_answers_and_hold_all_that_it_added() {
         held += &format!("{:?}", Plan::load(&fixture(&file)).unwrap());
     }
     gives_with("--length 4", "v3/text.bin", fixture("v3/texts.txt"), "v3/text_at_4");
-    let ops = "Feed OneHot MatMul(Ot) MatMul(Lattice ScaleBy PublicLookup SmoothRelu";
-    let formats = "Prefix Shorter Tokenizer Category Names( TopK Boolean";
+    let ops = "Feed OneHot MatMul(Ot) MatMul(Lattice ScaleBy PublicLookup SmoothRelu Widen";
+    let steps = "Gather Product Unfold Divide Abs Floor Sqrt Exp Sin Cos Erf";
+    let formats = "Prefix Shorter Tokenizer Category Names( Numbers( TopK Boolean";
     let fields = ["has_range_flag: true", "is_per_token: true", "columns: [\"a\""];
     ops.split(' ')
+        .chain(steps.split(' '))
         .chain(formats.split(' '))
         .chain(fields)
         .for_each(|word| assert!(held.contains(word), "{word}"));
+}
+
+#[test]
+fn a_later_output_is_printed_as_its_label_and_not_as_an_index() {
+    let (plan, input) = (fixture("v3/features.bin"), fixture("v3/signals.csv"));
+    let printed =
+        Folder::new().succeed(&format!("ufo-run {} --clear --input {}", plan.display(), input.display()));
+    assert!(printed.contains("output \"label\": 13"), "{printed}");
 }
 
 #[test]

@@ -4,7 +4,7 @@ use super::{Clear, Client, Content};
 use crate::frontend::float::{Curve, Function};
 use crate::frontend::onnx::element::ElementType;
 use anyhow::Result;
-use ufo_ir::prefix::Binary::{Add, Divide, Less, Max, Min, Multiply, Subtract};
+use ufo_ir::prefix::Binary::{Add, Divide, Equal, Less, Max, Min, Multiply, Subtract};
 use ufo_ir::prefix::Unary::{Abs, Erf, Exp, Floor, Log, Sqrt};
 
 /// Larger whole powers go through a logarithm.
@@ -148,7 +148,30 @@ impl Client {
             ..=MOST_FACTORS if exponent.fract() == 0.0 => {
                 (1..exponent as usize).try_fold(x.clone(), |product, _| self.binary(Multiply, &product, x))
             }
-            _ => self.curve(&Curve::X.then(Function::Log).affine(exponent, 0.0).then(Function::Exp), x),
+            _ => {
+                let exponent = self.number(exponent)?;
+                self.raise(x, &exponent)
+            }
         }
+    }
+
+    /// Through the logarithm of the base's magnitude. A negative base has only whole powers.
+    pub fn raise(&mut self, base: &Clear, exponent: &Clear) -> Result<Clear> {
+        let as_float = |x: &Clear| Clear { element_type: ElementType::Float, ..x.clone() };
+        let (real, exponent) = (as_float(base), as_float(exponent));
+        let size = self.unary(Abs, &real)?;
+        let logarithm = self.unary(Log, &size)?;
+        let scaled = self.binary(Multiply, &logarithm, &exponent)?;
+        let (one, two) = (self.number(1.0)?, self.number(2.0)?);
+        let (is_zeroth, other) = (self.not(&exponent)?, self.unary(Exp, &scaled)?);
+        let magnitude = self.choose(&is_zeroth, &one, &other)?;
+
+        let parity = self.remainder(&exponent, &two, false)?;
+        let (is_even, is_odd) = (self.not(&parity)?, self.binary(Equal, &parity, &one)?);
+        let negative = self.negate(&magnitude)?;
+        let uneven = self.undefined_unless(&is_odd, &negative)?;
+        let of_negative = self.choose(&is_even, &magnitude, &uneven)?;
+        let power = self.by_sign(&real, &of_negative, &magnitude)?;
+        Ok(Clear { content: Content::Any, ..power })
     }
 }

@@ -13,6 +13,7 @@ use super::file::Model;
 use super::lower::Lowered;
 use super::schedule::schedule;
 use super::value::Value;
+use crate::frontend::onnx::node;
 use anyhow::Result;
 use std::collections::{HashMap, HashSet};
 use tract_onnx::pb::tensor_proto::DataType;
@@ -66,7 +67,7 @@ struct Expansion<'a> {
 
 impl<'a> Expansion<'a> {
     fn attribute(&self, name: &str) -> Option<&'a AttributeProto> {
-        self.node.attribute.iter().find(|attribute| attribute.name == name)
+        node::attribute(self.node, name)
     }
 
     fn int(&self, name: &str, default: i64) -> i64 {

@@ -332,9 +332,7 @@ fn power(client: &mut Client, base: &Clear, exponent: &Clear) -> Result<Clear> {
         let result = client.function(Function::Power { exponent: power as f32 }, base)?;
         return client.broadcast(&result, &broadcast_dims(&base.dims, &exponent.dims)?);
     }
-    let logarithm = client.unary(Unary::Log, &Clear { element_type: ElementType::Float, ..base.clone() })?;
-    let scaled = client.binary(Multiply, &logarithm, exponent)?;
-    client.unary(Unary::Exp, &scaled)
+    client.raise(base, exponent)
 }
 
 fn is_infinite(client: &mut Client, call: &Call, x: &Clear) -> Result<Clear> {

@@ -3,6 +3,7 @@
 use super::{Producers, either_way, operands};
 use crate::frontend::onnx::call::{Operand, axes};
 use crate::frontend::onnx::emit::Emitter;
+use crate::frontend::onnx::node;
 use crate::frontend::onnx::value::Value;
 use std::collections::HashMap;
 use tract_onnx::pb::NodeProto;
@@ -64,11 +65,7 @@ impl<'a> Finder<'a, '_> {
         let (reduction, factor) = (self.producers.node(tensor, &["ReduceMean"]).map(|node| (node, None)))
             .or_else(|| either_way(self.producers.pair(tensor, "Mul")?).find_map(|pair| scaled(pair, 1)))
             .or_else(|| scaled(self.producers.pair(tensor, "Div")?, -1))?;
-        let listed = reduction
-            .attribute
-            .iter()
-            .find(|attribute| attribute.name == "axes")
-            .map(|axes| axes.ints.clone());
+        let listed = node::attribute(reduction, "axes").map(|axes| axes.ints.clone());
         let listed = listed.or_else(|| {
             Some(self.constant(reduction.input.get(1)?)?.iter().map(|&axis| axis as i64).collect())
         })?;

@@ -6,6 +6,7 @@ use crate::frontend::onnx::constant::Constant;
 use crate::frontend::onnx::decode::decode;
 use crate::frontend::onnx::emit::Emitter;
 use crate::frontend::onnx::file::Model;
+use crate::frontend::onnx::node;
 use std::borrow::Cow;
 use std::collections::HashSet;
 use tract_onnx::pb::NodeProto;
@@ -53,7 +54,7 @@ impl<'a> Finder<'a> {
             "Concat" => {
                 let ([one, other], sigmoid) =
                     (self.producers.pair(pair[0], "Sub")?, self.producers.node(pair[1], &["Sigmoid"])?);
-                let axis = node.attribute.iter().find(|attribute| attribute.name == "axis")?.i;
+                let axis = node::attribute(node, "axis")?.i;
                 (other == pair[1] && self.constant(one)?.data[..] == [1.0]).then_some(())?;
                 return (axis == 1 && self.is_column(&sigmoid.input[0]))
                     .then(|| two_classes(emitter, &sigmoid.input[0]));
@@ -80,7 +81,7 @@ impl<'a> Finder<'a> {
     /// The operand and the one axis of the `op_type` that gave `tensor`, before it was broadcast.
     fn reduction(&self, tensor: &'a str, op_type: &str) -> Option<(&'a str, i64)> {
         let node = self.producers.node(self.producers.before(tensor, SPREADING), &[op_type])?;
-        let attribute = |name: &str| node.attribute.iter().find(|attribute| attribute.name == name);
+        let attribute = |name: &str| node::attribute(node, name);
         let is_restored = self
             .producers
             .node(self.producers.before(tensor, &["Identity", "Expand"]), &["Reshape", "Unsqueeze"])
@@ -125,11 +126,7 @@ impl<'a> Finder<'a> {
     }
 
     fn axis_of(&self, reduction: &NodeProto) -> Option<i64> {
-        let listed = reduction
-            .attribute
-            .iter()
-            .find(|attribute| attribute.name == "axes")
-            .map(|axes| axes.ints.clone());
+        let listed = node::attribute(reduction, "axes").map(|axes| axes.ints.clone());
         let axes = listed.or_else(|| self.constant(reduction.input.get(1)?)?.integers().ok())?;
         if let [axis] = axes[..] { Some(axis) } else { None }
     }

@@ -22,7 +22,7 @@ pub enum Standing {
 /// The server's metrics, and the model that a connection counts for.
 type Meter<'a> = (&'a Metrics, &'a str);
 
-pub struct Follower<'a, 'server> {
+pub struct CommandLoop<'a, 'server> {
     pub channel: &'a mut Channel<Socket>,
     pub end: ServerEnd<'a>,
     pub reservation: &'a mut Reservation<'server>,
@@ -50,7 +50,7 @@ pub fn timed<R>(
     outcome
 }
 
-impl Follower<'_, '_> {
+impl CommandLoop<'_, '_> {
     /// Returns the number of inferences.
     pub fn run(mut self) -> Result<u64> {
         let terms = self.end.terms();
