@@ -19,6 +19,10 @@ use ufo_core::{Channel, Model, Resources, Transport};
 use ufo_ir::threads::Threads;
 use ufo_ir::{Plan, Weights, clear};
 
+/// As in `ufo-run`.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 const THREADS: usize = 4;
 const RESOURCES: Resources = Resources { threads: Threads::new(|| THREADS, run_timed), ..Resources::MINIMAL };
 
