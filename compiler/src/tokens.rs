@@ -86,7 +86,7 @@ impl Tokens {
         ensure!(
             has_choice || self.lengths.iter().all(|&given| given == length),
             "the model's length is fixed at {length} tokens; leave --lengths out, or export it with a free length \
-             and give no --input-shape"
+             (`dynamic_axes` in PyTorch) and give no --input-shape"
         );
         let format = TokenFormat {
             fields,

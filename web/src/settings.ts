@@ -37,7 +37,8 @@ export async function settingsOf(address: string, options: Options): Promise<Set
 }
 
 function checkedUrl(address: string, allowsPlain: boolean): string {
-  const expected = "the address must look like wss://example.org:7000, with no password, query or fragment";
+  const expected =
+    "the address must look like wss://example.org:7000 or, on this machine, ws://127.0.0.1:7000, with no password, query or fragment";
   let url: URL;
   try {
     url = new URL(address);

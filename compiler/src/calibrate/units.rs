@@ -73,7 +73,7 @@ pub fn standardize(
         [("input".into(), &graph.input.units)].into_iter().chain(outputs).filter(|part| !part.1.is_empty())
     {
         notes.push(Note::info(format!(
-            "the {what} differs much in size or place by column, so the plan shows a rough unit for each"
+            "the columns of the {what} have very different ranges, so the public plan holds a rough range for each"
         )));
     }
     if !graph.input.units.is_empty() {

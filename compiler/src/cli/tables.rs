@@ -1,5 +1,6 @@
 //! Tables for the terminal, none wider than 100 columns.
 
+use crate::measure::compare::Kind;
 use crate::{Accuracy, Compiled, LayerError, Plan};
 use std::collections::BTreeMap;
 use ufo_ir::cost::Costs;
@@ -43,7 +44,11 @@ fn headline(plan: &Plan, accuracy: Option<&Accuracy>) -> String {
     let (bytes, seconds) = (megabytes(costs.bytes(1).total()), costs.seconds(plan.network).total());
     let at = plan.input.length().map_or(String::new(), |length| format!(" at {length} tokens"));
     let first = accuracy.and_then(|accuracy| accuracy.figures().into_iter().next());
-    let measured = first.map(|(name, figure)| wrapped(&format!("On held-out inputs: {name} {figure}.")));
+    let may_be_scores = accuracy.is_some_and(|accuracy| accuracy.outputs[0].kind == Kind::Vector);
+    let advice =
+        if may_be_scores { " If the outputs are class scores, calibrate with their classes." } else { "" };
+    let measured =
+        first.map(|(name, figure)| wrapped(&format!("On held-out inputs: {name} {figure}.{advice}")));
     format!(
         "A first inference{at} sends {bytes:.2} MB and takes about {seconds:.2} s.\n{}\n",
         measured.unwrap_or_default()

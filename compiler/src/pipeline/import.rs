@@ -75,9 +75,13 @@ pub fn publication(client: &ClientPart, input: &InputFormat) -> Note {
     shown.extend(
         (!input.categories.is_empty()).then(|| format!("the names of {} categories", input.categories.len())),
     );
-    let constants = if shown.is_empty() { "none of the model's constants".into() } else { shown.join(", ") };
+    let constants = if shown.is_empty() {
+        "none of the model's constants".into()
+    } else {
+        format!("these constants: {}", shown.join(", "))
+    };
     Note::info(format!(
-        "the client computes the steps that need no weight itself, so the plan shows them, with {constants}"
+        "steps that need no weight run on the client, so they are public, along with {constants}"
     ))
 }
 

@@ -8,7 +8,7 @@ use crate::measure::compare::{Accuracy, Figure, Kind, Measure, OutputAccuracy};
 use crate::measure::limits::Limit;
 
 /// Marks the note that says what a plan was held to. The program shows that one among its results.
-pub const HELD: &str = "the search held";
+pub const HELD: &str = "widths were chosen";
 /// One-sided, for 90% confidence.
 const Z_SCORE: f64 = 1.2816;
 /// A drop is certain on one side of the tolerance once it is this many standard errors from it.
@@ -129,19 +129,37 @@ impl Standard {
     pub fn describe(&self, accuracy: &Accuracy) -> String {
         let (Self { tolerance, inputs, .. }, mut limits) = (self, Vec::new());
         for (measure, _, limit) in self.steady_checks(accuracy) {
-            let limit = format!("{} to {}", measure.name(), limit.spell());
+            let limit = format!("{} {}", measure.name(), limit.spell());
             if !limits.contains(&limit) {
                 limits.push(limit);
             }
         }
-        let held = format!("{HELD} {} on {inputs} held-out inputs", limits.join(", "));
+        let chosen = format!("{HELD} on {inputs} other inputs");
+        let held = format!("{chosen}, with these limits: {}", limits.join(", "));
         match accuracy.top1 {
-            _ if self.shows_drop(accuracy) => format!(
-                "on {inputs} held-out inputs {HELD} the drop in top-1 to {tolerance} points, with 90% confidence"
-            ),
+            _ if self.shows_drop(accuracy) => {
+                format!("{chosen}, to hold the drop in top-1 to {tolerance} points, with 90% confidence")
+            }
             _ if accuracy.outputs[0].kind != Kind::Classes => held,
-            Some(_) => format!("{held}, which are too few to show a drop of {tolerance} points"),
-            None => format!("{held}, since only labels can show a drop of {tolerance} points"),
+            Some(_) => format!("{held}. They are too few to show a drop of {tolerance} points"),
+            None => format!("{held}. Only labels can show a drop of {tolerance} points"),
+        }
+    }
+
+    /// The check that a plan with this `accuracy` fails by the most, for the user.
+    pub fn worst_check(&self, accuracy: &Accuracy) -> String {
+        let excess = |(_, figure, limit): &(Measure, Figure, Limit)| limit.excess(*figure).high;
+        let worst = self.steady_checks(accuracy).max_by(|a, b| excess(a).total_cmp(&excess(b)));
+        match worst.filter(|check| excess(check) > 1.0) {
+            Some((measure, figure, limit)) => {
+                format!(
+                    "its {} is {}, against a limit of {}",
+                    measure.name(),
+                    measure.spell_figure(figure),
+                    limit.spell()
+                )
+            }
+            None => "it changes too many answers".into(),
         }
     }
 }

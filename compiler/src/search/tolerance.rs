@@ -16,6 +16,7 @@ const SMALL_SAVING: u64 = 100_000;
 const AIMED_EXCESS: f64 = 0.95;
 /// Where no plan passes, those within this factor of the best one's excess are as good as it.
 const AS_GOOD: f64 = 1.1;
+const MUCH_LARGER: f64 = 1.5;
 
 struct Measured {
     allocation: Allocation,
@@ -64,6 +65,7 @@ pub fn search(job: Job, tolerance: f64, notes: &mut Vec<Note>) -> Result<Choice>
         chosen: index == chosen,
     };
     let trials = plans.iter().enumerate().map(trial).collect();
+    notes.extend(price_of_passing(&judge, &plans[0].verdict, &plans[chosen].verdict));
     let Measured { allocation: Allocation { widths, layers, .. }, quantized, verdict } =
         plans.swap_remove(chosen);
     notes.push(remark(&judge, &verdict));
@@ -83,9 +85,22 @@ fn best(plans: &[(u64, f64, f64)]) -> usize {
     small.min_by(|(_, a), (_, b)| a.2.total_cmp(&b.2).then(b.0.cmp(&a.0))).map_or(0, |(index, _)| index)
 }
 
+/// Says why the plan is much larger than the `baseline`.
+fn price_of_passing(judge: &Judge, baseline: &Verdict, chosen: &Verdict) -> Option<Note> {
+    (chosen.bytes as f64 > MUCH_LARGER * baseline.bytes.max(SMALL_PLAN) as f64).then(|| {
+        Note::info(format!(
+            "8-bit weights and activations would send about {:.1} MB, but {}. If that will do, give --weight-bits 8 --act-bits 8",
+            baseline.bytes as f64 / 1e6,
+            judge.standard.worst_check(&baseline.accuracy)
+        ))
+    })
+}
+
 fn remark(Judge { standard, .. }: &Judge, verdict: &Verdict) -> Note {
     if verdict.excess <= 1.0 {
-        return Note::info(standard.describe(&verdict.accuracy));
+        let if_small =
+            if verdict.bytes < SMALL_PLAN { ". A plan under 1 MB gives up no bits to save more" } else { "" };
+        return Note::info(standard.describe(&verdict.accuracy) + if_small);
     }
     let shortfall = remarks::shortfall(&verdict.accuracy, standard.tolerance);
     let cause = match &shortfall {

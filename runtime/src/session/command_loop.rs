@@ -63,7 +63,15 @@ impl CommandLoop<'_, '_> {
                 None => return Ok(done),
                 Some(Command::Queue) => (),
                 Some(Command::Prepare(_)) if terms.stays && (self.is_stopping)() => return Ok(done),
-                Some(Command::Prepare(batch)) => self.prepare(batch)?,
+                Some(Command::Prepare(batch)) => match self.prepare(batch) {
+                    // A visitor who closes the page while it prepares ahead has lost nothing.
+                    Err(error)
+                        if terms.stays && done > 0 && is_closed(&error) && !self.end.has_input_waiting() =>
+                    {
+                        return Ok(done);
+                    }
+                    other => other?,
+                },
                 Some(Command::Infer(batch)) => self.infer(batch)?,
             }
         }

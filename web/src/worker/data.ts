@@ -76,7 +76,8 @@ async function readFile({ plan, info, settings }: Reader, file: Blob): Promise<I
 function readArray({ plan, info, settings }: Reader, array: NumberArray): Inputs {
   const size = info.inputs.reduce((sum, { shape }) => sum + shape.reduce((a, b) => a * b, 1), 0);
   if (array.length === 0 || array.length % size !== 0) {
-    throw new UfoError("input", `the array has ${array.length} elements, but a row of the model has ${size}`);
+    const advice = array instanceof Uint8Array ? "; give a file's bytes as new Blob([bytes])" : "";
+    throw new UfoError("input", `the array has ${array.length} elements, but a row of the model has ${size}${advice}`);
   }
   const [only, ...others] = info.inputs;
   if (only === undefined || others.length > 0) {

@@ -67,7 +67,8 @@ impl Accuracy {
                 ("top-1".to_owned(), format!("{plan:.2}% (float {float:.2}%)")),
                 (
                     "estimated drop".into(),
-                    format!("{:.2} points ({:.2} to {:.2})", drop.value, drop.low, drop.high),
+                    format!("{:.2} points ({:.2} to {:.2})", drop.value, drop.low, drop.high)
+                        .replace("-0.00", "0.00"),
                 ),
             ]
         });
