@@ -237,7 +237,8 @@ fn stays_in_range(program: &Program, weights: &Weights) -> Vec<Vec<i64>> {
     let levels: Vec<i64> = ends.into_iter().cycle().take(input.shape.volume()).collect();
     clear::Interpreter::new(program, weights).trace(&levels, |value, levels| {
         let node = &program[value];
-        if node.ring >= node.exact_bits() && !matches!(node.op, Op::RevealLabel { .. }) {
+        // The interpreter leaves a one-hot value as its ids.
+        if node.ring >= node.exact_bits() && !matches!(node.op, Op::RevealLabel { .. } | Op::OneHot) {
             let inside = levels.iter().all(|level| (node.range.low..=node.range.high).contains(level));
             assert!(inside, "{value} leaves its range in\n{program}");
         }
