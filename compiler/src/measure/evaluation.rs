@@ -88,7 +88,7 @@ pub fn evaluate_with(
     if let Some(shortfall) = remarks::shortfall(&accuracy, DEFAULT_TOLERANCE) {
         let culprit = remarks::culprit(&graph, plan, weights, (&data, &rows), &accuracy)?;
         let advice = culprit
-            .with_advice("Compile with such data in --calib, and with more bits or a lower --max-drop");
+            .with_advice("Compile with more bits, or with a lower --max-drop and such data in --calib");
         notes.push(Note::warning(format!("the plan is poor on this data: {shortfall}; {advice}")));
     }
     Ok(Evaluation {

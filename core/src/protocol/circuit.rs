@@ -36,8 +36,10 @@ impl Prepared {
 
     /// Evaluates the circuit on `count` elements.
     pub async fn run(self, link: &Link<'_>, count: usize, operands: &Operands<'_>) -> Result<Output> {
-        let (role, circuit, random, lent) = (link.role, &*self.circuit, &self.random, link.threads);
+        let (role, circuit, random) = (link.role, &*self.circuit, &self.random);
         ensure!(random.len() == circuit.ots.len(), "its OTs were not drawn");
+        // What fits in one core's cache is done before another has woken up.
+        let lent = if count <= PART.end { Threads::ONE } else { link.threads };
         let threads_for =
             |work: usize| if work.saturating_mul(count) < WORTH_THREADS { Threads::ONE } else { lent };
         let size = part_size(count, lent.count());
