@@ -160,3 +160,32 @@ fn a_table_that_an_argmax_picks_from_is_no_list_of_labels_if_the_model_goes_on()
     let row = model.op("Gather", &[&rows, &place]);
     assert_client_computes(model, &row, &[[&[1.0, 0.0, 0.0], &[3.5]], [&[0.0, 1.0, 0.0], &[1.5]]]);
 }
+
+#[test]
+fn a_constant_that_differs_along_the_first_axis_shows_that_it_is_no_batch() {
+    let mut model = Model::new(&[2, 2]);
+    let masked = model.with_constant("Mul", INPUT, &[2, 2], &[1.0, 0.0, 0.0, 1.0]);
+    let (floors, folder) = (model.op("Floor", &[&masked]), Folder::new());
+    std::fs::write(folder.path("model.onnx"), model.output(&floors).bytes()).unwrap();
+    std::fs::write(folder.path("x.csv"), "1.5,1.5,2.5,2.5\n").unwrap();
+    folder.succeed(&format!("ufoc model.onnx -o plan.bin --public-until {floors}"));
+    folder.succeed("ufo-run plan.bin --clear --input x.csv --output y.csv");
+    let text = String::from_utf8(folder.read("y.csv")).unwrap();
+    let found = text.lines().nth(1).unwrap().split(',').map(|cell| cell.parse::<f32>().unwrap().round());
+    assert_eq!(Vec::from_iter(found), [1.0, 0.0, 0.0, 2.0]);
+}
+
+#[test]
+fn integers_that_tie_are_neither_less_nor_greater() {
+    for (op_type, expected) in [("Less", "false, false, true"), ("GreaterOrEqual", "true, true, false")] {
+        let (mut model, folder) = (Model::new(&[1, 3]), Folder::new());
+        model.set_input_type(DataType::Int8);
+        let limits = model.raw(&[3], DataType::Int8, vec![0, 255, 2]);
+        let result = model.op(op_type, &[INPUT, &limits]);
+        std::fs::write(folder.path("model.onnx"), model.output(&result).bytes()).unwrap();
+        std::fs::write(folder.path("x.csv"), "0,-1,1\n").unwrap();
+        folder.succeed("ufoc model.onnx -o plan.bin --input-range=-1,2");
+        let printed = folder.succeed("ufo-run plan.bin --clear --input x.csv");
+        assert!(printed.contains(expected), "{printed}");
+    }
+}

@@ -160,6 +160,20 @@ impl Client {
         Ok(x)
     }
 
+    /// Only the first row of a batch is kept, so a constant that spans the batch must be the same in each.
+    pub fn ensure_alike_rows(&self, x: &Clear) -> Result<()> {
+        if let Operation::Constant(values) = &self.part.prefix.steps[x.step].operation
+            && x.dims.first() == Some(&self.rows)
+        {
+            let first = &values[..values.len().div_ceil(self.rows)];
+            ensure!(
+                self.rows == 1 || values.chunks(first.len()).all(|row| row == first),
+                MixesRows(self.rows)
+            );
+        }
+        Ok(())
+    }
+
     /// An operation on each element, with broadcasting.
     pub fn zip(
         &mut self,
@@ -169,6 +183,7 @@ impl Client {
     ) -> Result<Clear> {
         let dims =
             operands.iter().try_fold(Vec::new(), |dims, operand| broadcast_dims(&dims, &operand.dims))?;
+        operands.iter().filter(|x| x.dims.len() == dims.len()).try_for_each(|x| self.ensure_alike_rows(x))?;
         let spread =
             |x: &&Clear| if volume(&x.dims)? == 1 { Ok((*x).clone()) } else { self.broadcast(x, &dims) };
         let operands = operands.iter().map(spread).collect::<Result<Vec<_>>>()?;

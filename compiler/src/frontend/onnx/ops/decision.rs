@@ -26,6 +26,9 @@ pub fn decide(builder: &mut Builder, call: &Call) -> Result<Value> {
         return exceeds(builder, &Value::scalar(0.5), &a);
     }
     let b = as_float(builder, call.value(1)?)?;
+    // Integers often tie, and a threshold between two of them survives rounding.
+    let margin = if call.values()?.into_iter().any(is_whole) { 0.5 } else { 0.0 };
+    let is_above = |builder: &mut Builder, a: &Value, b: &Value| exceeds_by(builder, a, b, margin);
     let mut count_exceeds = |least: f32| {
         let count = Binary::Add.apply(builder, &a, &b)?;
         exceeds(builder, &count, &Value::scalar(least))
@@ -38,19 +41,34 @@ pub fn decide(builder: &mut Builder, call: &Call) -> Result<Value> {
             let only_one = Binary::Sub.apply(builder, &either, &both)?;
             exceeds(builder, &only_one, &Value::scalar(0.5))
         }
-        "Greater" => exceeds(builder, &a, &b),
-        "Less" => exceeds(builder, &b, &a),
+        "Greater" => is_above(builder, &a, &b),
+        "Less" => is_above(builder, &b, &a),
         or_equal => {
-            let opposite =
-                if or_equal == "LessOrEqual" { exceeds(builder, &a, &b)? } else { exceeds(builder, &b, &a)? };
+            let opposite = if or_equal == "LessOrEqual" {
+                is_above(builder, &a, &b)?
+            } else {
+                is_above(builder, &b, &a)?
+            };
             Binary::Sub.apply(builder, &Value::scalar(1.0), &opposite)
         }
     }
 }
 
+fn is_whole(value: &Value) -> bool {
+    match value {
+        Value::Constant(constant) => constant.element_type.range().is_some(),
+        Value::Variable(_, deferred) => deferred.encoding.is_some(),
+    }
+}
+
 fn exceeds(builder: &mut Builder, a: &Value, b: &Value) -> Result<Value> {
+    exceeds_by(builder, a, b, 0.0)
+}
+
+fn exceeds_by(builder: &mut Builder, a: &Value, b: &Value, margin: f32) -> Result<Value> {
     let difference = Binary::Sub.apply(builder, a, b)?;
-    Ok(builder.curve(difference.real()?, Curve::X.then(Function::Step))?.into())
+    let shifted = if margin == 0.0 { Curve::X } else { Curve::X.affine(1.0, -margin) };
+    Ok(builder.curve(difference.real()?, shifted.then(Function::Step))?.into())
 }
 
 /// `IsNaN` and `IsInf`. The network's integers are neither.

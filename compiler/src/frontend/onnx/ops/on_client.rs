@@ -156,6 +156,7 @@ pub fn rearrange(builder: &mut Builder, call: &Call, parts: &[Clear]) -> Result<
     }
     let results = ops::lower(builder, Call::new(call.node, call.opset, false, operands)?)?;
     let client = &mut builder.client;
+    parts.iter().try_for_each(|part| client.ensure_alike_rows(part))?;
     let all = if let [only] = parts { only.clone() } else { client.join(parts, total)? };
     let moved = |result: &Value| {
         let Value::Constant(numbers) = result else {
