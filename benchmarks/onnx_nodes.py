@@ -5,6 +5,7 @@ those that docs/reference/accuracy.md explains.
 """
 
 import argparse
+import re
 import subprocess
 import sys
 from collections import Counter
@@ -27,10 +28,15 @@ WIDTHS = [f"--{kind}-bits={BITS}" for kind in ("weight", "act", "residual")]
 # The largest error, over the largest expected magnitude.
 TOLERANCE = 0.02
 TIMEOUT_SECONDS = 120
-EXPLAINED = {
-    "averagepool_3d_dilations_large_count_include_pad_is_1_ceil_mode_is_True",
-    "reciprocal_example",
-}
+# In docs/reference/accuracy.md.
+EXPLAINED = re.compile(
+    r"averagepool_3d_dilations_large_count_include_pad_is_1_ceil_mode_is_True"
+    r"|cast(like)?_FLOAT(16)?_to_U?INT4(_expanded)?"
+    r"|gru_(seq_length|bidirectional)"
+    r"|reciprocal_example"
+    r"|reduce_min_default_axes_keepdims_example"
+    r"|reduce_prod_default_axes_keepdims_(example|random)"
+)
 
 
 class Verdict(Enum):
@@ -140,7 +146,7 @@ def main() -> int:
         if outcome.verdict in failures or (arguments.verbose and outcome.detail):
             paragraph(f"{outcome.verdict.value}: `{case.name}`, {outcome.detail}")
     failed = {(case.name, found.verdict) for case, found in judged if found.verdict in failures}
-    return int(not failed <= {(name, Verdict.WRONG) for name in EXPLAINED})
+    return int(any(kind != Verdict.WRONG or not EXPLAINED.fullmatch(name) for name, kind in failed))
 
 
 if __name__ == "__main__":

@@ -177,15 +177,17 @@ fn a_constant_that_differs_along_the_first_axis_shows_that_it_is_no_batch() {
 
 #[test]
 fn integers_that_tie_are_neither_less_nor_greater() {
-    for (op_type, expected) in [("Less", "false, false, true"), ("GreaterOrEqual", "true, true, false")] {
-        let (mut model, folder) = (Model::new(&[1, 3]), Folder::new());
+    // Of these twelve, eight tie with their limits, three are above, and the last is below.
+    for (op_type, holds) in [("Less", 1), ("GreaterOrEqual", 11)] {
+        let (mut model, folder) = (Model::new(&[3, 2, 2]), Folder::new());
         model.set_input_type(DataType::Int8);
-        let limits = model.raw(&[3], DataType::Int8, vec![0, 255, 2]);
+        let limits = model.raw(&[3, 2, 2], DataType::Int8, [-2i8, -1, 0, 1].map(i8::cast_unsigned).repeat(3));
         let result = model.op(op_type, &[INPUT, &limits]);
         std::fs::write(folder.path("model.onnx"), model.output(&result).bytes()).unwrap();
-        std::fs::write(folder.path("x.csv"), "0,-1,1\n").unwrap();
+        std::fs::write(folder.path("x.csv"), "-1,-1,0,1,-1,-1,0,1,-1,-1,0,0\n").unwrap();
         folder.succeed("ufoc model.onnx -o plan.bin --input-range=-1,2");
-        let printed = folder.succeed("ufo-run plan.bin --clear --input x.csv");
-        assert!(printed.contains(expected), "{printed}");
+        folder.succeed("ufo-run plan.bin --clear --input x.csv --output y.csv");
+        let text = String::from_utf8(folder.read("y.csv")).unwrap();
+        assert_eq!(text.matches("true").count(), holds, "{text}");
     }
 }
