@@ -89,7 +89,7 @@ fn best(plans: &[(u64, f64, f64)]) -> usize {
 fn price_of_passing(judge: &Judge, baseline: &Verdict, chosen: &Verdict) -> Option<Note> {
     (chosen.bytes as f64 > MUCH_LARGER * baseline.bytes.max(SMALL_PLAN) as f64).then(|| {
         Note::info(format!(
-            "8-bit weights and activations would send about {:.1} MB, but {}. If that will do, give --weight-bits 8 --act-bits 8",
+            "with 8-bit weights and activations the plan would send about {:.1} MB, but {}. If that will do, give --weight-bits 8 --act-bits 8",
             baseline.bytes as f64 / 1e6,
             judge.standard.worst_check(&baseline.accuracy)
         ))
