@@ -13,10 +13,10 @@ export function blockUntil(end: number): void {
 }
 
 /** For `work` whose time depends on a secret. It ends after `least` milliseconds, or twice or four times that, and so on. */
-export async function inCoarseTime<T>(least: number, work: () => T): Promise<T> {
+export function inCoarseTime<T>(least: number, work: () => T): T {
   const start = performance.now();
   const result = work();
   const taken = performance.now() - start;
-  await sleep(least * 2 ** Math.ceil(Math.log2(Math.max(taken / least, 1))) - taken);
+  blockUntil(start + least * 2 ** Math.ceil(Math.log2(Math.max(taken / least, 1))));
   return result;
 }

@@ -31,7 +31,7 @@ export async function read(reader: Reader, data: Input[], all: Inputs[]): Promis
   if (data.length === 0) throw new UfoError("input", "the array of inputs is empty");
   const texts = data.map(textsOf);
   if (texts.every((text) => text !== undefined)) {
-    all.push(await readTexts(reader, texts));
+    all.push(readTexts(reader, texts));
     return;
   }
   for (const input of data) {
@@ -47,7 +47,7 @@ function textsOf(input: unknown): string[] | undefined {
   return typeof input === "string" ? [input] : undefined;
 }
 
-async function readTexts({ plan, settings, tokenizer }: Reader, rows: string[][]): Promise<Inputs> {
+function readTexts({ plan, settings, tokenizer }: Reader, rows: string[][]): Inputs {
   if (tokenizer === undefined)
     throw new UfoError("input", "the plan has no tokenizer, so it takes no text; give a file or a typed array");
   return inCoarseTime(TOKENIZING_MS, () => {
