@@ -14,6 +14,7 @@ use std::path::Path;
 use ufo_io::{ErrorKind, Note, OrKind};
 use ufo_io::{InputFormat, Units};
 use ufo_ir::format::OutputFormat;
+use ufo_ir::program::Op;
 use ufo_ir::{Data, Plan, Weights, verify};
 
 /// Rows on which each layer is compared.
@@ -74,6 +75,9 @@ pub fn evaluate_with(
     );
     graph.input = InputFormat { units: Units::default(), ..plan.input.clone() };
     graph.clamp_before_pooling();
+    graph.join_shortcuts(|name| {
+        plan.program.nodes.iter().any(|node| node.op == Op::Concat && node.origin == name)
+    });
     let outputs: Vec<Units> = plan.outputs.iter().map(|format| format.units.clone()).collect();
     let (graph, mut notes) =
         (units::on_outputs(units::on_input(&graph, &plan.input.units)?, &outputs)?, Vec::new());

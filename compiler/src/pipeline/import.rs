@@ -4,7 +4,7 @@ use crate::calibrate::samples::Samples;
 use crate::frontend::float::{ClientPart, Graph};
 use crate::frontend::onnx::Model;
 use crate::frontend::{self, onnx};
-use crate::options::{Options, Pass, Reveal};
+use crate::options::{Backend, Options, Pass, Reveal};
 use crate::tokens::Tokens;
 use anyhow::{Context, Result, ensure};
 use ufo_io::{ErrorKind, InputFormat, Note, OrKind, data};
@@ -31,6 +31,7 @@ pub fn graph(model: Model, settings: &onnx::Settings, options: &Options) -> Resu
     graph.input = frontend::pixels::format(&graph, options).or_kind(ErrorKind::Input)?;
     options.progress.check()?;
     graph.clamp_before_pooling();
+    graph.join_shortcuts(|_| options.linear != Backend::Ot);
     graph.expose_scores(options.reveal == Reveal::Label);
     Ok(graph)
 }

@@ -47,7 +47,11 @@ pub fn uniform(job: Job) -> Vec<Width> {
             return Width { operand_bits, weight_bits: 0, winograd: false, headroom: 0 };
         };
         let least = if partition.is_edge(index) { EDGE_BITS } else { 2 };
-        let weight_bits = options.weight_bits.or(conv.trained_bits).unwrap_or(8).clamp(least, WIDEST);
+        // A shortcut does with one tap what the other weights do with all, so its weights are larger by the root of that.
+        let spread =
+            graph.shortcut_into(index).map_or(0, |_| conv.window.taps().isqrt().next_power_of_two().ilog2());
+        let weight_bits =
+            (options.weight_bits.or(conv.trained_bits).unwrap_or(8) + spread).clamp(least, WIDEST);
         let mut width =
             Width { operand_bits: act_bits.max(least), weight_bits, winograd: false, headroom: 0 };
         if algorithms(graph, index, options).count() > 1 {

@@ -240,10 +240,14 @@ fn followers(job: Job) -> Vec<(usize, usize)> {
     let follows = |node: &usize| {
         graph.product(*node).is_some() || matches!(graph.nodes[*node].op, Op::Add) && has_one_skip(*node)
     };
+    let mut consumers = graph.consumers();
+    for node in 0..graph.nodes.len() {
+        graph.shortcut_into(node).into_iter().for_each(|source| consumers[source].push(node));
+    }
     let pairs = |readers: &Vec<usize>| {
         let leader = readers.iter().copied().find(|&node| graph.product(node).is_some());
         let others = readers.iter().copied().filter(|&node| Some(node) != leader).filter(follows);
         Vec::from_iter(others.zip(leader.into_iter().cycle()))
     };
-    graph.consumers().iter().flat_map(pairs).collect()
+    consumers.iter().flat_map(pairs).collect()
 }

@@ -78,7 +78,7 @@ impl Noise {
 
     /// For weights of at most `peak`, whose rows have an L1 norm of at most `row`.
     pub fn bounded(peak: f64, row: f64, ring: u32, packing: &Packing) -> Self {
-        let norm = (peak * row * packing.blocks.rows as f64).sqrt();
+        let norm = (peak.min(row) * row * packing.blocks.rows as f64).sqrt();
         Self { norm, products: packing.products() as f64, ring, sums: packing.blocks.sums }
     }
 

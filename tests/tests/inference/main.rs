@@ -24,6 +24,7 @@ mod report;
 mod scale;
 mod search;
 mod segmentation;
+mod shortcuts;
 #[path = "../../../compiler/tests/support/mod.rs"]
 mod support;
 mod tables;

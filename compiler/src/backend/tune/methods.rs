@@ -17,16 +17,20 @@ pub fn method(program: &Program, node: &Node, place: Place, tuning: Tuning) -> O
         (method, price(program, &Node { op, ..node.clone() }, tuning))
     };
     let widths = tuning.digit_bits.map_or(1..=MAX_DIGIT_BITS, |bits| bits..=bits);
-    let by_ot = best(widths.map(|digit_bits| priced(Method::Ot { digit_bits })), tuning.time_slack);
+    let by_ot = widths.map(|digit_bits| priced(Method::Ot { digit_bits }));
     if tuning.linear == Backend::Ot {
-        return by_ot;
+        return best(by_ot, tuning.time_slack);
     }
     // A layer that is too thin to gain, or too noisy to fit, stays on OT.
     let by_lattice = lattice::choose(linear, program.operand(node), node, place).map(Method::Lattice);
-    let rivals = by_ot.into_iter().chain(by_lattice.map(priced));
+    let by_lattice = by_lattice.map(priced);
     match tuning.linear {
-        Backend::Lattice => rivals.min_by(|a, b| a.1.bytes.total_cmp(&b.1.bytes)),
-        _ => tuning.cheapest(rivals),
+        Backend::Lattice => tuning
+            .cheapest(by_ot)
+            .into_iter()
+            .chain(by_lattice)
+            .min_by(|a, b| a.1.bytes.total_cmp(&b.1.bytes)),
+        _ => tuning.cheapest(by_ot.chain(by_lattice)),
     }
 }
 

@@ -9,6 +9,7 @@ mod execute;
 mod feed;
 mod rows;
 mod shifted;
+mod shortcuts;
 mod structure;
 
 pub use attention::moments;
