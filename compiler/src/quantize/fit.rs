@@ -9,6 +9,7 @@ use super::partition::{Layer, Reader};
 use super::regression::Regression;
 use super::skip::SkipTerm;
 use super::steps::{Channel, STEPS_IN_A_GAIN, StepProblem, Steps};
+use super::widths::WIDEST;
 use crate::numeric::quantile;
 use crate::options::Backend;
 use ufo_ir::linear::{Algorithm, Codebook};
@@ -194,7 +195,8 @@ fn choose_steps(
         activation: spec.activation,
         to: spec.activation.saturation(spec.bits.widest),
         has_weights: weights.is_some(),
-        extra_bits: weights.map_or(0, |weights| weights.product_bits.saturating_sub(16)),
+        extra_bits: weights
+            .map_or_else(|| bits_for_rescaling(skips), |weights| weights.product_bits.saturating_sub(16)),
         representative: context.representative,
         typical_high: quantile(channels.iter().map(|channel| channel.values.high.max(0.0)).collect(), 0.5),
         least_magnitude: context.partition.demanding_readers[spec.node]
@@ -213,4 +215,11 @@ fn choose_steps(
     };
     let centres = channels.iter().zip(&steps.steps).map(centre).collect();
     Some((steps, centres))
+}
+
+/// What a sum of `skips` alone needs beyond the usual, or a wide one would leave its multiplier too few bits. More
+/// would not fit calibration's 32.
+fn bits_for_rescaling(skips: &[SkipTerm]) -> u32 {
+    let widest = skips.iter().map(|skip| skip.input.range.level_bits()).max();
+    widest.unwrap_or(0).saturating_sub(WIDEST).min(9)
 }

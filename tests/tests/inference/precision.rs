@@ -61,3 +61,41 @@ fn a_small_default_plan_is_right_far_outside_its_calibration() {
     assert!(error < 3.0 && compiled.report.predicted_bytes.total() < 1_000_000, "{error}%");
     securely(&compiled.plan, &compiled.weights, &faulty);
 }
+
+#[test]
+fn winograd_tiles_that_overhang_the_map_cost_no_precision() {
+    let mut model = Model::new(&[1, 4, 11, 11]);
+    let x = model.conv(INPUT, &[8, 4, 1, 1]).add();
+    let x = model.op("Relu", &[&x]);
+    let y = model.conv(&x, &[16, 8, 3, 3]).ints("pads", &[1; 4]).add();
+    let mut options = widths(12, 12);
+    options.linear = ufoc::Backend::Ot;
+    let (compiled, inputs) = (compile(model.output(&y), options), model.random_inputs(8));
+    assert!(compiled.plan.program.to_string().contains("= winograd"));
+    let error = error_on(&model, &compiled, &inputs);
+    assert!(error < 0.4, "{error}%");
+}
+
+#[test]
+fn a_curve_that_is_an_output_keeps_its_precision() {
+    for gain in [0.9, 1.0, 1.1, 1.3] {
+        let mut model = Model::new(&[1, 2, 6, 6]);
+        let x = model.conv(INPUT, &[4, 2, 1, 1]).add();
+        let x = model.with_constant("Mul", &x, &[], &[gain]);
+        let x = model.op("Tanh", &[&x]);
+        let y = model.node("Transpose", &[&x]).ints("perm", &[0, 2, 3, 1]).add();
+        let (compiled, inputs) = (compile(model.output(&y), widths(12, 12)), model.random_inputs(8));
+        let error = error_on(&model, &compiled, &inputs);
+        assert!(error < 0.25, "{error}% at {gain}");
+    }
+}
+
+#[test]
+fn a_layer_whose_operand_never_moves_keeps_its_bias() {
+    for seed in [5041, 5247, 5335] {
+        let mut model = crate::support::random_model(seed);
+        let (compiled, inputs) = (compile(&mut model, widths(12, 12)), model.random_inputs(8));
+        let error = error_on(&model, &compiled, &inputs);
+        assert!(error < 0.5, "{error}% for {seed}");
+    }
+}

@@ -43,7 +43,9 @@ fn secure_equals_clear_at_the_predicted_cost_under_any_passes() {
 fn ten_bit_plans_follow_tract() {
     for_seeds(150, |seed| {
         let mut model = random_model(1000 + seed);
-        let compiled = compile(&mut model, widths(10, 10));
+        let mut options = widths(10, 10);
+        options.linear = if seed % 3 == 0 { Backend::Ot } else { Backend::Auto };
+        let compiled = compile(&mut model, options);
         let inputs = model.random_inputs(4);
         let expected = by_tract(&model, &inputs);
         let found: Vec<f32> =

@@ -17,7 +17,8 @@ const MOST_ELEMENTS: usize = 1 << 26;
 /// Each sample is a column. Rows are those of the op's operand matrices, and of its products.
 pub struct Observed {
     pub features: Array2<f32>,
-    /// These two are empty without a target.
+    /// These two are empty without a target. The bias takes the mean. Left in, it would be fitted to whatever is nearly
+    /// constant, such as a dead feature's rounding, or where a tile overhangs the map.
     pub residuals: Array2<f32>,
     /// Per output channel.
     pub mean_residuals: Vec<f32>,
@@ -94,12 +95,10 @@ fn direct(
             row.iter_mut().zip(places).for_each(|(x, (index, at))| *x = target(index, channel, at) - *x);
         });
     }
-    let [features, residuals] = [features, residuals].map(|rows| matrix(rows, samples));
-    Observed {
-        mean_residuals: residuals.mean_axis(Axis(1)).unwrap_or_default().to_vec(),
-        features,
-        residuals,
-    }
+    let [features, mut residuals] = [features, residuals].map(|rows| matrix(rows, samples));
+    let mean_residuals = residuals.mean_axis(Axis(1)).unwrap_or_default();
+    residuals -= &mean_residuals.view().insert_axis(Axis(1));
+    Observed { features, residuals, mean_residuals: mean_residuals.to_vec() }
 }
 
 fn tiled(
@@ -125,11 +124,19 @@ fn tiled(
         ]
     };
     let samples: Vec<_> = places.par_iter().enumerate().map(sample).collect();
-    let [features, residuals, means] = [0, 1, 2].map(|part| {
+    let [features, mut residuals, means] = [0, 1, 2].map(|part| {
         ndarray::concatenate(Axis(1), &Vec::from_iter(samples.iter().map(|parts| parts[part].view())))
             .expect("equal heights")
     });
-    Observed { features, residuals, mean_residuals: means.mean_axis(Axis(1)).unwrap_or_default().to_vec() }
+    let mean_residuals = means.mean_axis(Axis(1)).unwrap_or_default().to_vec();
+    let inside =
+        matrix(linear.scatter(&vec![1.0; linear.output.volume()]), columns).select(Axis(1), &places.concat());
+    for ((mut row, inside), mean) in
+        residuals.outer_iter_mut().zip(inside.outer_iter()).zip(mean_residuals.iter().cycle())
+    {
+        row.scaled_add(-mean, &inside);
+    }
+    Observed { features, residuals, mean_residuals }
 }
 
 fn matrix(rows: Vec<f32>, width: usize) -> Array2<f32> {
