@@ -47,11 +47,11 @@ impl Limit {
     /// The loss as a multiple of the one allowed, in proportion to the noise that causes it.
     pub fn excess(self, figure: Figure) -> Figure {
         let power = if self.measure == Measure::Cosine { 0.5 } else { 1.0 };
-        figure.map(|value| (self.mirror(value) / self.allowed).powf(power))
+        figure.map(|value| (self.measure.mirror(value) / self.allowed).powf(power))
     }
 
     pub fn is_poor(self, figure: Figure) -> bool {
-        let loss = figure.map(|value| self.mirror(value));
+        let loss = figure.map(|value| self.measure.mirror(value));
         // A few changed answers prove nothing.
         let is_of_answers =
             self.measure.is_counted() || matches!(self.measure, Measure::ExpectedDisagreement | Measure::Iou);
@@ -61,20 +61,6 @@ impl Limit {
 
     /// The worst value that is allowed, as the user sees the measure.
     pub fn spell(self) -> String {
-        self.measure.spell(self.mirror(self.allowed).max(0.0))
-    }
-
-    /// From a value to its loss, and back.
-    fn mirror(self, x: f64) -> f64 {
-        match self.measure {
-            Measure::Agreement | Measure::SameReading => 100.0 - x,
-            Measure::Iou | Measure::Cosine => 1.0 - x,
-            Measure::ExpectedDisagreement
-            | Measure::ScoreError
-            | Measure::ProbabilityError
-            | Measure::VariationError
-            | Measure::WorstColumn
-            | Measure::RelativeError => x,
-        }
+        self.measure.spell(self.measure.mirror(self.allowed).max(0.0))
     }
 }

@@ -1,6 +1,6 @@
 //! What the user should be told of a plan's accuracy.
 
-use super::compare::{Accuracy, LayerError, Reference, layer_errors};
+use super::compare::{Accuracy, LayerError, Measure, Reference, layer_errors};
 use super::limits::Limit;
 use crate::calibrate::Task;
 use crate::frontend::float::{Graph, Node, Op};
@@ -112,7 +112,10 @@ pub fn culprit(
             (format!("{node:?}"), relative_error, Cause::Rounding)
         });
     }
-    let last = &graph.nodes[graph.outputs[0].0].name;
+    let worst_column =
+        |at: &usize| accuracy.outputs[*at].measures.get(&Measure::WorstColumn).map_or(0.0, |it| it.value);
+    let worst = (0..accuracy.outputs.len()).rev().max_by(|a, b| worst_column(a).total_cmp(&worst_column(b)));
+    let last = &graph.nodes[graph.outputs[worst.unwrap_or(0)].0].name;
     steps.extend(
         accuracy
             .worst_column
@@ -151,7 +154,7 @@ pub fn on_held_out(job: Job, plan: &Plan, weights: &Weights, accuracy: &Accuracy
         let culprit = culprit(job.graph, plan, weights, rows, accuracy)?;
         remarks.push(Note::warning(format!(
             "the plan is poor on held-out inputs: {shortfall}; {}",
-            culprit.with_advice(more_bits(job))
+            culprit.with_advice(&more_bits(job))
         )));
     }
     let is_relied_on = job.task == Task::Classes && accuracy.samples >= TELLING_SAMPLES;
@@ -195,23 +198,21 @@ pub fn without_held_out(job: Job, plan: &Plan, weights: &Weights) -> Result<Opti
     }))
 }
 
-fn more_bits(job: Job) -> &'static str {
+fn more_bits(job: Job) -> String {
     let is_widest = |bits: Option<u32>| bits == Some(WIDEST);
+    let can_train = job.options.training.finetune_data.is_none() && job.graph.input.tokens.is_none();
+    let or_train = |advice: &str| format!("{advice}{}", if can_train { "; or try --finetune" } else { "" });
     match job.mode {
-        _ if !job.samples.are_representative() => "Give --calib with a few hundred real inputs",
+        _ if !job.samples.are_representative() => "Give --calib with a few hundred real inputs".into(),
         _ if is_widest(job.options.act_bits) && is_widest(job.options.weight_bits) => {
-            "No more bits are to be had; try --finetune"
+            or_train("No more bits are to be had, so give --calib more inputs")
         }
-        Mode::Fixed => {
-            "Raise --act-bits and --weight-bits, leave them out so that ufoc chooses, or try --finetune"
-        }
-        Mode::Budget(_) => "Raise --budget, or try --finetune",
+        Mode::Fixed => or_train("Raise --act-bits and --weight-bits, or leave them out so that ufoc chooses"),
+        Mode::Budget(_) => or_train("Raise --budget"),
         Mode::Tolerance(_) if job.options.fixes_widths() => {
-            "Leave out the widths that you fixed, so that ufoc chooses them"
+            "Leave out the widths that you fixed, so that ufoc chooses them".into()
         }
-        Mode::Tolerance(_) => {
-            "Give --calib more inputs, so that the search sees the rare ones, or try --finetune"
-        }
+        Mode::Tolerance(_) => or_train("Give --calib more inputs, so that the search sees the rare ones"),
     }
 }
 

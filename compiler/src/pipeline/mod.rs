@@ -132,7 +132,7 @@ pub fn compile_model(model: Model, options: &Options) -> Result<Compiled> {
     };
     let stages = finish::stages(job, &quantized, &mut notes)?;
     let mut plan = stages[stages.len() - 1].plan.clone();
-    let unseen = training_data.as_ref().map_or(usize::MAX, TrainingData::untouched_rows);
+    let unseen = training_data.as_ref().map_or(usize::MAX, |data| data.untouched_rows);
     let accuracy = finish::held_out_accuracy(job, &plan, &quantized.weights, choice.judged, unseen)?;
     notes.extend(finish::remarks(job, &plan, &quantized, accuracy.as_ref())?);
     if accuracy.as_ref().is_some_and(remarks::is_near_perfect) {

@@ -45,7 +45,7 @@ pub fn add(job: Job, plan: &Plan, weights: &Weights, notes: &mut Vec<Note>) -> R
     if !is_wanted || job.samples.data.is_none() {
         return Ok(None);
     }
-    let Some(watches) = affordable_watches(plan, options) else {
+    let Some(watches) = affordable_watches(plan, options)? else {
         notes.push(Note::info(
             "--budget leaves no room for the range flag, so answers will not say when an input is unusual",
         ));
@@ -69,18 +69,21 @@ pub fn add(job: Job, plan: &Plan, weights: &Weights, notes: &mut Vec<Note>) -> R
 }
 
 /// `None` if not even the fewest fit the budget.
-fn affordable_watches(plan: &Plan, options: &Options) -> Option<Vec<Watch>> {
+fn affordable_watches(plan: &Plan, options: &Options) -> Result<Option<Vec<Watch>>> {
     let (ends, bytes) = (watch::ends(plan), |plan: &Plan| Costs::of(plan).bytes(1).total());
     let (budget, cheap) =
         (options.budget.unwrap_or(u64::MAX), (bytes(plan) as f64 * (1.0 + MOST_COST)) as u64);
     let counts = std::iter::successors(Some(MOST_WATCHED), |count| Some(count / 2))
         .take_while(|&count| count >= LANES);
-    counts.map(|count| (count, watch::sample(plan, &ends, count))).find_map(|(count, watches)| {
-        let limit = if count == LANES { budget } else { budget.min(cheap) };
-        let fits = |flagged: Plan| bytes(&flagged) <= limit;
-        (watches.is_empty() || counter::append(plan, &watches, 0, Tuning::usual(options)).is_ok_and(fits))
-            .then_some(watches)
-    })
+    for count in counts {
+        let (watches, limit) =
+            (watch::sample(plan, &ends, count), if count == LANES { budget } else { budget.min(cheap) });
+        if watches.is_empty() || bytes(&counter::append(plan, &watches, 0, Tuning::usual(options))?) <= limit
+        {
+            return Ok(Some(watches));
+        }
+    }
+    Ok(None)
 }
 
 /// Encoded. Those that calibrated come last, since the ranges were fitted to them.

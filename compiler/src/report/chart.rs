@@ -56,7 +56,7 @@ pub fn loss_against_bytes(lost: &str, points: &[Point]) -> String {
         let (x, [low, high], at) = (x(megabytes), span.map(y), y(loss));
         svg += &format!(
             "<path class=whisker d='M{x:.1} {low:.1}V{high:.1}'/><circle class={class} cx={x:.1} cy={at:.1} r=5>\
-             <title>{megabytes:.1} MB, {loss:.2}</title></circle>"
+             <title>{megabytes:.1} MB, {loss:.4}</title></circle>"
         );
     }
     svg + &format!(

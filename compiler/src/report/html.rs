@@ -142,15 +142,19 @@ fn trials(report: &Report) -> String {
     // The first output's, which all trials share.
     let first = report.trials.iter().find_map(|trial| trial.accuracy.as_ref()?.outputs.first());
     let charts = first.iter().flat_map(|output| output.measures.keys()).map(|measure| {
-        chart(measure.name(), &|at| {
-            at.outputs[0].measures.get(measure).map(|it| (it.value, [it.low, it.high]))
+        // Near one, the values themselves could not be told apart.
+        let name =
+            measure.perfect().map_or(measure.name().into(), |best| format!("{best} − {}", measure.name()));
+        chart(&name, &|at| {
+            let loss = at.outputs[0].measures.get(measure)?.map(|value| measure.mirror(value));
+            Some((loss.value, [loss.low, loss.high]))
         })
     });
     match String::from_iter([drop].into_iter().chain(charts).flatten()) {
         charts if charts.is_empty() => charts,
         charts => format!(
             "<h2>Accuracy against bytes</h2><p class=aside>Every plan that the search ran on held-out inputs. Filled \
-             points are within the tolerance, and the orange one was taken. Whiskers are 90% intervals.</p>{charts}"
+             points met --max-drop or --budget, and the orange one was taken. Whiskers are 90% intervals.</p>{charts}"
         ),
     }
 }

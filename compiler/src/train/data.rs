@@ -15,6 +15,7 @@ use anyhow::{Result, ensure};
 use rand::seq::SliceRandom;
 use rand::{SeedableRng, rngs::StdRng};
 use rayon::prelude::*;
+use std::collections::HashMap;
 use ufo_io::Note;
 use ufo_io::data::Dataset;
 
@@ -22,6 +23,8 @@ pub const BATCH: usize = 32;
 /// One row in this many is held out, up to a limit.
 const HELD_OUT_DIVISOR: usize = 5;
 const MOST_HELD_OUT: usize = 1000;
+/// At most one row in this many is left to the report on the finished plan.
+const REPORTED_DIVISOR: usize = 10;
 /// One batch, and its share to hold out.
 const FEWEST_ROWS: usize = BATCH * HELD_OUT_DIVISOR / (HELD_OUT_DIVISOR - 1);
 
@@ -29,7 +32,10 @@ pub struct TrainingData<'a> {
     pub graph: &'a Graph,
     source: Source<'a>,
     pub training: Vec<usize>,
+    /// They choose the epoch.
     pub held_out: Vec<usize>,
+    /// How many of the rows that calibration held out, counted from the first, are in neither of the above.
+    pub untouched_rows: usize,
     /// Whether the first output is one score per class.
     pub classifies: bool,
     /// Whether the data's labels are those classes.
@@ -69,6 +75,7 @@ impl<'a> TrainingData<'a> {
              {FEWEST_ROWS}, and thousands if you can",
             data.len()
         );
+        let untouched_rows = spare_reported_rows(job, data, &mut training)?;
         let count = (data.len() / HELD_OUT_DIVISOR).min(MOST_HELD_OUT) / LANES * LANES;
         let held_out = training.drain(..count).collect();
 
@@ -82,6 +89,7 @@ impl<'a> TrainingData<'a> {
             source,
             training,
             held_out,
+            untouched_rows,
             classifies,
             labelled,
             augmentation,
@@ -89,14 +97,6 @@ impl<'a> TrainingData<'a> {
             seed,
             progress: options.progress.clone(),
         }))
-    }
-
-    /// How many of the rows that calibration held out, counted from the first, training leaves alone too.
-    pub fn untouched_rows(&self) -> usize {
-        match self.source {
-            Source::Calibration(_) => self.held_out.len(),
-            Source::Own(_) => usize::MAX,
-        }
     }
 
     pub fn steps_per_epoch(&self) -> usize {
@@ -158,21 +158,51 @@ impl<'a> TrainingData<'a> {
 }
 
 /// The `given` data, with its rows in random order. If it is the calibration data, the rows that
-/// calibration held out come first, so that training holds out the same ones.
+/// calibration held out come first, so that training holds out some of those.
 fn shuffled_rows<'a>(
     job: Job<'a>,
     given: &ufo_ir::Data,
     notes: &mut Vec<Note>,
 ) -> Result<(Source<'a>, Vec<usize>)> {
+    let shuffled = |mut rows: Vec<usize>| {
+        rows.shuffle(&mut StdRng::seed_from_u64(job.options.seed));
+        rows
+    };
     let is_shared = job.options.calib_data.as_ref().is_some_and(|calib| calib.is_same(given));
     if let Some((data, held_out)) = job.samples.data.as_ref().filter(|_| is_shared) {
         let mut calibrated = vec![true; data.len()];
         held_out.iter().for_each(|&row| calibrated[row] = false);
-        let rest = (0..data.len()).filter(|&row| calibrated[row]);
+        let rest = shuffled((0..data.len()).filter(|&row| calibrated[row]).collect());
         return Ok((Source::Calibration(data), held_out.iter().copied().chain(rest).collect()));
     }
     let data = samples::open(given, job.graph, job.labels, notes)?;
-    let mut rows = Vec::from_iter(0..data.len());
-    rows.shuffle(&mut StdRng::seed_from_u64(job.options.seed));
+    let rows = shuffled((0..data.len()).collect());
     Ok((Source::Own(Box::new(data)), rows))
+}
+
+/// Takes out of `rows` the first inputs that calibration held out, and says how many of those are now unseen. Inputs
+/// are told by their values, since one set may be a copy of the other, or a part of it.
+fn spare_reported_rows(job: Job, data: &Dataset, rows: &mut Vec<usize>) -> Result<usize> {
+    let Some((calibration, held_out)) = job.samples.held_out() else { return Ok(0) };
+    let digests = |data: &Dataset, rows: &[usize]| {
+        let one =
+            |&row: &usize| job.options.progress.check().and_then(|()| Ok(digest_floats(&data.row(row)?)));
+        rows.par_iter().map(one).collect::<Result<Vec<u64>>>()
+    };
+    let own = digests(data, rows)?;
+    let mut copies = HashMap::<u64, usize>::new();
+    own.iter().for_each(|&digest| *copies.entry(digest).or_default() += 1);
+
+    let (mut spared, mut unseen) = (0, 0);
+    for digest in digests(calibration, &held_out[..held_out.len().min(MOST_HELD_OUT)])? {
+        spared += copies.get(&digest).unwrap_or(&0);
+        if spared > data.len() / REPORTED_DIVISOR {
+            break;
+        }
+        copies.remove(&digest);
+        unseen += 1;
+    }
+    *rows =
+        rows.iter().zip(own).filter(|(_, digest)| copies.contains_key(digest)).map(|(&row, _)| row).collect();
+    Ok(unseen)
 }

@@ -228,3 +228,18 @@ fn too_little_data_is_an_error() {
     let error = crate::compile(&bundled("digits.onnx"), &options).err().unwrap();
     assert!(error.to_string().contains("give --finetune at least 40"), "{error}");
 }
+
+#[test]
+fn the_inputs_that_are_reported_on_neither_train_nor_choose_the_epoch() {
+    let (mut options, copy) = (options(4, 6), tempfile::NamedTempFile::with_suffix(".npz").unwrap());
+    std::fs::copy(bundled("digits_calibration.npz"), &copy).unwrap();
+    for given in [bundled("digits_calibration.npz"), copy.path().into()] {
+        options.training.finetune_data = Some(given.as_path().into());
+        with_digits(&options, usize::MAX, |job, data, _, _| {
+            let (_, held_out) = job.samples.held_out().unwrap();
+            let is_seen = |row| data.training.contains(row) || data.held_out.contains(row);
+            assert_eq!((data.untouched_rows, data.held_out.len(), data.training.len()), (100, 200, 700));
+            assert!(!held_out[..data.untouched_rows].iter().any(is_seen));
+        });
+    }
+}

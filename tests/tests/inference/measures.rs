@@ -1,7 +1,8 @@
 //! Each kind of output is judged by measures of its own.
 
-use crate::harness::Folder;
+use crate::harness::{Folder, by_tract};
 use crate::support::{INPUT, Model};
+use ufo_io::data::npy_bytes_i64;
 
 /// The names of the figures that are printed, and the warnings at 2 bits, for a model that ends with `end`.
 fn judged(end: impl Fn(&mut Model, &str) -> String) -> (Vec<String>, String) {
@@ -61,4 +62,36 @@ fn an_embedding_is_judged_by_its_direction() {
         let flat = model.op("Flatten", &[x]);
         model.dense(&flat, 384, 256)
     });
+}
+
+#[test]
+fn one_probability_is_a_choice_between_two_classes() {
+    let (folder, mut model) = (Folder::new(), Model::new(&[1, 16]));
+    let score = model.two_layers(INPUT, 16, 1);
+    let probability = model.op("Sigmoid", &[&score]);
+    let rows = model.output(&probability).random_inputs(600);
+    let labels = Vec::from_iter(by_tract(&model, &rows).iter().map(|&x| i64::from(x > 0.5)));
+    folder.save_model(&model, &rows);
+    folder.save_arrays("data.npz", &[("x", folder.read("x.npy")), ("y", npy_bytes_i64(&[600], &labels))]);
+    folder.succeed(
+        "ufoc model.onnx --calib data.npz --weight-bits 2 --act-bits 2 --input-range -40,40 --report r.json",
+    );
+    let accuracy = &folder.json("r.json")["accuracy"];
+    assert!(accuracy["float_top1"] == 100.0 && accuracy["top1"] == accuracy["agreement"], "{accuracy}");
+    assert!(accuracy["agreement"].as_f64().unwrap() < 99.0, "{accuracy}");
+}
+
+#[test]
+fn an_input_on_which_the_float_model_gives_nan_is_named() {
+    let (folder, mut model) = (Folder::new(), Model::new(&[1, 2]));
+    let large = model.with_constant("MatMul", INPUT, &[2, 2], &[3.0, 4.0, 1.0, -1.0]);
+    let large = model.op("Relu", &[&large]);
+    let difference = model.with_constant("MatMul", &large, &[2, 1], &[1.0, -1.0]);
+    let mut rows = model.output(&difference).random_inputs(100);
+    folder.save_model(&model, &rows);
+    folder.succeed("ufoc model.onnx --calib x.npy");
+    rows[7][0] = f32::MAX;
+    folder.save_model(&model, &rows);
+    let refusal = folder.fail(1, "ufoc eval plan.bin --model model.onnx --data x.npy");
+    assert!(refusal.contains("gives NaN for row 7"), "{refusal}");
 }

@@ -5,13 +5,13 @@ use super::{Deviation, Figure, Kind, Measure, OutputAccuracy, Pair, columns, sco
 use crate::calibrate::Task;
 use crate::frontend::float::Graph;
 use crate::progress::{Progress, Step};
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use rayon::prelude::*;
 use serde::Serialize;
 use std::ops::Range;
 use ufo_io::data::Dataset;
-use ufo_io::memory;
-use ufo_ir::format::OutputFormat;
+use ufo_io::{ErrorKind, memory};
+use ufo_ir::format::{OutputFormat, Tail};
 use ufo_ir::{Answer, Plan, Weights, clear};
 
 /// The float model's answers on some rows of a data set.
@@ -95,6 +95,11 @@ fn output_volume(graph: &Graph) -> usize {
     graph.outputs.iter().map(|(_, format)| format.dims.iter().product::<usize>()).sum()
 }
 
+/// Such an output decides between two classes.
+fn is_one_probability(format: &OutputFormat) -> bool {
+    format.tail == Tail::Sigmoid && format.dims.iter().all(|&size| size == 1)
+}
+
 impl<'a> Reference<'a> {
     pub fn most_rows(graph: &Graph) -> usize {
         (MOST_ELEMENTS / output_volume(graph)).max(8)
@@ -121,7 +126,16 @@ impl<'a> Reference<'a> {
         progress.begin(Step::Float, rows.len());
         let outputs = |&row: &usize| {
             progress.advance()?;
-            Ok(graph.infer(&data.row(row)?))
+            let outputs = graph.infer(&data.row(row)?);
+            ensure!(
+                !outputs.iter().flatten().any(|x| x.is_nan()),
+                ErrorKind::Input.says(format!(
+                    "the float model gives NaN for {}, so no plan can be compared with it; check that input for huge \
+                     values, such as a code for missing ones",
+                    data.name(row)
+                ))
+            );
+            Ok(outputs)
         };
         let outputs: Vec<Vec<Vec<f32>>> = rows.par_iter().map(outputs).collect::<Result<_>>()?;
         let positions = |&row: &usize| {
@@ -130,7 +144,10 @@ impl<'a> Reference<'a> {
             let is_empty = !real.contains(&true);
             (0..real.len()).filter(|&at| real[at] || is_empty && at == 0).collect()
         };
-        let labels = data.labels().filter(|_| Task::has_classes(graph, data));
+        let is_binary = |labels: &[usize]| {
+            is_one_probability(&graph.outputs[0].1) && labels.iter().all(|&label| label < 2)
+        };
+        let labels = data.labels().filter(|labels| Task::has_classes(graph, data) || is_binary(labels));
         let mut reference = Self {
             data,
             rows,
@@ -199,7 +216,10 @@ impl<'a> Reference<'a> {
 
     /// For the `answers` to the first rows.
     pub fn accuracy(&self, answers: &[Answer]) -> Accuracy {
-        let class = |values: &[f32]| self.formats[0].class(values);
+        let class = |values: &[f32]| match is_one_probability(&self.formats[0]) {
+            true => usize::from(values[0] > 0.5),
+            false => self.formats[0].class(values),
+        };
         let floats: Vec<usize> = self.floats(0, answers.len()).into_iter().map(class).collect();
         let classes: Vec<usize> = match answers[0] {
             Answer::Label(_) => answers.iter().map(Answer::top_class).collect(),

@@ -33,6 +33,25 @@ impl Measure {
         matches!(self, Self::Agreement | Self::SameReading)
     }
 
+    /// An exact plan's value, unless that is zero.
+    pub(crate) fn perfect(self) -> Option<f64> {
+        match self {
+            Self::Agreement | Self::SameReading => Some(100.0),
+            Self::Iou | Self::Cosine => Some(1.0),
+            Self::ExpectedDisagreement
+            | Self::ScoreError
+            | Self::ProbabilityError
+            | Self::VariationError
+            | Self::WorstColumn
+            | Self::RelativeError => None,
+        }
+    }
+
+    /// From a value to its loss, and back.
+    pub(crate) fn mirror(self, x: f64) -> f64 {
+        self.perfect().map_or(x, |best| best - x)
+    }
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Agreement => "agreement",
