@@ -11,7 +11,7 @@
 
 use crate::bounds;
 use crate::cost::lookup_chunk;
-use crate::format::Tail;
+use crate::format::{Classes, OutputFormat, Tail};
 use crate::geometry::{Shape, Window, checked_volume};
 use crate::lattice;
 use crate::linear::{Algorithm, Codebook, Linear, Method, winograd};
@@ -28,6 +28,10 @@ use ufo_io::{ErrorKind, OrKind};
 
 /// ResNet-50 takes under 1,000 nodes with every pass disabled.
 pub const MAX_NODES: usize = 1 << 16;
+/// For one name, and for the longest at every element of an output. Otherwise a plan could make some answers, and
+/// only those, take all of a client's memory.
+const MAX_NAME_BYTES: usize = 1024;
+const MAX_NAMED_BYTES: usize = 1 << 25;
 /// A lookup sends its whole table for every element.
 const MAX_LOOKUP_BITS: u32 = 12;
 /// A public table is a circuit, with a gate for every other bit of its entries.
@@ -93,6 +97,14 @@ fn at_one_length(plan: &Plan) -> Result<()> {
         ensure!(checked_volume(&format.dims)? == volume, "the shapes of output {value} disagree");
         let has_tokens = plan.input.length().is_some_and(|length| format.dims.first() == Some(&length));
         ensure!(has_tokens || !format.is_per_token, "output {value} has no row for each token");
+        if let Some(longest) = longest_name(plan, format) {
+            let named = if format.tail.is_index() { volume } else { plan.input.length().unwrap_or(1) };
+            let is_short = longest <= MAX_NAME_BYTES && longest.saturating_mul(named) <= MAX_NAMED_BYTES;
+            ensure!(
+                is_short,
+                "the class names of output {value} are too long; keep each under {MAX_NAME_BYTES} bytes"
+            );
+        }
         format.units.check(volume).with_context(|| format!("output {value} is invalid"))?;
         match (&plan.program[value].op, format.tail) {
             (&Op::RevealLabel { classes }, Tail::ArgMax { size, .. } | Tail::TopK { size, .. })
@@ -110,6 +122,12 @@ fn at_one_length(plan: &Plan) -> Result<()> {
         }
     }
     plan.network.check()
+}
+
+/// In bytes, if an answer may hold a name for many of its elements.
+fn longest_name(plan: &Plan, format: &OutputFormat) -> Option<usize> {
+    let own = if let Classes::Names(names) = &format.classes { &names[..] } else { &[] };
+    own.iter().chain(plan.labels.iter().filter(|_| format.is_per_token)).map(String::len).max()
 }
 
 /// For a pair that a caller hands over, which need not have come from one compilation.

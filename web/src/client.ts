@@ -4,7 +4,6 @@ import { type Failure, UfoError } from "./error.js";
 import type { Reply, Report, Request, Settings, Spawn, Thread } from "./messages.js";
 import { settingsOf } from "./settings.js";
 import { noStats, sumStats } from "./stats.js";
-import { sleep } from "./time.js";
 import type { Answer, Input, ModelInfo, Options, Stats, Tensor } from "./types.js";
 
 const CLOSED: Failure = { kind: "disconnected", message: "the client is closed; connect again" };
@@ -19,8 +18,8 @@ export class Client {
   #settle?: (reply: Reply) => void;
   /** The last call in line. */
   #turn: Promise<unknown> = Promise.resolve();
-  /** The time that is allowed for decoding the running call's answers. */
-  #decoding?: Promise<void>;
+  /** The running call's reply, until the worker releases it. */
+  #held?: Reply;
   /** Why every further call fails. */
   #end?: Failure;
   #info!: ModelInfo;
@@ -155,13 +154,13 @@ export class Client {
 
   #hear(report: Report): void {
     switch (report.type) {
-      case "decoding":
-        this.#decoding = sleep(report.milliseconds);
+      case "reply":
+        this.#held = report;
         return;
-      case "reply": {
-        const settle = this.#settle;
-        return void Promise.resolve(this.#decoding).then(() => settle?.(report));
-      }
+      case "release":
+        if (this.#held) this.#settle?.(this.#held);
+        this.#held = undefined;
+        return;
       case "progress":
         return this.#onProgress?.(report.progress);
       case "plan":
@@ -185,7 +184,7 @@ export class Client {
   #stop(failure?: Failure): void {
     this.#thread?.end();
     this.#thread = undefined;
-    this.#decoding = undefined;
+    this.#held = undefined;
     this.#prepared = 0;
     if (failure) this.#settle?.({ type: "reply", failure });
   }

@@ -35,8 +35,8 @@ export type Report =
   /** What one phase has added. */
   | { type: "stats"; added: Stats }
   | { type: "prepared"; count: number }
-  /** The caller must hear nothing for this long, or its next step would show the server how long the decoding took. */
-  | { type: "decoding"; milliseconds: number }
+  /** Follows each reply. A caller that got it sooner could show the server how long the decoding took. */
+  | { type: "release" }
   /** The server failed a check, perhaps in the background. */
   | { type: "deviated"; failure: Failure };
 

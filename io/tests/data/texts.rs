@@ -1,6 +1,7 @@
 //! Texts, and the tokenizers that turn them into a model's inputs.
 
 use crate::support::*;
+use base64::Engine;
 use serde_json::{Value, json};
 use ufo_io::data::{Data, Dataset, npy_bytes_i64};
 use ufo_io::tokens::{Field, Imported, TokenFormat};
@@ -199,10 +200,22 @@ fn a_tokenizer_that_fails_on_some_texts_gives_a_warning_and_an_empty_text() {
         assert_eq!(rounded(&data), [2, 7, 3, 0, 2, 3, 0, 0]);
         assert_notes(&data, &["warning: row 1: the plan's tokenizer fails"]);
     }
-    // The library panics on a character map without a tree.
-    let broken = json!({"type": "Precompiled", "precompiled_charsmap": "AAAAAA=="});
-    assert_notes(
-        &texts(&["dull"], &ids_only(&changed(WORDPIECE, "/normalizer", broken), 4)),
-        &["tokenizer fails"],
-    );
+}
+
+#[test]
+fn a_character_map_works_for_every_character_or_is_refused() {
+    // A double array in which "x" leads to the unit at `leaf`, which holds the place of its replacement.
+    let with = |units: usize, leaf: u32, place: u32| {
+        let mut tree = vec![0; units];
+        if units > 0 {
+            (tree[usize::from(b'x')], tree[1]) = ((leaf ^ 0x78) << 10 | 1 << 8 | 0x78, 1 << 31 | place);
+        }
+        let words = [4 * units as u32].into_iter().chain(tree).flat_map(u32::to_le_bytes);
+        let map = base64::prelude::BASE64_STANDARD.encode(Vec::from_iter(words.chain("dull\0é\0".bytes())));
+        changed(WORDPIECE, "/normalizer", json!({"type": "Precompiled", "precompiled_charsmap": map}))
+    };
+    assert_eq!(rounded(&texts(&["x"], &ids_only(&with(256, 1, 0), 4))), [2, 7, 3, 0]);
+    for broken in [with(0, 1, 0), with(200, 1, 0), with(256, 300, 0), with(256, 1, 6), with(256, 1, 99)] {
+        assert_fails(Imported::from_json(&broken).map(drop), &["corrupt"]);
+    }
 }

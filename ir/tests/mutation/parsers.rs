@@ -5,6 +5,7 @@
 
 use ufo_io::InputFormat;
 use ufo_io::tokens::{Field, Imported, TokenFormat};
+use ufo_ir::class_map::ClassMap;
 use ufo_ir::cost::Costs;
 use ufo_ir::format::{OutputFormat, Tail};
 use ufo_ir::geometry::{Layout, Shape, Window};
@@ -12,7 +13,7 @@ use ufo_ir::linear::Method;
 use ufo_ir::ot::{FerretSet, OtSource};
 use ufo_ir::prefix::{Binary, Operation, Prefix, Step, Unary};
 use ufo_ir::program::{Node, Op, Program};
-use ufo_ir::{Answer, Data, Inputs, Network, Plan, Weights, bounds, clear, lattice, verify};
+use ufo_ir::{Answer, Answers, Data, Inputs, Network, Plan, Weights, bounds, clear, lattice, verify};
 
 /// Larger programs are priced and printed, but not run.
 const RUNNABLE_BYTES: u64 = 1 << 20;
@@ -181,6 +182,8 @@ fn is_runnable(program: &Program, weights: &Weights) -> bool {
 /// A server sees a client fail. So under any plan that verifies, all that the client does with its inputs and
 /// answers must succeed for every value. Whatever else a plan comes to run on the client belongs here.
 pub fn fails_for_no_value(plan: &Plan) {
+    assert!(plan.has_interface_of(plan) && !plan.inputs().is_empty());
+    plan.gives_embedding();
     plan.at_each_length().for_each(|plan| fails_for_no_number(&plan));
     let long = "ab ".repeat(30);
     fails_for_no_text(
@@ -219,10 +222,24 @@ fn fails_for_no_number(plan: &Plan) {
     }
     for levels in [[0, 0], [-1, 1 << 40], [i64::MIN, i64::MAX]] {
         let garbage = |value| levels.into_iter().cycle().take(plan.program[value].shape.volume()).collect();
-        match plan.decode(&plan.program.outputs().map(garbage).collect::<Vec<_>>()) {
+        let mut answers = Answers::default();
+        answers.decode(plan, vec![plan.program.outputs().map(garbage).collect()], 1);
+        match &answers.rows[0] {
             Answer::Outputs(outputs) => assert!(outputs.concat().iter().all(|x| x.is_finite())),
-            Answer::Label(label) => assert!(label < plan.classes()),
+            Answer::Label(label) => assert!(*label < plan.classes()),
         }
+        can_be_shown(plan, answers);
+    }
+}
+
+fn can_be_shown(plan: &Plan, mut answers: Answers) {
+    let real = Vec::from_iter((0..plan.input.length().unwrap_or(0)).map(|position| position % 2 == 0));
+    answers.clear_padding(plan, &[real]);
+    assert!(!answers.notes_about(plan, "it").is_empty());
+    assert_eq!(answers.to_npy(plan).len(), plan.outputs().len());
+    answers.to_table(plan, b',').unwrap();
+    if let Some(map) = ClassMap::of(plan) {
+        assert_eq!(map.classes(&answers.rows[0].values(0)).len(), map.height * map.width);
     }
 }
 

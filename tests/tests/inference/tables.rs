@@ -96,3 +96,18 @@ fn bytes_in_a_short_row_mean_themselves() {
     let last: f32 = String::from_utf8(folder.read("y.csv")).unwrap().lines().last().unwrap().parse().unwrap();
     assert!((last - (98.0 + 2.0 * 99.0)).abs() < 1.0, "{last}");
 }
+
+#[test]
+fn a_plan_may_not_make_some_answers_huge_by_a_long_class_name() {
+    let mut plan = ufo_ir::Plan::load(&bundled("../tests/fixtures/v3/table.bin")).unwrap();
+    let mut verdict = |bytes: usize| {
+        for output in &mut plan.outputs {
+            if let ufo_ir::format::Classes::Names(names) = &mut output.classes {
+                names[1] = "x".repeat(bytes);
+            }
+        }
+        ufo_ir::verify::plan(&plan).map_err(|error| error.to_string())
+    };
+    assert_eq!(verdict(1024), Ok(()));
+    assert!(verdict(1025).unwrap_err().contains("too long"));
+}

@@ -50,7 +50,7 @@ function textsOf(input: unknown): string[] | undefined {
 function readTexts({ plan, settings, tokenizer }: Reader, rows: string[][]): Inputs {
   if (tokenizer === undefined)
     throw new UfoError("input", "the plan has no tokenizer, so it takes no text; give a file or a typed array");
-  return inCoarseTime(TOKENIZING_MS, () => {
+  return inCoarseTime(Math.max(TOKENIZING_MS, 2 * tokenizer.loadMilliseconds), () => {
     const texts = new Texts();
     for (const row of rows) texts.add(plan, tokenizer.ids(row), row[0]?.trim() === "");
     return texts.finish(plan, settings.length === "shortest");

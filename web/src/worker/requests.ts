@@ -36,6 +36,7 @@ class Worker {
       const reply = await this.#answer(request).catch((error: unknown) => ({ failure: failureOf(error) }));
       this.host.report({ type: "reply", ...reply });
       blockUntil(this.#silentUntil);
+      this.host.report({ type: "release" });
       void sleep(request.type === "infer" ? YIELD_MS : 0).then(() => {
         this.#holds--;
         this.#prepareSoon();
@@ -95,7 +96,6 @@ class Worker {
       });
       const failure = await connection.answer(rows, opened).then(() => undefined, failureOf);
       const allowance = opened.reduce((sum, row) => sum + row.allowance(), 0);
-      this.host.report({ type: "decoding", milliseconds: allowance });
       this.#silentUntil = performance.now() + allowance;
       const answers = opened.map((row, at) => decode(reader, row, rows[at]?.notes ?? []));
       return { answers, failure };

@@ -6,9 +6,13 @@ import type { Host } from "./host.js";
 
 export class Tokenizer {
   #engine: bindings.Tokenizer;
+  /** What it takes to start afresh after a panic. */
+  readonly loadMilliseconds: number;
 
   private constructor(private readonly definition: string) {
+    const start = performance.now();
     this.#engine = new bindings.Tokenizer(definition);
+    this.loadMilliseconds = performance.now() - start;
   }
 
   /** Whether this fails depends on the plan alone. */

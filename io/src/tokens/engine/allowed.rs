@@ -123,16 +123,32 @@ fn pattern(pattern: &Value) -> Result<()> {
 /// SentencePiece's map: the size of a tree, the tree, and then the replacements, each ending in a zero byte.
 fn character_map(encoded: &Value) -> Result<()> {
     let decoded = encoded.as_str().and_then(|text| base64::prelude::BASE64_STANDARD.decode(text).ok());
-    let replacements = decoded.as_ref().and_then(|bytes| {
+    let parts = decoded.as_ref().and_then(|bytes| {
         let (size, rest) = bytes.split_first_chunk()?;
-        rest.get(u32::from_le_bytes(*size) as usize / 4 * 4..)
+        let (tree, replacements) = rest.split_at_checked(u32::from_le_bytes(*size) as usize / 4 * 4)?;
+        Some((tree.as_chunks().0, str::from_utf8(replacements).ok()?))
     });
-    let mut replacements = replacements.context("its character map is corrupt")?.split(|&byte| byte == 0);
+    let (tree, replacements) = parts.context("its character map is corrupt")?;
     ensure!(
-        replacements.all(|text| text.len() <= MAX_SHORT_BYTES),
+        replacements.split('\0').all(|text| text.len() <= MAX_SHORT_BYTES),
         "its character map has a replacement of over {MAX_SHORT_BYTES} bytes"
     );
+    ensure!(stays_in_bounds(tree, replacements), "its character map is corrupt");
     Ok(())
+}
+
+/// The library follows the `tree`, a double array, without checks, so a bad one would fail on some characters only.
+fn stays_in_bounds(tree: &[[u8; 4]], replacements: &str) -> bool {
+    const IS_VALUE: u32 = 1 << 31;
+    const HAS_LEAF: u32 = 1 << 8;
+    let unit = |at: usize| u32::from_le_bytes(tree[at]);
+    let is_sound = |at: usize| {
+        let children = at ^ ((unit(at) as usize >> 10) << (8 * (unit(at) >> 9 & 1)));
+        (children | 0xff) < tree.len()
+            && (unit(at) & HAS_LEAF == 0
+                || replacements.is_char_boundary((unit(children) & !IS_VALUE) as usize))
+    };
+    !tree.is_empty() && (0..tree.len()).filter(|&at| at == 0 || unit(at) & IS_VALUE == 0).all(is_sound)
 }
 
 #[derive(Clone, Copy, Default)]
