@@ -22,8 +22,11 @@ pub fn originals() -> Vec<Vec<u8>> {
         picture.write_to(&mut file, format).unwrap();
         file.into_inner()
     });
+    // These have metadata, other depths or other layouts.
+    let unusual = in_project("fuzz/pictures").read_dir().unwrap();
+    let unusual = unusual.map(|entry| std::fs::read(entry.unwrap().path()).unwrap());
     let rows = ["v2/inputs.npy", "v2/parts.npz", "v3/rows.csv", "v3/columns.csv"]
         .map(|name| std::fs::read(in_project("tests/fixtures").join(name)).unwrap());
     let texts = b"text,label\n\"a fine, \"\"dull\"\" film\",1\n".to_vec();
-    pictures.into_iter().chain(rows).chain([texts]).collect()
+    pictures.into_iter().chain(unusual).chain(rows).chain([texts]).collect()
 }

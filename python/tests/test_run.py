@@ -42,6 +42,16 @@ def test_answers_are_exact_and_bytes_as_predicted(compiled, plan, digits):
         client.infer(x[0])
 
 
+def test_the_range_flag_is_given_for_the_last_call(compiled, digits):
+    rows = np.stack([digits[0][0], np.full_like(digits[0][0], 255)])
+    with ufo_run.Server(compiled) as server, ufo_run.connect(server.address) as client:
+        with pytest.warns(match="row 1: far outside the calibration"):
+            client.infer(rows)
+        assert list(client.out_of_range) == [False, True]
+        client.infer(rows[:1])
+        assert list(client.out_of_range) == [False]
+
+
 def test_tls_tokens_and_quotas_without_a_file(compiled, digits):
     with ufo_run.Server(compiled, tls=True, token=TOKEN, max_queries=2) as server:
         trust = {"fingerprint": server.fingerprint}

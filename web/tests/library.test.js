@@ -16,6 +16,7 @@ import {
   eventually,
   library,
   models,
+  run,
   serve,
   site,
   writeModels,
@@ -24,6 +25,14 @@ import {
 const { connect, listModels } = library;
 const digits = [join(models, "digits.onnx"), join(models, "digits_calibration.npz")];
 const seven = join(models, "seven.png");
+const fixture = (name) => join(models, "../tests/fixtures/v3", name);
+/** From a table's cell to an element of each type of array. */
+const READERS = {
+  Array: (cell) => cell,
+  BigInt64Array: BigInt,
+  Float32Array: (cell) => Math.fround(cell),
+  Uint8Array: (cell) => Number(cell === "true"),
+};
 const blob = (path) => new Blob([readFileSync(path)]);
 
 writeModels();
@@ -53,6 +62,7 @@ test("answers equal --clear, and bytes are as predicted", async (context) => {
     [answers[0].top[0].index, answers[0].outputs[0].shape, client.inputs[0].shape],
     [7, [10], [1, 28, 28]],
   );
+  assert.equal(answers[0].outOfRange, false);
 
   const pixels = Uint8Array.from({ length: 3 * 784 }, (_, at) => (at * at) % 256);
   const [bytes, floats] = await Promise.all(
@@ -99,6 +109,38 @@ test("tables and texts equal --clear, at each length", async (context) => {
   }
 });
 
+test("outputs of every type, pairs of texts and missing values equal --clear", async (context) => {
+  const answers = async (name, input, options) => {
+    const server = await serve(fixture(`${name}.bin`));
+    return (await connected(context, server.url, options)).infer(input);
+  };
+  const types = new Set();
+  for (const [name, rows] of [
+    ["table", "rows.csv"],
+    ["decisions", "columns.csv"],
+    ["features", "signals.csv"],
+  ]) {
+    const found = await answers(name, blob(fixture(rows)), { allowMissing: true });
+    run("ufo-run", fixture(`${name}.bin`), "--clear", "--allow-missing", "--input", fixture(rows), "--output", "all.csv");
+    const lines = readFileSync(at("all.csv"), "utf8").trim().split("\n").slice(1);
+    assert.equal(found.length, lines.length);
+    for (const [row, { outputs }] of found.entries()) {
+      const cells = lines[row].split(",");
+      for (const { data } of outputs) {
+        types.add(data.constructor.name);
+        for (const value of data) assert.equal(value, READERS[data.constructor.name](cells.shift()));
+      }
+    }
+  }
+  assert.deepEqual([...types].sort(), Object.keys(READERS));
+
+  const pair = { text: "a fine film", textPair: "not dull" };
+  assert.deepEqual(
+    bytesOf(await answers("pairs", pair)),
+    clear(fixture("pairs.bin"), "--text", pair.text, "--text-pair", pair.textPair),
+  );
+});
+
 test("tokens, quotas, pins and caps have their kinds of error", async (context) => {
   const { url } = await serve("digits.bin", "--token-file", "token", "--max-queries", "2");
   const token = TOKEN;
@@ -107,6 +149,7 @@ test("tokens, quotas, pins and caps have their kinds of error", async (context) 
     message: /option token/,
   });
   await assert.rejects(connect(url, { token, maxTraffic: 1000 }), { kind: "model", message: /maxTraffic/ });
+  await assert.rejects(connect(url, { token, maxMemory: 1000 }), { kind: "model", message: /maxMemory/ });
   await assert.rejects(connect(url, { token, plan: "ab".repeat(32) }), { kind: "mismatch" });
   await assert.rejects(connect(url, { token, plan: blob(at("table.bin")) }), { kind: "mismatch" });
   await assert.rejects(connect(url, { token, plan: new Uint8Array(99) }), { kind: "model" });

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import onnx
 from onnx import TensorProto, helper, numpy_helper
+from PIL import Image
 
 WORDS = ["[PAD]", "[UNK]", "a", "fine", "dull", "film", "book", "not", "very"]
 
@@ -43,6 +44,8 @@ def main():
     (folder / "tokenizer.json").write_text(json.dumps(tokenizer))
     texts = (" ".join(rng.choice(WORDS[1:], rng.integers(1, 8))) for _ in range(200))
     (folder / "texts.txt").write_text("\n".join(texts))
+
+    Image.new("L", (28, 28), 255).save(folder / "white.png")
 
 
 main()

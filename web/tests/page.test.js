@@ -101,6 +101,27 @@ test("a wrong token, a right one by keyboard, a bad file and a right answer", as
   assert(!server.log.includes(TOKEN));
 });
 
+test("a picture may be dropped or pasted, and one far outside the calibration is pointed out", async (context) => {
+  const server = await serve("digits.bin", "--web", site);
+  const page = await open(context, `http://${server.address}/`);
+  const hand = (kind, contents) =>
+    page.evaluate(
+      ([kind, contents]) => {
+        const data = new DataTransfer();
+        data.items.add(new File([Uint8Array.from(contents)], "picture"));
+        const isDrop = kind === "drop";
+        const event = isDrop ? new DragEvent(kind, { dataTransfer: data }) : new ClipboardEvent(kind, { clipboardData: data });
+        document.dispatchEvent(event);
+      },
+      [kind, [...contents]],
+    );
+  await shows(page, "#prompt", "Your picture");
+  await hand("drop", readFileSync(seven));
+  await shows(page, ".classes li:first-child", "seven");
+  await hand("paste", readFileSync(at("white.png")));
+  await shows(page, "#result", "far outside the calibration", "out-of-range");
+});
+
 test("the browser's answers equal --clear bit for bit, from the same picture file", async (context) => {
   const server = await serve("--models", ".", "--web", site, "--cert", certificate());
   const page = await open(context, `https://${server.address}/`);

@@ -1,5 +1,8 @@
 //! Starts each target's corpus with valid inputs.
 
+#[path = "../../../compiler/tests/support/mod.rs"]
+mod models;
+
 // For the coverage hooks that instrumented code calls.
 use libfuzzer_sys as _;
 use std::{fs, io};
@@ -9,6 +12,7 @@ fn main() -> io::Result<()> {
     fs::create_dir_all("corpus")?;
     let mut seeds = Vec::from_iter(handshake::originals().map(|bytes| ("handshake", bytes)));
     seeds.extend(http::originals().map(|bytes| ("http", bytes)));
+    seeds.extend((0..200).map(|seed| ("onnx", models::random_model(seed).bytes())));
     let mut add = |target, pick: usize, bytes: &[u8]| seeds.push((target, [&[pick as u8], bytes].concat()));
     for (pick, sample) in SAMPLES.iter().enumerate() {
         for (target, bytes) in ["plan", "weights", "text"].into_iter().zip(parsers::originals(sample)) {

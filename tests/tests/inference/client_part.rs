@@ -191,3 +191,32 @@ fn integers_that_tie_are_neither_less_nor_greater() {
         assert_eq!(text.matches("true").count(), holds, "{text}");
     }
 }
+
+#[test]
+fn the_clients_part_can_be_left_to_the_protocol() {
+    let (mut model, folder) = (Model::new(&[1, 4]), Folder::new());
+    let bent = model.op("Tanh", &[INPUT]);
+    let scores = model.two_layers(&bent, 4, 3);
+    let rows = model.output(&scores).random_inputs(100);
+    folder.save_model(&model, &rows);
+    for (flags, has_part) in [("", true), ("--disable prefix", false)] {
+        folder.succeed(&format!("ufoc model.onnx --calib x.npy --strict {flags}"));
+        assert_eq!(Plan::load(&folder.path("plan.bin")).unwrap().prefix.is_some(), has_part);
+    }
+}
+
+#[test]
+fn each_open_input_gets_its_shape_by_name() {
+    let (mut model, folder) = (Model::new(&[1, -1]), Folder::new());
+    let other = model.input("other", &[1, 1, -1]);
+    let other = model.op("Flatten", &[&other]);
+    let both = model.node("Concat", &[INPUT, &other]).int("axis", 1).add();
+    let scores = model.two_layers(&both, 7, 3);
+    std::fs::write(folder.path("model.onnx"), model.output(&scores).bytes()).unwrap();
+    let missing = folder.fail(1, "ufoc model.onnx --input-shape input=1,3");
+    assert!(missing.contains("--input-shape other="), "{missing}");
+    assert!(folder.fail(1, "ufoc model.onnx --input-shape absent=1,3").contains("names \"absent\""));
+    folder.succeed("ufoc model.onnx --input-shape other=1,1,4 --input-shape input=1,3");
+    let parts = Plan::load(&folder.path("plan.bin")).unwrap().input.parts;
+    assert_eq!(Vec::from_iter(parts.into_iter().map(|part| part.dims)), [vec![3], vec![1, 4]]);
+}

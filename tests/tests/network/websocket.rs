@@ -8,6 +8,7 @@ use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::time::Duration;
 use tungstenite::{Error, Message};
+use ufo_run::Client;
 
 const UPGRADE: &str = "Upgrade: websocket\nConnection: Upgrade\nSec-WebSocket-Version: 13\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==";
 
@@ -92,4 +93,20 @@ fn empty_frames_and_huge_messages_end_the_connection() {
     server.line_after("too many empty frames");
     connect().send(Message::binary(vec![0; 2 << 20])).ok();
     server.line_after("Message too long");
+}
+
+#[test]
+fn a_websocket_takes_a_slot_and_loses_it_by_silence() {
+    let model = Model::small();
+    let (_server, address) = Process::server(&model, "--max-clients 1 --idle-timeout 2");
+    let mut idle = Client::connect(&tunnel(&address, 999), model.plan.clone(), &client(1)).unwrap();
+    mentions(&crate::message(model.visit(&tunnel(&address, 999), &client(1))), &["busy"]);
+    crate::eventually("the slot is free", || model.visit(&tunnel(&address, 999), &client(1)).is_ok());
+    assert!(idle.infer(&model.inputs(1, 0)).is_err());
+
+    // One that never greets gets no further than any other stranger.
+    let (_server, address) = Process::server(&model, "--timeout 0.2");
+    let mut silent =
+        tungstenite::client(format!("ws://{address}/"), TcpStream::connect(&address).unwrap()).unwrap().0;
+    while silent.read().is_ok() {}
 }

@@ -2,7 +2,9 @@
 
 use crate::harness::{Folder, bundled};
 use std::collections::BTreeSet;
+use std::fmt::Debug;
 use std::path::PathBuf;
+use ufo_ir::prefix::Operation;
 use ufo_ir::program::Op;
 use ufo_ir::{Plan, Weights};
 
@@ -17,8 +19,14 @@ const VERSION_2: [(&str, &str); 4] = [
     ("units", "parts.npz"),
 ];
 
-const VERSION_3: [(&str, &str); 4] =
-    [("text", "texts.txt"), ("table", "rows.csv"), ("decisions", "columns.csv"), ("features", "signals.csv")];
+const VERSION_3: [(&str, &str); 6] = [
+    ("text", "texts.txt"),
+    ("pairs", "pairs.csv"),
+    ("table", "rows.csv"),
+    ("decisions", "columns.csv"),
+    ("features", "signals.csv"),
+    ("switches", "switches.npz"),
+];
 
 fn fixture(name: &str) -> PathBuf {
     bundled("../tests/fixtures").join(name)
@@ -89,15 +97,57 @@ fn the_files_of_version_3_give_their_answers_and_hold_all_that_it_added() {
         held += &format!("{:?}", Plan::load(&fixture(&file)).unwrap());
     }
     gives_with("--length 4", "v3/text.bin", fixture("v3/texts.txt"), "v3/text_at_4");
-    let ops = "Feed OneHot MatMul(Ot) MatMul(Lattice ScaleBy PublicLookup SmoothRelu Widen";
-    let steps = "Gather Product Unfold Divide Abs Floor Sqrt Exp Sin Cos Erf";
-    let formats = "Prefix Shorter Tokenizer Category Names( Numbers( TopK Boolean";
+    let words = "MatMul(Ot) MatMul(Lattice Widen Shorter Tokenizer Special Names( Numbers(".split(' ');
     let fields = ["has_range_flag: true", "is_per_token: true", "columns: [\"a\""];
-    ops.split(' ')
-        .chain(steps.split(' '))
-        .chain(formats.split(' '))
-        .chain(fields)
-        .for_each(|word| assert!(held.contains(word), "{word}"));
+    words.chain(fields).for_each(|word| assert!(held.contains(word), "{word}"));
+}
+
+/// Asserts that the `held` values show each variant of their enum. The enum lists those when it is given an unknown one.
+#[track_caller]
+fn assert_every_variant<T: Debug>(
+    parse: fn(&'static str) -> serde_json::Result<T>,
+    held: impl Iterator<Item = T>,
+) {
+    let name = |value: T| {
+        String::from_iter(format!("{value:?}").chars().take_while(|letter| letter.is_alphanumeric()))
+    };
+    let (held, refusal) = (BTreeSet::from_iter(held.map(name)), parse("\"?\"").unwrap_err().to_string());
+    assert_eq!(held, refusal.split('`').skip(3).step_by(2).map(String::from).collect());
+}
+
+#[test]
+fn the_files_of_all_versions_hold_every_op_step_and_kind_of_input_and_output() {
+    let names = VERSION_1.iter().map(|name| (1, name));
+    let names = names
+        .chain(VERSION_2.iter().map(|pair| (2, &pair.0)))
+        .chain(VERSION_3.iter().map(|pair| (3, &pair.0)));
+    let plans = Vec::from_iter(
+        names.map(|(version, name)| Plan::load(&fixture(&format!("v{version}/{name}.bin"))).unwrap()),
+    );
+    let nodes = plans.iter().flat_map(|plan| &plan.program.nodes);
+    assert_every_variant(serde_json::from_str, nodes.map(|node| node.op.clone()));
+
+    let steps = plans.iter().flat_map(|plan| &plan.prefix).flat_map(|prefix| &prefix.steps);
+    let operations = steps.map(|step| step.operation.clone());
+    let unary =
+        operations.clone().filter_map(|it| if let Operation::Unary(it) = it { Some(it) } else { None });
+    let binary =
+        operations.clone().filter_map(|it| if let Operation::Binary(it) = it { Some(it) } else { None });
+    assert_every_variant(serde_json::from_str, operations);
+    assert_every_variant(serde_json::from_str, unary);
+    assert_every_variant(serde_json::from_str, binary);
+
+    let inputs = plans.iter().map(|plan| &plan.input);
+    let fields = inputs.clone().flat_map(|input| &input.tokens).flat_map(|tokens| tokens.fields.clone());
+    assert_every_variant(serde_json::from_str, fields);
+    assert_every_variant(
+        serde_json::from_str,
+        inputs.flat_map(|input| &input.parts).map(|part| part.value_type),
+    );
+    assert_every_variant(
+        serde_json::from_str,
+        plans.iter().flat_map(|plan| &plan.outputs).map(|output| output.tail),
+    );
 }
 
 #[test]
