@@ -121,7 +121,16 @@ test("outputs of every type, pairs of texts and missing values equal --clear", a
     ["features", "signals.csv"],
   ]) {
     const found = await answers(name, blob(fixture(rows)), { allowMissing: true });
-    run("ufo-run", fixture(`${name}.bin`), "--clear", "--allow-missing", "--input", fixture(rows), "--output", "all.csv");
+    run(
+      "ufo-run",
+      fixture(`${name}.bin`),
+      "--clear",
+      "--allow-missing",
+      "--input",
+      fixture(rows),
+      "--output",
+      "all.csv",
+    );
     const lines = readFileSync(at("all.csv"), "utf8").trim().split("\n").slice(1);
     assert.equal(found.length, lines.length);
     for (const [row, { outputs }] of found.entries()) {
@@ -149,7 +158,7 @@ test("tokens, quotas, pins and caps have their kinds of error", async (context) 
     message: /option token/,
   });
   await assert.rejects(connect(url, { token, maxTraffic: 1000 }), { kind: "model", message: /maxTraffic/ });
-  await assert.rejects(connect(url, { token, maxMemory: 1000 }), { kind: "model", message: /maxMemory/ });
+  await assert.rejects(connect(url, { token, maxMemory: 1e6 }), { kind: "model", message: /maxMemory/ });
   await assert.rejects(connect(url, { token, plan: "ab".repeat(32) }), { kind: "mismatch" });
   await assert.rejects(connect(url, { token, plan: blob(at("table.bin")) }), { kind: "mismatch" });
   await assert.rejects(connect(url, { token, plan: new Uint8Array(99) }), { kind: "model" });

@@ -110,7 +110,9 @@ test("a picture may be dropped or pasted, and one far outside the calibration is
         const data = new DataTransfer();
         data.items.add(new File([Uint8Array.from(contents)], "picture"));
         const isDrop = kind === "drop";
-        const event = isDrop ? new DragEvent(kind, { dataTransfer: data }) : new ClipboardEvent(kind, { clipboardData: data });
+        const event = isDrop
+          ? new DragEvent(kind, { dataTransfer: data })
+          : new ClipboardEvent(kind, { clipboardData: data });
         document.dispatchEvent(event);
       },
       [kind, [...contents]],
@@ -119,7 +121,7 @@ test("a picture may be dropped or pasted, and one far outside the calibration is
   await hand("drop", readFileSync(seven));
   await shows(page, ".classes li:first-child", "seven");
   await hand("paste", readFileSync(at("white.png")));
-  await shows(page, "#result", "far outside the calibration", "out-of-range");
+  await shows(page, ".warning", "unlike those that the model was prepared for", "out-of-range");
 });
 
 test("the browser's answers equal --clear bit for bit, from the same picture file", async (context) => {

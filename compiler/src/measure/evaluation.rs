@@ -75,8 +75,9 @@ pub fn evaluate_with(
     );
     graph.input = InputFormat { units: Units::default(), ..plan.input.clone() };
     graph.clamp_before_pooling();
-    graph.join_shortcuts(|name| {
-        plan.program.nodes.iter().any(|node| node.op == Op::Concat && node.origin == name)
+    let concatenations = || plan.program.nodes.iter().filter(|node| node.op == Op::Concat);
+    graph.join_shortcuts(|name, shape| {
+        concatenations().any(|node| node.origin == name && node.shape == shape)
     });
     let outputs: Vec<Units> = plan.outputs.iter().map(|format| format.units.clone()).collect();
     let (graph, mut notes) =

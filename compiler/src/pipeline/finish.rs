@@ -52,9 +52,6 @@ pub fn held_out_accuracy(
     };
     let most = Reference::affordable_rows(job.graph);
     let rows = &rows[..(rows.len() - judged).min(at_most).min(most).min(REPORTED_INPUTS)];
-    if rows.is_empty() {
-        return Ok(None);
-    }
     let reference = Reference::new(job.graph, job.task, (data, rows), &job.options.progress)?;
     reference.measure(plan, weights).map(Some)
 }

@@ -31,7 +31,7 @@ pub fn graph(model: Model, settings: &onnx::Settings, options: &Options) -> Resu
     graph.input = frontend::pixels::format(&graph, options).or_kind(ErrorKind::Input)?;
     options.progress.check()?;
     graph.clamp_before_pooling();
-    graph.join_shortcuts(|_| options.linear != Backend::Ot);
+    graph.join_shortcuts(|_, _| options.linear != Backend::Ot);
     graph.expose_scores(options.reveal == Reveal::Label);
     Ok(graph)
 }

@@ -15,7 +15,7 @@ use anyhow::{Result, ensure};
 use rand::seq::SliceRandom;
 use rand::{SeedableRng, rngs::StdRng};
 use rayon::prelude::*;
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use ufo_io::Note;
 use ufo_io::data::Dataset;
 
@@ -181,7 +181,8 @@ fn shuffled_rows<'a>(
 }
 
 /// Takes out of `rows` the first inputs that calibration held out, and says how many of those are now unseen. Inputs
-/// are told by their values, since one set may be a copy of the other, or a part of it.
+/// are told by their values, since one set may be a copy of the other, or a part of it. Each takes out one row: data
+/// with few distinct inputs repeats them by nature.
 fn spare_reported_rows(job: Job, data: &Dataset, rows: &mut Vec<usize>) -> Result<usize> {
     let Some((calibration, held_out)) = job.samples.held_out() else { return Ok(0) };
     let digests = |data: &Dataset, rows: &[usize]| {
@@ -189,20 +190,18 @@ fn spare_reported_rows(job: Job, data: &Dataset, rows: &mut Vec<usize>) -> Resul
             |&row: &usize| job.options.progress.check().and_then(|()| Ok(digest_floats(&data.row(row)?)));
         rows.par_iter().map(one).collect::<Result<Vec<u64>>>()
     };
-    let own = digests(data, rows)?;
-    let mut copies = HashMap::<u64, usize>::new();
-    own.iter().for_each(|&digest| *copies.entry(digest).or_default() += 1);
-
-    let (mut spared, mut unseen) = (0, 0);
+    let mut copies = HashMap::<u64, Vec<usize>>::new();
+    for (&row, digest) in rows.iter().zip(digests(data, rows)?).rev() {
+        copies.entry(digest).or_default().push(row);
+    }
+    let (mut spared, mut unseen) = (HashSet::new(), 0);
     for digest in digests(calibration, &held_out[..held_out.len().min(MOST_HELD_OUT)])? {
-        spared += copies.get(&digest).unwrap_or(&0);
-        if spared > data.len() / REPORTED_DIVISOR {
+        if spared.len() == data.len() / REPORTED_DIVISOR {
             break;
         }
-        copies.remove(&digest);
+        spared.extend(copies.get_mut(&digest).and_then(Vec::pop));
         unseen += 1;
     }
-    *rows =
-        rows.iter().zip(own).filter(|(_, digest)| copies.contains_key(digest)).map(|(&row, _)| row).collect();
+    rows.retain(|row| !spared.contains(row));
     Ok(unseen)
 }

@@ -17,16 +17,19 @@ pub struct Answers {
     pub out_of_range: Vec<bool>,
     /// The number of tokens that the inputs were padded to, if the plan takes tokens.
     pub length: Option<usize>,
+    /// The inputs that had such `clamped` elements.
+    clamped_rows: Vec<usize>,
 }
 
 impl Answers {
-    /// Adds the next answers. A client does this when no server waits for its next message, in case
-    /// the time that it takes should depend on them after all.
+    /// Adds the next answer, with how many of its input's elements were clamped. A client does this when no server
+    /// waits for its next message, in case the time that it takes should depend on the answer after all.
     #[doc(hidden)]
-    pub fn decode(&mut self, plan: &Plan, revealed: Vec<Revealed>, clamped: u64) {
-        self.out_of_range.extend(revealed.iter().map(|revealed| plan.is_flagged(revealed)));
-        self.rows.extend(revealed.into_iter().map(|revealed| plan.decode(&revealed)));
-        self.clamped += clamped;
+    pub fn decode(&mut self, plan: &Plan, (revealed, clamped): (Revealed, usize)) {
+        self.clamped_rows.extend((clamped > 0).then_some(self.rows.len()));
+        self.out_of_range.push(plan.is_flagged(&revealed));
+        self.rows.push(plan.decode(&revealed));
+        self.clamped += clamped as u64;
         self.length = plan.input.length();
     }
 
@@ -43,15 +46,7 @@ impl Answers {
 
     /// All that the user should know about these answers.
     pub fn notes_with_levels(&self, plan: &Plan) -> Vec<Note> {
-        let flagged: Vec<String> = self.flagged().map(|row| row.to_string()).collect();
-        let rows = match flagged.len() {
-            0 => None,
-            1 => Some(format!("row {}", flagged[0])),
-            2..=NAMED_ROWS => Some(format!("rows {}", flagged.join(", "))),
-            count => {
-                Some(format!("rows {} and {} more", flagged[..NAMED_ROWS].join(", "), count - NAMED_ROWS))
-            }
-        };
+        let rows = listed(self.flagged());
         self.clamping_note(plan).into_iter().chain(rows.map(|rows| outside(&rows, plan))).collect()
     }
 
@@ -75,11 +70,13 @@ impl Answers {
     }
 
     fn clamping_note(&self, plan: &Plan) -> Option<Note> {
+        let rows = listed(self.clamped_rows.iter().copied()).filter(|_| self.rows.len() > 1);
+        let rows = rows.map_or(String::new(), |rows| format!(", in {rows}"));
         if plan.prefix.is_some() {
             return (self.clamped > 0).then(|| {
                 Note::warning(format!(
                     "{} values that the client computes from its input were undefined or outside the calibration, \
-                     and were clamped; check for ids beyond their table, logarithms of zero and divisions by zero",
+                     and were clamped{rows}; check for ids beyond their table, logarithms of zero and divisions by zero",
                     self.clamped
                 ))
             });
@@ -92,11 +89,22 @@ impl Answers {
         };
         (self.clamped > 0).then(|| {
             Note::warning(format!(
-                "{} input values lay outside the plan's range {range} and were clamped; check \
+                "{} input values lay outside the plan's range {range} and were clamped{rows}; check \
              the input's normalization, or compile with --input-range",
                 self.clamped
             ))
         })
+    }
+}
+
+/// The first few by their numbers.
+fn listed(rows: impl Iterator<Item = usize>) -> Option<String> {
+    let rows = Vec::from_iter(rows.map(|row| row.to_string()));
+    match rows.len() {
+        0 => None,
+        1 => Some(format!("row {}", rows[0])),
+        2..=NAMED_ROWS => Some(format!("rows {}", rows.join(", "))),
+        count => Some(format!("rows {} and {} more", rows[..NAMED_ROWS].join(", "), count - NAMED_ROWS)),
     }
 }
 

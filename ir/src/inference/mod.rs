@@ -42,14 +42,13 @@ pub fn simulate_into(
         tally.add(0)?;
         let (levels, clamped) = inputs.encode(plan, index)?;
         let revealed = interpreter.run(&levels);
-        tally.add(1).map(|()| (revealed, clamped as u64))
+        tally.add(1).map(|()| (revealed, clamped))
     };
     let outcome = (0..inputs.count()).step_by(CHUNK).try_for_each(|first| {
         let outcomes: Vec<Result<_>> =
             (first..inputs.count().min(first + CHUNK)).into_par_iter().map(answer).collect();
         for outcome in outcomes {
-            let (revealed, clamped) = outcome?;
-            answers.decode(plan, vec![revealed], clamped);
+            answers.decode(plan, outcome?);
         }
         Ok(())
     });

@@ -223,7 +223,7 @@ fn fails_for_no_number(plan: &Plan) {
     for levels in [[0, 0], [-1, 1 << 40], [i64::MIN, i64::MAX]] {
         let garbage = |value| levels.into_iter().cycle().take(plan.program[value].shape.volume()).collect();
         let mut answers = Answers::default();
-        answers.decode(plan, vec![plan.program.outputs().map(garbage).collect()], 1);
+        answers.decode(plan, (plan.program.outputs().map(garbage).collect(), 1));
         match &answers.rows[0] {
             Answer::Outputs(outputs) => assert!(outputs.concat().iter().all(|x| x.is_finite())),
             Answer::Label(label) => assert!(*label < plan.classes()),

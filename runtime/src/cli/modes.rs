@@ -141,12 +141,11 @@ fn query(
         anyhow::Ok((client, outcome))
     })?;
     let stats = outcome.is_ok().then(|| client.stats());
-    let (clamped, advice) = (client.clamped(), client.link_advice());
-    let plan = client.plan().clone();
+    let (plan, advice) = (client.plan().clone(), client.link_advice());
     // From here on the time depends on the answers, and the server would see when the connection closes.
     drop(client);
     let mut answers = Answers::default();
-    answers.decode(&plan, rows, clamped);
+    rows.into_iter().for_each(|row| answers.decode(&plan, row));
     answers.clear_padding(&plan, &inputs.real_tokens());
     let run = Run::new(plan, inputs, answers, outcome.and(readable))?;
     Ok((Run { stats, ..run }, advice))

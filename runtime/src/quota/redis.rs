@@ -27,7 +27,7 @@ pub struct Redis {
 }
 
 impl Redis {
-    /// It need not be running yet, but if it is, it must accept the password.
+    /// It need not be running yet, but if it is, it must accept the password, and its certificate must be good.
     pub fn open(url: &str) -> Result<Self> {
         // The parser's error may quote the password.
         let client = Client::open(url).ok().context(
@@ -35,7 +35,7 @@ impl Redis {
         )?;
         let redis = Self { client, idle: Mutex::default() };
         match redis.with(|connection| cmd("PING").exec(connection)) {
-            Err(error) if !error.is_io_error() && error.code() != Some("LOADING") => Err(explained(error)),
+            Err(error) if is_lasting(&error) => Err(explained(error)),
             _ => Ok(redis),
         }
     }
@@ -57,6 +57,12 @@ impl Redis {
         idle.truncate(MAX_IDLE_CONNECTIONS);
         Ok(result)
     }
+}
+
+/// Whether waiting for the store will not help. A failure of TLS comes as an error of I/O, and only its text tells.
+fn is_lasting(error: &redis::RedisError) -> bool {
+    let is_of_tls = error.to_string().to_lowercase().contains("certificate");
+    is_of_tls || !error.is_io_error() && error.code() != Some("LOADING")
 }
 
 /// With a remedy, and without its source, which its text repeats.

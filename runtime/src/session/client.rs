@@ -128,7 +128,7 @@ impl Client {
     /// share their rounds; offline phases that were not prepared ahead run first.
     pub fn infer(&mut self, inputs: &[Vec<f32>]) -> Result<Vec<Answer>> {
         self.out_of_range.clear();
-        let revealed = self.reveal(inputs)?;
+        let revealed = Vec::from_iter(self.reveal(inputs)?.into_iter().map(|(revealed, _)| revealed));
         self.out_of_range.extend(revealed.iter().map(|integers| self.plan.is_flagged(integers)));
         let answer = |(integers, input): (&Revealed, &Vec<f32>)| {
             let mut answer = self.plan.decode(integers);
@@ -148,16 +148,17 @@ impl Client {
         &self.out_of_range
     }
 
-    /// As [`Self::infer`], without decoding.
-    pub(crate) fn reveal(&mut self, inputs: &[Vec<f32>]) -> Result<Vec<Revealed>> {
+    /// As [`Self::infer`], without decoding, and with how many of each input's elements were clamped.
+    pub(crate) fn reveal(&mut self, inputs: &[Vec<f32>]) -> Result<Vec<(Revealed, usize)>> {
         let mut answers = Vec::with_capacity(inputs.len());
         for batch in inputs.chunks(self.capacity()) {
-            let mut encoded = Vec::new();
+            let (mut encoded, mut counts) = (Vec::new(), Vec::new());
             for input in batch {
                 let encode = if self.allow_missing { Plan::encode_allowing_missing } else { Plan::encode };
                 let (levels, clamped) = encode(&self.plan, input)?;
                 self.clamped += clamped as u64;
                 encoded.push(levels);
+                counts.push(clamped);
             }
             if self.prepared() < batch.len() {
                 self.prepare_batch(batch.len() - self.prepared(), false)?;
@@ -172,7 +173,7 @@ impl Client {
             })?;
             self.bytes.online += bytes;
             self.seconds.online += seconds;
-            answers.extend(revealed);
+            answers.extend(revealed.into_iter().zip(counts));
         }
         Ok(answers)
     }

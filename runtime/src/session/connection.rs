@@ -87,7 +87,7 @@ impl Connection {
         answers.length = length;
         for batch in batches {
             let plan = batch.plan.for_length(length.map_or(Length::Longest, Length::Tokens), 0)?;
-            answers.decode(&plan, batch.revealed, batch.clamped);
+            batch.revealed.into_iter().for_each(|row| answers.decode(&plan, row));
         }
         answers.clear_padding(&plan, &real_tokens);
         outcome

@@ -31,8 +31,8 @@ pub struct Job {
 pub struct Batch {
     /// An upgrade may come between two batches of one call.
     pub plan: Arc<Plan>,
-    pub revealed: Vec<Revealed>,
-    pub clamped: u64,
+    /// Each with how many of its input's elements were clamped.
+    pub revealed: Vec<(Revealed, usize)>,
 }
 
 pub struct Status {
@@ -157,13 +157,13 @@ impl Worker {
     fn answer_batch(&mut self, inputs: &Inputs, answers: &mut Vec<Batch>, tally: &Tally) -> Result<usize> {
         let client = self.client.take().map_or_else(|| self.connect_again(tally), Ok)?;
         let client = self.client.insert(client);
-        let (first, left, clamped) = (answered(answers), client.queries_left(), client.clamped());
+        let (first, left) = (answered(answers), client.queries_left());
         if (inputs.count() - first) as u64 > left {
             return Err(Refusal::Quota { left }.into());
         }
         let revealed =
             client.reveal(&inputs.rows(first..first + client.capacity().min(client.inputs_left()))?)?;
-        answers.push(Batch { plan: Arc::clone(&self.plan), revealed, clamped: client.clamped() - clamped });
+        answers.push(Batch { plan: Arc::clone(&self.plan), revealed });
         Ok(answered(answers) - first)
     }
 

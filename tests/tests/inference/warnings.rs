@@ -148,3 +148,21 @@ fn strict_turns_a_warning_into_a_failure_that_writes_nothing() {
     folder.succeed(&format!("ufoc model.onnx --calib x.npy {outputs}"));
     assert_eq!(files(), before + 4);
 }
+
+#[test]
+fn the_rows_whose_values_were_clamped_are_named() {
+    let (folder, mut model) = (Folder::new(), Model::new(&[1, 3]));
+    let y = model.two_layers(INPUT, 3, 2);
+    folder.save_model(
+        model.output(&y),
+        &[vec![0.5; 3], vec![9.0, 0.0, -9.0], vec![1.0; 3], vec![0.0, 7.0, 0.0]],
+    );
+    folder.succeed("ufoc model.onnx --input-range -2,2");
+    for mode in ["--clear", ""] {
+        let warning = folder.remarks(&format!("ufo-run plan.bin --input x.npy {mode}"));
+        assert!(
+            warning.contains("3 input values") && warning.contains("clamped, in rows 1, 3;"),
+            "{warning}"
+        );
+    }
+}

@@ -140,6 +140,8 @@ pub struct Conv {
     pub bias: Vec<f32>,
     /// The width at which the model itself quantized these weights, if it did.
     pub trained_bits: Option<u32>,
+    /// Whether its last input channels are those of a [shortcut](Graph::join_shortcuts).
+    pub has_shortcut: bool,
 }
 
 impl Op {

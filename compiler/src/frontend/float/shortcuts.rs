@@ -7,28 +7,28 @@
 use super::{Conv, Graph, Node, Op};
 use ufo_ir::geometry::{Layout, Shape, Window};
 
-/// A smaller layer may well run on OT.
-const LEAST_VOLUME: usize = 2048;
-
 /// Two convolutions whose only use is their sum.
 struct Block {
     main: usize,
     shortcut: usize,
     /// The main convolution's tap that reads the position of its result.
     centre: usize,
+    /// Of both operands side by side.
+    operand: Shape,
 }
 
 impl Graph {
-    /// Joins the shortcuts whose names `is_wanted`. All other nodes keep their places and their values.
-    pub fn join_shortcuts(&mut self, is_wanted: impl Fn(&str) -> bool) {
+    /// Joins each shortcut that `is_wanted`, which is told the name and the shape of its concatenation. All other nodes
+    /// keep their places and their values.
+    pub fn join_shortcuts(&mut self, is_wanted: impl Fn(&str, Shape) -> bool) {
         let uses = self.uses();
         for sum in 0..self.nodes.len() {
             let (Op::Add, &[a, b]) = (&self.nodes[sum].op, &self.nodes[sum].inputs[..]) else { continue };
-            if uses[a] > 1 || uses[b] > 1 || self.nodes[sum].shape.volume() < LEAST_VOLUME {
-                continue;
-            }
-            let block = self.block(a, b).or_else(|| self.block(b, a));
-            if let Some(block) = block.filter(|block| is_wanted(&self.nodes[block.shortcut].name)) {
+            let block =
+                self.block(a, b).or_else(|| self.block(b, a)).filter(|_| uses[a] == 1 && uses[b] == 1);
+            if let Some(block) =
+                block.filter(|block| is_wanted(&self.nodes[block.shortcut].name, block.operand))
+            {
                 self.join(block, sum);
             }
         }
@@ -36,11 +36,10 @@ impl Graph {
 
     /// The value that reaches the convolution at `index` as its shortcut, if one was joined to it.
     pub fn shortcut_into(&self, index: usize) -> Option<usize> {
-        let both = &self.nodes[self.product(index).map(|_| self.nodes[index].inputs[0])?];
-        let selection = &self.nodes[*both.inputs.get(1)?];
-        let is_joined =
-            matches!((&both.op, &selection.op), (Op::Concat, Op::Layout(_))) && both.name == selection.name;
-        is_joined.then(|| selection.inputs[0])
+        self.product(index).filter(|conv| conv.has_shortcut)?;
+        let part = *self.nodes[self.nodes[index].inputs[0]].inputs.last()?;
+        // A selection of all positions may have been simplified away.
+        Some(if let Op::Layout(_) = self.nodes[part].op { self.nodes[part].inputs[0] } else { part })
     }
 
     fn block(&self, main: usize, shortcut: usize) -> Option<Block> {
@@ -61,7 +60,11 @@ impl Graph {
             && self.is_rectified(x)
             && self.is_rectified(y);
         let [row, column] = [0, 1].map(|axis| window.pads[axis] / window.dilation[axis]);
-        fits.then_some(Block { main, shortcut, centre: row * window.kernel[1] + column })
+        let operand = Shape {
+            channels: self.nodes[y].shape.channels + self.nodes[x].shape.channels,
+            ..self.nodes[y].shape
+        };
+        fits.then_some(Block { main, shortcut, centre: row * window.kernel[1] + column, operand })
     }
 
     fn is_rectified(&self, index: usize) -> bool {
@@ -73,7 +76,7 @@ impl Graph {
     }
 
     /// The two convolutions make way for a selection and a concatenation, and their `sum` for the joint one.
-    fn join(&mut self, Block { main, shortcut, centre }: Block, sum: usize) {
+    fn join(&mut self, Block { main, shortcut, centre, operand }: Block, sum: usize) {
         let [conv, projection] =
             [main, shortcut].map(|node| self.product(node).expect("a block has two convolutions"));
         let [y, x] = [main, shortcut].map(|node| self.nodes[node].inputs[0]);
@@ -100,7 +103,7 @@ impl Graph {
         };
         let (first, second) = (main.min(shortcut), main.max(shortcut));
         self.nodes[first] = part(Op::Layout(layout), vec![x], given.channels);
-        self.nodes[second] = part(Op::Concat, vec![y, first], self.nodes[y].shape.channels + given.channels);
+        self.nodes[second] = part(Op::Concat, vec![y, first], operand.channels);
         self.nodes[sum] = Node { name, op: joint, inputs: vec![second], shape };
     }
 }
@@ -114,6 +117,6 @@ impl Conv {
         let filters =
             own.zip(other).flat_map(|(own, other)| own.iter().copied().chain(other.iter().flat_map(kernel)));
         let bias = self.bias.iter().zip(&projection.bias).map(|(own, other)| own + other).collect();
-        Self { weights: filters.collect(), bias, ..*self }
+        Self { weights: filters.collect(), bias, has_shortcut: true, ..*self }
     }
 }

@@ -273,7 +273,14 @@ impl Builder {
 
 /// A scale and a shift for each channel.
 pub fn per_channel(weights: Vec<f32>, bias: Vec<f32>) -> Op {
-    Op::Conv(Conv { window: Window::POINT, groups: bias.len(), weights, bias, trained_bits: None })
+    Op::Conv(Conv {
+        window: Window::POINT,
+        groups: bias.len(),
+        weights,
+        bias,
+        trained_bits: None,
+        has_shortcut: false,
+    })
 }
 
 fn weight_count(op: &Op) -> usize {

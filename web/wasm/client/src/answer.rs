@@ -102,7 +102,7 @@ impl Opened {
 
     pub fn decode(self) -> Decoded {
         let (plan, (inputs, index), mut answers) = (&*self.plan, self.row, Answers::default());
-        answers.decode(plan, vec![self.revealed], self.clamped as u64);
+        answers.decode(plan, (self.revealed, self.clamped));
         answers.clear_padding(plan, &[inputs.real_tokens_of(index)]);
         let (first, values) = (&plan.outputs[0], answers.rows[0].values(0));
         let name = |class: usize| plan.labels.get(class).cloned().unwrap_or_else(|| format!("class {class}"));

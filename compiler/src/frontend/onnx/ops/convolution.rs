@@ -54,8 +54,14 @@ impl Filters {
         }
         let (sliding, _) = Sliding::new(builder, x, axes)?.over_padding(builder)?;
         let (Self { weights, bias, groups }, window) = (self, sliding.window);
-        let conv =
-            Conv { window, groups, weights: weights.floats(), bias, trained_bits: weights.trained_bits };
+        let conv = Conv {
+            window,
+            groups,
+            weights: weights.floats(),
+            bias,
+            trained_bits: weights.trained_bits,
+            has_shortcut: false,
+        };
         sliding.emit(builder, Op::Conv(conv), weights.dims[0])
     }
 

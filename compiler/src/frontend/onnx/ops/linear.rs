@@ -123,7 +123,8 @@ fn dense(builder: &mut Builder, x: &Tensor, weights: &Constant) -> Result<Tensor
         (x.node, builder.shape(x.node), View::ordered(dims, &order))
     };
     let (bias, trained_bits) = (vec![0.0; channels], weights.trained_bits);
-    let conv = Conv { window: Window::POINT, groups: 1, weights: matrix, bias, trained_bits };
+    let conv =
+        Conv { window: Window::POINT, groups: 1, weights: matrix, bias, trained_bits, has_shortcut: false };
     let source = builder.reshaped(node, input)?;
     let product = x.with(builder.push(Op::Conv(conv), vec![source], Shape { channels, ..input })?, view);
     if weights.dims.len() == 1 { product.reshape(&product.dims()[..last]) } else { Ok(product) }

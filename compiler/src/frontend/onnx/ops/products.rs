@@ -139,6 +139,7 @@ fn with_weights(builder: &mut Builder, x: &Tensor, weights: &Constant, summed: &
         weights: weights.transpose(&filters).floats(),
         bias: vec![0.0; shape.channels],
         trained_bits: weights.trained_bits,
+        has_shortcut: false,
     };
     Ok(x.with(builder.push(Op::Conv(conv), vec![source], shape)?, axes.view(1)))
 }

@@ -3,7 +3,9 @@
 //!
 //! A hostile plan could otherwise make just some inputs overflow, or turn subnormal, which takes many
 //! processors a hundred times as long. Doubles have room for both. Rounded to a float, their sums, products
-//! and quotients are exactly a float's. The library's functions get only arguments for which they do not branch.
+//! and quotients are exactly a float's.
+
+mod elementary;
 
 /// `e` to plus or minus this is still a normal float.
 const NORMAL_POWER: f32 = 87.0;
@@ -25,13 +27,13 @@ pub fn difference(a: f32, b: f32) -> f32 {
 
 /// `e^x` for `x` up to zero. A subnormal result is put together from its bits.
 pub fn exp(x: f32) -> f32 {
-    let units = f64::from(x.clamp(-2.0 * NORMAL_POWER, -NORMAL_POWER)).exp() * 2f64.powi(149);
+    let units = elementary::exp(x.clamp(-2.0 * NORMAL_POWER, -NORMAL_POWER)) * 2f64.powi(149);
     select(x < -NORMAL_POWER, f32::from_bits((units + 0.5) as u32), normal_exp(x))
 }
 
 /// `e^x`, but no nearer to zero or infinity than normal floats are. That makes no difference beside 1.
 pub fn normal_exp(x: f32) -> f32 {
-    x.clamp(-NORMAL_POWER, NORMAL_POWER).exp()
+    elementary::exp(x.clamp(-NORMAL_POWER, NORMAL_POWER)) as f32
 }
 
 pub fn sigmoid(x: f32) -> f32 {
@@ -42,7 +44,7 @@ pub fn sigmoid(x: f32) -> f32 {
 
 /// For `x` from 1 up.
 pub fn ln(x: f32) -> f32 {
-    select(x == 1.0, 0.0, select(x == 1.0, 2.0, x).ln())
+    elementary::ln(x) as f32
 }
 
 /// The nearest integer, and the even one of two.
@@ -92,7 +94,8 @@ mod tests {
     }
 
     #[test]
-    fn functions_are_the_librarys() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    fn functions_are_glibcs() {
         let apart = |a: f32, b: f32| a.to_bits().abs_diff(b.to_bits());
         for x in (0..20_000).map(|step| step as f32 / -128.0).chain([f32::MIN]) {
             let is_rare = u32::from(x < -NORMAL_POWER);
