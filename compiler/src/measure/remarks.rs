@@ -2,13 +2,14 @@
 
 use super::compare::{Accuracy, LayerError, Measure, Reference, layer_errors};
 use super::limits::Limit;
-use crate::calibrate::Task;
+use crate::calibrate::{Task, is_long_vector};
 use crate::frontend::float::{Graph, Node, Op};
 use crate::quantize::widths::WIDEST;
 use crate::quantize::{DEFAULT_TOLERANCE, Job, Mode, SYNTHETIC_BITS};
 use anyhow::{Result, ensure};
 use ufo_io::Note;
 use ufo_io::data::Dataset;
+use ufo_ir::format::Tail;
 use ufo_ir::{Plan, Weights};
 
 /// A plan is poor if it loses this many times its tolerance in top-1.
@@ -222,9 +223,14 @@ pub fn at_chance(accuracy: &Accuracy, plan: &Plan) -> Option<Note> {
     let suspects = if takes_tokens { "--tokenizer, --lengths" } else { "--mean, --std, --pixels, --bgr" };
     let chance = 100.0 / classes as f64;
     let top1 = accuracy.float_top1.filter(|_| classes > 1)?;
+    let first = &plan.outputs[0];
+    let or_embeds = match is_long_vector(first) && first.tail == Tail::None {
+        true => ". If its output is an embedding, give data without labels",
+        false => "",
+    };
     (top1 < (2.0 * chance).min(chance + (100.0 - chance) / 4.0)).then(|| {
         Note::warning(format!(
-            "even the float model gets only {top1:.1}% right; check {suspects} and the labels"
+            "even the float model gets only {top1:.1}% right; check {suspects} and the labels{or_embeds}"
         ))
     })
 }

@@ -4,6 +4,7 @@ use super::builder::{Builder, Precision, Tensor};
 use super::context::{Annotation, Context};
 use super::integer_graph::IntegerGraph;
 use crate::frontend::float::Op as FloatOp;
+use crate::numeric::quantile;
 use ufo_ir::geometry::Layout;
 use ufo_ir::program::{Op, Saturation, Scale, Value};
 use ufo_ir::range::Range;
@@ -13,6 +14,9 @@ const MOST_SPARE: u32 = 9;
 
 /// A wide value keeps this many more bits than a reader asks for, if that cannot take it whole.
 const KEPT_OF_WIDE: u32 = 3;
+
+/// Up to this width, a product gets the range that calibration saw.
+const PLAIN_PRODUCT_BITS: u32 = 10;
 
 /// A right shift that calibration chose.
 #[derive(Clone, Copy)]
@@ -59,7 +63,12 @@ pub fn read_within(
         );
     } else {
         let key = context.keys[source].and((bits, total)).and_scales(&tensor.scales);
-        let best = |_: &mut _| Shift(best_shift(&tensor, to, headroom, context.representative));
+        // Stretched values stand in for the inputs that calibration did not see. A product's tail is long, so
+        // its further bits go to range and precision alike.
+        let for_tail =
+            if is_product { (to.bits.saturating_sub(PLAIN_PRODUCT_BITS) as f64 / 2.0).exp2() } else { 1.0 };
+        let stretch = if context.representative { 1.1 * for_tail } else { 2.0 };
+        let best = |_: &mut _| Shift(best_shift(&tensor, to, headroom, stretch));
         let Shift(shift) = builder.decide(context, key, best);
         let proven = tensor.range.packed_bits().saturating_sub(shift);
         let to = Saturation { bits: proven.clamp(to.bits, to.bits + total - bits), ..to };
@@ -84,7 +93,36 @@ pub fn read_with_spare(context: Context, integers: &mut IntegerGraph, source: us
     match tensor.precision {
         Precision::Spare(spare @ ..=MOST_SPARE) if fits(&integers.builder, &tensor, bits + spare) => tensor,
         Precision::Wide => tensor,
+        _ if matches!(context.graph.nodes[source].op, FloatOp::Mul | FloatOp::AveragePool { .. }) => {
+            let Spread(spread) =
+                integers.builder.decide(context, context.keys[source], |_| Spread::of(&tensor));
+            Tensor { precision: Precision::Spare(spread), ..read(context, integers, source, bits + spread) }
+        }
         _ => read(context, integers, source, bits),
+    }
+}
+
+/// The bits by which the quieter channels of a product or an average fall short of the loudest. No weights set their
+/// scales, and one shift serves all, so they would lose that many. A wider ring costs less than scaling each channel.
+#[derive(Clone, Copy)]
+struct Spread(u32);
+
+impl Spread {
+    const MOST: u32 = 4;
+    const QUIET_SHARE: f32 = 0.25;
+
+    fn of(tensor: &Tensor) -> Self {
+        let area = tensor.shape.area();
+        let peak = |channel: usize| {
+            let values = tensor.data.iter().flat_map(|row| &row[channel * area..][..area]);
+            values.map(|x| x.unsigned_abs()).max().unwrap_or(0) as f32
+        };
+        let peaks = Vec::from_iter((0..tensor.shape.channels).map(peak).filter(|&peak| peak > 0.0));
+        if peaks.is_empty() {
+            return Self(0);
+        }
+        let ratio = quantile(peaks.clone(), 1.0) / quantile(peaks, Self::QUIET_SHARE);
+        Self((ratio.log2() as u32).min(Self::MOST))
     }
 }
 
@@ -171,12 +209,10 @@ pub fn push_shift(
     builder.push(Op::Requantize { shift, to, known_msb: false }, &[value]);
 }
 
-/// The shift that brings `tensor` into `to` with the least error. Calibration leaves its `headroom` empty.
-fn best_shift(tensor: &Tensor, to: Saturation, headroom: u32, representative: bool) -> u32 {
+/// The shift that brings `tensor` times `stretch` into `to` with the least error. Calibration leaves its `headroom` empty.
+fn best_shift(tensor: &Tensor, to: Saturation, headroom: u32, stretch: f64) -> u32 {
     let lossless = tensor.range.packed_bits().saturating_sub(to.bits);
     let (range, area) = (to.range(), tensor.shape.area());
-    // Stretched values stand in for the inputs that calibration did not see.
-    let stretch = if representative { 1.1 } else { 2.0 };
     let error = |shift: u32| {
         let unit = f64::from(shift).exp2();
         let rows = tensor.data.iter().take((1 << 20) / tensor.shape.volume() + 8);

@@ -58,3 +58,20 @@ fn a_relu6_channel_that_slept_through_calibration_keeps_its_range() {
     let error = error_on(&model, &compile_on(&model, &calibration, widths(8, 8)), &inputs);
     assert!(error < 3.0, "{error}%");
 }
+
+#[test]
+fn channels_whose_gates_are_nearly_shut_keep_their_precision() {
+    let mut model = Model::new(&[1, 4, 8, 8]);
+    let x = model.conv(INPUT, &[8, 4, 1, 1]).add();
+    // Both factors are large in most channels, but never in one place.
+    let gains = [0.0, 3.0, 3.0, 3.0, 3.0, 3.0, 3.0, 3.0];
+    let closing = model.with_constant("Mul", &x, &[8, 1, 1], &gains.map(|gain| -gain));
+    let [x, gate] = [("Relu", x), ("Sigmoid", closing)].map(|(op, x)| model.op(op, &[&x]));
+    let gated = model.op("Mul", &[&x, &gate]);
+    let y = model.with_constant("Conv", &gated, &[1, 8, 1, 1], &[0.01, 1.0, -1.0, 1.0, -1.0, 1.0, -1.0, 1.0]);
+    let compiled = compile(model.output(&y), widths(10, 8));
+    assert!(ops(&mut model, &compiled).contains(&"multiply"));
+    let program = &compiled.plan.program;
+    let last = program.nodes.iter().rfind(|node| node.op.name() == "conv").unwrap();
+    assert!(program.operand(last).range.level_bits() >= 10, "{program}");
+}
