@@ -78,6 +78,8 @@ function hostedApart(name, server) {
 test("a wrong token, a right one by keyboard, a bad file and a right answer", async (context) => {
   const server = await serve("digits.bin", "--web", site, "--token-file", "token");
   const page = await open(context, `http://${server.address}/`);
+  // Long before it opens, since the browser takes a while to start reporting it.
+  page.on("filechooser", (chooser) => chooser.setFiles(seven));
   await shows(page, "label", "access token", "token");
   await page.keyboard.type("not the token of this server\n");
   await shows(page, "#error", "does not accept this token", "wrong-token");
@@ -93,9 +95,7 @@ test("a wrong token, a right one by keyboard, a bad file and a right answer", as
   });
   await shows(page, "#error", "cannot be used", "bad-file");
 
-  await page.focus("#choose");
-  const [chooser] = await Promise.all([page.waitForEvent("filechooser"), page.keyboard.press("Enter")]);
-  await chooser.setFiles(seven);
+  await page.press("#choose:enabled", "Enter");
   await shows(page, ".classes li:first-child", "seven", "classes");
   assert.equal(await page.evaluate(() => document.activeElement.id), "result");
   assert(!server.log.includes(TOKEN));

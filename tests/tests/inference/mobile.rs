@@ -70,7 +70,7 @@ fn channels_whose_gates_are_nearly_shut_keep_their_precision() {
     let gated = model.op("Mul", &[&x, &gate]);
     let y = model.with_constant("Conv", &gated, &[1, 8, 1, 1], &[0.01, 1.0, -1.0, 1.0, -1.0, 1.0, -1.0, 1.0]);
     let compiled = compile(model.output(&y), widths(10, 8));
-    assert!(ops(&mut model, &compiled).contains(&"multiply"));
+    securely(&compiled.plan, &compiled.weights, &model.random_inputs(1));
     let program = &compiled.plan.program;
     let last = program.nodes.iter().rfind(|node| node.op.name() == "conv").unwrap();
     assert!(program.operand(last).range.level_bits() >= 10, "{program}");
