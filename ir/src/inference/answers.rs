@@ -17,8 +17,8 @@ pub struct Answers {
     pub out_of_range: Vec<bool>,
     /// The number of tokens that the inputs were padded to, if the plan takes tokens.
     pub length: Option<usize>,
-    /// The inputs that had such `clamped` elements.
-    clamped_rows: Vec<usize>,
+    /// For each input, whether it had such `clamped` elements.
+    was_clamped: Vec<bool>,
 }
 
 impl Answers {
@@ -26,7 +26,7 @@ impl Answers {
     /// waits for its next message, in case the time that it takes should depend on the answer after all.
     #[doc(hidden)]
     pub fn decode(&mut self, plan: &Plan, (revealed, clamped): (Revealed, usize)) {
-        self.clamped_rows.extend((clamped > 0).then_some(self.rows.len()));
+        self.was_clamped.push(clamped > 0);
         self.out_of_range.push(plan.is_flagged(&revealed));
         self.rows.push(plan.decode(&revealed));
         self.clamped += clamped as u64;
@@ -46,7 +46,7 @@ impl Answers {
 
     /// All that the user should know about these answers.
     pub fn notes_with_levels(&self, plan: &Plan) -> Vec<Note> {
-        let rows = listed(self.flagged());
+        let rows = listed(marked(&self.out_of_range));
         self.clamping_note(plan).into_iter().chain(rows.map(|rows| outside(&rows, plan))).collect()
     }
 
@@ -55,22 +55,21 @@ impl Answers {
     pub fn notes_by_input(&self, plan: &Plan, inputs: &Inputs) -> Vec<Note> {
         self.clamping_note(plan)
             .into_iter()
-            .chain(self.flagged().map(|row| outside(&inputs.name(row), plan)))
+            .chain(marked(&self.out_of_range).map(|row| outside(&inputs.name(row), plan)))
             .collect()
     }
 
     /// As [`Self::notes_with_levels`], for one input that is called `name`.
     #[doc(hidden)]
     pub fn notes_about(&self, plan: &Plan, name: &str) -> Vec<Note> {
-        self.clamping_note(plan).into_iter().chain(self.flagged().map(|_| outside(name, plan))).collect()
-    }
-
-    fn flagged(&self) -> impl Iterator<Item = usize> {
-        (0..self.out_of_range.len()).filter(|&row| self.out_of_range[row])
+        self.clamping_note(plan)
+            .into_iter()
+            .chain(marked(&self.out_of_range).map(|_| outside(name, plan)))
+            .collect()
     }
 
     fn clamping_note(&self, plan: &Plan) -> Option<Note> {
-        let rows = listed(self.clamped_rows.iter().copied()).filter(|_| self.rows.len() > 1);
+        let rows = listed(marked(&self.was_clamped)).filter(|_| self.rows.len() > 1);
         let rows = rows.map_or(String::new(), |rows| format!(", in {rows}"));
         if plan.prefix.is_some() {
             return (self.clamped > 0).then(|| {
@@ -95,6 +94,11 @@ impl Answers {
             ))
         })
     }
+}
+
+/// The numbers of the rows whose flag is set.
+fn marked(flags: &[bool]) -> impl Iterator<Item = usize> {
+    (0..flags.len()).filter(|&row| flags[row])
 }
 
 /// The first few by their numbers.
